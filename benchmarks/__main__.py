@@ -1,0 +1,152 @@
+"""``python -m benchmarks [PART...]``: print each benchmark as a Markdown table."""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.measuring import heading, in_new_process, row
+from benchmarks.one_census import write_tables
+
+
+def efficiency(options: argparse.Namespace) -> None:
+    """Compare core-seconds for 1,000 effective draws of the worst theta."""
+    methods = ["nuts", "gibbs", "jags", "jags-glm", "bambi", "paper"]
+    if not shutil.which("jags"):
+        print("JAGS is not installed (Debian's package is jags), so its rows are skipped.")
+        methods = [method for method in methods if not method.startswith("jags")]
+    heading(
+        "Whole calls",
+        "case",
+        "method",
+        "wall s",
+        "core s",
+        "peak GB",
+        "least ESS",
+        "core s for 1,000",
+        "against NUTS",
+    )
+    for method in ("nuts", "gibbs", "bambi", "paper"):
+        in_new_process("one_fit", method, "corn")  # warms the disk caches
+    for case in options.cases:
+        costs = {}
+        for method in methods:
+            limit = None if method in ("nuts", "gibbs") else options.limit
+            if not (results := in_new_process("one_fit", method, case, limit=limit)):
+                row(case, method, f"stopped at {limit:g}", *[""] * 5)
+                continue
+            own = results[0]
+            costs[method] = 1000 * own["cores"] / own["ess"]
+            row(
+                case,
+                method,
+                own["wall"],
+                own["cores"],
+                own["gb"],
+                own["ess"],
+                costs[method],
+                costs[method] / costs["nuts"],
+            )
+
+
+def latency(_: argparse.Namespace) -> None:
+    """Compare the wait for a small fit: with no caches, in a new process, and the next one."""
+    heading(
+        "Waiting for corn, in seconds",
+        "method",
+        "no caches",
+        "new process",
+        "next fit",
+        "new process against NUTS",
+        "next fit against NUTS",
+    )
+    waits = {}
+    for method in ("nuts", "gibbs", "bambi", "bambi-nutpie"):
+        with tempfile.TemporaryDirectory() as folder:
+            caches = {
+                "PYMC_SAE_CACHE_DIR": folder,
+                "NUMBA_CACHE_DIR": folder,
+                "PYTENSOR_FLAGS": f"base_compiledir={folder}",
+            }
+            cold = in_new_process("one_fit", method, "corn", "corn_reduced", env=caches)[0]["wall"]
+            waits[method] = [
+                own["wall"]
+                for own in in_new_process("one_fit", method, "corn", "corn_reduced", env=caches)
+            ]
+        row(
+            method,
+            cold,
+            *waits[method],
+            *(own / ours for own, ours in zip(waits[method], waits["nuts"], strict=True)),
+        )
+
+
+def scaling(options: argparse.Namespace) -> None:
+    """Time fit, estimates and outliers as the rows grow tenfold."""
+    heading(
+        "fit, estimates and outliers",
+        "sampler",
+        "rows",
+        "wall s",
+        "peak GB",
+        "against a tenth of the rows",
+    )
+    for sampler, cases in (
+        ("nuts", ["10k", "100k"]),
+        ("gibbs", ["10k", "100k", "1m"][: 2 if options.quick else 3]),
+    ):
+        before = None
+        for case in cases:
+            own = in_new_process("one_fit", f"{sampler}+results", "corn", case)[1]
+            row(sampler, case, own["wall"], own["gb"], own["wall"] / before if before else "")
+            before = own["wall"]
+
+
+def kernels(_: argparse.Namespace) -> None:
+    """Time the fused gradient and the exact sampler."""
+    subprocess.run([sys.executable, "-m", "benchmarks.kernels"], check=True)
+
+
+def census(_: argparse.Namespace) -> None:
+    """Time poverty rates with 200 draws, from files to table."""
+    heading(
+        "Poverty rates, from files to table",
+        "method",
+        "households",
+        "wall s",
+        "peak GB",
+        "mean rate",
+        "against ours at 2.5 million",
+    )
+    base = None
+    for households, methods in ((2_500_000, ("ours", "svy-sae")), (25_000_000, ("ours",))):
+        with tempfile.TemporaryDirectory() as folder:
+            write_tables(Path(folder), households)
+            for method in methods:
+                for _ in range(2 if households < 10_000_000 else 1):  # the first warms the caches
+                    own = in_new_process("one_census", method, folder)[0]
+                base = base or own["wall"]
+                row(
+                    method,
+                    f"{households:,}",
+                    own["wall"],
+                    own["gb"],
+                    own["rate"],
+                    own["wall"] / base,
+                )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (kernels, latency, efficiency, scaling, census)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
+    parser.add_argument("--cases", nargs="+", default=["corn", "5k", "100k"], help="for efficiency")
+    parser.add_argument(
+        "--limit", type=float, default=180, help="seconds before a baseline is stopped"
+    )
+    parser.add_argument("--quick", action="store_true", help="leave out the million rows")
+    arguments = parser.parse_args()
+    for name in arguments.parts or parts:
+        parts[name](arguments)

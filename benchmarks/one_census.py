@@ -1,0 +1,81 @@
+"""``python -m benchmarks.one_census METHOD FOLDER``: poverty rates from a Parquet census."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
+
+import pymc_sae as sae
+from benchmarks.measuring import measure, send
+
+AREAS, DRAWS, LINE = 500, 200, 2.5
+COVARIATES = [f"x{k}" for k in range(10)]
+
+
+def write_tables(folder: Path, households: int) -> None:
+    """Write a survey of 10,000 households, and a census in no order of area."""
+    rng = np.random.default_rng(0)
+
+    def units(count: int) -> pd.DataFrame:
+        x = pd.DataFrame(rng.normal(size=(count, len(COVARIATES))).round(2), columns=COVARIATES)
+        return x.assign(area=rng.integers(AREAS, size=count))
+
+    sample = units(10_000)
+    errors = rng.normal(0, 0.4, len(sample)) * np.where(rng.random(len(sample)) < 0.1, 3, 1)
+    effects = rng.normal(0, 0.2, AREAS)[sample["area"]]
+    sample.assign(
+        y=np.exp(1.5 + 0.1 * sample[COVARIATES].sum(axis=1) + effects + errors)
+    ).to_parquet(folder / "sample.parquet")
+    with parquet.ParquetWriter(
+        folder / "census.parquet", pa.Table.from_pandas(units(1)).schema
+    ) as writer:
+        for _ in range(households // 250_000):
+            writer.write_table(pa.Table.from_pandas(units(250_000)))
+
+
+def _ours(folder: Path) -> Callable[[], float]:
+    prepare, fit, target = sae.prepare, sae.fit, sae.indicators.poverty_rate(LINE)
+
+    def run() -> float:
+        formula = "log(y) ~ " + " + ".join(COVARIATES)
+        data = prepare(
+            formula, folder / "sample.parquet", area="area", census=folder / "census.parquet"
+        )
+        result = fit(data, "gdm", sampler="gibbs", random_seed=1, progressbar=False)
+        return result.estimates(target, max_draws=DRAWS, progressbar=False)["estimate"].mean()
+
+    return run
+
+
+def _svy_sae(folder: Path) -> Callable[[], float]:
+    import polars as pl
+    from svy_sae.core.enumerations import Indicator
+    from svy_sae.models import UnitLevel
+
+    def run() -> float:
+        result = UnitLevel(pl.read_parquet(folder / "sample.parquet")).ebp(
+            y="y",
+            x=COVARIATES,
+            area="area",
+            pop_data=pl.read_parquet(folder / "census.parquet"),
+            transformation="log",
+            indicators=[Indicator.POVERTY_HEADCOUNT],
+            threshold=LINE,
+            n_mc=DRAWS,
+            n_reps=0,
+            rstate=1,
+        )
+        return np.mean([prediction.pred for prediction in result.prediction])
+
+    return run
+
+
+if __name__ == "__main__":
+    rate, measurement = measure(
+        {"ours": _ours, "svy-sae": _svy_sae}[sys.argv[1]](Path(sys.argv[2]))
+    )
+    send({**measurement, "rate": float(rate)})

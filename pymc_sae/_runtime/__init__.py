@@ -1,0 +1,1 @@
+"""Machinery with no statistics in it: compiling, caching, progress, workers and text."""

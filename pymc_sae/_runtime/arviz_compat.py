@@ -1,0 +1,66 @@
+"""The differences between ArviZ 0.23 (Python 3.11) and ArviZ 1."""
+
+import functools
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_sae._runtime.arrays import Floats
+
+
+def _is_legacy() -> bool:
+    return version("arviz").startswith("0.")
+
+
+def container(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Put groups in the installed ArviZ's container."""
+    if _is_legacy():
+        import arviz
+
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def elpd_data(
+    pointwise: xr.DataArray, pareto_k: xr.DataArray, p: float, n_samples: int, good_k: float
+) -> Any:
+    """Make the installed ArviZ's record of a LOO result."""
+    total, n = float(pointwise.sum()), pointwise.size
+    se = float(np.sqrt(n * pointwise.var()))
+    warning = bool((pareto_k > good_k).any())
+    common = {"se": se, "n_samples": n_samples, "n_data_points": n, "warning": warning}
+    tail = {"pareto_k": pareto_k, "scale": "log", "good_k": good_k}
+    if _is_legacy():
+        import arviz
+
+        head = {"elpd_loo": total, "se": se, "p_loo": p}  # it prints these by position
+        fields = {**head, **common, "loo_i": pointwise.rename("loo_i"), **tail}
+        return arviz.ELPDData(data=list(fields.values()), index=list(fields))
+    from arviz_stats.utils import ELPDDataLOO
+
+    return ELPDDataLOO(elpd=total, p=p, elpd_i=pointwise.rename("elpd_i"), **common, **tail)
+
+
+@functools.cache
+def _psis_sign() -> float:
+    """Find out whether ``psislw`` wants log likelihoods or their negatives."""
+    from arviz_stats.base import array_stats
+
+    weights = array_stats.psislw(np.linspace(0, 1, 200))[0]
+    return 1.0 if weights[0] > weights[-1] else -1.0
+
+
+def leave_out_weights(log_likelihood: Floats) -> tuple[Floats, float]:
+    """Give the smoothed, normalised log weights for leaving out one term, and their Pareto k."""
+    from arviz_stats.base import array_stats
+
+    sign = _psis_sign()
+    try:
+        with np.errstate(all="ignore"):
+            weights, k = array_stats.psislw(sign * log_likelihood)
+    except ValueError:  # the largest weights are tied, as when a chain stood still
+        return np.full(len(log_likelihood), -np.log(len(log_likelihood))), np.inf
+    return weights, float(k) if np.isfinite(k) else np.inf

@@ -1,0 +1,125 @@
+"""numba compilation with a disk cache that can cost time but never correctness.
+
+numba's own cache notices changes to one source file only, raises when a file is damaged, and
+refuses to work without a writable folder. This one is keyed on the whole package and checksummed.
+"""
+
+import functools
+import hashlib
+import itertools
+import os
+import pickle
+import secrets
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+from numba.core.bytecode import FunctionIdentity
+from numba.core.caching import NullCache
+from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+from pymc_sae._runtime.output import replacing
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered and so vectorised; infinities and NaN keep their meaning.
+VECTORISE = {"reassoc", "contract", "nsz"}
+
+
+def cache_folder() -> Path:
+    """Where compiled code is kept."""
+    return Path(os.environ.get("PYMC_SAE_CACHE_DIR") or platformdirs.user_cache_dir("pymc_sae"))
+
+
+@functools.cache
+def source_digest() -> str:
+    """Identify the versions and source files that compiled code comes from."""
+    digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
+    package = Path(__file__).parents[1]
+    for path in sorted(package.rglob("*.py")):
+        source = path.read_bytes()
+        if b"_runtime.jit" in source or path.parent.name in ("models", "_runtime"):
+            digest.update(source)
+    return digest.hexdigest()
+
+
+class _DiskCache(NullCache):
+    """Stands in for numba's cache of one function."""
+
+    def __init__(self, key: str) -> None:
+        self._key = key
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        identity = f"{source_digest()} {self._key} {signature} {codegen.magic_tuple()}"
+        return cache_folder() / hashlib.sha256(identity.encode()).hexdigest()[:40]
+
+    @staticmethod
+    def _checksum(path: Path, payload: bytes) -> bytes:
+        return hashlib.sha256(path.name.encode() + payload).digest()
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            path = self._path(sig, target_context.codegen())
+            stored = path.read_bytes()
+            if stored[:32] == self._checksum(path, stored[32:]):
+                target_context.refresh()
+                return CompileResult._rebuild(target_context, *pickle.loads(stored[32:]))
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        if data.library.has_dynamic_globals:
+            return  # it holds addresses that are valid in this process alone
+        with suppress(Exception):
+            path = self._path(sig, data.codegen)
+            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+            payload = dumps(data._reduce())
+            with replacing(path) as draft:
+                draft.write_bytes(self._checksum(path, payload) + payload)
+
+
+def kernel(**options: Any) -> Callable[[Function], Function]:
+    """Compile a function on first use, release the GIL in it, and keep it on disk."""
+    # Left unset, fastmath would be inherited from whichever caller is compiled first.
+    settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
+
+    def decorate(function: Function) -> Function:
+        dispatcher = numba.njit(**settings)(function)
+        dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}")
+        return cast(Function, dispatcher)
+
+    return decorate
+
+
+class _NotCachedError(Exception):
+    pass
+
+
+def c_callback(key: str, signature: Any, build: Callable[[], Callable[..., int]]) -> Any:
+    """Load the C callback stored under ``key``; only if there is none, compile ``build()``."""
+
+    def callback_of(function: Callable[..., int]) -> Any:
+        callback = CFunc(function, (signature.args, signature.return_type), {}, {})
+        callback._cache = _DiskCache(key)
+        return callback
+
+    def refuse() -> None:
+        raise _NotCachedError
+
+    callback = callback_of(lambda: 0)
+    callback._compile_uncached = refuse
+    try:
+        callback.compile()
+    except _NotCachedError:
+        # Code from several processes meets in one linker, which tells it apart by numba's serial
+        # numbers. They start at 1 in each process, so one model could get another's code.
+        if isinstance(FunctionIdentity._unique_ids, itertools.count):
+            FunctionIdentity._unique_ids = itertools.count(secrets.randbits(62))
+        callback = callback_of(build())
+        callback.compile()
+    return callback

@@ -1,0 +1,38 @@
+"""An exponential that LLVM can vectorise, which the C library's is not."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from pymc_sae._runtime.jit import kernel
+
+_LOG2_E = 1.4426950408889634
+_LN2_HIGH = 0.6931471803691238  # its trailing bits are zero, so multiples of it are exact
+_LN2_LOW = 1.9082149292705877e-10
+
+
+@intrinsic
+def _float_from_bits(_typing_context: Any, _bits: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(types.float64))
+
+    return types.float64(types.int64), generate
+
+
+@kernel(fastmath={"contract"}, forceinline=True)
+def vector_exp(x: float) -> float:
+    """exp(x) to a relative 1e-15, with x held within +-700."""
+    x = -700.0 if x < -700.0 else x
+    x = 700.0 if x > 700.0 else x
+    k = np.floor(x * _LOG2_E + 0.5)
+    r = (x - k * _LN2_HIGH) - k * _LN2_LOW
+    # Taylor's series, grouped so that its parts can be computed side by side.
+    r2 = r * r
+    r4 = r2 * r2
+    low = (1.0 + r) + r2 * (1 / 2 + r * (1 / 6))
+    middle = (1 / 24 + r * (1 / 120)) + r2 * (1 / 720 + r * (1 / 5040))
+    high = (1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800 + r * (1 / 39916800))
+    series = low + r4 * (middle + r4 * (high + r4 * (1 / 479001600)))
+    return float(series * _float_from_bits((np.int64(np.int32(k)) + 1023) << 52))

@@ -1,0 +1,1 @@
+"""The ``pymc-sae`` command."""

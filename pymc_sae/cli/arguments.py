@@ -1,0 +1,233 @@
+"""The command's flags. This imports nothing heavy, so that --help answers at once."""
+
+import argparse
+from typing import Any, NoReturn
+
+from pymc_sae.errors import DataError
+
+FILE_OPTIONS: dict[str, dict[str, Any]] = {
+    "sheet": {"metavar": "NAME", "help": "a workbook's sheet"},
+    "encoding": {"metavar": "NAME", "help": "such as utf-8 or cp1250"},
+    "separator": {"metavar": "CHAR", "help": "between cells; 'tab' for a tab"},
+    "decimal": {"metavar": "CHAR", "choices": (".", ","), "help": "the decimal mark, . or ,"},
+    "header-row": {"metavar": "N", "type": int, "help": "the row of column names, from 1"},
+}
+FILE_ROLES = ("sample", "means", "census")
+_MODELS = ("dg", "cdm", "gdm")
+
+_EXAMPLES = {
+    "fit": """pymc-sae fit --formula "corn_hectares ~ corn_pixels + soy_pixels" \\
+      --sample corn_sample.csv --area county --means corn_areas.csv --size N \\
+      --target mean --seed 1 --output estimates.xlsx --report report.html""",
+    "compare": """pymc-sae compare --formula "income ~ age" --formula "log(income) ~ age" \\
+      --sample survey.xlsx --area district --census census.parquet""",
+    "estimate": """pymc-sae estimate fit.nc --target poverty_rate --poverty-line 10900 \\
+      --by province --sample survey.xlsx --census census.parquet --unit id""",
+    "simulate": "pymc-sae simulate --scenario mix10 --replications 20 --sampler gibbs --seed 1",
+}
+_STATUS = "exit status: 0 success, 2 bad input, 3 not converged (results are still written)"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise DataError(f"{message}. See '{self.prog} --help'.")
+
+
+def _epilog(command: str) -> dict[str, Any]:
+    text = f"example:\n  {_EXAMPLES[command]}\n\n{_STATUS}"
+    return {
+        "epilog": text,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+
+
+def _add_data(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    group = parser.add_argument_group(
+        "data" if required else "data, as given to fit (for targets that need the census)"
+    )
+    group.add_argument("--sample", metavar="FILE", required=required, help="one row a sampled unit")
+    group.add_argument("--area", metavar="COL", required=required, help="the column of area labels")
+    population = group.add_mutually_exclusive_group(required=required)
+    population.add_argument("--means", metavar="FILE", help="one row an area, with covariate means")
+    population.add_argument("--census", metavar="FILE", help="one row a population unit")
+    group.add_argument("--size", metavar="COL", help="the column of --means with population sizes")
+    group.add_argument("--unit", metavar="COL", help="a key in both the sample and the census")
+    group.add_argument("--weights", metavar="COL", help="survey weights, for direct estimates")
+    group.add_argument("--census-weights", metavar="COL", help="such as household size")
+    group.add_argument(
+        "--missing",
+        choices=("raise", "drop"),
+        default="raise",
+        help="what to do with incomplete sample rows (default: raise)",
+    )
+    files = parser.add_argument_group(
+        "reading files",
+        "These are detected. Each applies to both files; for one alone, put its role first,\nas "
+        "in --sample-sheet, --means-decimal or --census-encoding.",
+    )
+    for option, settings in FILE_OPTIONS.items():
+        files.add_argument(f"--{option}", **settings)
+        for role in FILE_ROLES:
+            files.add_argument(f"--{role}-{option}", **{**settings, "help": argparse.SUPPRESS})
+
+
+def _add_sampling(parser: argparse.ArgumentParser, *, several_models: bool) -> Any:
+    group = parser.add_argument_group("sampling")
+    if several_models:
+        group.add_argument(
+            "--model",
+            type=str.lower,
+            choices=_MODELS,
+            action="append",
+            help="may be repeated (default: all three)",
+        )
+    else:
+        group.add_argument(
+            "--model", type=str.lower, choices=_MODELS, default="gdm", help="(default: gdm)"
+        )
+    group.add_argument(
+        "--sampler",
+        type=str.lower,
+        choices=("nuts", "gibbs", "exact"),
+        default="nuts",
+        help="(default: nuts)",
+    )
+    group.add_argument("--seed", metavar="N", type=int, help="the same seed gives the same output")
+    return group
+
+
+def _add_lengths(group: Any) -> None:
+    group.add_argument("--draws", metavar="N", type=int, help="a chain (default: until converged)")
+    group.add_argument("--tune", metavar="N", type=int, help="warm-up draws a chain")
+    group.add_argument("--chains", metavar="N", type=int, default=4, help="(default: 4)")
+
+
+def _add_targets(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("targets")
+    group.add_argument(
+        "--target",
+        metavar="T",
+        action="append",
+        help=(
+            "theta (the default), geometric_mean, mean, total, poverty_rate, poverty_gap, gini "
+            "or quantile; may be repeated"
+        ),
+    )
+    group.add_argument(
+        "--poverty-line", metavar="X", type=float, help="for poverty_rate and poverty_gap"
+    )
+    group.add_argument("--quantile", metavar="Q", type=float, help="for quantile, such as 0.5")
+    level = group.add_mutually_exclusive_group()
+    level.add_argument("--by", metavar="COL", help="estimate this column's groups")
+    level.add_argument("--overall", action="store_true", help="estimate the whole population")
+    group.add_argument(
+        "--benchmark",
+        metavar="B",
+        help="a number, 'direct', or a file of two columns: a group and its figure",
+    )
+    group.add_argument("--ci-prob", metavar="P", type=float, default=0.9, help="(default: 0.9)")
+    group.add_argument("--max-draws", metavar="N", type=int, help="use at most this many draws")
+
+
+def _add_output(parser: argparse.ArgumentParser, *, of_fit: bool) -> Any:
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--output", metavar="FILE", help=".csv, .parquet or .xlsx (default: CSV on standard output)"
+    )
+    if of_fit:
+        group.add_argument("--report", metavar="FILE", help="write an HTML report")
+        group.add_argument(
+            "--no-microdata", action="store_true", help="leave single units out of every file"
+        )
+        group.add_argument(
+            "--caution",
+            metavar="CV",
+            type=float,
+            default=0.165,
+            help="flag above this CV (default: 0.165)",
+        )
+        group.add_argument(
+            "--suppress",
+            metavar="CV",
+            type=float,
+            default=0.333,
+            help="suppress above this CV (default: 0.333)",
+        )
+    group.add_argument("--quiet", action="store_true", help="show warnings and errors alone")
+    return group
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Describe the command."""
+    parser = _Parser(
+        prog="pymc-sae", description="Outlier-robust small area estimation.", **_epilog("fit")
+    )
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            usage="%(prog)s [options]",
+            **_epilog(name),
+        )
+
+    fit = command("fit", "fit a model and estimate every area")
+    fit.usage = (
+        "%(prog)s --formula F --sample FILE --area COL\n         (--means FILE --size COL | "
+        "--census FILE [--unit COL]) [options]"
+    )
+    fit.add_argument("--formula", metavar="F", required=True, help='such as "log(y) ~ x1 + x2"')
+    _add_data(fit, required=True)
+    _add_lengths(_add_sampling(fit, several_models=False))
+    _add_targets(fit)
+    _add_output(fit, of_fit=True).add_argument(
+        "--save", metavar="FILE", help="save the fit, as netCDF"
+    )
+
+    compare = command("compare", "rank models and formulas by cross-validation")
+    compare.add_argument(
+        "--formula", metavar="F", required=True, action="append", help="may be repeated"
+    )
+    compare.add_argument(
+        "--kind", choices=("unit", "area"), default="unit", help="what to leave out (default: unit)"
+    )
+    _add_data(compare, required=True)
+    _add_lengths(_add_sampling(compare, several_models=True))
+    _add_output(compare, of_fit=False)
+
+    estimate = command("estimate", "get new targets from a saved fit")
+    estimate.usage = "%(prog)s FIT [options]"
+    estimate.add_argument("saved", metavar="FIT", help="a file from fit --save")
+    estimate.add_argument(
+        "--formula", metavar="F", help="needed with the data if the formula calls functions"
+    )
+    _add_targets(estimate)
+    _add_output(estimate, of_fit=True)
+    _add_data(estimate, required=False)
+
+    simulate = command("simulate", "run the paper's simulation study")
+    simulate.add_argument(
+        "--scenario",
+        action="append",
+        choices=("normal", "mix10", "mix40", "t4", "shift3"),
+        help="may be repeated (default: all five)",
+    )
+    simulate.add_argument(
+        "--replications", metavar="N", type=int, default=100, help="(default: 100)"
+    )
+    simulate.add_argument(
+        "--truth",
+        choices=("theta", "finite_mean"),
+        default="theta",
+        help="what to score against (default: theta)",
+    )
+    simulate.add_argument(
+        "--checkpoint", metavar="FILE", help="keep finished work here, and carry on from it"
+    )
+    _add_sampling(simulate, several_models=True)
+    _add_output(simulate, of_fit=False)
+    return parser

@@ -1,0 +1,150 @@
+"""The commands. Each tells whether its fits converged."""
+
+import sys
+from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import pandas as pd
+
+from pymc_sae._runtime.text import notify, printable, quoted, resolve_seed
+from pymc_sae._runtime.workers import available_cores
+from pymc_sae.cli.inputs import check_outputs, estimate_arguments, prepared
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.diagnostics.comparison import compare
+from pymc_sae.errors import ConvergenceWarning, DataError
+from pymc_sae.exporting.tables import csv_text, export, write_table
+from pymc_sae.fitting import Fit, fit, load
+from pymc_sae.models.spec import KINDS
+from pymc_sae.simulation import SCENARIOS, model_based
+
+
+def _notice(options: Namespace, text: str) -> None:
+    if text and not options.quiet:
+        print(printable(text), file=sys.stderr)
+
+
+def _print(table: pd.DataFrame) -> None:
+    text = csv_text(table)
+    sys.stdout.buffer.write((printable(text) if sys.stdout.isatty() else text).encode())
+    sys.stdout.buffer.flush()
+
+
+def _emit(options: Namespace, table: pd.DataFrame, sheet: str) -> None:
+    if options.output is None:
+        _print(table)
+    else:
+        write_table(table, options.output, sheet)
+
+
+def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
+    lengths = {"draws": options.draws, "tune": options.tune, "chains": options.chains}
+    return fit(
+        data,
+        model,
+        sampler=options.sampler,
+        random_seed=seed,
+        progressbar=not options.quiet,
+        **lengths,
+    )
+
+
+def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> bool:
+    table = result.estimates(**arguments)
+    _notice(options, table.attrs["note"])
+    settings = {
+        "microdata": not options.no_microdata,
+        "caution": options.caution,
+        "suppress": options.suppress,
+    }
+    if options.output is not None:
+        export(result, options.output, table, **settings)
+    if options.report is not None:
+        from pymc_sae.report.page import write_report
+
+        write_report(result, options.report, table, **settings)
+    if options.output is None:
+        _print(table)
+    return result.diagnostics.ok
+
+
+def _fit(options: Namespace) -> bool:
+    check_outputs(options)
+    data = prepared(options, options.formula, options.area)
+    arguments = estimate_arguments(options, data)
+    result = _fitted(options, data, options.model, resolve_seed(options.seed))
+    converged = result.diagnostics.verdict if result.diagnostics.ok else ""
+    _notice(options, f"Fitted {result.model.upper()} with --seed {result.random_seed}. {converged}")
+    if options.save is not None:  # first, so that a failure later does not lose the draws
+        result.save(options.save, microdata=not options.no_microdata)
+    return _publish(options, result, arguments)
+
+
+def _saved_formula(options: Namespace, saved: SAEData) -> str:
+    """Give the formula for the data. One from a file is used only if it cannot be code."""
+    if options.formula is not None:
+        return str(options.formula)
+    if set(saved.formula.partition("~")[2]) & set("(){}[]"):
+        raise DataError(
+            "A formula is code, so one with functions is not run from a saved file. If you trust "
+            f"it, pass it as --formula. It is {saved.formula!r}."
+        )
+    return saved.formula
+
+
+def _estimate(options: Namespace) -> bool:
+    check_outputs(options)
+    result = load(options.saved)
+    if options.sample or options.means or options.census:
+        if not options.sample or not (options.means or options.census):
+            raise DataError(
+                "Give --sample with --census or --means, as for the fit in "
+                f"{quoted(options.saved)}."
+            )
+        area = options.area or str(result.data.areas.name)
+        data = prepared(options, _saved_formula(options, result.data), area, check_propriety=False)
+        result = load(options.saved, data=data)
+    arguments = estimate_arguments(options, result.data)
+    if not result.diagnostics.ok:
+        notify(repr(result.diagnostics), ConvergenceWarning)
+    return _publish(options, result, arguments)
+
+
+def _compare(options: Namespace) -> bool:
+    check_outputs(options)
+    models, seed = list(dict.fromkeys(options.model or KINDS)), resolve_seed(options.seed)
+    datas = {formula: prepared(options, formula, options.area) for formula in options.formula}
+    if len(models) * len(datas) < 2:
+        raise DataError("There is one fit to compare. Give a second --model or --formula.")
+    fits = {
+        f"{model}: {formula}" if len(datas) > 1 else model: _fitted(options, data, model, seed)
+        for formula, data in datas.items()
+        for model in models
+    }
+    table = compare(fits, kind=options.kind, progressbar=not options.quiet)
+    _notice(options, f"Fitted {len(fits)} models with --seed {seed}.")
+    _emit(options, table, "Comparison")
+    return all(own.diagnostics.ok for own in fits.values())
+
+
+def _simulate(options: Namespace) -> bool:
+    check_outputs(options)
+    # The samplers release the GIL, so a second fit fills the gaps that the first leaves.
+    with ThreadPoolExecutor(max(available_cores() // 2, 2)) as threads:
+        study = model_based(
+            options.scenario or SCENARIOS,
+            models=options.model or (["dg"] if options.sampler == "exact" else KINDS),
+            replications=options.replications,
+            truth=options.truth,
+            sampler=options.sampler,
+            random_seed=options.seed,
+            executor=threads,
+            checkpoint=options.checkpoint,
+            progressbar=not options.quiet,
+        )
+    _notice(options, f"Simulated with --seed {study.random_seed}.")
+    _emit(options, study.summary, "Simulation")
+    return study.problems.empty
+
+
+COMMANDS = {"fit": _fit, "estimate": _estimate, "compare": _compare, "simulate": _simulate}

@@ -1,0 +1,135 @@
+"""From flags to the package's arguments, refusing what can be refused before sampling."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pymc_sae._runtime.output import check_writable
+from pymc_sae._runtime.text import probability, quoted, whole_number
+from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
+from pymc_sae.data.columns import NumberColumn
+from pymc_sae.data.files.location import TableFile
+from pymc_sae.data.preparation import prepare
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.reading import open_table
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.benchmarking import benchmark_level, check_benchmark, outside_figures
+from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
+from pymc_sae.estimation.prediction import check_available
+from pymc_sae.estimation.publication import check_thresholds
+from pymc_sae.estimation.targets import as_targets
+from pymc_sae.exporting.tables import check_output
+
+_NEEDS = {"poverty_rate": "poverty_line", "poverty_gap": "poverty_line", "quantile": "quantile"}
+
+
+def _table_file(options: Namespace, role: str) -> TableFile | None:
+    if getattr(options, role) is None:
+        return None
+    names = (option.replace("-", "_") for option in FILE_OPTIONS)
+    settings = {
+        name: getattr(options, f"{role}_{name}") or getattr(options, name) for name in names
+    }
+    if settings["separator"] in ("tab", "\\t"):
+        settings["separator"] = "\t"
+    return TableFile(getattr(options, role), **settings)
+
+
+def prepared(
+    options: Namespace, formula: str, area: str, *, check_propriety: bool = True
+) -> SAEData:
+    """Read the data that the flags name."""
+    sample, means, census = (_table_file(options, role) for role in FILE_ROLES)
+    return prepare(
+        formula,
+        sample,
+        area=area,
+        means=means,
+        census=census,
+        size=options.size,
+        unit=options.unit,
+        weights=options.weights,
+        census_weights=options.census_weights,
+        missing=options.missing,
+        check_propriety=check_propriety,
+    )
+
+
+def check_outputs(options: Namespace) -> None:
+    """Refuse outputs that cannot be written, or that would replace an input or each other."""
+    flags = vars(options)
+    taken = {
+        Path(flags[name]).expanduser().resolve(): name
+        for name in (*FILE_ROLES, "saved", "benchmark")
+        if flags.get(name)
+    }
+    for name in ("checkpoint", "output", "save", "report"):
+        if flags.get(name) is not None:
+            if (target := check_writable(flags[name])) in taken:
+                raise DataError(
+                    f"--{name} would overwrite the {taken[target]} file, {quoted(flags[name])}. "
+                    "Name another."
+                )
+            taken[target] = name
+    if options.output is not None:
+        check_output(options.output)
+
+
+def _targets(options: Namespace) -> str | list[str]:
+    targets, used = [], set()
+    for target in options.target or ["theta"]:
+        name = target if "(" in target else target.replace("-", "_")
+        if flag := _NEEDS.get(name):
+            if getattr(options, flag) is None:
+                raise DataError(f"--target {name} needs --{flag.replace('_', '-')}.")
+            name = f"{name}({getattr(options, flag)!r})"
+            used.add(flag)
+        targets.append(name)
+    for name, flag in _NEEDS.items():
+        if getattr(options, flag) is not None and flag not in used:
+            raise DataError(f"--{flag.replace('_', '-')} goes with --target {name}.")
+    return targets if len(targets) > 1 else targets[0]
+
+
+def _benchmark(text: str | None) -> Any:
+    if text is None or text == "direct":
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        source = open_table(text, "benchmark")
+    if len(source.names) != 2:
+        raise DataError(
+            f"There must be two columns in {source.title}: a grouping column, and each group's "
+            "figure."
+        )
+    frame = source.read(source.names)
+    group, figure = source.names
+    return pd.Series(
+        NumberColumn.of(source, figure).read(frame), pd.Index(frame[group].tolist(), name=group)
+    )
+
+
+def estimate_arguments(options: Namespace, data: SAEData) -> dict[str, Any]:
+    """Give the arguments of `Fit.estimates`, having checked that the data can serve them."""
+    check_thresholds(options.caution, options.suppress)
+    target, benchmark = _targets(options), _benchmark(options.benchmark)
+    by, targets = OVERALL if options.overall else options.by, as_targets(target)[0]
+    check_available(data, targets)
+    resolve_grouping(data, by)
+    if benchmark is not None:
+        check_benchmark(targets, benchmark)
+        if not isinstance(benchmark, str):
+            outside_figures(benchmark, resolve_grouping(data, benchmark_level(benchmark)))
+    return {
+        "target": target,
+        "by": by,
+        "benchmark": benchmark,
+        "ci_prob": probability("--ci-prob", options.ci_prob),
+        "max_draws": None
+        if options.max_draws is None
+        else whole_number("--max-draws", options.max_draws, 8),
+        "progressbar": not options.quiet,
+    }

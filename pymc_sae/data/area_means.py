@@ -1,0 +1,125 @@
+"""Reading and checking a table of area means."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.text import listing, quoted
+from pymc_sae.data.columns import NumberColumn, describe_gaps, require_positive
+from pymc_sae.data.covariates import CovariateReader
+from pymc_sae.data.design import INTERCEPT
+from pymc_sae.data.labels import complete_labels, factorize, label_text, refuse_lookalikes
+from pymc_sae.data.sample import Sample
+from pymc_sae.data.source import Source
+from pymc_sae.errors import DataError
+
+_AFFINE = ("center", "scale", "standardize")
+
+
+@dataclass(frozen=True)
+class MeansTable:
+    """One row an area."""
+
+    source: Source
+    frame: pd.DataFrame
+    labels: list[Any]
+
+    @classmethod
+    def read(cls, source: Source, area: str) -> "MeansTable":
+        """Read the table, and check that it names each area once."""
+        own = source.find(area)
+        frame = source.read([name for name in source.names if source.names.count(name) == 1])
+        codes, labels = complete_labels(frame[own], source.title)
+        if not labels:
+            raise DataError(f"There are no rows in {source.title}.")
+        if len(labels) < len(frame):
+            repeated = [labels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]
+            raise DataError(
+                f"Column {quoted(area)} of {source.title} has an area more than once: "
+                f"{listing(repeated)}. It needs one row an area; a table of units goes in census=."
+            )
+        refuse_lookalikes(labels, area, source.title)
+        return cls(source, frame, labels)
+
+    def _numbers(self, name: str) -> Floats:
+        return NumberColumn.of(self.source, name).read(self.frame)
+
+    def sizes(self, size: str | None) -> Floats:
+        """Give the population sizes, or NaN if no column was named."""
+        if size is None:
+            return np.full(len(self.frame), np.nan)
+        sizes = self._numbers(size)
+        require_positive(sizes, pd.Index(self.labels), size, self.source.title, "area")
+        return sizes
+
+    def groupings(self) -> dict[str, list[Any]]:
+        """Keep every column as labels, since any may be asked for as ``by``."""
+        columns = {}
+        for name, column in self.frame.items():
+            try:
+                codes, labels = factorize(column)
+            except DataError:
+                continue
+            labels = [x if type(x) in (int, float, bool) else label_text(x) for x in labels]
+            columns[str(name)] = [labels[code] if code >= 0 else None for code in codes]
+        return columns
+
+    def design_means(self, sample: Sample, area: Ints) -> Floats:
+        """Find each design column's population means, by its name."""
+        design = sample.design
+        columns = {name: self._design_column(name, sample, area) for name in design.names}
+        if lacking := [name for name, column in columns.items() if column is None]:
+            needed = [name for name in design.names if name != INTERCEPT]
+            raise DataError(
+                f"There is no column {listing(lacking, 20)} in {self.source.title}. It needs each "
+                f"area's population mean of {listing(needed, 20)}, under those names. The mean of "
+                "a transformed covariate cannot be had from the covariate's mean, and for a "
+                f"category it is the share. Its columns are {listing(self.source.names, 20)}."
+            )
+        means = np.column_stack([np.asarray(column) for column in columns.values()])
+        if not np.isfinite(means).all():
+            rows = self.frame.index
+            gaps = {name: list(rows[~np.isfinite(means[:, k])]) for k, name in enumerate(columns)}
+            areas = [self.labels[row] for row in np.flatnonzero(~np.isfinite(means).all(axis=1))]
+            raise DataError(
+                f"In {self.source.title}, {describe_gaps(gaps)}. Fill them in for {listing(areas)}."
+            )
+        return means
+
+    def _design_column(self, name: str, sample: Sample, area: Ints) -> Floats | None:
+        if name == INTERCEPT:
+            return np.ones(len(self.frame))
+        for spelling in (name, name.replace("`", "")):
+            if self.source.has(spelling):
+                return self._numbers(spelling)
+
+        design = sample.design
+        sources = design.sources()[name]
+        if not sources or not all(map(self.source.has, sources)):
+            return None
+        values = sample.x[:, design.names.index(name)]
+        if name.replace("`", "") in (f"{function}({sources[0]})" for function in _AFFINE):
+            plain = sample.typed[sources[0]].to_numpy()
+            slope = values.std() / plain.std()
+            return values.mean() + slope * (self._numbers(sources[0]) - plain.mean())
+        if all(source in design.levels for source in sources):
+            return self._area_level_category(sources, values, sample, area)
+        return None
+
+    def _area_level_category(
+        self, sources: list[str], values: Floats, sample: Sample, area: Ints
+    ) -> Floats | None:
+        """Encode a category that each area has one of, such as its province."""
+        sampled = sample.typed[list(dict.fromkeys(sources))]
+        if (sampled.groupby(area).nunique() > 1).to_numpy().any():
+            return None
+        own = CovariateReader(self.source, list(sampled), sample.design.levels).read(self.frame)
+        if not own.iloc[area].reset_index(drop=True).equals(sampled):
+            raise DataError(
+                f"The sample and {self.source.title} disagree on some areas' {listing(sampled)}."
+            )
+        value_of = dict(zip(sampled.itertuples(index=False), values, strict=True))
+        return np.array([value_of.get(row, np.nan) for row in own.itertuples(index=False)])

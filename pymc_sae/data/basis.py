@@ -1,0 +1,56 @@
+"""An orthogonal basis for the design, so that no result depends on a column's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pymc_sae._runtime.arrays import Floats
+
+
+def centring(x: Floats) -> tuple[Floats, Floats]:
+    """Centre the columns if there is an intercept, and scale them; give that map too."""
+    q = x.shape[1]
+    has_intercept = bool((x[:, 0] == 1).all())
+    centre = np.r_[0, x[:, 1:].mean(axis=0)] if has_intercept else np.zeros(q)
+    centred = x - centre
+    scale = np.sqrt(np.mean(centred**2, axis=0))
+    scale[scale == 0] = 1
+    transform = np.eye(q)
+    transform[0] -= centre
+    return centred / scale, transform / scale
+
+
+@dataclass(frozen=True)
+class Basis:
+    """``x @ to_beta == columns``, which are orthogonal with mean square 1.
+
+    ``y == columns @ fitted + scale * residual``, where ``residual`` has mean square 1.
+    """
+
+    columns: Floats
+    to_beta: Floats
+    fitted: Floats
+    scale: float
+    residual: Floats
+
+    @classmethod
+    def of(cls, x: Floats, y: Floats) -> "Basis":
+        """Factor a design of full rank, and regress the response on it."""
+        n = len(y)
+        scaled, transform = centring(x)
+        upper = np.linalg.qr(scaled, mode="r") / np.sqrt(n)
+        rotation = linalg.solve_triangular(
+            upper * np.sign(np.diag(upper))[:, None], np.eye(len(upper))
+        )
+        columns = scaled @ rotation
+        fitted, residual = np.zeros(x.shape[1]), y
+        for _ in range(3):  # a large offset in y leaks into the first solution
+            step = columns.T @ residual / n
+            fitted, residual = fitted + step, residual - columns @ step
+        scale = float(np.sqrt(np.mean(residual**2))) or 1.0
+        return cls(columns, transform @ rotation, fitted, scale, residual / scale)
+
+    def beta(self, standardised: Floats) -> Floats:
+        """Turn coefficients of ``residual`` on ``columns`` into the user's."""
+        return (self.fitted + self.scale * standardised) @ self.to_beta.T

@@ -1,0 +1,163 @@
+"""A census that is streamed: how to decode its rows, and the one pass that checks it."""
+
+import hashlib
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae.data.columns import NumberColumn, describe_gaps, require_positive
+from pymc_sae.data.covariates import CovariateReader, gaps_in
+from pymc_sae.data.design import Design
+from pymc_sae.data.labels import complete_labels, label_text, refuse_lookalikes
+from pymc_sae.data.linkage import Linker, Links
+from pymc_sae.data.source import Source
+from pymc_sae.errors import DataError
+
+
+class LabelColumn:
+    """A census column of labels, numbered in order of first appearance."""
+
+    def __init__(self, source: Source, name: str) -> None:
+        self.name, self.title = source.find(name), source.title
+        self.labels: list[Any] = []
+        self._code: dict[str, int] = {}
+
+    def read(self, frame: pd.DataFrame) -> Ints:
+        """Give each row's code, and learn any new labels."""
+        codes, labels = complete_labels(frame[self.name], self.title)
+        known = np.empty(len(labels), dtype=int)
+        for position, label in enumerate(labels):
+            known[position] = self._code.setdefault(label_text(label), len(self.labels))
+            if known[position] == len(self.labels):
+                self.labels.append(label)
+        return known[codes]
+
+
+@dataclass(frozen=True)
+class CensusDecoder:
+    """Turns cells into numbers. Small enough to send to a worker with each task."""
+
+    design: Design
+    covariates: CovariateReader
+    area: LabelColumn
+    weight: NumberColumn | None
+
+    @property
+    def names(self) -> list[str]:
+        """The columns to read."""
+        weight = [self.weight.name] if self.weight else []
+        return list(dict.fromkeys([self.area.name, *self.covariates.names, *weight]))
+
+    def x(self, frame: pd.DataFrame) -> Floats:
+        """Give the rows' design matrix."""
+        return self.design.encode(self.covariates.read(frame), frame.index, self.area.title)
+
+    def weights(self, frame: pd.DataFrame) -> Floats:
+        """Give the rows' census weights."""
+        if self.weight is None:
+            return np.ones(len(frame))
+        weights = self.weight.read(frame)
+        require_positive(weights, frame.index, self.weight.name, self.weight.title, "row")
+        return weights
+
+
+@dataclass(frozen=True)
+class Census:
+    """A checked census, of which only sums are kept in memory."""
+
+    source: Source
+    decoder: CensusDecoder
+    sizes: Floats
+    masses: Floats  # the sum of census weights in each area
+    means: Floats
+    spread: Floats  # each design column's SD
+    links: Links | None
+    digest: str
+
+    @property
+    def n_rows(self) -> int:
+        """The number of units."""
+        return int(self.sizes.sum())
+
+
+def add_in_order(sums: Floats, codes: Ints, values: Floats, n_groups: int) -> Floats:
+    """Add rows to their groups' sums one by one, so that chunking cannot change the rounding."""
+    sums = np.pad(sums, ((0, 0), (0, n_groups - sums.shape[1])))
+    for row, column in zip(sums, values.T, strict=True):
+        np.add.at(row, codes, column)
+    return sums
+
+
+def scan_census(
+    source: Source, design: Design, area: str, weights: str | None, linker: Linker | None
+) -> Census:
+    """Check every row, and sum the design columns by area."""
+    decoder = CensusDecoder(
+        design,
+        CovariateReader(source, design.formula.columns, design.levels),
+        LabelColumn(source, area),
+        NumberColumn.of(source, weights) if weights else None,
+    )
+    q = len(design.names)
+    sums = np.zeros((q + 2, 0))
+    gaps: dict[str, list[Any]] = defaultdict(list)
+    digest = hashlib.sha256()
+    origin, moments, n_rows = None, np.zeros((2, q)), 0
+    for frame in source.frames(
+        list(dict.fromkeys(decoder.names + ([linker.name] if linker else [])))
+    ):
+        codes, weight = decoder.area.read(frame), decoder.weights(frame)
+        typed = decoder.covariates.read(frame)
+        for name, gap in gaps_in(typed).items():
+            if gap.any():
+                gaps[name].extend(frame.index[gap])
+        if gaps:
+            continue  # only to count them all
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            x = design.encode(typed, frame.index, source.title)
+        values = np.column_stack([np.ones(len(x)), weight, x * weight[:, None]])
+        sums = add_in_order(sums, codes, values, len(decoder.area.labels))
+        origin = x[0].copy() if origin is None else origin
+        moments += (x - origin).sum(axis=0), ((x - origin) ** 2).sum(axis=0)
+        digest.update(
+            np.column_stack([codes, weight, typed_numbers(typed)]).astype("<f8").tobytes()
+        )
+        if linker:
+            linker.add(frame, n_rows, codes, weight)
+        n_rows += len(frame)
+
+    if gaps:
+        raise DataError(
+            f"In {source.title}, {describe_gaps(gaps)}. Census rows are never dropped, since that "
+            "would change the population: impute the values, or leave the column out."
+        )
+    if not n_rows:
+        raise DataError(f"There are no rows in {source.title}.")
+    refuse_lookalikes(decoder.area.labels, area, source.title)
+    decoder.covariates.report()
+    variance = np.maximum(moments[1] / n_rows - (moments[0] / n_rows) ** 2, 0)
+    return Census(
+        source,
+        decoder,
+        sizes=sums[0],
+        masses=sums[1],
+        means=(sums[2:] / sums[1]).T,
+        spread=np.sqrt(variance),
+        links=linker.finish() if linker else None,
+        digest=digest.hexdigest(),
+    )
+
+
+def typed_numbers(typed: pd.DataFrame) -> Floats:
+    """Give covariates as read, with codes for categories: unlike logs, exact on every machine."""
+    numbers = np.empty(typed.shape)
+    for position, (_, column) in enumerate(typed.items()):
+        numbers[:, position] = column if column.dtype == float else column.cat.codes
+    return numbers + 0.0  # -0.0 and 0.0 are one value

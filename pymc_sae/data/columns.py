@@ -1,0 +1,163 @@
+"""Giving a table's columns their types, so that a typo is an error and never a category."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.api import types
+
+from pymc_sae._runtime.arrays import Bools, Floats
+from pymc_sae._runtime.text import counted, listing, quoted
+from pymc_sae.data.numerals import Numerals
+from pymc_sae.data.source import Source
+from pymc_sae.errors import DataError
+
+_TRUTH_WORDS = ("FALSE", "TRUE")
+
+
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, Real | Decimal | np.bool_)
+
+
+def _has_number_type(column: pd.Series) -> bool:
+    return bool(types.is_numeric_dtype(column) and not types.is_complex_dtype(column))
+
+
+def _typed_numbers(column: pd.Series) -> Floats:
+    return np.array(column.to_numpy(dtype=float, na_value=np.nan))
+
+
+def _split(column: pd.Series) -> tuple[Floats, Numerals]:
+    """Separate the cells that are numbers already from those that are text."""
+    numbers = np.full(len(column), np.nan)
+    if column.dtype != object and types.is_string_dtype(column.dtype):
+        text = pa.chunked_array(pa.array(column)).combine_chunks()
+    else:
+        cells = column.astype(object).where(column.notna(), None).tolist()
+        numbers[:] = [float(cell) if _is_number(cell) else np.nan for cell in cells]
+        text = pa.array(
+            [None if c is None or _is_number(c) else str(c) for c in cells], pa.string()
+        )
+    numerals = Numerals.of(text)
+    truth = pc.index_in(pc.ascii_upper(numerals.text), pa.array(_TRUTH_WORDS, text.type))
+    if truth.null_count == numerals.text.null_count < len(column):
+        truths = np.asarray(truth.to_numpy(zero_copy_only=False), dtype=float)
+        return np.where(np.isnan(truths), numbers, truths), Numerals(
+            pa.nulls(len(column), text.type)
+        )
+    return numbers, numerals
+
+
+def mostly_numbers(column: pd.Series) -> bool:
+    """Tell whether a column is meant as numbers: at least half of what it holds are."""
+    if _has_number_type(column):
+        return True
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    numbers, numerals = _split(column)
+    readable = numerals.readable(".") | numerals.readable(",")
+    return bool((~np.isnan(numbers) | readable).sum() >= (numerals.present & ~readable).sum())
+
+
+def looks_like_codes(column: pd.Series) -> bool:
+    """Tell whether reading a column as numbers would lose leading zeros or digits."""
+    return not _has_number_type(column) and bool(
+        _split(column)[1].matches(r"^(?:0\d+|[1-9]\d{15,})$").any()
+        and not _split(column)[1].matches(r"\d[.,]\d").any()
+    )
+
+
+def _evidence(columns: Iterable[pd.Series]) -> tuple[str | None, str | None]:
+    """Give the decimal mark that the first telling chunk shows, and a value that needs one."""
+    example = None
+    for column in columns:
+        if not _has_number_type(column):
+            point, comma, either = _split(column)[1].evidence()
+            example = example or either
+            if point or comma:
+                return ("." if point >= comma else ","), example
+    return None, example
+
+
+def _decimal_mark(source: Source, name: str) -> str:
+    if source.decimal:
+        return source.decimal
+    mark, example = _evidence(frame[name] for frame in source.frames([name]))
+    if mark or example is None:
+        return mark or "."
+    unique = [other for other in source.names if source.names.count(other) == 1]
+    head = next(source.frames(unique))
+    marks = {_evidence([head[other]])[0] for other in unique if mostly_numbers(head[other])}
+    marks.discard(None)
+    if len(marks) == 1:
+        return str(marks.pop())
+    if not marks and source.usual_decimal and source.usual_decimal in example:
+        return source.usual_decimal
+    raise DataError(
+        f"Column {quoted(name)} of {source.title} can be read in two ways: {quoted(example)} may "
+        "have a decimal mark or a thousands separator. Say which mark is decimal with "
+        'decimal="." or decimal="," in read_table or TableFile (--decimal on the command line).'
+    )
+
+
+@dataclass(frozen=True)
+class NumberColumn:
+    """How to read one column of one table as numbers, the same in every chunk."""
+
+    name: str
+    title: str
+    decimal: str
+
+    @classmethod
+    def of(cls, source: Source, name: str) -> "NumberColumn":
+        """Find the column and settle its decimal mark."""
+        name = source.find(name)
+        return cls(name, source.title, _decimal_mark(source, name))
+
+    def read(self, frame: pd.DataFrame, advice: str = "") -> Floats:
+        """Give the numbers, with NaN where one is missing."""
+        column = frame[self.name]
+        if _has_number_type(column):
+            return _typed_numbers(column)
+        numbers, numerals = _split(column)
+        parsed, unreadable = numerals.values(self.decimal)
+        if unreadable.any():
+            raise DataError(
+                f"Column {quoted(self.name)} of {self.title} should hold numbers, but has "
+                f"{cells_at(column, unreadable)}. Correct the value{advice}."
+            )
+        return np.where(np.isnan(numbers), parsed, numbers)
+
+
+def cells_at(column: pd.Series, flagged: Bools) -> str:
+    """Show the first few flagged cells with their rows."""
+    shown = column[flagged].iloc[:5]
+    cells = ", ".join(f"{quoted(value)} in row {quoted(row)}" for row, value in shown.items())
+    rest = int(flagged.sum()) - len(shown)
+    return f"{cells} and {rest:,} more" if rest else cells
+
+
+def describe_gaps(gaps: dict[str, list[Any]]) -> str:
+    """Count missing values by column, given each column's affected rows."""
+    return "; ".join(
+        f"{quoted(name)} has {counted(len(rows), 'value')} missing or infinite (row "
+        f"{listing(rows, 3)})"
+        for name, rows in gaps.items()
+        if rows
+    )
+
+
+def require_positive(values: Floats, rows: pd.Index, name: str, title: str, noun: str) -> None:
+    """Refuse sizes or weights that are missing, infinite, zero or negative."""
+    bad = ~(np.isfinite(values) & (values > 0))
+    if bad.any():
+        raise DataError(
+            f"Column {quoted(name)} of {title} must be positive, but is missing, infinite, zero "
+            f"or negative for {noun} {listing(rows[bad])}. Correct those values."
+        )

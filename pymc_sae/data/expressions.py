@@ -1,0 +1,73 @@
+"""Finding the columns and functions in a formula's Python expressions."""
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A parsed expression, with stand-ins for the names that were in backticks."""
+
+    tree: ast.expr
+    backticked: dict[str, str]
+
+    @classmethod
+    def parse(cls, text: str) -> "Expression":
+        """Parse, or raise `SyntaxError`."""
+        backticked: dict[str, str] = {}
+
+        def stand_in(match: re.Match[str]) -> str:
+            if match[1] is None:
+                return match[0]
+            name = f"_backticked_{len(backticked)}"
+            backticked[name] = match[1]
+            return name
+
+        return cls(ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body, backticked)
+
+    def dotted_name(self, node: ast.expr) -> str:
+        """Read ``a``, ``a.b`` or ``Q("a")`` as a name, or raise `ValueError`."""
+        match node:
+            case ast.Name(name):
+                return self.backticked.get(name, name)
+            case ast.Attribute(value, attribute):
+                return f"{self.dotted_name(value)}.{attribute}"
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+                return name
+        raise ValueError
+
+    def names(self, node: ast.AST | None = None) -> Iterator[tuple[str, str]]:
+        """Yield each name with its part: a ``function``, a ``column`` or a ``dotted`` column."""
+        node = node or self.tree
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+                yield name, "column"
+            case ast.Attribute(ast.Name("np" | "contr")):
+                pass
+            case ast.Call(function, arguments, keywords):
+                if isinstance(function, ast.Name):
+                    yield function.id, "function"
+                elif isinstance(function, ast.Attribute):
+                    yield from self.names(function.value)  # a method, such as x.clip(0, 1)
+                for argument in [*arguments, *keywords]:
+                    yield from self.names(argument)
+            case ast.Attribute(ast.Name(root), attribute):
+                yield f"{root}.{attribute}", "dotted"
+            case ast.Name("np" | "contr"):
+                pass
+            case ast.Name():
+                yield self.dotted_name(node), "column"
+            case _:
+                for child in ast.iter_child_nodes(node):
+                    yield from self.names(child)
+
+    def declared_category(self) -> str | None:
+        """Give ``x`` if the expression is ``C(x, ...)``."""
+        match self.tree:
+            case ast.Call(ast.Name("C"), [ast.Name() as column, *_]):
+                return self.dotted_name(column)
+        return None

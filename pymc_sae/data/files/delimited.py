@@ -1,0 +1,192 @@
+"""CSV and TSV files, streamed."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from pymc_sae._runtime.arrays import blocks
+from pymc_sae._runtime.text import quoted
+from pymc_sae.data.files.encoding import ADVICE, detect_encoding
+from pymc_sae.data.files.header import HEAD_ROWS, column_names, header_position
+from pymc_sae.data.files.location import StreamedFile, TableFile, reading
+from pymc_sae.data.limits import MAX_UNPACKED_BYTES
+from pymc_sae.data.source import CHUNK_ROWS, LoadedPart, Part
+from pymc_sae.errors import DataError
+
+_SEPARATORS = "\t;|,"  # on a tie the comma loses, since it may be a decimal mark
+_HEAD_CHARACTERS = 1 << 20
+_SEP_LINE = re.compile(r'"?sep=([^\n])"?[^\w\n]*\n', re.IGNORECASE)
+
+
+def _records(text: str, separator: str, count: int) -> tuple[list[list[str]], list[int]]:
+    """Parse the first rows, and give the line on which each ends."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator)
+    rows, ends = [], []
+    try:
+        for row in itertools.islice(reader, count):
+            rows.append(row)
+            ends.append(reader.line_num)
+    except csv.Error:
+        pass  # a wrong separator can make one cell of the whole file
+    return rows, ends
+
+
+def _usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
+    """Give the commonest number of cells in a row, and how many rows have it."""
+    widths = Counter(len(row) for row in rows if any(cell.strip() for cell in row))
+    return max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
+
+
+def _detect_separator(text: str) -> str:
+    def regular_rows(separator: str) -> int:
+        rows = [row for row in _records(text, separator, HEAD_ROWS)[0] if len(row) > 1]
+        return _usual_width(rows)[1]
+
+    best = max(_SEPARATORS, key=regular_rows)
+    return best if regular_rows(best) else ","
+
+
+class _Utf8Lines(io.RawIOBase):
+    """A text file as UTF-8 bytes with plain line ends, which is what Arrow parses best."""
+
+    def __init__(self, text: IO[str]) -> None:
+        self._text = text
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        return self._text.read(max(size // 4, 1)).replace("\x1a", "").encode()
+
+
+class DelimitedFile(StreamedFile):
+    """A text file of separated cells. Rows are numbered as a spreadsheet shows them."""
+
+    def __init__(self, path: Path, file: TableFile, title: str, *, gzipped: bool) -> None:
+        super().__init__(path, title)
+        self._gzipped = gzipped
+        with self._open_bytes() as raw:
+            encoding = codecs.lookup(file.encoding or detect_encoding(raw, title)).name
+        self._encoding = "utf-8-sig" if encoding == "utf-8" else encoding
+        with self._open_text() as text:
+            head = self._decoded(text)
+        declared = _SEP_LINE.match(head)
+        head = head[declared.end() :] if declared else head
+        self._separator = file.separator or (declared[1] if declared else _detect_separator(head))
+
+        rows, ends = _records(head, self._separator, HEAD_ROWS + (file.header_row or 0))
+        header = header_position(rows, title, file.header_row)
+        named = max(position for position, cell in enumerate(rows[header]) if cell.strip()) + 1
+        width = _usual_width(rows[header + 1 :] or rows[header:])[0]
+        if width > len(rows[header]) and any(
+            cell.strip() for row in rows[header + 1 :] for cell in row[len(rows[header]) :]
+        ):
+            width = len(rows[header])  # surplus cells are an error, reported with their row
+        self.names = column_names(rows[header], max(width, named))
+        self._lines_above = ends[header] + bool(declared)
+        self._first_row = header + 2
+        self.decimal = file.decimal
+        self.usual_decimal = "." if self._separator == "," else None
+
+    def _open_bytes(self) -> IO[bytes]:
+        return cast(IO[bytes], gzip.open(self.path) if self._gzipped else self.path.open("rb"))
+
+    def _open_text(self) -> IO[str]:
+        return io.TextIOWrapper(self._open_bytes(), self._encoding, newline=None)
+
+    def _decoded(self, text: IO[str]) -> str:
+        try:
+            head = text.read(_HEAD_CHARACTERS)
+        except UnicodeError as error:
+            raise self._wrong_encoding() from error
+        complete = head if len(head) < _HEAD_CHARACTERS else head[: head.rfind("\n") + 1]
+        return complete.lstrip("\ufeff").replace("\x1a", "")
+
+    def _wrong_encoding(self) -> DataError:
+        return DataError(
+            f"Cannot read {self.title} as {self._encoding}. Name its encoding {ADVICE}."
+        )
+
+    def _batches(self) -> Iterator[pa.RecordBatch]:
+        ragged: list[Any] = []
+
+        def judge(row: Any) -> str:
+            if not row.text.strip(self._separator + ' \t"'):
+                return "skip"
+            ragged.append(row)
+            return "error"
+
+        keys = [str(position) for position in range(len(self.names))]
+        with reading(self.title), self._open_text() as text:
+            try:
+                for _ in range(self._lines_above):
+                    text.readline()
+                yield from arrow_csv.open_csv(
+                    _Utf8Lines(text),
+                    arrow_csv.ReadOptions(column_names=keys, block_size=1 << 23, use_threads=False),
+                    arrow_csv.ParseOptions(
+                        delimiter=self._separator,
+                        newlines_in_values=True,
+                        ignore_empty_lines=False,
+                        invalid_row_handler=judge,
+                    ),
+                    arrow_csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
+                )
+            except UnicodeError as error:
+                raise self._wrong_encoding() from error
+            except pa.ArrowInvalid as error:
+                if ragged:
+                    raise self._ragged(ragged[0]) from None
+                if "Empty CSV" not in str(error):
+                    raise
+
+    def _ragged(self, row: Any) -> DataError:
+        return DataError(
+            f"Row {row.number + self._first_row - 1} of {self.title} has {row.actual_columns} "
+            f"cells where the header has {row.expected_columns}: {quoted(row.text)}. Correct the "
+            f"row or, if {quoted(self._separator)} is not the separator, name it with separator= "
+            "in read_table or TableFile (--separator on the command line)."
+        )
+
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+        """Yield the named columns as text, without the rows that are wholly empty."""
+        first = self._first_row
+        for batch in self._batches():
+            filled = np.zeros(batch.num_rows, dtype=bool)
+            for cells in batch.columns:
+                if not filled.all():
+                    filled |= np.asarray(pc.not_equal(pc.utf8_trim_whitespace(cells), ""))
+            index = pd.RangeIndex(first, first + batch.num_rows)
+            first += batch.num_rows
+            columns = {
+                name: pd.arrays.ArrowExtensionArray(batch.column(self.names.index(name)))
+                for name in names
+            }
+            frame = pd.DataFrame(columns, index=index)[filled]
+            for block in blocks(len(frame), rows):
+                yield LoadedPart(frame.iloc[block])
+
+    def read(self, names: Sequence[str]) -> pd.DataFrame:
+        """Read the named columns whole."""
+        if self._gzipped:
+            with reading(self.title), self._open_bytes() as raw:
+                if raw.seek(MAX_UNPACKED_BYTES + 1) > MAX_UNPACKED_BYTES:
+                    raise DataError(
+                        f"Unpacked, {self.title} is over the limit of "
+                        f"{MAX_UNPACKED_BYTES / 1e9:g} GB for a file that is read whole. Only a "
+                        "census, which is streamed, may be larger."
+                    )
+        return super().read(names)

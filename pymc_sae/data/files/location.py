@@ -1,0 +1,102 @@
+"""A file with the options for reading it."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+
+from pymc_sae._runtime.output import PathLike
+from pymc_sae._runtime.text import choose, quoted, whole_number
+from pymc_sae.data.source import Source
+from pymc_sae.errors import DataError
+
+
+@dataclass(frozen=True)
+class TableFile:
+    """A file to give to `prepare`, with options for what cannot be detected.
+
+    A plain path serves when no option is needed.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A CSV or TSV file (also gzipped), an Excel workbook, a Parquet file or folder, or a
+        Stata, SPSS or SAS file.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0.
+    encoding : str, optional
+        The text encoding, such as ``"cp1250"``.
+    separator : str, optional
+        The character between the cells of a text file.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers that are stored as text.
+    header_row : int, optional
+        The row that holds the column names, counted from 1 as a spreadsheet does.
+    """
+
+    path: PathLike
+    _: KW_ONLY
+    sheet: str | int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, str | os.PathLike):
+            raise DataError(f"path must name a file, not be a {type(self.path).__name__}.")
+        if self.decimal is not None:
+            choose("decimal", self.decimal, (".", ","))
+        if self.header_row is not None:
+            whole_number("header_row", self.header_row, 1)
+        if self.separator is not None and (
+            len(self.separator.encode()) != 1 or self.separator in '"\r\n'
+        ):
+            raise DataError(f"separator must be one character, not {quoted(self.separator)}.")
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+                codecs.lookup(self.encoding)
+            except LookupError:
+                raise DataError(
+                    f"{quoted(self.encoding)} is not an encoding. Try 'utf-8' or 'cp1252'."
+                ) from None
+
+
+class StreamedFile(Source):
+    """A file that is read again each time its rows are needed."""
+
+    is_file = True
+
+    def __init__(self, path: Path, title: str) -> None:
+        self.path, self.title = path, title
+        self._opened_as = self._stamp()
+
+    def _stamp(self) -> list[tuple[int, int]]:
+        files = sorted(self.path.rglob("*")) if self.path.is_dir() else [self.path]
+        return [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file()]
+
+    def check_unchanged(self) -> None:
+        """Refuse to go on if the file is not what it was when it was opened."""
+        if self._stamp() != self._opened_as:
+            raise DataError(
+                f"Since prepare read it, {self.title} has been changed, moved or deleted. "
+                "Call prepare again."
+            )
+
+
+@contextmanager
+def reading(title: str) -> Iterator[None]:
+    """Report whatever a format's library raises on a damaged file as bad input."""
+    try:
+        yield
+    except (DataError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        reason = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
+        raise DataError(
+            f"Cannot read {title}: {quoted(reason.splitlines()[0])}. It may be damaged or cut "
+            "short."
+        ) from error

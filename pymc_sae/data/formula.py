@@ -1,0 +1,103 @@
+"""Parsing a formula, and listing the columns that it needs."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.formula import SimpleFormula
+
+from pymc_sae._runtime.text import listing, quoted, suggestion
+from pymc_sae.data.expressions import Expression
+from pymc_sae.data.response import Response, parse_response
+from pymc_sae.errors import DataError
+
+EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+_FUNCTIONS = (
+    *("C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"),
+    *("log", "log2", "log10", "exp", *EXTRA_FUNCTIONS),
+    *("Treatment", "Sum", "Poly", "Helmert", "Diff"),
+)
+_TILDE = re.compile(r"~(?=(?:[^`]*`[^`]*`)*[^`]*$)")  # outside backticks
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A checked formula."""
+
+    response: Response
+    terms: Any
+    columns_of: dict[str, list[str]]  # by factor
+    declared_categories: frozenset[str]  # columns that appear only as C(x)
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns on the right side."""
+        return list(dict.fromkeys(name for names in self.columns_of.values() for name in names))
+
+    def term_columns(self, term: Any) -> list[str]:
+        """List the columns in one term."""
+        return [name for factor in term.factors for name in self.columns_of.get(factor.expr, [])]
+
+
+def _parse_terms(text: str) -> Any:
+    if "|" in text and re.search(r"\(\s*\w+\s*\|\s*[\w`]", text) and "I(" not in text:
+        raise DataError(
+            "Leave terms such as (1 | area) out of the formula: the area effect is always there, "
+            "and area= names its column."
+        )
+    try:
+        terms = formulaic.Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        if "`.` operator" in reason:
+            reason = "Name the covariates instead of writing a dot."
+        raise DataError(f"Cannot read the formula's right side, {quoted(text)}. {reason}") from None
+    if not isinstance(terms, SimpleFormula) or not len(terms):
+        raise DataError(f"The formula's right side, {quoted(text)}, must be a sum of terms, or 1.")
+    return terms
+
+
+def _columns_in(expression: Expression) -> list[str]:
+    columns = []
+    for name, part in expression.names():
+        if part == "dotted":
+            raise DataError(f"Inside a function, write the column {name} in backticks: `{name}`.")
+        if part == "column":
+            columns.append(name)
+        elif name not in _FUNCTIONS:
+            raise DataError(
+                f"The formula calls {quoted(name)}, which is not a known function."
+                f"{suggestion(name, _FUNCTIONS)} It may use {listing(_FUNCTIONS, 18, quote=False)} "
+                "and NumPy as np. Compute anything else as a column of the tables."
+            )
+    return columns
+
+
+def parse_formula(text: str) -> Formula:
+    """Check a formula, without evaluating any of it."""
+    sides = _TILDE.split(text, maxsplit=1) if isinstance(text, str) else []
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise DataError(f'The formula must be text such as "y ~ x1 + x2", not {quoted(text)}.')
+    response = parse_response(sides[0])
+    terms = _parse_terms(sides[1].strip())
+
+    columns_of: dict[str, list[str]] = {}
+    categories, plain = set(), set()
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            columns_of[factor.expr] = [factor.expr]
+            plain.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            expression = Expression.parse(factor.expr)
+            columns_of[factor.expr] = _columns_in(expression)
+            if category := expression.declared_category():
+                categories.add(category)
+            else:
+                plain.update(columns_of[factor.expr])
+    formula = Formula(response, terms, columns_of, frozenset(categories - plain))
+    if response.column in formula.columns:
+        raise DataError(f"The response {quoted(response.column)} is on both sides of the formula.")
+    return formula

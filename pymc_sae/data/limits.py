@@ -1,0 +1,18 @@
+"""The stated limits. Past one, the package refuses at once."""
+
+from pymc_sae.errors import DataError
+
+MAX_DESIGN_COLUMNS = 500
+MAX_UNPACKED_BYTES = 1_000_000_000  # a workbook, or a gzipped file that is read whole
+MAX_WORKBOOK_CELLS = 50_000_000
+MAX_DRAW_BYTES = 4_000_000_000
+MAX_LOG_LIKELIHOOD_VALUES = 10_000_000
+
+
+def check_draw_memory(n_values: int, argument: str) -> None:
+    """Refuse a number of draws that would take too much memory."""
+    if 8 * n_values > MAX_DRAW_BYTES:
+        raise DataError(
+            f"The requested draws would take {8 * n_values / 1e9:,.1f} GB of memory, and the limit "
+            f"is {MAX_DRAW_BYTES / 1e9:g} GB. Ask for fewer with {argument}."
+        )

@@ -1,0 +1,222 @@
+"""`prepare`: two tables in, one validated value out."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.text import choose, listing, quoted
+from pymc_sae.data.area_means import MeansTable
+from pymc_sae.data.census import Census, scan_census, typed_numbers
+from pymc_sae.data.columns import NumberColumn
+from pymc_sae.data.formula import parse_formula
+from pymc_sae.data.labels import label_index, label_text
+from pymc_sae.data.linkage import Linker
+from pymc_sae.data.prepared import Areas, SAEData, Units
+from pymc_sae.data.propriety import Information, check_rank
+from pymc_sae.data.reading import open_table
+from pymc_sae.data.sample import Sample, read_sample
+from pymc_sae.data.scales import notice_other_scales
+from pymc_sae.data.source import Source
+from pymc_sae.errors import DataError
+
+
+def prepare(
+    formula: str,
+    sample: Any,
+    *,
+    area: str,
+    means: Any = None,
+    census: Any = None,
+    size: str | None = None,
+    unit: str | None = None,
+    weights: str | None = None,
+    census_weights: str | None = None,
+    missing: str = "raise",
+    check_propriety: bool = True,
+) -> SAEData:
+    """Check a survey and its population, and match them by label.
+
+    A table is a pandas DataFrame, anything with the Arrow stream interface (such as a polars
+    DataFrame), a file path or a `TableFile`. No table is modified.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"log(income) ~ age + C(tenure)"``. The left side is ``y``, ``log(y)``,
+        ``log(y + c)``, ``sqrt(y)`` or ``boxcox(y, lam)``.
+    sample : table
+        One row a sampled unit.
+    area : str
+        The column of area labels, in both tables.
+    means : table, optional
+        One row an area, with the population mean of each design column under that column's name.
+    census : table, optional
+        In place of ``means``: one row a population unit. A CSV or Parquet file is streamed.
+    size : str, optional
+        The column of ``means`` that counts each area's units, the sampled ones included.
+    unit : str, optional
+        A key in both ``sample`` and ``census``. With it, sampled units keep their observed
+        response. Without it, every census unit is predicted.
+    weights : str, optional
+        The sample's survey weights: how many population units each stands for. They serve direct
+        estimates and benchmarks, and do not enter the likelihood.
+    census_weights : str, optional
+        A census column, such as household size, that weights every target.
+    missing : {"raise", "drop"}
+        What to do with sample rows that lack a value. Census rows are never dropped.
+    check_propriety : bool
+        Whether to refuse data whose posterior is improper under the default priors. Pass False
+        when you will give proper ``priors``; fitting checks again, against the priors it gets.
+
+    Returns
+    -------
+    SAEData
+        The value that `fit`, `direct` and the model factories take.
+
+    Raises
+    ------
+    DataError
+        If the input cannot be used. The message names the cause and the way out.
+
+    Examples
+    --------
+    >>> import pymc_sae as sae
+    >>> corn = sae.datasets.corn()
+    >>> sae.prepare("corn_hectares ~ corn_pixels", corn.sample,
+    ...             area="county", means=corn.means, size="N")
+    SAEData: corn_hectares ~ corn_pixels
+    37 sampled units in 12 of 12 areas (county), with area means
+    """
+    _check_population_arguments(means, census, size, unit, census_weights)
+    missing = choose("missing", missing, ("raise", "drop"))
+    parsed = parse_formula(formula)
+    source = open_table(sample, "sample")
+    population = open_table(means, "means") if census is None else open_table(census, "census")
+    population.find(area)
+    others = [area, *([unit] if unit else [])]
+    if census_weights and not unit and source.has(population.find(census_weights)):
+        others.append(census_weights)
+    rows = read_sample(source, parsed, others, weights, missing)
+    check_rank(rows.design.names, rows.x)
+
+    scanned, mass = None, None
+    if census is None:
+        areas, position = _areas_from_means(population, rows, area, size)
+    else:
+        scanned, areas, position = _areas_from_census(population, rows, area, unit, census_weights)
+        mass = _unit_masses(rows, scanned, census_weights)
+    _check_sizes(areas, population.title)
+
+    y = parsed.response.forward(rows.raw)
+    information = Information.of(rows.x, y, position)
+    if check_propriety and (problem := information.problem(["sigma2_e"])):
+        raise DataError(f"{problem} For that, pass check_propriety=False to prepare.")
+    notice_other_scales(
+        rows.design.names, rows.x, position, areas.means, scanned.spread if scanned else None
+    )
+    units = Units(rows.index, position, rows.raw, y, rows.x, rows.weight, mass)
+    return SAEData(
+        formula,
+        rows.design.names,
+        parsed.response,
+        areas,
+        information,
+        _digest(rows, units, areas, scanned),
+        units,
+        scanned,
+        _has_census=scanned is not None,
+        _sample_source=None if scanned is None or scanned.links else (source, rows.kept),
+    )
+
+
+def _check_population_arguments(
+    means: Any, census: Any, size: str | None, unit: str | None, census_weights: str | None
+) -> None:
+    if (means is None) == (census is None):
+        raise DataError(
+            "Give the population as either means= (one row an area) or census= (one row a unit)"
+            + ("." if means is None else ", not both.")
+        )
+    if census is not None and size is not None:
+        raise DataError("size= goes with means=. The rows of a census give the sizes.")
+    if census is None and (unit is not None or census_weights is not None):
+        raise DataError("unit= and census_weights= go with census=, not with means=.")
+
+
+def _areas_from_means(
+    source: Source, rows: Sample, area: str, size: str | None
+) -> tuple[Areas, Ints]:
+    table = MeansTable.read(source, area)
+    position = rows.area_positions(area, table.labels, source.title)
+    n, sizes = np.bincount(position, minlength=len(table.labels)), table.sizes(size)
+    means = table.design_means(rows, position)
+    return Areas(
+        label_index(table.labels, area), n, sizes, sizes, means, table.groupings()
+    ), position
+
+
+def _areas_from_census(
+    source: Source, rows: Sample, area: str, unit: str | None, weights: str | None
+) -> tuple[Census, Areas, Ints]:
+    linker = None
+    if unit is not None:
+        linker = Linker(rows.frame[rows.source.find(unit)], rows.source.title, source, unit)
+    census = scan_census(source, rows.design, area, weights, linker)
+    labels = census.decoder.area.labels
+    position = rows.area_positions(area, labels, source.title)
+    if (links := census.links) and (moved := np.flatnonzero(links.area != position)).size:
+        cases = (
+            f"{quoted(links.keys[k])} ({quoted(labels[position[k]])} against "
+            f"{quoted(labels[links.area[k]])})"
+            for k in moved
+        )
+        raise DataError(
+            f"Units are in different areas in the sample and {source.title}: their {quoted(unit)} "
+            f"is {listing(cases, quote=False)}. Correct the area or the key."
+        )
+    n = np.bincount(position, minlength=len(labels))
+    return (
+        census,
+        Areas(label_index(labels, area), n, census.sizes, census.masses, census.means),
+        position,
+    )
+
+
+def _unit_masses(rows: Sample, census: Census, census_weights: str | None) -> Floats | None:
+    if census_weights is None:
+        return None
+    if census.links:
+        return census.links.weight
+    if rows.source.has(census_weights):
+        return NumberColumn.of(rows.source, census_weights).read(rows.frame)
+    return np.full(len(rows.raw), np.nan)
+
+
+def _check_sizes(areas: Areas, title: str) -> None:
+    if (over := np.flatnonzero(areas.n > areas.size)).size:
+        cases = (f"{quoted(areas.labels[k])} ({areas.n[k]} of {areas.size[k]:g})" for k in over)
+        raise DataError(
+            f"Areas have more sampled units than {title} gives them in all: "
+            f"{listing(cases, quote=False)}. A population size counts the sampled units too."
+        )
+
+
+def _digest(rows: Sample, units: Units, areas: Areas, census: Census | None) -> str:
+    """Identify the data by what was read, which unlike anything computed is exact everywhere.
+
+    Saved fits hold this digest, so its recipe is part of the file format.
+    """
+    response = rows.design.formula.response
+    numbers: list[Any] = [[response.shift, response.power], units.raw, units.area, areas.size]
+    numbers += [typed_numbers(rows.typed), [] if units.weight is None else units.weight]
+    if census is None:
+        numbers.append(areas.means.astype(np.float32))  # some are computed
+    elif census.links:
+        numbers.append(census.links.position)
+    texts = [response.kind, *rows.design.names, *map(label_text, areas.labels)]
+    digest = hashlib.sha256("\0".join([*texts, census.digest if census else ""]).encode())
+    for values in numbers:
+        digest.update((np.nan_to_num(np.asarray(values, dtype="<f8")) + 0.0).tobytes())
+    return digest.hexdigest()

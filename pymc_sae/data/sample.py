@@ -1,0 +1,90 @@
+"""Reading and checking the survey's table."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import Bools, Floats, Ints
+from pymc_sae._runtime.text import counted, listing, notify, quoted
+from pymc_sae.data.columns import NumberColumn, describe_gaps, require_positive
+from pymc_sae.data.covariates import CovariateReader, find_levels, gaps_in, notice_doubtful_types
+from pymc_sae.data.design import Design
+from pymc_sae.data.formula import Formula
+from pymc_sae.data.labels import LabelMatcher, complete_labels, factorize
+from pymc_sae.data.source import Source
+from pymc_sae.errors import DataError
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The sample's complete rows, before they are matched with the population."""
+
+    source: Source
+    frame: pd.DataFrame  # the cells, indexed as messages name the rows
+    index: pd.Index  # as results name the rows
+    design: Design
+    typed: pd.DataFrame
+    x: Floats
+    raw: Floats
+    weight: Floats | None
+    kept: Bools  # which of the table's rows these are
+
+    def area_positions(self, area: str, population: list[Any], title: str) -> Ints:
+        """Find each row's area among the population's."""
+        codes, labels = complete_labels(self.frame[self.source.find(area)], self.source.title)
+        matcher = LabelMatcher(population)
+        positions = matcher.positions(labels, self.source.title)
+        if absent := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
+            raise DataError(
+                f"Column {quoted(area)} of {self.source.title} has areas that {title} lacks: "
+                f"{listing(absent)}. Add them there, or correct their labels; its own are "
+                f"{listing(population)}."
+            )
+        matcher.report(self.source.title)
+        return positions[codes]
+
+
+def read_sample(
+    source: Source, formula: Formula, others: list[str], weights: str | None, missing: str
+) -> Sample:
+    """Read the formula's columns, and keep ``others`` (the area first) as they are."""
+    wanted = [formula.response.column, *formula.columns, *others, *([weights] if weights else [])]
+    frame = source.read(list(dict.fromkeys(map(source.find, wanted))))
+    if frame.empty:
+        raise DataError(f"There are no rows in {source.title}.")
+    index = pd.RangeIndex(len(frame)) if source.is_file else frame.index
+
+    levels = find_levels(source, frame, formula.columns, formula.declared_categories)
+    typed = CovariateReader(source, formula.columns, levels).read(frame)
+    notice_doubtful_types(source, frame, formula.columns, levels)
+    raw = NumberColumn.of(source, formula.response.column).read(frame)
+    weight = NumberColumn.of(source, weights).read(frame) if weights else None
+
+    gaps = {formula.response.column: ~np.isfinite(raw), **gaps_in(typed)}
+    gaps[others[0]] = factorize(frame[source.find(others[0])])[0] < 0
+    complete = ~np.any(list(gaps.values()), axis=0)
+    if not complete.all():
+        account = describe_gaps({name: list(frame.index[gap]) for name, gap in gaps.items()})
+        if not complete.any():
+            raise DataError(f"No row of {source.title} is complete: {account}.")
+        if missing == "raise":
+            raise DataError(
+                f'In {source.title}, {account}. Fill them in, or pass missing="drop" '
+                "(--missing drop on the command line) to leave those rows out."
+            )
+        dropped = counted(int((~complete).sum()), "incomplete row")
+        notify(f"Dropped {dropped} of {len(frame):,} from {source.title}: {account}.")
+        frame, index, raw = frame[complete], index[complete], raw[complete]
+        weight = None if weight is None else weight[complete]
+        typed = typed[complete].reset_index(drop=True)
+        for name in levels:
+            typed[name] = typed[name].cat.remove_unused_categories()
+            levels[name] = typed[name].cat.categories.tolist()
+
+    if weights and weight is not None:
+        require_positive(weight, frame.index, weights, source.title, "row")
+    formula.response.check_domain(raw, frame.index)
+    design, x = Design.record(formula, levels, typed, frame.index, source.title)
+    return Sample(source, frame, index, design, typed, x, raw, weight, complete)

@@ -1,0 +1,111 @@
+"""The contract that every table meets, in memory or on disk."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import pandas as pd
+
+from pymc_sae._runtime.arrays import blocks
+from pymc_sae._runtime.text import listing, quoted, suggestion
+from pymc_sae.data.labels import loose_name
+from pymc_sae.errors import DataError
+
+CHUNK_ROWS = 100_000
+
+
+class Part(Protocol):
+    """Consecutive rows of a table, which can be sent to a worker."""
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """Yield the rows, indexed as error messages should name them."""
+
+
+@dataclass(frozen=True)
+class LoadedPart:
+    """Rows that are already in memory."""
+
+    frame: pd.DataFrame
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return len(self.frame)
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """Yield the rows."""
+        yield self.frame
+
+
+class Source(ABC):
+    """A table whose cells have not been given types yet."""
+
+    title: str  # how messages name it
+    names: list[str]
+    decimal: str | None = None  # the user's word
+    usual_decimal: str | None = "."  # what to assume when no value settles it
+    is_file = False
+    workers_can_read = False
+
+    @abstractmethod
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+        """Yield the named columns in parts of about ``rows`` rows."""
+
+    def frames(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
+        """Yield the named columns, a chunk at a time."""
+        for part in self.parts(names):
+            yield from part.frames()
+
+    def read(self, names: Sequence[str]) -> pd.DataFrame:
+        """Read the named columns whole."""
+        frames = list(self.frames(names))
+        return pd.concat(frames) if frames else pd.DataFrame(columns=list(names))
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Refuse to go on if the table is not what it was when it was opened."""
+
+    def has(self, name: str) -> bool:
+        """Tell whether there is such a column."""
+        return loose_name(name) in map(loose_name, self.names)
+
+    def find(self, name: str) -> str:
+        """Give a column's name as the table spells it, whatever its case and spacing."""
+        if not isinstance(name, str):
+            raise DataError(f"A column is given by its name, not by a {type(name).__name__}.")
+        found = [own for own in self.names if own == name] or [
+            own for own in self.names if loose_name(own) == loose_name(name)
+        ]
+        if not found:
+            raise DataError(
+                f"There is no column {quoted(name)} in {self.title}.{suggestion(name, self.names)}"
+                f" Its columns are {listing(self.names, 20)}."
+            )
+        if len(found) > 1:
+            raise DataError(
+                f"More than one column of {self.title} could be {quoted(name)}: "
+                f"{listing(found)}. Rename or remove all but one."
+            )
+        return found[0]
+
+
+class FrameSource(Source):
+    """A table in memory."""
+
+    def __init__(self, frame: pd.DataFrame, title: str) -> None:
+        self._frame = frame.set_axis([str(name) for name in frame.columns], axis="columns")
+        self.names = list(self._frame.columns)
+        self.title = title
+
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+        """Yield the named columns in parts of ``rows`` rows."""
+        for block in blocks(len(self._frame), rows):
+            yield LoadedPart(self._frame.iloc[block][list(names)])
+
+    def read(self, names: Sequence[str]) -> pd.DataFrame:
+        """Read the named columns whole."""
+        return self._frame[list(names)]

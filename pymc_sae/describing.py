@@ -1,0 +1,86 @@
+"""A fit in words: how it was made, and its display."""
+
+import math
+from html import escape
+
+import pandas as pd
+
+from pymc_sae._runtime.display import literal_html
+from pymc_sae._runtime.text import counted, printable
+from pymc_sae.diagnostics.convergence import Diagnostics
+from pymc_sae.sampling.run import SAMPLER_TITLES, Run
+
+ERROR_LAWS = {
+    "dg": "normal unit errors",
+    "cdm": "normal unit errors contaminated by wider ones",
+    "gdm": "unit errors from a mixture of two normals",
+}
+_SHOWN_ROWS = 20
+
+
+def facts(run: Run) -> dict[str, str]:
+    """List how a fit was made."""
+    data, spec, counts = run.data, run.spec, run.data._information
+    chains, length = run.draws.shape
+    population = (
+        f"a census of {counted(int(data._areas.size.sum()), 'unit')}"
+        if data._has_census
+        else "area means"
+    )
+    listed = {
+        "Formula": data.formula,
+        "Model": f"{spec.title}: {ERROR_LAWS[spec.kind]}",
+        "Priors": "; ".join(f"{name} ~ {prior.text}" for name, prior in spec.priors.items()),
+        "Added": ", ".join(spec.additions),
+        "Data": (
+            f"{counted(counts.n, 'unit')} in {counts.m:,} of "
+            f"{counted(len(data._areas.n), 'area')}, with {population}"
+        ),
+        "Draws": (
+            f"{counted(chains, 'chain')} of {length:,} by {SAMPLER_TITLES[run.sampler]}, seed "
+            f"{run.settings.seed}"
+        ),
+    }
+    return {name: text for name, text in listed.items() if text}
+
+
+def provenance(run: Run) -> dict[str, str]:
+    """List how a fit was made, in enough detail to make it again."""
+    tuning = {"Warm-up": f"{run.settings.tune:,} a chain"} if run.settings.tune else {}
+    software = ", ".join(f"{name} {version}" for name, version in run.versions.items())
+    return {**facts(run), **tuning, "Software": software}
+
+
+def _caption(run: Run) -> str:
+    if run.data._response.kind == "identity":
+        return "theta, with 90% intervals"
+    return f"theta on the {run.data._response.kind} scale, with 90% intervals"
+
+
+def _number(value: float) -> str:
+    return (
+        f"{value:#.4g}".rstrip(".") if abs(value) < 1000 or abs(value) >= 1e15 else f"{value:.0f}"
+    )
+
+
+def as_text(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame) -> str:
+    """Lay out a fit for the terminal."""
+    lines = [f"{name + ':':9}{text}" for name, text in facts(run).items()]
+    table = estimates.to_string(max_rows=_SHOWN_ROWS, float_format=_number)
+    return printable("\n".join([*lines, repr(diagnostics), "", f"{_caption(run)}:", table]))
+
+
+def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame) -> str:
+    """Lay out a fit for Jupyter."""
+    lines = "<br>".join(
+        f"<strong>{name}:</strong> {escape(text)}" for name, text in facts(run).items()
+    )
+    table = estimates.to_html(max_rows=_SHOWN_ROWS, float_format=_number, border=0)
+    return literal_html(f"<p>{lines}</p>{diagnostics._repr_html_()}<p>{_caption(run)}:</p>{table}")
+
+
+def decimals_for(span: float) -> int:
+    """Give the decimal places that show a typical interval's length to three digits."""
+    if not 0 < abs(span) < math.inf:
+        return 2
+    return max(2 - math.floor(math.log10(abs(span))), 0)

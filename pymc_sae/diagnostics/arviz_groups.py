@@ -1,0 +1,87 @@
+"""A run as the labelled groups that ArviZ reads."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_sae._runtime.arrays import stream
+from pymc_sae.data.limits import MAX_LOG_LIKELIHOOD_VALUES, check_draw_memory
+from pymc_sae.diagnostics.pointwise import Pointwise
+from pymc_sae.sampling.run import Run
+
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+def _dataset(run: Run, arrays: dict[str, Any], dims: dict[str, tuple[str, ...]]) -> xr.Dataset:
+    chains, length = run.draws.shape
+    known = {
+        "chain": np.arange(chains),
+        "draw": np.arange(length),
+        "area": run.data._areas.labels.to_numpy(),
+        "coef": np.array(run.data.coefs, dtype=object),
+        **run.draws.coords,
+    }
+    if run.data._microdata is not None:
+        known["unit"] = run.data._units.labels.to_numpy()
+    dataset = xr.Dataset(
+        {name: ((*_SAMPLE_DIMS, *dims.get(name, ())), x) for name, x in arrays.items()}
+    )
+    return dataset.assign_coords(
+        {dim: known[dim] for dim in map(str, dataset.dims) if dim in known}
+    )
+
+
+def _by_unit(run: Run, values: Any) -> xr.Dataset:
+    return _dataset(run, {"y": values.reshape(*run.draws.shape, -1)}, {"y": ("unit",)})
+
+
+def _observed(run: Run) -> xr.Dataset:
+    units = run.data._units
+    return xr.Dataset({"y": ("unit", np.array(units.y))}, {"unit": units.labels.to_numpy()})
+
+
+def posterior_groups(run: Run) -> dict[str, xr.Dataset]:
+    """Give the groups that say nothing about single units. They share the run's memory."""
+    groups = {"posterior": _dataset(run, run.draws.variables, run.draws.dims)}
+    if run.draws.stats:
+        groups["sample_stats"] = _dataset(run, run.draws.stats, {})
+    return groups
+
+
+def unit_groups(run: Run) -> dict[str, xr.Dataset]:
+    """Give the response and, if it is small enough, the log likelihood."""
+    if run.data._microdata is None:
+        return {}
+    groups = {"observed_data": _observed(run)}
+    if np.prod(run.draws.shape) * run.data._information.n <= MAX_LOG_LIKELIHOOD_VALUES:
+        groups["log_likelihood"] = _by_unit(
+            run, Pointwise(run.data, run.spec, run.draws).all_units()
+        )
+    return groups
+
+
+def predictive_groups(run: Run, max_draws: int | None) -> dict[str, xr.Dataset]:
+    """Replicate the sample in its own areas, on the model's scale."""
+    units = run.data._units
+    if max_draws is None:
+        max_draws = min(MAX_LOG_LIKELIHOOD_VALUES // len(units.y), 1000)
+    numbers = run.draws.spaced(max_draws)
+    check_draw_memory(4 * run.draws.shape[0] * len(numbers) * len(units.y), "max_draws=")
+    draws = run.draws.take(numbers)
+    run = replace(run, draws=draws)
+    rng = np.random.default_rng(stream(run.settings.seed, "posterior predictive"))
+    means = draws.flat("beta") @ units.x.T + draws.flat("v")[:, units.area]
+    narrow, wide, weight = draws.errors().T[..., None]
+    replicated = rng.normal(
+        means, np.sqrt(np.where(rng.random(means.shape) < weight, narrow, wide))
+    )
+    # The replicates are given v, so the weights that ArviZ's LOO-PIT applies to them must be too.
+    terms = Pointwise(run.data, run.spec, draws).given_v(np.arange(len(units.y)))
+    return {
+        **posterior_groups(run),
+        "posterior_predictive": _by_unit(run, replicated),
+        "log_likelihood": _by_unit(run, terms.T),
+        "observed_data": _observed(run),
+    }

@@ -1,0 +1,151 @@
+"""`compare`: ranking fits of one sample by LOO."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import Ints
+from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae.data.labels import label_text, loose_name
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.diagnostics.checks import spread_grows
+from pymc_sae.diagnostics.loo import MAX_REFITS
+from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
+from pymc_sae.sampling.run import require_fit
+
+if TYPE_CHECKING:
+    from pymc_sae.fitting import Fit
+
+_SMALL_DIFFERENCE = 4.0  # below this the standard error is itself unreliable
+
+
+def _area_texts(data: SAEData) -> np.ndarray:
+    return np.array([label_text(label) for label in data._areas.labels])[data._units.area]
+
+
+def _pairing(name: str, data: SAEData, first_name: str, first: SAEData, kind: str) -> Ints:
+    """Give the positions of a fit's terms that match the first fit's, or refuse the pair."""
+    pair = f"{quoted(first_name)} and {quoted(name)}"
+    if loose_name(data._response.column) != loose_name(first._response.column):
+        raise DataError(
+            f"{pair} model different response columns, {quoted(first._response.column)} and "
+            f"{quoted(data._response.column)}. Write any transform in the formula, as in "
+            "log(y) ~ x, so that the fits can be put on one scale."
+        )
+    if data._response != first._response and any(
+        not np.isfinite(own._response.log_jacobian(own._units.raw)).all() for own in (data, first)
+    ):
+        raise DataError(
+            f"{pair} cannot be put on one scale: sqrt has no density at 0. Use sqrt(y + c)."
+        )
+
+    raw, areas = (data._units.raw, first._units.raw), (_area_texts(data), _area_texts(first))
+    if kind == "unit" and np.array_equal(*raw):
+        return np.arange(len(raw[0]))
+    own, other = (np.lexsort(keys) for keys in zip(areas, raw, strict=True))
+    if not np.array_equal(raw[0][own], raw[1][other]):
+        raise DataError(
+            f"{pair} were fitted to different rows ({len(other):,} and {len(own):,} of them). LOO "
+            "compares fits of the same rows alone, so drop incomplete rows from both."
+        )
+    if not np.array_equal(areas[0][own], areas[1][other]):
+        raise DataError(f"{pair} put the rows in different areas, so their terms cannot be paired.")
+    if kind == "unit":
+        return own[np.argsort(other)]
+    sampled = [
+        [label_text(label) for label in d._areas.labels[d._areas.n > 0]] for d in (data, first)
+    ]
+    return np.asarray(pd.Index(sampled[0]).get_indexer(sampled[1]))
+
+
+def _verdict(difference: float, error: float) -> str:
+    if difference < _SMALL_DIFFERENCE:
+        return "too small a difference to matter"
+    return "worse" if difference > 2 * error else "worse, but within two standard errors"
+
+
+def _warn_of_fits(fits: Mapping[str, "Fit"]) -> None:
+    if unconverged := [name for name, fit in fits.items() if not fit.diagnostics.ok]:
+        notify(
+            f"The fit {listing(unconverged)} has not converged, so its rank is unreliable.",
+            ConvergenceWarning,
+        )
+    if uneven := [
+        name for name, fit in fits.items() if fit.model != "dg" and spread_grows(fit._run)
+    ]:
+        notify(
+            f"In {listing(uneven)} the errors' spread grows with the fitted value. A mixture then "
+            "discounts the large units as outliers: it may win on LOO and yet give worse area "
+            "means. Try logs on both sides of the formula.",
+            ModelWarning,
+        )
+
+
+def compare(
+    fits: Mapping[str, "Fit"],
+    *,
+    kind: str = "unit",
+    max_refits: int = MAX_REFITS,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Rank fits by how well they predict what was left out.
+
+    The fits may differ in model, covariates and transform: densities are on the response's
+    original scale, so ``y`` and ``log(y)`` compare fairly.
+
+    Parameters
+    ----------
+    fits : dict of str to Fit
+        Two or more fits of the same response column and the same rows.
+    kind, max_refits, executor, progressbar
+        As in `Fit.loo`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by name, best first: ``rank`` (from 0), ``elpd`` with its ``se``, the effective
+        number of parameters ``p``, the distance below the best ``elpd_diff`` with its standard
+        error ``dse``, a ``warning`` of unreliable terms, and a ``verdict`` in words.
+
+    Raises
+    ------
+    DataError
+        If the fits are of different response columns or rows.
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise DataError('compare needs a dict of two or more fits, such as {"gdm": a, "dg": b}.')
+    datas = {name: require_fit(fit).data for name, fit in fits.items()}
+    first = next(iter(datas))
+    pairings = {
+        name: _pairing(name, data, first, datas[first], kind) for name, data in datas.items()
+    }
+    results = {
+        name: fit._leave_out(kind, max_refits, executor, progressbar) for name, fit in fits.items()
+    }
+    for name, result in results.items():
+        result.warn(f" of {quoted(name)}")
+    _warn_of_fits(fits)
+
+    terms = {name: result.elpd[pairings[name]] for name, result in results.items()}
+    ranked = sorted(terms, key=lambda name: -terms[name].sum())
+    rows = []
+    for rank, name in enumerate(ranked):
+        own, gap = terms[name], terms[ranked[0]] - terms[name]
+        error = float(np.sqrt(len(gap) * gap.var()))
+        rows.append(
+            {
+                "rank": rank,
+                "elpd": own.sum(),
+                "se": np.sqrt(len(own) * own.var()),
+                "p": results[name].p,
+                "elpd_diff": gap.sum(),
+                "dse": error,
+                "warning": len(results[name].unreliable) > 0,
+                "verdict": _verdict(gap.sum(), error) if rank else "best",
+            }
+        )
+    return pd.DataFrame(rows, index=pd.Index(ranked, name="model", tupleize_cols=False))

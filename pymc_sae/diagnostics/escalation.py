@@ -1,0 +1,67 @@
+"""Sampling again, longer or more carefully, until the convergence checks pass."""
+
+from dataclasses import replace
+
+from pymc_sae.data.limits import MAX_DRAW_BYTES, check_draw_memory
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.diagnostics.convergence import Diagnostics, diagnose
+from pymc_sae.models.spec import ModelSpec
+from pymc_sae.sampling.contract import Settings
+from pymc_sae.sampling.run import Run, make_sampler
+
+MAX_DRAWS = 16_000  # a chain, when the user has not said how many
+_SMALL_SAMPLE = 1000  # rows; such posteriors have heavy tails, and their draws are cheap
+_TARGET_ACCEPTS = (0.8, 0.95, 0.99, 0.998)
+
+
+def first_settings(
+    data: SAEData,
+    sampler: str,
+    draws: int | None,
+    tune: int | None,
+    chains: int,
+    seed: int,
+    progressbar: bool,
+) -> Settings:
+    """Choose what the user left open."""
+    small = data._information.n <= _SMALL_SAMPLE
+    if draws is None:
+        draws = {"nuts": 2500, "gibbs": 4000, "exact": 2500}[sampler] if small else 1000
+    if tune is None:
+        tune = 500 if small else 300
+    target_accept = _TARGET_ACCEPTS[1 if small else 0]
+    return Settings(
+        draws, 0 if sampler == "exact" else tune, chains, seed, progressbar, target_accept
+    )
+
+
+def _stored_values(data: SAEData, settings: Settings) -> int:
+    per_draw = 2 * len(data._areas.n) + len(data.coefs) + 30  # with the sampler's own statistics
+    return settings.chains * (settings.draws + settings.tune) * per_draw
+
+
+def _next_settings(
+    data: SAEData, settings: Settings, diagnostics: Diagnostics, may_lengthen: bool
+) -> Settings:
+    stricter = [target for target in _TARGET_ACCEPTS if target > settings.target_accept]
+    if diagnostics.divergences and stricter:
+        return replace(settings, target_accept=stricter[0])
+    if diagnostics._unmixed and may_lengthen:
+        longer = replace(settings, draws=min(2 * settings.draws, MAX_DRAWS))
+        if 8 * _stored_values(data, longer) <= MAX_DRAW_BYTES:
+            return longer
+    return settings
+
+
+def sample_until_converged(
+    data: SAEData, spec: ModelSpec, sampler_name: str, settings: Settings, *, may_lengthen: bool
+) -> tuple[Run, Diagnostics]:
+    """Give the first run that passes, or the last that the caps allow."""
+    check_draw_memory(_stored_values(data, settings), "draws=, tune= or chains=")
+    sampler = make_sampler(sampler_name, data, spec)
+    while True:
+        run = Run(data, spec, sampler_name, settings, sampler(settings))
+        diagnostics = diagnose(run)
+        settings = _next_settings(data, run.settings, diagnostics, may_lengthen)
+        if settings == run.settings:
+            return run, diagnostics

@@ -1,0 +1,116 @@
+"""Leave-one-out cross-validation by importance sampling, with refits where that fails."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.arviz_compat import elpd_data, leave_out_weights
+from pymc_sae._runtime.progress import progress
+from pymc_sae._runtime.text import counted, listing, notify
+from pymc_sae._runtime.workers import map_on_threads
+from pymc_sae.diagnostics.pointwise import Pointwise
+from pymc_sae.diagnostics.refits import can_refit, refit_terms
+from pymc_sae.errors import DataError, ModelWarning
+from pymc_sae.sampling.run import Run
+
+MAX_REFITS = 25
+_FEWEST_DRAWS = 100
+
+
+@dataclass(frozen=True)
+class LeaveOut:
+    """Each term's leave-out density."""
+
+    kind: str
+    labels: pd.Index
+    elpd: Floats
+    pareto_k: Floats  # 0 where the term was refitted
+    p: float
+    n_samples: int
+    good_k: float
+    advice: str  # what to do about any terms that are still unreliable
+
+    @property
+    def unreliable(self) -> pd.Index:
+        """The terms whose Pareto k is high, and which were not refitted."""
+        return self.labels[self.pareto_k > self.good_k]
+
+    def warn(self, name: str = "") -> None:
+        """Say so if any term is unreliable."""
+        if len(self.unreliable):
+            notify(
+                f"LOO{name} is unreliable for {counted(len(self.unreliable), self.kind)} "
+                f"({listing(self.unreliable)}), with Pareto k above {self.good_k:.2f}. "
+                f"{self.advice}",
+                ModelWarning,
+            )
+
+    def for_arviz(self) -> Any:
+        """Give ArviZ's record."""
+        coords = {self.kind: self.labels.to_numpy()}
+        elpd, k = (xr.DataArray(x.copy(), coords, self.kind) for x in (self.elpd, self.pareto_k))
+        return elpd_data(elpd, k.rename("pareto_k"), self.p, self.n_samples, self.good_k)
+
+
+def _importance_sample(terms: Floats) -> Floats:
+    """Give each term's leave-out density, its within-sample density and its Pareto k."""
+    results = np.empty((len(terms), 3))
+    for row, term in zip(results, terms, strict=True):
+        weights, k = leave_out_weights(term)
+        top = term.max()
+        density = np.exp(term - top)
+        row[:] = special.logsumexp(weights + term), top + np.log(density.mean()), k
+    return results
+
+
+def leave_out(
+    run: Run, kind: str, max_refits: int, executor: Executor | None, progressbar: bool
+) -> LeaveOut:
+    """Leave out each unit, or each sampled area."""
+    data, n_samples = run.data, int(np.prod(run.draws.shape))
+    if n_samples < _FEWEST_DRAWS:
+        raise DataError(f"LOO needs at least {_FEWEST_DRAWS} draws, and the fit has {n_samples}.")
+    terms, sampled = Pointwise(data, run.spec, run.draws), np.flatnonzero(data._areas.n)
+    labels = data._units.labels if kind == "unit" else data._areas.labels[sampled]
+    pieces: list[Ints] = (
+        terms.unit_blocks() if kind == "unit" else list(np.arange(len(sampled))[:, None])
+    )
+
+    def evaluate(piece: Ints) -> Floats:
+        return _importance_sample(
+            terms.of_units(piece) if kind == "unit" else terms.of_area(int(sampled[piece[0]]))
+        )
+
+    leave_out_weights(np.linspace(0, 1, 200))  # loads ArviZ before the threads start
+    results = np.empty((len(labels), 3))
+    with progress("Leaving out", len(labels), progressbar) as advance:
+        for piece, result in zip(pieces, map_on_threads(evaluate, pieces), strict=True):
+            results[piece] = result
+            advance(len(piece))
+    elpd, within, k = results.T.copy()
+
+    good_k = min(1 - 1 / np.log10(n_samples), 0.7)
+    high = np.argsort(-k, kind="stable")[: int((k > good_k).sum())]
+    chosen = high[:max_refits] if can_refit(run) else high[:0]
+    held_out = [
+        np.array([term]) if kind == "unit" else terms.rows_of[sampled[term]] for term in chosen
+    ]
+    with progress("Refitting", len(chosen), progressbar) as advance:
+        for term, exact in zip(chosen, refit_terms(run, kind, held_out, executor), strict=True):
+            if np.isfinite(exact):
+                elpd[term], k[term] = exact, 0.0
+            advance(1)
+
+    if not can_refit(run):
+        advice = "Refits need the PyMC model, which a loaded fit lacks. Fit it again."
+    elif len(high) > max_refits:
+        advice = f"Refits stopped at the cap; pass max_refits={len(high)}."
+    else:
+        advice = "Without them the posterior is improper, so they cannot be refitted."
+    return LeaveOut(kind, labels, elpd, k, float((within - elpd).sum()), n_samples, good_k, advice)

@@ -1,0 +1,46 @@
+"""The table of parameters."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import Floats
+from pymc_sae.diagnostics.convergence import Diagnostics, quantities
+from pymc_sae.models.spec import scalar_parameters
+from pymc_sae.sampling.run import Run
+
+# GDM's sigma2_1 has a heavy tail only when every unit is in the minority, at odds of 2**-n.
+_NEGLIGIBLE_TAIL_ROWS = 30
+
+
+def _moment_limit(run: Run, name: str) -> Floats | float:
+    """Give the order below which a parameter's posterior moments exist."""
+    between, within = run.variance_moment_limits()
+    if name == "sigma2_v":
+        return between
+    if name == "beta":
+        return np.where(run.data._information.depends_on_areas, 2 * between, 2 * within)
+    if name == "sigma2_2" or (
+        name == "sigma2_1"
+        and run.spec.kind == "gdm"
+        and run.data._information.n < _NEGLIGIBLE_TAIL_ROWS
+    ):
+        return 0.0
+    return within if name in ("sigma2_e", "sigma2_1") else np.inf
+
+
+def parameter_table(run: Run, diagnostics: Diagnostics, ci_prob: float) -> pd.DataFrame:
+    """Make the table that `Fit.summary` returns."""
+    tail, parts = (1 - ci_prob) / 2, []
+    added = [name for name in run.draws.variables if name in run.spec.additions]
+    for name in ("beta", *scalar_parameters(run.spec.kind), *added):
+        labels, values = quantities(run, name)
+        flat, limit = values.reshape(len(values), -1).astype(float), _moment_limit(run, name)
+        median, lower, upper = np.quantile(flat, [0.5, tail, 1 - tail], axis=1)
+        columns = {"median": median, "lower": lower, "upper": upper}
+        columns["mean"] = np.where(limit > 1, flat.mean(axis=1), np.nan)
+        columns["sd"] = np.where(limit > 2, flat.std(axis=1, ddof=1), np.nan)
+        parts.append(pd.DataFrame(columns, pd.Index(labels, name="parameter")))
+    table = pd.concat(parts)
+    table[list(diagnostics.table)] = diagnostics.table.reindex(table.index)
+    table.attrs["ci_prob"] = ci_prob
+    return table

@@ -1,0 +1,82 @@
+"""Exact leave-out terms, by fitting again without the rows."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_sae._runtime.arrays import Ints, child_seed
+from pymc_sae._runtime.workers import map_in_order
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.propriety import check_rank
+from pymc_sae.diagnostics.escalation import first_settings
+from pymc_sae.diagnostics.pointwise import Pointwise
+from pymc_sae.errors import DataError
+from pymc_sae.models.spec import ModelSpec
+from pymc_sae.sampling.contract import Sampler
+from pymc_sae.sampling.run import Run, make_sampler, priors_beyond_gibbs
+
+_PRECISION = 0.02  # of a log density
+_MOST_ROUNDS = {"exact": 64, "gibbs": 8, "nuts": 2}
+
+
+def _predictive(
+    data: SAEData, spec: ModelSpec, sampler: Sampler, name: str, seed: int, rows: Ints, kind: str
+) -> float:
+    """Average the held-out density over draws, in rounds: a surprising term's mean is noisy."""
+    terms = np.empty(0)
+    for round_number in range(_MOST_ROUNDS[name]):
+        own_seed = child_seed(seed, "refit", int(rows[0]), round_number)
+        pointwise = Pointwise(
+            data, spec, sampler(first_settings(data, name, None, None, 4, own_seed, False))
+        )
+        new = (
+            pointwise.of_units(rows)
+            if kind == "unit"
+            else pointwise.of_area(int(data._units.area[rows[0]]))
+        )
+        terms = np.append(terms, new)
+        densities = np.exp(terms - terms.max())
+        if densities.std() < _PRECISION * densities.mean() * np.sqrt(terms.size):
+            break
+    return float(terms.max() + np.log(densities.mean()))
+
+
+def _refit(data: SAEData, spec: ModelSpec, seed: int, kind: str, rows: Ints) -> float:
+    """Use the quickest sampler of the same posterior. Give NaN if it does not exist."""
+    name = "exact" if spec.kind == "dg" and not spec.priors else "gibbs"
+    name = "nuts" if priors_beyond_gibbs(spec) else name
+    kept = np.delete(np.arange(data._information.n), rows)
+    try:
+        check_rank(data.coefs, data._units.x[kept])
+        sampler = make_sampler(name, data._with_rows(kept), spec)
+    except DataError:
+        return np.nan
+    return _predictive(data, spec, sampler, name, seed, rows, kind)
+
+
+def can_refit(run: Run) -> bool:
+    """Tell whether the model is at hand. A loaded fit has neither edits nor PyMC priors."""
+    spec = run.spec
+    if spec.altered:
+        return spec.pymc_model is not None
+    return all(spec.priors[name].distribution is not None for name in priors_beyond_gibbs(spec))
+
+
+def refit_terms(
+    run: Run, kind: str, held_out: Sequence[Ints], executor: Executor | None
+) -> Iterator[float]:
+    """Yield the log predictive density of each set of rows, given all the others."""
+    data, spec, seed = run.data, run.spec, run.settings.seed
+    if spec.altered and held_out:
+        from pymc_sae.sampling.nuts.custom import HoldOutSampler
+
+        sampler = HoldOutSampler(spec.pymc_model)
+        for rows in held_out:
+            yield _predictive(data, spec, partial(sampler, rows), "nuts", seed, rows, kind)
+    else:
+        light = replace(data, _census=None, _sample_source=None)
+        refit = partial(_refit, light, ModelSpec(spec.kind, spec.priors), seed, kind)
+        yield from map_in_order(refit, held_out, executor)

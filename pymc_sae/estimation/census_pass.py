@@ -1,0 +1,234 @@
+"""One pass over the census, split into tasks that any executor can run.
+
+Sums are made part by part, wherever the rows lie. A Gini, a quantile or a user's function needs
+all of a group's units together, so then each task gathers the rows of some whole groups.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
+from pymc_sae._runtime.progress import progress
+from pymc_sae._runtime.workers import map_in_order, map_on_threads
+from pymc_sae.data.census import Census, CensusDecoder, LabelColumn
+from pymc_sae.data.source import CHUNK_ROWS, Part
+from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.unit_draws import SUMMED, Posterior, Rows, add_sums, simulate
+
+_GATHERED_CHUNKS = 5
+
+
+@dataclass(frozen=True)
+class Work:
+    """How to run long work. Nothing here changes a result."""
+
+    executor: Executor | None = None
+    progressbar: bool = False
+    chunk_size: int = CHUNK_ROWS
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every task of a pass needs."""
+
+    decoder: CensusDecoder
+    posterior: Posterior
+    targets: list[Target]
+    of_area: Ints | None
+    column: LabelColumn | None  # of groups that cut across areas
+    observed: pd.Series  # the response, by census position
+
+    @property
+    def summed(self) -> list[Target]:
+        """The targets that are weighted sums."""
+        return [target for target in self.targets if target.kind in SUMMED]
+
+    @property
+    def gathered(self) -> list[Target]:
+        """The targets that need whole groups."""
+        return [target for target in self.targets if target.kind not in SUMMED]
+
+    def groups(self, frame: pd.DataFrame) -> Ints:
+        """Give each row's group."""
+        if self.column is not None:
+            return self.column.read(frame)
+        assert self.of_area is not None
+        return self.of_area[self.decoder.area.read(frame)]
+
+    def rows(self, first: int, part: Part, wanted: range | None = None) -> Iterator[Rows]:
+        """Decode a part that starts at position ``first``, keeping the wanted groups."""
+        for whole in part.frames():
+            frame, group, position = whole, self.groups(whole), first + np.arange(len(whole))
+            first += len(whole)
+            if wanted is not None:
+                keep = (group >= wanted.start) & (group < wanted.stop)
+                frame, group, position = frame[keep], group[keep], position[keep]
+            if len(frame):
+                observed = np.array(self.observed.reindex(position), dtype=float)
+                area, weight = self.decoder.area.read(frame), self.decoder.weights(frame)
+                yield Rows(position, area, group, weight, observed, self.decoder.x(frame))
+
+
+class _Sums(NamedTuple):
+    groups: Ints
+    high: Floats
+    low: Floats
+
+
+class _Outcome(NamedTuple):
+    n_rows: int
+    sums: list[_Sums]
+    values: dict[int, Floats]  # by group: (gathered target, draw)
+    unbounded: list[bool] | None = None
+
+
+def _sums_of(job: Job, rows: Rows) -> list[_Sums]:
+    if not job.summed:
+        return []
+    groups, local = np.unique(rows.group, return_inverse=True)
+    high, low = (np.zeros((len(job.summed), len(groups), job.posterior.keys.size)) for _ in "hl")
+    kinds = np.array([SUMMED[target.kind] for target in job.summed])
+    lines = np.array([target.argument for target in job.summed])
+    add_sums(job.posterior, rows._replace(group=local), kinds, lines, high, low)
+    return [_Sums(groups, high, low)]
+
+
+def _sum_part(job: Job, task: tuple[int, Part]) -> _Outcome:
+    total: list[_Sums] = []
+    for rows in job.rows(*task):
+        total += _sums_of(job, rows)
+        if len(total) > 1:
+            groups = np.union1d(total[0].groups, total[1].groups)
+            high, low = np.zeros((2, len(job.summed), len(groups), job.posterior.keys.size))
+            for sums in total:
+                _add(high, low, sums._replace(groups=np.searchsorted(groups, sums.groups)))
+            total = [_Sums(groups, high, low)]
+    return _Outcome(task[1].n_rows, total, {})
+
+
+def _add(high: Floats, low: Floats, sums: _Sums) -> None:
+    before = high[:, sums.groups]
+    with np.errstate(invalid="ignore"):
+        total = before + sums.high
+        added = total - before
+        low[:, sums.groups] += (before - (total - added)) + (sums.high - added) + sums.low
+    high[:, sums.groups] = total
+
+
+def _grows_without_bound(target: Target, y: Floats, weights: Floats) -> bool:
+    """Try a user's function on huge values, to learn whether its posterior mean can be infinite."""
+    if target.function is None:
+        return target.kind == "quantile"
+    huge = [(np.abs(y) + 1) * factor for factor in (1e6, 1e9)]
+    try:
+        with np.errstate(all="ignore"):
+            smaller, larger = np.abs(target.evaluate(np.array(huge), weights))
+    except Exception:  # it never meets such values in earnest
+        return True
+    return not larger <= 10 * smaller
+
+
+def _gather(job: Job, parts: Iterable[tuple[int, Part]], wanted: range) -> Rows:
+    pieces = [rows for first, part in parts for rows in job.rows(first, part, wanted)]
+    return Rows(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _evaluate_groups(job: Job, task: tuple[range, Rows | list[tuple[int, Part]]]) -> _Outcome:
+    wanted, source = task
+    rows = source if isinstance(source, Rows) else _gather(job, source, wanted)
+    values, unbounded = {}, None
+    for group, own in zip(wanted, members(rows.group - wanted.start, len(wanted)), strict=True):
+        units = rows if len(wanted) == 1 else Rows._make(column[own] for column in rows)
+        values[group] = np.empty((len(job.gathered), job.posterior.keys.size))
+        for block in blocks(job.posterior.keys.size, BLOCK_VALUES // (2 * len(own))):
+            y = np.ascontiguousarray(simulate(job.posterior, units, block.start, block.stop).T)
+            values[group][:, block] = [target.evaluate(y, units.weight) for target in job.gathered]
+            if group == 0 and block.start == 0:
+                unbounded = [_grows_without_bound(t, y[0], units.weight) for t in job.gathered]
+    return _Outcome(len(rows.position), _sums_of(job, rows), values, unbounded)
+
+
+def _positioned(parts: Iterable[Part]) -> Iterator[tuple[int, Part]]:
+    first = 0
+    for part in parts:
+        yield first, part
+        first += part.n_rows
+
+
+def _batches(sizes: Floats, most: int) -> Iterator[range]:
+    """Split the groups into runs of at most ``most`` rows, or of one group."""
+    start, held = 0, 0.0
+    for group, size in enumerate(sizes):
+        if held and held + size > most:
+            yield range(start, group)
+            start, held = group, 0.0
+        held += size
+    yield range(start, len(sizes))
+
+
+def _gathering_tasks(
+    census: Census, job: Job, names: list[str], sizes: Floats, rows: int
+) -> Iterator[Any]:
+    source, batches = census.source, _batches(sizes, _GATHERED_CHUNKS * rows)
+    if not source.workers_can_read:
+        for wanted in batches:
+            yield wanted, _gather(job, _positioned(source.parts(names, rows)), wanted)
+        return
+    parts = list(_positioned(source.parts(names, rows)))
+    present = [
+        {group for frame in part.frames() for group in np.unique(job.groups(frame)).tolist()}
+        for part in source.parts([(job.column or job.decoder.area).name])
+    ]
+    for wanted in batches:
+        yield (
+            wanted,
+            [part for part, own in zip(parts, present, strict=True) if not own.isdisjoint(wanted)],
+        )
+
+
+def predict_census(
+    census: Census, job: Job, sizes: Floats, masses: Floats, work: Work
+) -> tuple[list[Floats], Sequence[bool]]:
+    """Give each target's (draw, group) values, and whether it grows without bound with y."""
+    names = list(dict.fromkeys(job.decoder.names + ([job.column.name] if job.column else [])))
+    run: Callable[[Any], _Outcome] = partial(_evaluate_groups if job.gathered else _sum_part, job)
+    if job.gathered:
+        tasks = _gathering_tasks(census, job, names, sizes, work.chunk_size)
+    else:
+        tasks = _positioned(census.source.parts(names, work.chunk_size))
+    if work.executor is None:
+        outcomes = map_on_threads(run, tasks)
+    else:  # a task that carries its rows is heavy, and one that names them is light
+        outcomes = map_in_order(
+            run, tasks, work.executor, ahead=64 if census.source.workers_can_read else 8
+        )
+
+    n_draws = job.posterior.keys.size
+    high, low = np.zeros((2, len(job.summed), len(sizes), n_draws))
+    values = np.empty((len(job.gathered), len(sizes), n_draws))
+    unbounded = {target: target.kind in ("mean", "total") for target in job.summed}
+    with progress("Predicting the census", census.n_rows, work.progressbar) as advance:
+        for outcome in outcomes:
+            for sums in outcome.sums:
+                _add(high, low, sums)
+            for group, own in outcome.values.items():
+                values[:, group] = own
+            if outcome.unbounded is not None:
+                unbounded.update(zip(job.gathered, outcome.unbounded, strict=True))
+            advance(outcome.n_rows)
+    census.source.check_unchanged()
+
+    results = dict(zip(job.gathered, values, strict=True))
+    for target, total in zip(job.summed, high + low, strict=True):
+        results[target] = total if target.kind == "total" else total / masses[:, None]
+        if target.kind == "poverty_rate":
+            results[target] = np.minimum(results[target], 1)  # the masses are rounded too
+    return [np.ascontiguousarray(results[t].T) for t in job.targets], [
+        unbounded[t] for t in job.targets
+    ]

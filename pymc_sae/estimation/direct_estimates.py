@@ -1,0 +1,137 @@
+"""Design-weighted estimates from each area's own units."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members, stream, sum_by
+from pymc_sae._runtime.text import probability
+from pymc_sae.data.prepared import SAEData, require_prepared
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.grouping import By, Grouping, require_sizes, resolve_grouping
+from pymc_sae.estimation.moments import require_log_response
+from pymc_sae.estimation.summaries import estimates_table
+from pymc_sae.estimation.targets import Target, as_target, unit_values
+
+_BOOTSTRAP_SAMPLES = 500
+
+
+def direct(
+    data: SAEData, target: Any = "mean", *, by: By = None, ci_prob: float = 0.9
+) -> pd.DataFrame:
+    """Estimate each area from its own sampled units, with no model.
+
+    Means and rates are weighted means. With survey weights their standard errors are linearised,
+    for a design with no strata or clusters, as in R's ``survey::svyby``. Without, the sample is
+    taken to be simple random within each area. A total is the mean times the known population
+    size. Ginis, quantiles and functions get bootstrap standard errors.
+
+    Parameters
+    ----------
+    data : SAEData
+        From `prepare`.
+    target : str, Indicator or callable
+        As in `Fit.estimates`. No target needs a census here.
+    by : str or OVERALL, optional
+        As in `Fit.estimates`.
+    ci_prob : float
+        The coverage of the t intervals.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the columns of `Fit.estimates`; ``median`` repeats ``estimate``. An unsampled area
+        has no estimate, and an area with one unit has no ``sd``.
+    """
+    groups = resolve_grouping(require_prepared(data), by)
+    return direct_table(data, as_target(target), groups, probability("ci_prob", ci_prob))
+
+
+def _design_weights(data: SAEData) -> Floats:
+    units, areas = data._units, data._areas
+    weights = units.weight
+    if weights is None:
+        weights = np.nan_to_num(areas.size[units.area] / areas.n[units.area], nan=1.0)
+    if units.mass is not None and not (units.mass > 0).all():
+        raise DataError(
+            "Direct estimates must be weighted as the targets are, by census_weights. Give the "
+            "sample that column too, with positive values, or link it to the census with unit=."
+        )
+    return weights if units.mass is None else weights * units.mass
+
+
+def _weighted_means(
+    data: SAEData, values: Floats, group: Ints, count: int
+) -> tuple[Floats, Floats]:
+    units, areas, weights = data._units, data._areas, _design_weights(data)
+    mass = sum_by(group, weights, count)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means = sum_by(group, weights * values, count) / mass
+    scores = weights * (values - means[group]) / mass[group]
+    if units.weight is not None:
+        return means, np.sqrt(sum_by(group, scores**2, count) * len(values) / (len(values) - 1))
+
+    # Areas are strata. One with a single unit is measured against the whole group's mean.
+    cells, cell = np.unique(np.c_[group, units.area], axis=0, return_inverse=True)
+    n = areas.n[cells[:, 1]]
+    squares, totals = sum_by(cell, scores**2, len(cells)), sum_by(cell, scores, len(cells))
+    spread = np.where(
+        n > 1, np.maximum(squares - totals**2 / n, 0) * n / np.maximum(n - 1, 1), squares
+    )
+    unsampled_share = np.nan_to_num(1 - n / areas.size[cells[:, 1]], nan=1.0)
+    return means, np.sqrt(sum_by(cells[:, 0], spread * unsampled_share, count))
+
+
+def _bootstrapped(data: SAEData, target: Target, group: Ints, count: int) -> tuple[Floats, Floats]:
+    raw, weights = data._units.raw, _design_weights(data)
+    estimate, sd = np.full((2, count), np.nan)
+    for number, own in enumerate(members(group, count)):
+        if not (n := len(own)):
+            continue
+        own = own[np.lexsort((weights[own], raw[own]))]
+        estimate[number] = target.evaluate(raw[own][None], weights[own])[0]
+        rng, replicates = np.random.default_rng(stream(0, "bootstrap", n)), []
+        for block in blocks(_BOOTSTRAP_SAMPLES if n > 1 else 0, BLOCK_VALUES // n):
+            picks = own[rng.integers(n, size=(block.stop - block.start, n))]
+            if np.ptp(weights[own]) == 0:
+                replicates += list(target.evaluate(raw[picks], weights[own]))
+            else:
+                replicates += [target.evaluate(raw[pick][None], weights[pick])[0] for pick in picks]
+        if replicates:
+            sd[number] = np.std(replicates, ddof=1) * np.sqrt(n / (n - 1))
+    return estimate, sd
+
+
+def direct_table(data: SAEData, target: Target, groups: Grouping, ci_prob: float) -> pd.DataFrame:
+    """Make the table of direct estimates."""
+    units, group, count = data._units, groups.of_units(data), len(groups.labels)
+    if target.kind in ("theta", "geometric_mean"):
+        estimate, sd = _weighted_means(data, units.y, group, count)
+    elif target.adds_up:
+        estimate, sd = _weighted_means(
+            data, unit_values(target.kind, target.argument, units.raw), group, count
+        )
+    else:
+        estimate, sd = _bootstrapped(data, target, group, count)
+    if target.kind == "total":
+        require_sizes(data, "A total")
+        estimate, sd = estimate * groups.mass, sd * groups.mass
+    sd = np.where(groups.n > 1, sd, np.nan)
+    reach = sd * special.stdtrit(np.maximum(groups.n - 1, 1), (1 + ci_prob) / 2)
+    lower, upper = estimate - reach, estimate + reach
+    if target.kind == "geometric_mean":
+        require_log_response(data)
+        sd = sd * np.exp(estimate)
+        estimate, lower, upper = map(data._response.inverse, (estimate, lower, upper))
+    elif target.kind in ("poverty_rate", "poverty_gap", "gini"):
+        least = min(units.raw.min(), 0)
+        lower, upper = np.clip(
+            [lower, upper], 0, 1 if target.kind == "poverty_rate" or not least else np.inf
+        )
+    table = estimates_table(
+        groups, {"estimate": estimate, "sd": sd, "median": estimate, "lower": lower, "upper": upper}
+    )
+    table.attrs.update(target=target.name, ci_prob=ci_prob)
+    return table

@@ -1,0 +1,190 @@
+"""Posterior draws of any target, for any grouping."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import Bools, Floats, Ints
+from pymc_sae._runtime.text import quoted
+from pymc_sae.data.limits import check_draw_memory
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.census_pass import Job, Work, predict_census
+from pymc_sae.estimation.finite_means import can_predict_from_means, finite_means
+from pymc_sae.estimation.grouping import (
+    By,
+    Grouping,
+    require_census,
+    require_sizes,
+    resolve_grouping,
+)
+from pymc_sae.estimation.moments import areas_lacking_moments, require_log_response
+from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.unit_draws import posterior_for_units
+from pymc_sae.sampling.run import Run
+
+_UNIT_DRAWS = 1_000_000_000  # by default a census pass simulates no more values than this,
+_FEWEST_DRAWS = 1000  # unless that would leave fewer draws than this
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """A target's draws."""
+
+    values: Floats  # (draw, group), with the chains end to end
+    numbers: Ints  # which draws of each chain
+    heavy: Bools  # the groups where moments do not exist
+
+
+def _needs_census(data: SAEData, target: Target) -> bool:
+    if target.kind in ("mean", "total"):
+        return data._has_census or data._response.kind != "identity"
+    return target.kind not in ("theta", "geometric_mean")
+
+
+def check_available(data: SAEData, targets: list[Target]) -> None:
+    """Refuse targets that these data cannot give."""
+    for target in targets:
+        purpose = f"The target {quoted(target.name)}"
+        if target.kind == "geometric_mean":
+            require_log_response(data)
+        elif _needs_census(data, target):
+            linear = target.kind in ("mean", "total") and not data._has_census
+            require_census(data, purpose + " of a transformed response" * linear)
+        elif target.kind != "theta":
+            require_sizes(data, purpose)
+
+
+class Predictor:
+    """Predicts targets from one run, and remembers what took a pass over the census."""
+
+    def __init__(self, run: Run, saved_means: Floats | None = None) -> None:
+        self.run = run
+        self._means = saved_means
+        self._groupings: dict[By, Grouping] = {}
+        self._from_census: dict[tuple[str, float, int, int], Predicted] = {}
+
+    def grouping(self, by: By) -> Grouping:
+        """Find the groups."""
+        if not isinstance(by, By) or by not in self._groupings:
+            groups = resolve_grouping(self.run.data, by)
+            self._groupings[by] = groups
+        return self._groupings[by]
+
+    def finite_means(self) -> Floats | None:
+        """Give the (draw, area) means, if they follow from area means alone."""
+        if self._means is None and can_predict_from_means(self.run):
+            self._means = finite_means(self.run)
+        return self._means
+
+    def weights(self, target: Target) -> Floats | None:
+        """Give the weights that combine areas' values; a total's simply add."""
+        return None if target.kind == "total" else np.nan_to_num(self.run.data._areas.mass, nan=1.0)
+
+    def combined(self, target: Target, areas: Predicted, groups: Grouping) -> Predicted:
+        """Combine areas' draws into their groups', draw by draw."""
+        if groups.labels is self.run.data._areas.labels:
+            return areas
+        groups.whole_areas(f"The target {quoted(target.name)}")
+        heavy = groups.combine(areas.heavy.astype(float), None) > 0
+        values = groups.combine(areas.values, self.weights(target))
+        if target.kind == "poverty_rate":
+            values = np.minimum(values, 1)
+        return Predicted(values, areas.numbers, heavy)
+
+    def predict(
+        self, targets: list[Target], groups: Grouping, max_draws: int | None, work: Work
+    ) -> list[Predicted]:
+        """Give each target's draws, with one pass over the census for all that need it."""
+        check_available(self.run.data, targets)
+        results = {
+            t: self._without_census(t, groups, max_draws)
+            for t in targets
+            if not _needs_census(self.run.data, t)
+        }
+        if rest := [target for target in targets if target not in results]:
+            # Sums by area serve every grouping of whole areas, so they are worth keeping.
+            by_area = groups.of_area is not None and all(target.adds_up for target in rest)
+            level = self.grouping(None) if by_area else groups
+            for target, predicted in zip(
+                rest, self._by_census(rest, level, max_draws, work), strict=True
+            ):
+                results[target] = self.combined(target, predicted, groups) if by_area else predicted
+        return [results[target] for target in targets]
+
+    def _without_census(self, target: Target, groups: Grouping, max_draws: int | None) -> Predicted:
+        data, draws = self.run.data, self.run.draws
+        if target.kind in ("mean", "total"):
+            means = self.finite_means()
+            assert means is not None
+            values = means * data._areas.size if target.kind == "total" else means
+        else:
+            values = draws.flat("theta")
+        numbers = draws.spaced(max_draws)
+        values = values.reshape(*draws.shape, -1)[:, numbers].reshape(-1, values.shape[-1])
+        areas = Predicted(values, numbers, areas_lacking_moments(self.run, original_scale=False))
+        predicted = self.combined(target, areas, groups)
+        if target.kind == "geometric_mean":
+            return Predicted(
+                data._response.inverse(predicted.values), numbers, np.ones_like(predicted.heavy)
+            )
+        return predicted
+
+    def _by_census(
+        self, targets: list[Target], groups: Grouping, max_draws: int | None, work: Work
+    ) -> list[Predicted]:
+        data = self.run.data
+        if max_draws is None:
+            max_draws = max(_UNIT_DRAWS // max(int(np.nansum(data._areas.size)), 1), _FEWEST_DRAWS)
+        numbers = self.run.draws.spaced(max_draws)
+        level = id(groups)  # groupings are kept too, so this identifies one
+
+        def key(target: Target) -> tuple[str, float, int, int]:
+            return target.kind, target.argument, level, len(numbers)
+
+        results = {t: self._from_census[key(t)] for t in targets if key(t) in self._from_census}
+        if new := [target for target in targets if target not in results]:
+            for target, predicted in zip(
+                new, self._census_pass(new, groups, numbers, work), strict=True
+            ):
+                results[target] = predicted
+                if target.function is None:  # a user's function may not be the same next time
+                    self._from_census[key(target)] = predicted
+        return [results[target] for target in targets]
+
+    def _census_pass(
+        self, targets: list[Target], groups: Grouping, numbers: Ints, work: Work
+    ) -> list[Predicted]:
+        run, data = self.run, self.run.data
+        census = require_census(data, "Prediction")
+        check_draw_memory(
+            3 * len(targets) * len(groups.labels) * run.draws.shape[0] * len(numbers), "max_draws="
+        )
+        posterior = posterior_for_units(
+            run.draws.take(numbers), numbers, data._response, run.settings.seed
+        )
+        observed = (
+            pd.Series(data._units.raw, census.links.position)
+            if census.links
+            else pd.Series([], np.empty(0, int), float)
+        )
+        job = Job(census.decoder, posterior, targets, groups.of_area, groups.column, observed)
+        values, unbounded = predict_census(census, job, groups.size, groups.mass, work)
+
+        lacking = areas_lacking_moments(run, original_scale=True)
+        if groups.of_area is None:
+            heavy = np.full(len(groups.labels), lacking.any())
+        else:
+            heavy = groups.combine(lacking.astype(float), None) > 0
+        for target, own in zip(targets, values, strict=True):
+            if target.function is None and not np.isfinite(own).all():
+                raise DataError(
+                    f"The target {quoted(target.name)} is infinite or undefined in some draws. "
+                    "Box-Cox with a negative power predicts infinite values, and a Gini needs a "
+                    "mean other than 0. Use a log response, or a rate or a quantile."
+                )
+        return [
+            Predicted(own, numbers, heavy & grows)
+            for own, grows in zip(values, unbounded, strict=True)
+        ]

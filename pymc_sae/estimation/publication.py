@@ -1,0 +1,156 @@
+"""Whether estimates are fit to publish: flags from the CV, and the comparison with direct ones."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_sae._runtime.display import Worded
+from pymc_sae._runtime.text import counted
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.direct_estimates import direct_table
+from pymc_sae.estimation.grouping import By
+from pymc_sae.estimation.summaries import require_estimates
+from pymc_sae.estimation.targets import as_target
+
+if TYPE_CHECKING:
+    from pymc_sae.fitting import Fit
+
+CAUTION, SUPPRESS = 0.165, 0.333
+FLAGS = ("publish", "caution", "suppress")
+
+
+def check_thresholds(caution: Any, suppress: Any) -> None:
+    """Check the two CV thresholds."""
+    if not (
+        isinstance(caution, Real)
+        and isinstance(suppress, Real)
+        and 0 < float(caution) <= float(suppress)
+    ):
+        raise DataError(
+            f"The CV thresholds need 0 < caution <= suppress, not {caution} and {suppress}."
+        )
+
+
+def publication_flags(
+    estimates: pd.DataFrame, *, caution: float = CAUTION, suppress: float = SUPPRESS
+) -> pd.Series:
+    """Flag each estimate as ``publish``, ``caution`` or ``suppress``, by its CV.
+
+    Parameters
+    ----------
+    estimates : pandas.DataFrame
+        From `Fit.estimates` or `direct`.
+    caution, suppress : float
+        The CVs above which each flag applies. A missing CV is suppressed.
+
+    Returns
+    -------
+    pandas.Series
+        On the index of ``estimates``.
+    """
+    check_thresholds(caution, suppress)
+    cv = require_estimates(estimates)["cv"].to_numpy()
+    flags = np.select([cv <= caution, cv <= suppress], FLAGS[:2], FLAGS[2])
+    return pd.Series(flags, index=estimates.index, name="flag")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DirectComparison(Worded):
+    """Model estimates beside direct ones. Made by `compare_direct`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        ``n``; ``direct``, ``direct_sd``, ``direct_cv``; ``model``, ``model_sd``, ``model_cv``;
+        ``cv_gain`` (the direct CV over the model's) and the model estimate's ``flag``.
+    statistic, df, p_value : float
+        Brown's goodness-of-fit test, over the areas whose direct estimate has a positive SD.
+    """
+
+    table: pd.DataFrame
+    statistic: float
+    df: int
+    p_value: float
+
+    def _words(self) -> tuple[str, list[str]]:
+        counts = self.table["flag"].value_counts()
+        flags = (
+            "Model estimates by flag: "
+            + ", ".join(f"{counts.get(f, 0):,} {f}" for f in FLAGS)
+            + "."
+        )
+        if not self.df:
+            return "No direct estimate has a standard error, so there is nothing to compare.", [
+                flags
+            ]
+        points = [
+            f"Brown's test: W = {self.statistic:.1f} on {counted(self.df, 'area')}, p = "
+            f"{self.p_value:.3g}.",
+            f"The direct CV is {self.table['cv_gain'].median():.2f} times the model's, at the "
+            "median.",
+            flags,
+        ]
+        if self.p_value >= 0.05:
+            return "The model and direct estimates agree within their errors.", points
+        caveat = (
+            "Direct standard errors from a few units are often too small, which inflates W. "
+            "Compare larger groups with by=, and run check_model."
+        )
+        return "The model and direct estimates differ by more than their errors.", [*points, caveat]
+
+
+def compare_tables(
+    model: pd.DataFrame, direct: pd.DataFrame, caution: float, suppress: float
+) -> DirectComparison:
+    """Compare two tables of estimates on one index."""
+    table = model[["n"]].copy()
+    for name, source in (("direct", direct), ("model", model)):
+        table[[name, f"{name}_sd", f"{name}_cv"]] = source[["estimate", "sd", "cv"]]
+    usable = table["direct_sd"] > 1e-12 * table["direct"].abs()
+    table["cv_gain"] = (table["direct_cv"] / table["model_cv"]).where(
+        usable & (table["model_cv"] > 0)
+    )
+    table["flag"] = publication_flags(model, caution=caution, suppress=suppress)
+    terms = (table["direct"] - table["model"]) ** 2 / (
+        table["direct_sd"] ** 2 + table["model_sd"] ** 2
+    )
+    statistic, df = float(terms[usable].sum()), int(usable.sum())
+    return DirectComparison(
+        table, statistic, df, float(special.chdtrc(df, statistic)) if df else np.nan
+    )
+
+
+def compare_direct(
+    fit: "Fit",
+    target: Any = "mean",
+    *,
+    by: By = None,
+    benchmark: Any = None,
+    caution: float = CAUTION,
+    suppress: float = SUPPRESS,
+) -> DirectComparison:
+    """Set a fit's estimates beside the direct ones, test their agreement and flag them.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit`.
+    target, by, benchmark
+        As in `Fit.estimates`, for one target.
+    caution, suppress : float
+        As in `publication_flags`.
+
+    Returns
+    -------
+    DirectComparison
+        It prints Brown's test, the gain in CV and the count of each flag.
+    """
+    check_thresholds(caution, suppress)
+    direct = direct_table(fit.data, as_target(target), fit._predictor.grouping(by), 0.9)
+    return compare_tables(
+        fit.estimates(target, by=by, benchmark=benchmark), direct, caution, suppress
+    )

@@ -1,0 +1,1 @@
+"""Results as CSV, Parquet or an Excel workbook."""

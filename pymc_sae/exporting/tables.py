@@ -1,0 +1,99 @@
+"""`export`, and tables as CSV or Parquet."""
+
+import csv
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pymc_sae._runtime.output import PathLike, check_writable, replacing
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
+from pymc_sae.estimation.summaries import require_estimates
+from pymc_sae.exporting.workbook import fit_sheets, write_workbook
+from pymc_sae.fitting import Fit
+from pymc_sae.sampling.run import require_fit
+
+_FORMATS = (".csv", ".parquet", ".xlsx")
+_FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
+_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, str):
+        return "" if pd.isna(value) else str(value)
+    return f"'{value}" if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """Write a table in full precision, with an apostrophe before text that Excel would run."""
+    flat = table.reset_index(allow_duplicates=True)
+    lines = []
+    for row in [flat.columns, *flat.itertuples(index=False)]:
+        line = io.StringIO()
+        csv.writer(line).writerow(map(_cell, row))  # its default line end makes it quote \r and \n
+        lines.append(line.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
+
+
+def check_output(path: PathLike) -> str:
+    """Refuse a path that cannot be written or whose format is unknown; give the format."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _FORMATS:
+        raise DataError(
+            f"Cannot tell the format of {Path(path).name!r}. End it in .csv, .parquet or .xlsx."
+        )
+    check_writable(path)
+    return suffix
+
+
+def write_table(table: pd.DataFrame, path: PathLike, sheet: str) -> None:
+    """Write one table, in the format that the path names."""
+    suffix = check_output(path)
+    with replacing(path) as draft:
+        if suffix == ".csv":
+            draft.write_bytes(csv_text(table).encode())
+        elif suffix == ".xlsx":
+            write_workbook(draft, {sheet: table})
+        else:
+            names = [f"{name}_label" if name in table else name for name in table.index.names]
+            table.rename_axis(names).reset_index().to_parquet(draft, index=False)
+
+
+def export(
+    fit: Fit,
+    path: PathLike,
+    estimates: pd.DataFrame | None = None,
+    *,
+    microdata: bool = True,
+    caution: float = CAUTION,
+    suppress: float = SUPPRESS,
+) -> None:
+    """Write estimates to a file. A failed write leaves any old file as it was.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit` or `load`.
+    path : str or path-like
+        A ``.csv`` or ``.parquet`` file gets the estimates. An ``.xlsx`` workbook gets them with
+        their publication flags, and sheets for outliers, parameters and how the fit was made.
+    estimates : pandas.DataFrame, optional
+        A table from ``fit.estimates(...)``. By default, theta.
+    microdata : bool
+        Whether a workbook gets the sheet of outliers, which has a row for each sampled unit.
+    caution, suppress : float
+        As in `publication_flags`.
+    """
+    require_fit(fit)
+    check_thresholds(caution, suppress)
+    suffix = check_output(path)
+    table = fit.estimates() if estimates is None else require_estimates(estimates)
+    if suffix != ".xlsx":
+        write_table(table, path, "Estimates")
+        return
+    sheets = fit_sheets(fit, table, microdata, caution, suppress)
+    with replacing(path) as draft:
+        write_workbook(draft, sheets)

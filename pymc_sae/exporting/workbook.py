@@ -1,0 +1,145 @@
+"""An Excel workbook that a person can read."""
+
+import datetime
+import io
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xlsxwriter
+
+from pymc_sae.describing import decimals_for, provenance
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.publication import publication_flags
+from pymc_sae.fitting import Fit
+
+_MOST_ROWS = 1_048_575  # under the header, in Excel
+_WIDEST = 100
+_FIXED_FORMATS = {
+    "cv": "0.0%",
+    "p_secondary": "0.000",
+    "p_wide": "0.000",
+    "r_hat": "0.000",
+    "ess_bulk": "#,##0",
+    "ess_tail": "#,##0",
+    "n": "#,##0",
+    "N": "#,##0",
+}
+_SAME_UNITS = ("estimate", "sd", "median", "lower", "upper", "mean")
+
+
+def fit_sheets(
+    fit: Fit, estimates: pd.DataFrame, microdata: bool, caution: float, suppress: float
+) -> dict[str, pd.DataFrame]:
+    """Gather the tables of a fit's workbook."""
+    sheets = {
+        "Estimates": estimates.assign(
+            flag=publication_flags(estimates, caution=caution, suppress=suppress)
+        )
+    }
+    target, share = estimates.attrs.get("target", ""), estimates.attrs.get("ci_prob")
+    about = {
+        "Target": target if isinstance(target, str) else ", ".join(target),
+        "Intervals": f"{100 * share:g}%, equal-tailed" if share else "",
+        "Note": estimates.attrs.get("note", ""),
+        "Flags": f"caution when the CV is above {caution:.1%}, suppress above {suppress:.1%}",
+        **provenance(fit._run),
+        "Convergence": fit.diagnostics.verdict,
+    }
+    if microdata and fit.data._microdata is not None:
+        outliers = fit.outliers()
+        order = np.argsort(-outliers["residual"].abs().to_numpy(), kind="stable")
+        names = [name or "row" for name in outliers.index.names]
+        sheets["Outliers"] = outliers.iloc[order[:_MOST_ROWS]].rename_axis(names)
+        about["Outliers"] = (
+            f"{len(sheets['Outliers']):,} of {len(outliers):,} sampled units, largest residual "
+            "first. These are microdata."
+        )
+    sheets["Parameters"] = fit.summary()
+    sheets["About"] = (
+        pd.Series({k: v for k, v in about.items() if v}).rename_axis("item").to_frame("value")
+    )
+    return sheets
+
+
+def _number_format(decimals: int) -> str:
+    return "0.000E+00" if decimals > 8 else "#,##0" + "." * bool(decimals) + "0" * decimals
+
+
+def _row_decimals(table: pd.DataFrame) -> list[int]:
+    """Give each row's decimals: alike within a target, and each parameter's own."""
+    if "lower" not in table:
+        return [3] * len(table)
+    spans = (table["upper"] - table["lower"]).where(
+        lambda span: span > 1e-12 * table["upper"].abs(), table["upper"] / 100
+    )
+    if "estimate" in table:
+        spans = spans.groupby(
+            table.index.get_level_values(0) if table.index.nlevels > 1 else np.zeros(len(table))
+        ).transform("median")
+    return [decimals_for(span) for span in spans]
+
+
+def _write_sheet(book: Any, name: str, table: pd.DataFrame) -> None:
+    sheet, styles = book.add_worksheet(name), {}
+
+    def style(**properties: Any) -> Any:
+        key = str(properties)
+        if key not in styles:
+            styles[key] = book.add_format({"valign": "top", **properties})
+        return styles[key]
+
+    flat, decimals = table.reset_index(allow_duplicates=True), _row_decimals(table)
+    for column, (title, cells) in enumerate(flat.items()):
+        numeric = pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_bool_dtype(cells)
+        sheet.write_string(
+            0, column, str(title), style(bold=True, bottom=1, align="right" if numeric else "left")
+        )
+        own = decimals_for(cells.abs().median()) if numeric else 0
+        width = len(str(title)) + 4
+        for row, value in enumerate(cells.tolist()):
+            if pd.isna(value):
+                continue
+            if (
+                isinstance(value, Real)
+                and not isinstance(value, bool)
+                and abs(float(value)) < (1e15 if isinstance(value, int) else np.inf)
+            ):
+                places = decimals[row] if title in _SAME_UNITS else own
+                is_label = column < table.index.nlevels or isinstance(value, int)
+                shown = (
+                    "General" if is_label else _FIXED_FORMATS.get(title) or _number_format(places)
+                )
+                sheet.write_number(row + 1, column, value, style(num_format=shown))
+                width = max(
+                    width, len(str(value) if is_label else f"{value:,.{min(places, 8)}f}") + 2
+                )
+            else:  # never write(), which would run =1+1 and follow a URL
+                text = str(value)
+                sheet.write_string(
+                    row + 1,
+                    column,
+                    text,
+                    style(num_format="@", text_wrap=len(text) > _WIDEST)
+                    if len(text) < 255
+                    else style(text_wrap=True),
+                )
+                width = max(width, len(text) + 2)
+        sheet.set_column(column, column, min(max(width, 9), _WIDEST))
+    sheet.freeze_panes(1, table.index.nlevels)
+
+
+def write_workbook(path: Path, sheets: Mapping[str, pd.DataFrame]) -> None:
+    """Write each table to its sheet."""
+    if any(len(table) > _MOST_ROWS for table in sheets.values()):
+        raise DataError(f"Excel holds {_MOST_ROWS:,} rows at most. Write .csv or .parquet instead.")
+    contents = io.BytesIO()
+    with xlsxwriter.Workbook(contents, {"in_memory": True}) as book:
+        # A fixed date, so that the same seed gives the same bytes.
+        book.set_properties({"created": datetime.datetime(2000, 1, 1)})
+        for name, table in sheets.items():
+            _write_sheet(book, name, table)
+    path.write_bytes(contents.getvalue())

@@ -1,0 +1,363 @@
+"""`fit`, `Fit` and `load`: wiring only."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pymc_sae import describing
+from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.arviz_compat import container
+from pymc_sae._runtime.output import PathLike, check_writable
+from pymc_sae._runtime.text import choose, notify, probability, resolve_seed, whole_number
+from pymc_sae.data.prepared import SAEData, require_prepared
+from pymc_sae.data.source import CHUNK_ROWS
+from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
+from pymc_sae.diagnostics.convergence import Diagnostics, diagnose
+from pymc_sae.diagnostics.escalation import first_settings, sample_until_converged
+from pymc_sae.diagnostics.loo import MAX_REFITS, LeaveOut, leave_out
+from pymc_sae.diagnostics.outliers import outlier_table
+from pymc_sae.diagnostics.parameters import parameter_table
+from pymc_sae.errors import ConvergenceWarning
+from pymc_sae.estimation.estimates import Request, estimates, labelled_draws
+from pymc_sae.estimation.grouping import By
+from pymc_sae.estimation.prediction import Predictor
+from pymc_sae.models.resolving import resolve_model
+from pymc_sae.sampling.run import SAMPLERS, Run
+from pymc_sae.storage.netcdf import read_fit, write_fit
+
+
+class Fit:
+    """A fitted model. Made by `fit` or `load`, and alike for every model and sampler."""
+
+    def __init__(
+        self, run: Run, diagnostics: Diagnostics | None = None, finite_means: Floats | None = None
+    ) -> None:
+        self._run = run
+        self._diagnostics = diagnostics
+        self._predictor = Predictor(run, finite_means)
+        self._left_out: dict[tuple[str, int], LeaveOut] = {}
+
+    @property
+    def data(self) -> SAEData:
+        """The data that were fitted."""
+        return self._run.data
+
+    @property
+    def model(self) -> str:
+        """``"dg"``, ``"cdm"`` or ``"gdm"``."""
+        return self._run.spec.kind
+
+    @property
+    def sampler(self) -> str:
+        """``"nuts"``, ``"gibbs"`` or ``"exact"``."""
+        return self._run.sampler
+
+    @property
+    def random_seed(self) -> int:
+        """The seed that reproduces the fit, also when none was given."""
+        return self._run.settings.seed
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The convergence checks, with ``ok`` and ``table``."""
+        if self._diagnostics is None:
+            self._diagnostics = diagnose(self._run)
+        return self._diagnostics
+
+    @cached_property
+    def _unit_groups(self) -> dict[str, xr.Dataset]:
+        return unit_groups(self._run)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's container, with labelled dimensions.
+
+        It has a ``log_likelihood`` unless draws times rows would pass 10 million.
+        """
+        return container({**posterior_groups(self._run), **self._unit_groups})
+
+    def estimates(
+        self,
+        target: Any = "theta",
+        *,
+        by: By = None,
+        benchmark: Any = None,
+        ci_prob: float = 0.9,
+        max_draws: int | None = None,
+        executor: Executor | None = None,
+        chunk_size: int = CHUNK_ROWS,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Estimate every area. The same call gives the same numbers.
+
+        Parameters
+        ----------
+        target : str, Indicator, callable, or a list or dict of them
+            ``"theta"`` (on the model's scale), ``"geometric_mean"`` (for a log response),
+            ``"mean"`` or ``"total"`` (of the finite population, on the original scale), an
+            indicator from `indicators`, or any ``f(y, weights) -> float``. Several targets share
+            one pass over the census.
+        by : str or OVERALL, optional
+            A column of the population table, to estimate its groups in place of the areas.
+        benchmark : float, pandas.Series or "direct", optional
+            What the weighted estimates must add up to: the overall value, a value for each group
+            of the column that names the Series' index, or the sample's own direct estimate.
+        ci_prob : float
+            The probability of the equal-tailed interval.
+        max_draws : int, optional
+            Use at most this many draws. By default all are used, unless the census has so many
+            units that over 1e9 values would be simulated; then fewer, but at least 1,000.
+        executor : concurrent.futures.Executor, optional
+            Where to predict the census. By default, on this machine's cores.
+        chunk_size : int
+            The census rows in one task. Neither this nor ``executor`` changes the result.
+        progressbar : bool
+            Whether to show the progress of a pass over the census.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``n``, ``N``, ``estimate``, ``sd``, ``cv``, ``median``, ``lower`` and ``upper``, indexed
+            by area, and first by target if there are several. Where the posterior has no mean or
+            SD, ``estimate`` is the median and ``sd`` comes from quantiles, and
+            ``attrs["note"]`` says so.
+        """
+        request = Request.checked(
+            target, by, benchmark, max_draws, executor, chunk_size, progressbar
+        )
+        return estimates(self._predictor, request, probability("ci_prob", ci_prob))
+
+    def draws(
+        self,
+        target: Any = "theta",
+        *,
+        by: By = None,
+        benchmark: Any = None,
+        max_draws: int | None = None,
+        executor: Executor | None = None,
+        chunk_size: int = CHUNK_ROWS,
+        progressbar: bool = True,
+    ) -> xr.DataArray:
+        """Give one target's posterior draws, for ranks and contrasts.
+
+        Parameters
+        ----------
+        target, by, benchmark, max_draws, executor, chunk_size, progressbar
+            As in `estimates`, except that ``benchmark`` must be an outside figure.
+
+        Returns
+        -------
+        xarray.DataArray
+            With dimensions ``(chain, draw, area)``. With ``by``, ``area`` holds the groups.
+        """
+        request = Request.checked(
+            target, by, benchmark, max_draws, executor, chunk_size, progressbar
+        )
+        return labelled_draws(self._predictor, request)
+
+    @cached_property
+    def _outliers(self) -> pd.DataFrame:
+        return outlier_table(self._run)
+
+    def outliers(self) -> pd.DataFrame:
+        """Describe each sampled unit's error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the sample's index: the area; ``residual``, the posterior mean of the unit error;
+            ``theta_residual``, the response's distance from theta in posterior SDs; and for
+            mixtures ``p_secondary``, the probability of component 2, and ``p_wide``, that of the
+            wider component. ``p_wide`` is the one that means "outlier".
+        """
+        return self._outliers.copy()
+
+    def summary(self, *, ci_prob: float = 0.9) -> pd.DataFrame:
+        """Summarise the parameters.
+
+        Parameters
+        ----------
+        ci_prob : float
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``median``, ``lower``, ``upper``, ``mean``, ``sd``, ``r_hat``, ``ess_bulk`` and
+            ``ess_tail``. A mean or SD that does not exist, such as sigma2_2's, is NaN.
+        """
+        return parameter_table(self._run, self.diagnostics, probability("ci_prob", ci_prob))
+
+    def _leave_out(
+        self, kind: str, max_refits: int, executor: Executor | None, progressbar: bool
+    ) -> LeaveOut:
+        key = choose("kind", kind, ("unit", "area")), whole_number("max_refits", max_refits, 0)
+        if key not in self._left_out:
+            self._left_out[key] = leave_out(self._run, *key, executor, progressbar)
+        return self._left_out[key]
+
+    def loo(
+        self,
+        kind: str = "unit",
+        *,
+        max_refits: int = MAX_REFITS,
+        executor: Executor | None = None,
+        progressbar: bool = True,
+    ) -> Any:
+        """Cross-validate, on the response's original scale.
+
+        Parameters
+        ----------
+        kind : {"unit", "area"}
+            What to leave out. Whole areas judge the predictions for unsampled ones.
+        max_refits : int
+            At most this many terms whose Pareto k is high are refitted; they then show k = 0. If
+            any high ones remain, there is a `ModelWarning`.
+        executor : concurrent.futures.Executor, optional
+            Where to run the refits. Those of an edited model always run here.
+        progressbar : bool
+            Whether to show progress.
+
+        Returns
+        -------
+        arviz.ELPDData
+            With pointwise values, so ``az.compare`` takes it.
+        """
+        result = self._leave_out(kind, max_refits, executor, progressbar)
+        result.warn()
+        return result.for_arviz()
+
+    def posterior_predictive(self, *, max_draws: int | None = None) -> Any:
+        """Replicate the sample from the posterior, for ArviZ's predictive plots.
+
+        Parameters
+        ----------
+        max_draws : int, optional
+            How many replicates. By default 1,000, or fewer for over 10,000 rows.
+
+        Returns
+        -------
+        arviz container
+            A new one, with ``posterior_predictive`` and ``observed_data`` on the model's scale.
+        """
+        most = None if max_draws is None else whole_number("max_draws", max_draws, 1)
+        return container(predictive_groups(self._run, most))
+
+    def save(self, path: PathLike, *, microdata: bool = True) -> None:
+        """Write the fit as one netCDF file, which `load` and ArviZ open.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write. A failed write leaves any old file as it was.
+        microdata : bool
+            Whether to include the sampled units. Pass False for a file that leaves the office.
+        """
+        check_writable(path)
+        groups = {**posterior_groups(self._run), **(self._unit_groups if microdata else {})}
+        write_fit(path, self._run, groups, self._predictor.finite_means(), microdata)
+
+    def __repr__(self) -> str:
+        return describing.as_text(self._run, self.diagnostics, self.estimates())
+
+    def _repr_html_(self) -> str:
+        return describing.as_html(self._run, self.diagnostics, self.estimates())
+
+
+def fit(
+    data: SAEData,
+    model: Any = "gdm",
+    *,
+    sampler: str = "nuts",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    random_seed: int | None = None,
+    progressbar: bool = True,
+    priors: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Sample a model's posterior, and check that the draws have converged.
+
+    After divergences, NUTS runs again with smaller steps. Ctrl-C raises `KeyboardInterrupt`, and
+    never gives a partial result.
+
+    Parameters
+    ----------
+    data : SAEData
+        From `prepare`.
+    model : {"gdm", "cdm", "dg"} or pymc.Model
+        A name, or a model from `gdm_model`, `cdm_model` or `dg_model`, edited or not.
+    sampler : {"nuts", "gibbs", "exact"}
+        ``"exact"`` gives independent draws, for DG alone.
+    draws : int, optional
+        Draws in each chain. By default they are doubled until the checks pass, up to 16,000.
+    tune : int, optional
+        Warm-up draws in each chain, which are discarded.
+    chains : int
+        The number of chains. They run in parallel.
+    random_seed : int, optional
+        The same seed gives the same draws, with the same software on the same kind of processor.
+    progressbar : bool
+        Whether to show progress.
+    priors : dict, optional
+        For a model given by name: proper priors, as in `gdm_model`.
+
+    Returns
+    -------
+    Fit
+        The result.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the checks still fail. The message says what to do.
+    """
+    sampler = choose("sampler", sampler, SAMPLERS)
+    settings = first_settings(
+        require_prepared(data),
+        sampler,
+        None if draws is None else whole_number("draws", draws, 2),
+        None if tune is None else whole_number("tune", tune, 1 if sampler == "nuts" else 0),
+        whole_number("chains", chains, 1),
+        resolve_seed(random_seed),
+        progressbar,
+    )
+    spec = resolve_model(model, data, priors)
+    run, diagnostics = sample_until_converged(
+        data, spec, sampler, settings, may_lengthen=draws is None
+    )
+    if not diagnostics.ok:
+        notify(repr(diagnostics), ConvergenceWarning)
+    return Fit(run, diagnostics)
+
+
+def load(path: PathLike, *, data: SAEData | None = None) -> Fit:
+    """Open a fit that `Fit.save` wrote. Nothing in the file is evaluated or unpickled.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    data : SAEData, optional
+        The data that were fitted, prepared again. Targets that need the census need them, and so
+        does anything about single units if the fit was saved without microdata.
+
+    Returns
+    -------
+    Fit
+        It gives the same results as the one that was saved, without sampling.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, foreign or in a newer format, or ``data`` are not those fitted.
+    """
+    saved = read_fit(path, data)
+    result = Fit(saved.run, finite_means=saved.finite_means)
+    if saved.unit_groups is not None:
+        result._unit_groups = saved.unit_groups
+    return result

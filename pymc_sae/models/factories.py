@@ -1,0 +1,212 @@
+"""`dg_model`, `cdm_model` and `gdm_model`, and telling what a user has done to their results."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+
+from pymc_sae._runtime.text import choose
+from pymc_sae.data.prepared import SAEData, require_prepared
+from pymc_sae.errors import DataError
+from pymc_sae.models.paper import build_paper
+from pymc_sae.models.priors import check_priors
+from pymc_sae.models.spec import ModelSpec, Prior, unit_variances
+from pymc_sae.models.whitened import build_whitened
+from pymc_sae.models.whitening import ModelArrays, model_arrays
+
+
+def dg_model(
+    data: SAEData, *, parameterization: str = "whitened", priors: Mapping[str, Any] | None = None
+) -> pm.Model:
+    """Build the Datta-Ghosh model: normal unit errors, with the prior 1/sigma2_e.
+
+    Parameters
+    ----------
+    data : SAEData
+        From `prepare`.
+    parameterization : {"whitened", "paper"}
+        As in `gdm_model`.
+    priors : dict, optional
+        Proper priors for any of ``beta``, ``sigma2_v`` and ``sigma2_e``.
+
+    Returns
+    -------
+    pymc.Model
+        With ``beta``, ``v``, ``theta``, ``sigma2_v``, ``sigma2_e``, the Potential
+        ``variance_prior`` and the observed ``y``.
+    """
+    return _checked_model("dg", data, parameterization, priors)
+
+
+def cdm_model(
+    data: SAEData, *, parameterization: str = "whitened", priors: Mapping[str, Any] | None = None
+) -> pm.Model:
+    """Build the Chakraborty-Datta-Mandal model: normal errors contaminated by wider ones.
+
+    The prior is 1/sigma2_2**2 on sigma2_1 < sigma2_2, with p_e uniform on (0, 1).
+
+    Parameters
+    ----------
+    data : SAEData
+        From `prepare`.
+    parameterization : {"whitened", "paper"}
+        As in `gdm_model`.
+    priors : dict, optional
+        As in `gdm_model`. One for ``sigma2_2`` is truncated to lie above ``sigma2_1``.
+
+    Returns
+    -------
+    pymc.Model
+        With the same variables as `gdm_model`.
+    """
+    return _checked_model("cdm", data, parameterization, priors)
+
+
+def gdm_model(
+    data: SAEData, *, parameterization: str = "whitened", priors: Mapping[str, Any] | None = None
+) -> pm.Model:
+    """Build the Goyal-Datta-Mandal model: unit errors from a general mixture of two normals.
+
+    The prior is 1/(sigma2_1 + sigma2_2)**2, with p_e uniform on (1/2, 1).
+
+    Parameters
+    ----------
+    data : SAEData
+        From `prepare`.
+    parameterization : {"whitened", "paper"}
+        ``"paper"`` is the hierarchy line for line: the one to read, and the one for forward
+        sampling. ``"whitened"`` is the same posterior in coordinates where NUTS works.
+    priors : dict, optional
+        Proper priors for any of ``beta``, ``sigma2_v``, ``sigma2_1``, ``sigma2_2`` and ``p_e``,
+        such as ``{"sigma2_v": pm.InverseGamma.dist(3, 200)}``. One for ``p_e`` is truncated to
+        (1/2, 1).
+
+    Returns
+    -------
+    pymc.Model
+        With ``beta``, ``v``, ``theta``, ``sigma2_v``, ``sigma2_1``, ``sigma2_2``, ``p_e``, the
+        Potential ``variance_prior`` and the observed ``y``. Extend it inside ``with model:``, and
+        sample it with `fit` or ``pm.sample``.
+    """
+    return _checked_model("gdm", data, parameterization, priors)
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """A model as it left its factory."""
+
+    spec: ModelSpec
+    digest: str
+    names: frozenset[str]
+    density: tuple[Any, ...]
+    settings: tuple[Any, ...]
+    arrays: list[tuple[Any, Any]]
+
+
+def _density_terms(model: pm.Model) -> tuple[Any, ...]:
+    observed = (model.rvs_to_values[rv] for rv in model.observed_RVs)
+    return (*model.free_RVs, *model.observed_RVs, *observed, *model.potentials)
+
+
+def _settings(model: pm.Model) -> tuple[Any, ...]:
+    return (*model.rvs_to_initial_values.values(), *model.rvs_to_transforms.values())
+
+
+def _same_objects(now: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
+    return len(now) == len(before) and all(a is b for a, b in zip(now, before, strict=True))
+
+
+def build_model(data: SAEData, spec: ModelSpec) -> tuple[pm.Model, ModelArrays | None]:
+    """Build a model; for a whitened one, also give the variables that hold its data."""
+    coords = {
+        "area": data._areas.labels.tolist(),
+        "coef": list(data.coefs),
+        "unit": np.arange(len(data._units.y)),
+    }
+    with pm.Model(coords=coords, model=None) as model:
+        if spec.parameterization == "paper":
+            build_paper(spec.kind, data, spec.priors)
+            return model, None
+        values = model_arrays(data, spec.kind)._asdict()
+        arrays = ModelArrays(
+            *(pytensor.shared(value, f"sae_{name}") for name, value in values.items())
+        )
+        build_whitened(spec.kind, arrays, spec.priors)
+    return model, arrays
+
+
+def checked_priors(kind: str, data: SAEData, priors: Any) -> dict[str, Prior]:
+    """Check the user's priors, and that the posterior is proper with them."""
+    checked = check_priors(kind, priors, len(data.coefs))
+    if problem := data._information.problem(unit_variances(kind), checked):
+        raise DataError(problem)
+    return checked
+
+
+def _checked_model(kind: str, data: SAEData, parameterization: str, priors: Any) -> pm.Model:
+    form = choose("parameterization", parameterization, ("whitened", "paper"))
+    spec = ModelSpec(
+        kind, checked_priors(kind, require_prepared(data), priors), parameterization=form
+    )
+    model, arrays = build_model(data, spec)
+    model._sae_origin = _Origin(
+        spec,
+        data._digest,
+        frozenset(model.named_vars),
+        _density_terms(model),
+        _settings(model),
+        [(array, array.get_value(borrow=True)) for array in arrays or ()],
+    )
+    return model
+
+
+def snapshot(model: pm.Model) -> pm.Model:
+    """Copy a model's registers, so that later edits to it do not reach the copy.
+
+    PyMC's own copy refuses a model with initial values.
+    """
+    copy = object.__new__(type(model))
+    for name, value in vars(model).items():
+        plain = (
+            list(value)
+            if isinstance(value, list)
+            else dict(value)
+            if isinstance(value, dict)
+            else value
+        )
+        setattr(copy, name, plain)
+    return copy
+
+
+def inspect_model(model: Any, data: SAEData) -> ModelSpec:
+    """Tell which factory a model came from, and what has been done to it since."""
+    origin = getattr(model, "_sae_origin", None)
+    if not isinstance(origin, _Origin):
+        raise DataError(
+            'model must be "dg", "cdm", "gdm", or a pm.Model from sae.dg_model, sae.cdm_model or '
+            "sae.gdm_model. Edit such a model inside `with model:`; a copy, as pm.do makes, can be "
+            "sampled with pm.sample."
+        )
+    if origin.digest != data._digest or any(
+        array.get_value(borrow=True) is not value for array, value in origin.arrays
+    ):
+        raise DataError("The model was built from other data. Build it from the data that you fit.")
+    additions = tuple(name for name in model.named_vars if name not in origin.names)
+    altered = not _same_objects(_density_terms(model), origin.density)
+    is_stock = (
+        origin.spec.parameterization == "whitened"
+        and not (additions or altered)
+        and _same_objects(_settings(model), origin.settings)
+    )
+    spec = origin.spec
+    return ModelSpec(
+        spec.kind,
+        spec.priors,
+        additions,
+        altered,
+        None if is_stock else snapshot(model),
+        spec.parameterization,
+    )

@@ -1,0 +1,87 @@
+"""The mixture's log likelihood and its gradient, in one pass over the rows."""
+
+import math
+
+import numpy as np
+
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.jit import VECTORISE, kernel
+from pymc_sae._runtime.vectormath import vector_exp
+
+
+@kernel(fastmath=VECTORISE)
+def _score_block(
+    r: Floats, count: int, odds: float, gap: float, narrow: float, wide: float
+) -> tuple[float, float, float, float, float]:
+    """Replace each residual by d logp / d mean, and sum what the other derivatives need.
+
+    ``odds - gap * r**2`` is the log odds of the narrow component.
+    """
+    excess = shares = narrow_squares = wide_squares = 0.0
+    product = 1.0  # of factors in (1, 2], so a block cannot overflow and needs only one log
+    for j in range(count):
+        square = r[j] * r[j]
+        logit = odds - gap * square
+        small = vector_exp(-abs(logit))
+        larger = 1.0 / (1.0 + small)
+        is_narrow = larger if logit > 0 else small * larger
+        is_wide = small * larger if logit > 0 else larger
+        product *= 1.0 + small
+        excess += (odds - 0.5 * narrow * square) if logit > 0 else -0.5 * wide * square
+        shares += is_wide
+        narrow_squares += is_narrow * square
+        wide_squares += is_wide * square
+        r[j] *= is_narrow * narrow + is_wide * wide
+    return excess, product, shares, narrow_squares, wide_squares
+
+
+@kernel(fastmath=VECTORISE)
+def mixture_logp_and_gradient(
+    y: Floats, area: Ints, design: Floats, gamma: Floats, v: Floats, errors: Floats
+) -> tuple[float, Floats, Floats, Floats]:
+    """Give the total, and its derivatives by ``gamma``, ``v`` and ``errors``.
+
+    ``errors`` holds the narrow variance, the wide variance and the narrow one's log odds.
+    """
+    lo, hi, logit = errors[0], errors[1], errors[2]
+    n, (n_blocks, q, width) = y.size, design.shape
+    odds, gap = logit + 0.5 * math.log(hi / lo), 0.5 * (1 / lo - 1 / hi)
+    d_gamma, d_v, r = np.zeros(q), np.zeros(v.size), np.empty(width)
+    logp = n_wide = narrow_squares = wide_squares = 0.0
+    for block in range(n_blocks):
+        start = block * width
+        count = min(width, n - start)
+        ys, areas, x = y[start:], area[start:], design[block]
+        for j in range(count):
+            r[j] = ys[j] - v[np.uint64(areas[j])]
+        for k in range(q):
+            coefficient = gamma[k]
+            for j in range(count):
+                r[j] -= coefficient * x[k, j]
+
+        sums = _score_block(r, count, odds, gap, 1 / lo, 1 / hi)
+        logp += sums[0] + math.log(sums[1])
+        n_wide += sums[2]
+        narrow_squares += sums[3]
+        wide_squares += sums[4]
+
+        for k in range(q):
+            total = 0.0
+            for j in range(count):
+                total += r[j] * x[k, j]
+            d_gamma[k] += total
+        current, total = areas[0], 0.0
+        for j in range(count):
+            if areas[j] != current:
+                d_v[current] += total
+                current, total = areas[j], 0.0
+            total += r[j]
+        d_v[current] += total
+
+    log_wide_weight = -max(logit, 0.0) - math.log1p(math.exp(-abs(logit)))
+    logp += n * (log_wide_weight - 0.5 * math.log(2 * math.pi * hi))
+    d_errors = np.empty(3)
+    d_errors[0] = 0.5 * (narrow_squares / lo - (n - n_wide)) / lo
+    d_errors[1] = 0.5 * (wide_squares / hi - n_wide) / hi
+    d_errors[2] = n * math.exp(log_wide_weight) - n_wide
+    return logp, d_gamma, d_v, d_errors

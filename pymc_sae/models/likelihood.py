@@ -1,0 +1,201 @@
+"""The whitened models' observed variable, and the rewrites that make its total cheap.
+
+Its log density is a plain graph with one value a unit, so PyMC can use it pointwise. Wherever
+that is only summed, as for sampling, a rewrite swaps in the fused loop or DG's sums by area.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.math import Sum
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_stabilize
+
+from pymc_sae._runtime.jit import source_digest
+from pymc_sae.models.fused_kernel import mixture_logp_and_gradient
+from pymc_sae.models.whitening import ModelArrays
+
+
+def _means(area: Any, design: Any, gamma: Any, v: Any) -> Any:
+    return (design * gamma[None, :, None]).sum(axis=1).ravel()[: area.shape[0]] + v[area]
+
+
+def _normal_logp(square: Any, variance: Any) -> Any:
+    return -0.5 * (square / variance + pt.log(2 * np.pi * variance))
+
+
+def plain_mixture_logp(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
+    """Give each unit's log density. ``errors`` is (narrow, wide, the narrow one's log odds)."""
+    square = (y - _means(area, design, gamma, v)) ** 2
+    narrow = _normal_logp(square, errors[0]) - pt.softplus(-errors[2])
+    wide = _normal_logp(square, errors[1]) - pt.softplus(errors[2])
+    return wide + pt.softplus(narrow - wide)
+
+
+class FusedMixture(Op):
+    """The sum of `plain_mixture_logp`, with its three gradients as further outputs."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Declare the outputs."""
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        return Apply(self, tensors, [pt.dscalar(), pt.dvector(), pt.dvector(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        """Run the loop, for backends other than numba."""
+        results = mixture_logp_and_gradient(*map(np.ascontiguousarray, inputs))
+        for output, result in zip(outputs, results, strict=True):
+            output[0] = np.asarray(result)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Say that only the areas' positions have no gradient."""
+        return [[position != 1] * 4 for position in range(6)]
+
+    def _gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
+        if all(isinstance(other.type, DisconnectedType) for other in upstream[1:]):
+            by_parameters = [upstream[0] * gradient for gradient in outputs[1:]]
+        else:
+            by_parameters = self._second_derivatives(inputs, upstream)
+        by_data = [grad_not_implemented(self, k, inputs[k]) for k in (0, 2)]
+        return [by_data[0], DisconnectedType()(), by_data[1], *by_parameters]
+
+    @staticmethod
+    def _second_derivatives(inputs: Any, upstream: Any) -> list[Any]:
+        from pytensor.graph import graph_replace
+
+        free = [parameter.type() for parameter in inputs[3:]]
+        total = plain_mixture_logp(*inputs[:3], *free).sum()
+        pairs = zip([total, *pt.grad(total, free)], upstream, strict=True)
+        known = {out: g for out, g in pairs if not isinstance(g.type, DisconnectedType)}
+        gradients = pt.grad(None, free, known_grads=known)
+        return list(graph_replace(gradients, dict(zip(free, inputs[3:], strict=True))))
+
+    if hasattr(Op, "pullback"):
+        pullback = _gradient
+    else:
+        L_op = _gradient
+
+
+@register_funcify_and_cache_key(FusedMixture)
+def _fused_for_numba(op: FusedMixture, **_: Any) -> tuple[Callable[..., Any], str]:
+    @numba_njit
+    def fused(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
+        logp, d_gamma, d_v, d_errors = mixture_logp_and_gradient(
+            np.ascontiguousarray(y),
+            np.ascontiguousarray(area),
+            np.ascontiguousarray(design),
+            np.ascontiguousarray(gamma),
+            np.ascontiguousarray(v),
+            np.ascontiguousarray(errors),
+        )
+        return np.asarray(logp), d_gamma, d_v, d_errors
+
+    return fused, f"pymc_sae_fused_{source_digest()}"
+
+
+class _MixtureTerms(OpFromGraph):
+    """`plain_mixture_logp` as one node, which the rewrite can recognise."""
+
+
+class _NormalTerms(OpFromGraph):
+    """DG's log density for each unit, carrying along the sums that give its total."""
+
+
+def _as_node(node_type: type[OpFromGraph], graph: Callable[..., Any], inputs: list[Any]) -> Any:
+    placeholders = [value.type() for value in inputs]
+    return node_type(placeholders, [graph(*placeholders)], on_unused_input="ignore")(*inputs)
+
+
+def _plain_normal_logp(
+    y: Any, area: Any, design: Any, gamma: Any, v: Any, variance: Any, *_: Any
+) -> Any:
+    return _normal_logp((y - _means(area, design, gamma, v)) ** 2, variance)
+
+
+def _normal_total(
+    gamma: Any, v: Any, variance: Any, area_sums: Any, scatter: Any, coef_maps: Any
+) -> Any:
+    contrast = pt.concatenate([pt.ones(1), coef_maps[0] - gamma])
+    counts = area_sums[:, 0]
+    mean_residual = (area_sums[:, 1:] * contrast).sum(axis=1) / pt.maximum(counts, 1) - v
+    squares = (scatter * contrast * contrast[:, None]).sum() + (counts * mean_residual**2).sum()
+    return -0.5 * (squares / variance + counts.sum() * pt.log(2 * np.pi * variance))
+
+
+@register_stabilize
+@register_canonicalize
+@node_rewriter([Sum])
+def _sum_of_unit_terms(_fgraph: Any, node: Any) -> list[Any] | None:
+    terms = node.inputs[0].owner
+    if terms is None or node.outputs[0].ndim:
+        return None
+    if isinstance(terms.op, _MixtureTerms):
+        return [FusedMixture()(*terms.inputs)[0]]
+    # The sums describe the fitted response alone, and PyMC may be asked about another.
+    if isinstance(terms.op, _NormalTerms) and terms.inputs[0] is terms.inputs[-1]:
+        return [_normal_total(*terms.inputs[3:-1])]
+    return None
+
+
+def _mixture_logp(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
+    return _as_node(_MixtureTerms, plain_mixture_logp, [y, area, design, gamma, v, errors])
+
+
+def _dg_logp(y: Any, *parameters: Any) -> Any:
+    return _as_node(_NormalTerms, _plain_normal_logp, [y, *parameters])
+
+
+def _mixture_random(
+    area: Any, design: Any, gamma: Any, v: Any, errors: Any, rng: Any = None, size: Any = None
+) -> Any:
+    is_narrow = rng.logistic(size=len(area)) < errors[2]
+    return _dg_random(area, design, gamma, v, np.where(is_narrow, *errors[:2]), rng=rng)
+
+
+def _dg_random(
+    area: Any,
+    design: Any,
+    gamma: Any,
+    v: Any,
+    variance: Any,
+    *_: Any,
+    rng: Any = None,
+    size: Any = None,
+) -> Any:
+    return rng.normal((gamma @ design).ravel()[: len(area)] + v[area], np.sqrt(variance))
+
+
+def observe_mixture(arrays: ModelArrays, gamma: Any, v: Any, errors: Any) -> None:
+    """Add the response, with two-normal errors, to the current model."""
+    pm.CustomDist(
+        "y",
+        *(arrays.area, arrays.design, gamma, v, errors),
+        logp=_mixture_logp,
+        random=_mixture_random,
+        signature="(n),(b,q,w),(q),(m),(e)->(n)",
+        class_name="TwoNormalErrors",
+        observed=arrays.y,
+        dims="unit",
+    )
+
+
+def observe_normal(arrays: ModelArrays, gamma: Any, v: Any, variance: Any) -> None:
+    """Add the response, with normal errors, to the current model."""
+    pm.CustomDist(
+        "y",
+        *(arrays.area, arrays.design, gamma, v, variance),
+        *(arrays.area_sums, arrays.scatter, arrays.coef_maps, arrays.y),
+        logp=_dg_logp,
+        random=_dg_random,
+        signature="(n),(b,q,w),(q),(m),(),(m,s),(t,t),(u,q),(n)->(n)",
+        class_name="NormalErrors",
+        observed=arrays.y,
+        dims="unit",
+    )

@@ -1,0 +1,96 @@
+"""The same three posteriors, in coordinates where NUTS works. docs/models.md derives them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_sae.models.likelihood import observe_mixture, observe_normal
+from pymc_sae.models.priors import add_variance_prior
+from pymc_sae.models.spec import Prior
+from pymc_sae.models.whitening import ModelArrays
+
+
+def _times(matrix: Any, vector: Any) -> Any:
+    # Not pt.dot: a call into BLAS costs more than these small products, and cannot be cached.
+    return (matrix * vector).sum(axis=1)
+
+
+def build_whitened(kind: str, arrays: ModelArrays, priors: Mapping[str, Prior]) -> None:
+    """Add the model to the current one. ``arrays`` holds symbolic variables."""
+    free_beta = pm.Flat("beta_whitened", dims="coef")
+    free_v = pm.Flat("v_whitened", dims="area")
+    free = pm.Flat("variances_whitened", shape=2 if kind == "dg" else 4)
+
+    q = arrays.coef_maps.shape[1]
+    shift = _times(arrays.coef_maps[1 : 1 + q], free_beta)
+    gamma = arrays.coef_maps[0] + shift
+    named = {
+        "beta": pm.Deterministic("beta", _times(arrays.coef_maps[1 + q :], gamma), dims="coef")
+    }
+    sigma2_v = pm.Deterministic("sigma2_v", arrays.centres[0] * pt.exp(free[0]))
+    if kind == "dg":
+        sigma2_e = pm.Deterministic("sigma2_e", arrays.centres[1] * pt.exp(free[1]))
+        variances, log_jacobian, precision = {"sigma2_e": sigma2_e}, free[1], 1 / sigma2_e
+    else:
+        errors, log_jacobian = _ordered_errors(free[1:], arrays.centres)
+        first, second, named["p_e"] = _reported(kind, errors)
+        variances, precision = {"sigma2_1": first, "sigma2_2": second}, 1.0
+    add_variance_prior(kind, variances, priors)
+
+    # Each effect is measured from its approximate conditional mean, in conditional SDs.
+    sums = arrays.area_sums
+    c = 1 / (1 / sigma2_v + precision * sums[:, 0])
+    pull = precision * (sums[:, 1] - _times(sums[:, 2:], shift))
+    v = pm.Deterministic("v", c * pull + pt.sqrt(c) * free_v, dims="area")
+    pm.Deterministic("theta", _times(arrays.area_means, gamma) + v, dims="area")
+    pm.Potential("v_prior", -0.5 * ((v**2).sum() / sigma2_v + v.shape[0] * pt.log(sigma2_v)))
+    pm.Potential("log_jacobian", log_jacobian + free[0] + 0.5 * pt.log(c).sum())
+
+    _add_user_priors(kind, {**named, "sigma2_v": sigma2_v, **variances}, priors)
+    if kind == "dg":
+        observe_normal(arrays, gamma, v, sigma2_e)
+    else:
+        observe_mixture(arrays, gamma, v, errors)
+
+
+def _ordered_errors(free: Any, centres: Any) -> tuple[Any, Any]:
+    """Map three free numbers to (narrow, wide, the narrow one's log odds), with the Jacobian.
+
+    Under normal errors the data pin down one mean of the two variances, and bound how unlike the
+    components can be. The first two numbers follow those directions, so NUTS meets no thin ridge.
+    """
+    _, typical, typical_gap, typical_logit, gap_unit = (centres[k] for k in range(5))
+    logit, gap = typical_logit + free[2], typical_gap + free[1]
+    log_balance = -pt.softplus(logit) - pt.softplus(-logit)  # log p (1 - p)
+    log_ratio = gap_unit * pt.softplus(gap) * pt.exp(-0.25 * log_balance)
+    log_narrow = free[0] - pt.sigmoid(-logit) * log_ratio  # free[0] is the mean log variance
+    narrow, wide = typical * pt.exp(log_narrow), typical * pt.exp(log_narrow + log_ratio)
+    log_jacobian = 2 * log_narrow + log_ratio - pt.softplus(-gap) + 0.75 * log_balance
+    return pt.stack([narrow, wide, logit]), log_jacobian
+
+
+def _reported(kind: str, errors: Any) -> tuple[Any, Any, Any]:
+    """Name the components as the paper does.
+
+    GDM's first is the majority. Folding at one half gives exactly p_e ~ Uniform(1/2, 1), and
+    lets a chain pass between "the majority is narrow" and "the majority is wide".
+    """
+    narrow, wide, logit = errors[0], errors[1], errors[2]
+    if kind == "gdm":
+        narrow, wide = pt.switch(logit > 0, narrow, wide), pt.switch(logit > 0, wide, narrow)
+        logit = pt.abs(logit)
+    return (
+        pm.Deterministic("sigma2_1", narrow),
+        pm.Deterministic("sigma2_2", wide),
+        pm.Deterministic("p_e", pt.sigmoid(logit)),
+    )
+
+
+def _add_user_priors(kind: str, named: Mapping[str, Any], priors: Mapping[str, Prior]) -> None:
+    for name, prior in priors.items():
+        distribution = prior.distribution
+        if kind == "cdm" and name == "sigma2_2":
+            distribution = pm.Truncated.dist(distribution, lower=named["sigma2_1"])
+        pm.Potential(f"{name}_prior", pm.logp(distribution, named[name], warn_rvs=False).sum())

@@ -1,0 +1,119 @@
+"""The constants of the whitened coordinates, from a quick EM fit.
+
+Any values leave the posterior exact. Good ones make it close to a standard normal.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from pymc_sae._runtime.arrays import Floats, Ints, sum_by
+from pymc_sae.data.basis import Basis
+from pymc_sae.data.prepared import SAEData
+
+BLOCK_ROWS = 256
+_EM_STEPS = 25
+
+
+class ModelArrays(NamedTuple):
+    """All the data in a whitened model. None is built into its graph, which is so reusable.
+
+    The coefficients are ``gamma``, on the design's orthogonal basis.
+    """
+
+    y: Any  # (unit)
+    area: Any  # (unit)
+    design: Any  # (block, coef, row in block): the basis, laid out for one pass over memory
+    area_sums: Any  # (area, 2 + coef): sums of w, of w (y - x'gamma_hat) and of w x
+    area_means: Any  # (area, coef): population means of the basis
+    coef_maps: Any  # (1 + 2 coef, coef): gamma_hat, its covariance's root, and gamma -> beta
+    scatter: Any  # (1 + coef, 1 + coef): of (y - x'gamma_hat, x) within areas; DG's sums
+    centres: Any  # typical sigma2_v and unit variance, then the constants of a mixture's map
+
+
+class _Estimate(NamedTuple):
+    gamma: Floats
+    root: Floats
+    weights: Floats
+    between: float
+    errors: tuple[float, float, float]  # narrow, wide, the narrow one's weight
+
+
+def _em(x: Floats, y: Floats, area: Ints, m: int, mixture: bool) -> _Estimate:
+    n, q = x.shape
+    sampled = np.bincount(area, minlength=m) > 0
+    between, narrow, wide, p = 0.3, 0.3, 3.0, 0.8
+    weights = np.full(n, 1 / 0.7)
+    for step in range(_EM_STEPS + 1):
+        if step % 5 == 0:  # gamma barely moves, and its update costs the most
+            weighted = x * weights[:, None]
+            sums = sum_by(area, weighted, m)
+            c = 1 / (1 / between + sum_by(area, weights, m))
+            precision = weighted.T @ x - (sums.T * c) @ sums
+            score = weighted.T @ y - (sums.T * c) @ sum_by(area, weights * y, m)
+            gamma = linalg.solve(precision, score, assume_a="pos")
+            residual = y - x @ gamma
+        if step == _EM_STEPS:
+            break
+        c = 1 / (1 / between + sum_by(area, weights, m))
+        v = c * sum_by(area, weights * residual, m)
+        squares = (residual - v[area]) ** 2 + c[area]
+        # Under a flat prior sigma2_v sits no lower than its own standard error.
+        floor = np.sqrt(2 / np.sum(sum_by(area, weights, m) ** 2))
+        between = max(float(np.mean((v**2 + c)[sampled])), floor, 1e-9)
+        if mixture:
+            odds = np.log(p / (1 - p)) + 0.5 * np.log(wide / narrow)
+            is_narrow = special.expit(odds - 0.5 * squares * (1 / narrow - 1 / wide))
+            p = float(np.clip(is_narrow.mean(), 0.05, 1 - 0.5 / n))
+            narrow = max(float(is_narrow @ squares / (is_narrow.sum() + 1e-9)), 1e-12)
+            wide = max(float((1 - is_narrow) @ squares / (n - is_narrow.sum() + 1e-9)), 2 * narrow)
+            weights = is_narrow / narrow + (1 - is_narrow) / wide
+        else:
+            narrow = max(float(squares.mean()), 1e-12)
+            weights = np.full(n, 1 / narrow)
+    root = linalg.solve_triangular(linalg.cholesky(precision), np.eye(q))
+    return _Estimate(
+        gamma, root, weights, between, (narrow, wide, p) if mixture else (narrow, narrow, 1.0)
+    )
+
+
+def _centres(estimate: _Estimate, scale: float, n: int) -> Floats:
+    narrow, wide, p = estimate.errors
+    variances = [scale**2 * estimate.between, scale**2 * narrow**p * wide ** (1 - p)]
+    if p == 1:
+        return np.array(variances)
+    gap_unit = (4 * n) ** -0.25  # about the largest gap that n normal errors allow
+    gap = np.log(wide / narrow) * (p * (1 - p)) ** 0.25 / gap_unit
+    return np.array([*variances, gap + np.log(-np.expm1(-gap)), special.logit(p), gap_unit])
+
+
+def _blocked(x: Floats) -> Floats:
+    padded = np.pad(x, ((0, -len(x) % BLOCK_ROWS), (0, 0)))
+    return np.ascontiguousarray(padded.reshape(-1, BLOCK_ROWS, x.shape[1]).transpose(0, 2, 1))
+
+
+def model_arrays(data: SAEData, kind: str) -> ModelArrays:
+    """Compute the arrays, on the user's scale."""
+    units, m = data._units, len(data._areas.n)
+    basis = Basis.of(units.x, units.y)
+    x, scale = basis.columns, basis.scale
+    estimate = _em(x, basis.residual, units.area, m, mixture=kind != "dg")
+    both = np.column_stack([scale * (basis.residual - x @ estimate.gamma), x])
+    # DG's precisions are all 1/sigma2_e, which the graph applies exactly.
+    weights = np.ones(len(x)) if kind == "dg" else estimate.weights / scale**2
+    totals = sum_by(units.area, weights, m)
+    sums = sum_by(units.area, both * weights[:, None], m)
+    within = both - sums[units.area] / totals[units.area, None]
+    return ModelArrays(
+        y=np.array(units.y),
+        area=units.area.astype(np.int64),
+        design=_blocked(x),
+        area_sums=np.column_stack([totals, sums]),
+        area_means=np.ascontiguousarray(data._areas.means @ basis.to_beta),
+        coef_maps=np.vstack(
+            [basis.fitted + scale * estimate.gamma, scale * estimate.root, basis.to_beta]
+        ),
+        scatter=np.ascontiguousarray(within.T @ within),
+        centres=_centres(estimate, scale, len(x)),
+    )

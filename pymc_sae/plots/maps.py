@@ -1,0 +1,89 @@
+"""A map of estimates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pymc_sae._runtime.figures import LITERAL, new_figure, short
+from pymc_sae._runtime.text import choose, listing, notify
+from pymc_sae.data.labels import LabelMatcher
+from pymc_sae.data.source import FrameSource
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.grouping import By
+from pymc_sae.fitting import Fit
+from pymc_sae.plots.tables import table_of, target_name
+
+
+def choropleth(
+    source: Fit | pd.DataFrame,
+    shapes: Any,
+    target: Any = "theta",
+    *,
+    by: By = None,
+    on: str | None = None,
+    column: str = "estimate",
+    cmap: str = "viridis",
+) -> Figure:
+    """Map the estimates. This needs geopandas, which the ``maps`` extra installs.
+
+    Parameters
+    ----------
+    source : Fit or pandas.DataFrame
+        A fit, or a table from `Fit.estimates` or `direct`.
+    shapes : geopandas.GeoDataFrame
+        The areas' outlines, matched by label. Those with no estimate are hatched.
+    target, by
+        As in `Fit.estimates`, when ``source`` is a fit.
+    on : str, optional
+        The column of ``shapes`` with the labels. By default, the one named as the areas are.
+    column : str
+        The column of the estimates to show, such as ``"cv"``.
+    cmap : str
+        A matplotlib colour map.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The map, with a colour bar.
+    """
+    if not hasattr(shapes, "geometry") or not hasattr(shapes, "total_bounds"):
+        raise DataError(
+            "shapes must be a GeoDataFrame. The 'maps' extra of pymc-sae installs geopandas."
+        )
+    table = table_of(source, target, by)
+    names = {str(name).lower(): name for name in table.select_dtypes("number")}
+    values = table[column if column in names.values() else names[choose("column", column, names)]]
+    key = on or str(table.index.name)
+    plain = pd.DataFrame(shapes).reset_index(drop=shapes.index.name != key or key in shapes)
+    labels = plain[FrameSource(plain, "the shapes").find(key)]
+    matcher = LabelMatcher(table.index)
+    positions = matcher.positions(labels, "the shapes")
+    if (positions < 0).all():
+        raise DataError(
+            f"No label in the shapes ({listing(labels, 3)}) matches an area "
+            f"({listing(table.index, 3)}). Name the right column with on=."
+        )
+    matcher.report("the shapes")
+    if (unmapped := np.setdiff1d(np.arange(len(table)), positions)).size:
+        notify(f"The shapes lack {listing(table.index[unmapped])}, so the map leaves them out.")
+
+    shown = np.append(values.to_numpy(dtype=float), np.nan)[positions]
+    figure, axes = new_figure(7.5, 5.5)
+    shapes.plot(
+        column=shown,
+        ax=axes,
+        cmap=cmap,
+        legend=True,
+        legend_kwds={"shrink": 0.7},
+        edgecolor="white",
+        linewidth=0.5 if len(shapes) < 300 else 0.1,
+        missing_kwds={"color": "#eeeeee", "edgecolor": "#aaaaaa", "hatch": "///"},
+    )
+    title = (
+        target_name(table) if column == "estimate" else f"{short(column)} of {target_name(table)}"
+    )
+    axes.set_title(title, **LITERAL)
+    axes.set_axis_off()
+    return figure

@@ -1,0 +1,1 @@
+"""Three samplers under one contract: data in, draws out."""

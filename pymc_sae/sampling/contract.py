@@ -1,0 +1,69 @@
+"""What every sampler takes and gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_sae._runtime.arrays import Floats, Ints
+
+DIMS = {"beta": ("coef",), "v": ("area",), "theta": ("area",)}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How long to run, and from which seed."""
+
+    draws: int
+    tune: int
+    chains: int
+    seed: int
+    progressbar: bool = False
+    target_accept: float = 0.9
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Arrays of shape (chain, draw, ...), on the user's scale."""
+
+    variables: dict[str, NDArray[Any]]
+    stats: dict[str, NDArray[Any]] = field(default_factory=dict)
+    dims: dict[str, tuple[str, ...]] = field(default_factory=lambda: dict(DIMS))
+    coords: dict[str, list[Any]] = field(default_factory=dict)  # of dims that a user added
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of chains and of draws in each."""
+        chains, draws = self.variables["theta"].shape[:2]
+        return chains, draws
+
+    def flat(self, name: str) -> Floats:
+        """Give a variable with its chains end to end."""
+        values = self.variables[name]
+        return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
+
+    def errors(self) -> Floats:
+        """Give each draw's narrow variance, wide variance and narrow weight. DG's are (s, s, 1)."""
+        if "sigma2_e" in self.variables and "p_e" not in self.variables:
+            variance = self.flat("sigma2_e")
+            return np.column_stack([variance, variance, np.ones_like(variance)])
+        first, second, p = self.flat("sigma2_1"), self.flat("sigma2_2"), self.flat("p_e")
+        weight = np.where(first <= second, p, 1 - p)
+        return np.column_stack([np.minimum(first, second), np.maximum(first, second), weight])
+
+    def spaced(self, most: int | None) -> Ints:
+        """Give the numbers in a chain of evenly spaced draws, about ``most`` over all chains."""
+        chains, length = self.shape
+        count = length if most is None else min(length, max(most // chains, 1))
+        return np.arange(count) * length // count
+
+    def take(self, numbers: Ints | slice) -> "Draws":
+        """Keep some draws of each chain."""
+        variables = {name: values[:, numbers] for name, values in self.variables.items()}
+        return replace(self, variables=variables, stats={})
+
+
+# Compiling and other set-up happen once, when a sampler is made; it may then be run many times.
+Sampler = Callable[[Settings], Draws]

@@ -1,0 +1,1 @@
+"""The reference Gibbs sampler. It shares no density code with the PyMC models."""

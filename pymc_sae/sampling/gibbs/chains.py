@@ -1,0 +1,93 @@
+"""Running Gibbs chains in parallel, and putting their draws on the user's scale."""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from pymc_sae._runtime.arrays import Floats, blocks, stream, sum_by
+from pymc_sae._runtime.progress import progress
+from pymc_sae._runtime.workers import available_cores
+from pymc_sae.data.basis import Basis
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.sampling.contract import Draws, Settings
+from pymc_sae.sampling.gibbs.sweep import Problem, sweep
+
+_ROWS_PER_CALL = 3_000_000  # between calls, the bar moves and Ctrl-C is heard
+
+
+class _Chain:
+    def __init__(self, problem: Problem, settings: Settings, number: int) -> None:
+        self._problem = problem
+        self._rng = rng = np.random.default_rng(stream(settings.seed, "gibbs", number))
+        # Starts are far apart, so that R-hat can see a chain that is stuck.
+        self._state = np.array([*np.exp(rng.uniform(-2, 1, 2)), 1.0, 1.0])
+        self._is_second = np.zeros(len(problem.rows))
+        if problem.mixture:
+            self._state[2:] = np.exp(rng.uniform(0.5, 3)), rng.uniform(0.2, 0.9)
+            self._is_second[:] = rng.random(len(problem.rows)) > self._state[3]
+
+    def advance(self, out: Floats) -> None:
+        sweep(self._rng, self._problem, self._state, self._is_second, out)
+
+
+class GibbsSampler:
+    """Takes data whose rows are sorted by area, and any inverse gamma priors."""
+
+    def __init__(self, data: SAEData, kind: str, priors: Mapping[str, tuple[float, float]]) -> None:
+        units, self._areas, self._kind = data._units, data._areas, kind
+        self._basis = basis = Basis.of(units.x, units.y)
+        self._sampled = self._areas.n > 0
+        rows = np.ascontiguousarray(np.c_[np.ones(len(units.y)), basis.columns, basis.residual])
+
+        def standardised(shape: float, scale: float) -> tuple[float, float]:
+            return shape, scale / basis.scale**2
+
+        self._problem = Problem(
+            rows=rows,
+            columns=np.ascontiguousarray(rows[:, 1:].T),
+            starts=np.r_[0, np.cumsum(self._areas.n[self._sampled])],
+            scatter=rows.T @ rows,
+            sums=sum_by(units.area, rows, len(self._sampled))[self._sampled],
+            mixture=kind != "dg",
+            ordered=kind == "cdm",
+            between_prior=standardised(*priors.get("sigma2_v", (-1.0, 0.0))),
+            within_prior=standardised(*priors.get("sigma2_e", (0.0, 0.0))),
+        )
+
+    def __call__(self, settings: Settings) -> Draws:
+        """Run the chains."""
+        problem, length = self._problem, settings.tune + settings.draws
+        q, m = len(problem.columns) - 1, len(problem.sums)
+        out = np.empty((settings.chains, length, q + m + 4))
+        chains = [_Chain(problem, settings, number) for number in range(settings.chains)]
+        with (
+            progress("Gibbs sampling", length, settings.progressbar) as advance,
+            ThreadPoolExecutor(min(settings.chains, available_cores())) as threads,
+        ):
+            for block in blocks(length, _ROWS_PER_CALL // (len(problem.rows) + 200)):
+                list(threads.map(_Chain.advance, chains, out[:, block]))
+                advance(block.stop - block.start)
+        gamma, effects, state = np.split(out[:, settings.tune :], [q, q + m], axis=-1)
+        return self._on_user_scale(gamma, effects, state, settings.seed)
+
+    def _on_user_scale(self, gamma: Floats, effects: Floats, state: Floats, seed: int) -> Draws:
+        scale, beta = self._basis.scale, self._basis.beta(gamma)
+        sigma2_v, first = scale**2 * state[..., 0], scale**2 * state[..., 1]
+        v = np.empty((*sigma2_v.shape, len(self._sampled)))
+        v[..., self._sampled] = scale * effects
+        rng = np.random.default_rng(stream(seed, "unsampled areas"))
+        unsampled = rng.standard_normal((*sigma2_v.shape, int((~self._sampled).sum())))
+        v[..., ~self._sampled] = np.sqrt(sigma2_v)[..., None] * unsampled
+        named = {
+            "beta": beta,
+            "v": v,
+            "theta": beta @ self._areas.means.T + v,
+            "sigma2_v": sigma2_v,
+        }
+        if self._kind == "dg":
+            return Draws({**named, "sigma2_e": first})
+        second, p = first * state[..., 2], state[..., 3]
+        swap = (p < 0.5) & (self._kind == "gdm")
+        named["sigma2_1"], named["sigma2_2"] = np.where(swap, [second, first], [first, second])
+        return Draws({**named, "p_e": np.where(swap, 1 - p, p)})

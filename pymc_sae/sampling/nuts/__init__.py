@@ -1,0 +1,1 @@
+"""NUTS on the PyMC models, through nutpie."""

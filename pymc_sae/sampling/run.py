@@ -1,0 +1,119 @@
+"""A finished run, and choosing the sampler that makes one."""
+
+import functools
+import platform
+from dataclasses import dataclass, field, replace
+from importlib import metadata
+
+import numpy as np
+
+from pymc_sae._runtime.text import listing
+from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.errors import DataError
+from pymc_sae.models.spec import ModelSpec, unit_variances
+from pymc_sae.sampling.contract import Draws, Sampler, Settings
+
+SAMPLERS = ("nuts", "gibbs", "exact")
+SAMPLER_TITLES = {"nuts": "NUTS", "gibbs": "Gibbs sampling", "exact": "exact sampling"}
+
+
+@functools.cache
+def installed_versions() -> dict[str, str]:
+    """Give the versions of what a result depends on."""
+    packages = ("pymc-sae", "pymc", "pytensor", "nutpie", "numba", "numpy", "arviz")
+    return {
+        **{name: metadata.version(name) for name in packages},
+        "python": platform.python_version(),
+    }
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything that estimates and diagnostics are computed from."""
+
+    data: SAEData
+    spec: ModelSpec
+    sampler: str
+    settings: Settings
+    draws: Draws
+    versions: dict[str, str] = field(default_factory=installed_versions)
+
+    def variance_moment_limits(self) -> tuple[float, float]:
+        """Give the orders below which sigma2_v and the main unit variance have posterior moments.
+
+        A proper prior has a lighter tail than the flat one by at least one order.
+        """
+        counts, gain = self.data._information, "sigma2_v" in self.spec.priors
+        return (counts.m - counts.r) / 2 - 1 + gain, (counts.n - counts.q) / 2 - 1 + gain
+
+
+def require_fit(fit: object) -> Run:
+    """Give a fit's run, or refuse what is not a fit."""
+    run = getattr(fit, "_run", None)
+    if not isinstance(run, Run):
+        raise DataError(f"This needs a Fit from sae.fit or sae.load, not a {type(fit).__name__}.")
+    return run
+
+
+def priors_beyond_gibbs(spec: ModelSpec) -> list[str]:
+    """Name the priors that are not conjugate in the Gibbs sampler."""
+    return [
+        name
+        for name, prior in spec.priors.items()
+        if name not in ("sigma2_v", "sigma2_e") or prior.inverse_gamma is None
+    ]
+
+
+def _check_can_serve(name: str, spec: ModelSpec) -> None:
+    if name == "exact" and spec.kind != "dg":
+        raise DataError('Only DG has exact draws. For a mixture use sampler="nuts" or "gibbs".')
+    if spec.altered or spec.additions:
+        raise DataError(f'The {name} sampler cannot follow edits to a model. Use sampler="nuts".')
+    if name == "exact" and spec.priors:
+        raise DataError('Exact draws need the default priors. With priors=, use sampler="nuts".')
+    if beyond := priors_beyond_gibbs(spec):
+        raise DataError(
+            f"The Gibbs sampler cannot serve the prior on {listing(beyond)}. It takes the default "
+            "priors, and InverseGamma priors on sigma2_v and sigma2_e; others need NUTS."
+        )
+
+
+def _sampler_of_sorted(name: str, data: SAEData, spec: ModelSpec) -> Sampler:
+    if name == "nuts":
+        from pymc_sae.sampling.nuts.stock import stock_sampler
+
+        return stock_sampler(data, spec)
+    _check_can_serve(name, spec)
+    if name == "exact":
+        from pymc_sae.sampling.exact import ExactSampler
+
+        return ExactSampler(data)
+    from pymc_sae.sampling.gibbs.chains import GibbsSampler
+
+    conjugate = {
+        key: prior.inverse_gamma for key, prior in spec.priors.items() if prior.inverse_gamma
+    }
+    return GibbsSampler(data, spec.kind, conjugate)
+
+
+def make_sampler(name: str, data: SAEData, spec: ModelSpec) -> Sampler:
+    """Check that the posterior exists, and set up a sampler for it."""
+    if problem := data._information.problem(unit_variances(spec.kind), spec.priors):
+        raise DataError(problem)
+    if name == "nuts" and spec.pymc_model is not None:
+        from pymc_sae.sampling.nuts.custom import CustomSampler
+
+        return CustomSampler(spec.pymc_model)
+
+    with single_threaded_blas:
+        sampler = _sampler_of_sorted(name, data._in_canonical_order(), spec)
+    unsort = np.argsort(data._areas.by_label)
+
+    def sample(settings: Settings) -> Draws:
+        with single_threaded_blas:
+            draws = sampler(settings)
+        by_area = {key: draws.variables[key].take(unsort, axis=-1) for key in ("v", "theta")}
+        return replace(draws, variables={**draws.variables, **by_area})
+
+    return sample

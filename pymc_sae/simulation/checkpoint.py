@@ -1,0 +1,62 @@
+"""A study's finished replications, as JSON lines, so that an interrupted run carries on."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from pymc_sae._runtime.output import PathLike, check_writable, replacing
+from pymc_sae._runtime.text import listing, resolve_seed
+from pymc_sae.errors import DataError
+
+_FORMAT = "pymc_sae_checkpoint"
+_VERSION = 1
+
+
+class Checkpoint:
+    """Holds outcomes by task. With no path it keeps them in memory alone."""
+
+    def __init__(self, path: PathLike | None, settings: dict[str, Any], seed: int | None) -> None:
+        self._path = None if path is None else check_writable(path)
+        self.done: dict[str, Any] = {}
+        self.seed = resolve_seed(seed)
+        if self._path is None:
+            return
+        settings = json.loads(json.dumps(settings))
+        if self._path.exists() and self._path.stat().st_size:
+            self._resume(self._path, settings if seed is None else {**settings, "seed": self.seed})
+        else:
+            with replacing(self._path) as draft:
+                draft.write_text(
+                    json.dumps({_FORMAT: _VERSION, **settings, "seed": self.seed}) + "\n"
+                )
+
+    def _resume(self, path: Path, settings: dict[str, Any]) -> None:
+        *lines, unfinished = path.read_bytes().split(b"\n")
+        try:
+            header = json.loads(lines[0])
+            version, self.seed = int(header[_FORMAT]), int(header["seed"])
+            if version <= _VERSION:
+                self.done = dict(json.loads(line) for line in lines[1:])
+        except (ValueError, LookupError, TypeError):
+            raise DataError(
+                f"{path.name!r} is not a study's checkpoint, or is damaged. Name another file."
+            ) from None
+        if version > _VERSION:
+            raise DataError(
+                f"{path.name!r} is from a newer pymc_sae. Upgrade, or name another file."
+            )
+        if changed := [name for name, value in settings.items() if header.get(name) != value]:
+            raise DataError(
+                f"The checkpoint {path.name!r} is from a study with another "
+                f"{listing(changed, quote=False)}. Use the same settings, or name another file."
+            )
+        if unfinished:  # the run was stopped in the middle of a line
+            with path.open("rb+") as file:
+                file.truncate(path.stat().st_size - len(unfinished))
+
+    def record(self, task: str, outcome: Any) -> None:
+        """Keep one task's outcome."""
+        self.done[task] = outcome
+        if self._path is not None:
+            with self._path.open("a") as file:
+                file.write(json.dumps([task, outcome]) + "\n")

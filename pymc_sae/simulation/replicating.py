@@ -1,0 +1,89 @@
+"""Running a study's replications, and keeping account of every fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from pymc_sae._runtime.progress import progress
+from pymc_sae._runtime.text import choose
+from pymc_sae._runtime.workers import map_in_order
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.diagnostics.escalation import first_settings, sample_until_converged
+from pymc_sae.errors import DataError
+from pymc_sae.fitting import Fit
+from pymc_sae.models.spec import KINDS, ModelSpec
+from pymc_sae.sampling.run import SAMPLERS
+from pymc_sae.simulation.checkpoint import Checkpoint
+
+Record = dict[str, Any]  # one fit's outcome, in plain values that JSON holds
+
+_FIRST_DRAWS = 2000  # fewer than one fit's default: a study averages the Monte Carlo error away
+
+
+def check_methods(models: str | Sequence[str], sampler: str) -> tuple[list[str], str]:
+    """Check a study's models and sampler."""
+    names = [models] if isinstance(models, str) else models
+    kinds = list(dict.fromkeys(choose("models", name, KINDS) for name in names))
+    sampler = choose("sampler", sampler, SAMPLERS)
+    if not kinds or (sampler == "exact" and kinds != ["dg"]):
+        raise DataError('A study needs at least one model, and sampler="exact" serves "dg" alone.')
+    return kinds, sampler
+
+
+def tabulated(estimate: Callable[[float], pd.DataFrame]) -> Record:
+    """Keep what the measures need, given a function from ``ci_prob`` to estimates."""
+    table, wider = estimate(0.9), estimate(0.95)
+    record = {name: table[name].tolist() for name in ("n", "estimate", "sd")}
+    for level, own in ((90, table), (95, wider)):
+        record.update({f"{end}{level}": own[end].tolist() for end in ("lower", "upper")})
+    return record
+
+
+def attempt_fit(
+    data: Callable[[], SAEData],
+    model: str,
+    sampler: str,
+    seed: int,
+    target: Any,
+    max_draws: int | None,
+) -> Record:
+    """Fit and estimate. A failure is an outcome to count, and does not stop the study."""
+    try:
+        prepared = data()
+        settings = first_settings(prepared, sampler, None, None, 4, seed, False)
+        settings = replace(settings, draws=min(settings.draws, _FIRST_DRAWS))
+        fit = Fit(
+            *sample_until_converged(
+                prepared, ModelSpec(model), sampler, settings, may_lengthen=True
+            )
+        )
+        record = tabulated(
+            lambda p: fit.estimates(target, ci_prob=p, max_draws=max_draws, progressbar=False)
+        )
+    except Exception as error:
+        return {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
+    if fit.diagnostics.ok:
+        return {"status": "ok", **record}
+    return {"status": "unconverged", "reason": fit.diagnostics.problems[0], **record}
+
+
+def run_tasks(
+    function: Callable[[Any], list[Record]],
+    tasks: Mapping[str, Any],
+    checkpoint: Checkpoint,
+    executor: Executor | None,
+    progressbar: bool,
+) -> list[Record]:
+    """Run the tasks that the checkpoint lacks, and give every task's records in order."""
+    remaining = {key: task for key, task in tasks.items() if key not in checkpoint.done}
+    with progress("Simulating", len(tasks), progressbar) as advance:
+        advance(len(tasks) - len(remaining))
+        for key, records in zip(
+            remaining, map_in_order(function, remaining.values(), executor), strict=True
+        ):
+            checkpoint.record(key, records)
+            advance(1)
+    return [record for key in tasks for record in checkpoint.done[key]]

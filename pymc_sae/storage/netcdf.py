@@ -1,0 +1,186 @@
+"""Writing and reading the file. Reading evaluates and unpickles nothing."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.output import PathLike, replacing
+from pymc_sae._runtime.text import quoted
+from pymc_sae.data.limits import MAX_DRAW_BYTES
+from pymc_sae.data.prepared import SAEData, require_prepared
+from pymc_sae.errors import DataError
+from pymc_sae.models.spec import scalar_parameters
+from pymc_sae.sampling.contract import Draws
+from pymc_sae.sampling.run import Run
+from pymc_sae.storage.schema import (
+    FORMAT_VERSION,
+    VERSION_ATTRIBUTE,
+    describe_run,
+    describe_units,
+    restore,
+)
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What a file holds."""
+
+    run: Run
+    finite_means: Floats | None
+    unit_groups: dict[str, xr.Dataset] | None  # the response and log likelihood, for ArviZ
+
+
+def _without_units(posterior: xr.Dataset, run: Run) -> xr.Dataset:
+    """Drop what a user added that has a value for each unit."""
+    n = run.data._information.n
+
+    def is_by_unit(name: str) -> bool:
+        sizes = posterior[name].sizes
+        return any(
+            dim == "unit" or (size == n and dim not in ("chain", "draw", "area", "coef"))
+            for dim, size in sizes.items()
+        )
+
+    kept = posterior.drop_vars([name for name in map(str, posterior.data_vars) if is_by_unit(name)])
+    used = {dim for variable in kept.data_vars.values() for dim in variable.dims}
+    return kept.drop_vars([name for name in kept.coords if name not in used])
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """Write as text the coordinates of a user's own that netCDF has no type for."""
+    odd = [name for name, coord in group.coords.items() if coord.dtype == object]
+    return group.assign_coords(
+        {
+            name: np.array([str(x).replace("\0", "") for x in group[name].to_numpy()], dtype=object)
+            for name in odd
+        }
+    )
+
+
+def write_fit(
+    path: PathLike,
+    run: Run,
+    groups: Mapping[str, xr.Dataset],
+    finite_means: Floats | None,
+    microdata: bool,
+) -> None:
+    """Write ArviZ's groups with the package's own, whole or not at all."""
+    stored = dict(groups)
+    if not microdata:
+        stored["posterior"] = _without_units(stored["posterior"], run)
+    elif run.data._microdata is not None:
+        stored["pymc_sae_units"] = describe_units(run.data._units)
+    dims = {name: run.draws.dims.get(name, ()) for name in map(str, stored["posterior"].data_vars)}
+    stored["pymc_sae"] = describe_run(run, dims)
+    if finite_means is not None:
+        stored["pymc_sae"]["finite_mean"] = (
+            ("chain", "draw", "area"),
+            finite_means.reshape(*run.draws.shape, -1),
+        )
+
+    tree = xr.DataTree.from_dict({name: _storable(group) for name, group in stored.items()})
+    tree.attrs = {
+        VERSION_ATTRIBUTE: FORMAT_VERSION,
+        "formula": run.data.formula,
+        "model": run.spec.kind,
+        "sampler": run.sampler,
+        "random_seed": str(run.settings.seed),
+        "versions": json.dumps(run.versions),
+    }
+    checksums = {
+        f"/{name}": {key: {"fletcher32": True} for key, x in group.data_vars.items() if x.size}
+        for name, group in stored.items()
+    }
+    with replacing(path) as draft:
+        tree.to_netcdf(draft, engine="h5netcdf", encoding=checksums)
+
+
+def _read_groups(path: Path, title: str) -> dict[str, xr.Dataset]:
+    with path.open("rb") as file:
+        start = file.read(len(_HDF5))
+    foreign = DataError(f"{title} is not a fit saved by pymc_sae. Write one with fit.save(path).")
+    if not start or not _HDF5.startswith(start):
+        raise foreign
+    import h5py
+
+    with h5py.File(path, "r") as raw:
+        if VERSION_ATTRIBUTE not in raw.attrs:
+            raise foreign
+        if (found := int(np.ravel(raw.attrs[VERSION_ATTRIBUTE])[0])) > FORMAT_VERSION:
+            raise DataError(
+                f"{title} is in format version {found}, which is newer than this pymc_sae reads "
+                f"({FORMAT_VERSION}). Upgrade pymc_sae."
+            )
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        if tree.nbytes > 2 * MAX_DRAW_BYTES:
+            raise DataError(
+                f"{title} would take {tree.nbytes / 1e9:,.0f} GB of memory, over the limit of "
+                f"{2 * MAX_DRAW_BYTES / 1e9:g}."
+            )
+        return {name: child.to_dataset().load() for name, child in tree.children.items()}
+
+
+def _saved_from(groups: dict[str, xr.Dataset], given: SAEData | None, title: str) -> Saved:
+    own, posterior = groups["pymc_sae"], groups["posterior"]
+    data, spec, settings, record = restore(own, groups.get("pymc_sae_units"))
+    if given is not None and given._digest != data._digest:
+        raise DataError(
+            f"These data differ from those that {title} was fitted to ({quoted(data.formula)}, "
+            f"{data._information.n:,} rows in {len(data._areas.n):,} areas). Prepare them from the "
+            "same tables, in the same order, with the same formula and options."
+        )
+    variables = {name: posterior[name].to_numpy() for name in record["dims"]}
+    m, q = data._areas.means.shape
+    shapes = {
+        "beta": (q,),
+        "v": (m,),
+        "theta": (m,),
+        **dict.fromkeys(scalar_parameters(spec.kind), ()),
+    }
+    if any(
+        variables[name].shape != (settings.chains, settings.draws, *own)
+        for name, own in shapes.items()
+    ):
+        raise ValueError("its draws do not match its labels")
+    stats = {
+        str(name): x.to_numpy() for name, x in groups.get("sample_stats", xr.Dataset()).items()
+    }
+    draws = Draws(
+        variables,
+        stats,
+        {name: tuple(dims) for name, dims in record["dims"].items()},
+        record["coords"],
+    )
+    run = Run(given or data, spec, record["sampler"], settings, draws, record["versions"])
+    means = own["finite_mean"].to_numpy().reshape(-1, m) if "finite_mean" in own else None
+    by_unit = {
+        name: group for name, group in groups.items() if name in ("observed_data", "log_likelihood")
+    }
+    return Saved(run, means, by_unit if by_unit and given is None else None)
+
+
+def read_fit(path: PathLike, data: SAEData | None) -> Saved:
+    """Read a file, and attach the data if they are the ones that were fitted."""
+    title, location = repr(os.fspath(path)), Path(path).expanduser()
+    given = None if data is None else require_prepared(data)
+    if not location.is_file():
+        raise DataError(f"Cannot find the saved fit {title}.")
+    try:
+        return _saved_from(_read_groups(location, title), given, title)
+    except (DataError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise DataError(f"Cannot read {title}: {error.strerror}.") from error
+    except Exception as error:  # HDF5 and xarray raise many types on a damaged file
+        raise DataError(
+            f"{title} is truncated or damaged: {quoted(str(error))}. Restore it from a copy, or "
+            "fit again."
+        ) from error
