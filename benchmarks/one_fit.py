@@ -35,7 +35,7 @@ def _jags(*, glm: bool) -> Method:
 
     def run(case: Case) -> Callable[[], np.ndarray]:
         rows = len(case.sample)
-        lengths = (1000, 20_000) if rows < 1000 else (300, 3000) if rows < 50_000 else (50, 300)
+        lengths = (1000, 20_000) if rows < 1000 else (100, 1000) if rows < 50_000 else (20, 100)
         theta = sample_theta(case, *lengths, glm=glm)
         return lambda: theta
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
@@ -11,14 +10,19 @@ from pymc_sae._runtime.jit import kernel
 _LOG2_E = 1.4426950408889634
 _LN2_HIGH = 0.6931471803691238  # its trailing bits are zero, so multiples of it are exact
 _LN2_LOW = 1.9082149292705877e-10
+# Adding this rounds to a whole number, and leaves it in the low bits with the exponent's bias.
+_ROUNDER = 1.5 * 2.0**52 + 1023
 
 
 @intrinsic
-def _float_from_bits(_typing_context: Any, _bits: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(types.float64))
+def _power_of_two(_typing_context: Any, _rounded: Any) -> Any:
+    """Move the low bits of a float into the exponent of another."""
 
-    return types.float64(types.int64), generate
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
+        return builder.bitcast(builder.shl(bits, bits.type(52)), arguments[0].type)
+
+    return types.float64(types.float64), generate
 
 
 @kernel(fastmath={"contract"}, forceinline=True)
@@ -26,7 +30,8 @@ def vector_exp(x: float) -> float:
     """exp(x) to a relative 1e-15, with x held within +-700."""
     x = -700.0 if x < -700.0 else x
     x = 700.0 if x > 700.0 else x
-    k = np.floor(x * _LOG2_E + 0.5)
+    rounded = x * _LOG2_E + _ROUNDER
+    k = rounded - _ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
     # Taylor's series, grouped so that its parts can be computed side by side.
     r2 = r * r
@@ -35,4 +40,4 @@ def vector_exp(x: float) -> float:
     middle = (1 / 24 + r * (1 / 120)) + r2 * (1 / 720 + r * (1 / 5040))
     high = (1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800 + r * (1 / 39916800))
     series = low + r4 * (middle + r4 * (high + r4 * (1 / 479001600)))
-    return float(series * _float_from_bits((np.int64(np.int32(k)) + 1023) << 52))
+    return float(series * _power_of_two(rounded))

@@ -9,30 +9,55 @@ from pymc_sae._runtime.jit import VECTORISE, kernel
 from pymc_sae._runtime.vectormath import vector_exp
 
 
-@kernel(fastmath=VECTORISE)
+# These run for every block, so they are compiled without reference counting.
+@kernel(fastmath=VECTORISE, _nrt=False)
+def _subtract_fit(r: Floats, count: int, x: Floats, gamma: Floats) -> None:
+    q = gamma.size
+    for k in range(0, q - 2, 3):  # three columns at a time spare loads and stores of r
+        a, b, c = gamma[k], gamma[k + 1], gamma[k + 2]
+        for j in range(count):
+            r[j] -= a * x[k, j] + b * x[k + 1, j] + c * x[k + 2, j]
+    for k in range(q - q % 3, q):
+        a = gamma[k]
+        for j in range(count):
+            r[j] -= a * x[k, j]
+
+
+@kernel(fastmath=VECTORISE, _nrt=False)
+def _add_scores(r: Floats, count: int, x: Floats, d_gamma: Floats) -> None:
+    for k in range(d_gamma.size):
+        total = 0.0
+        for j in range(count):
+            total += r[j] * x[k, j]
+        d_gamma[k] += total
+
+
+@kernel(fastmath=VECTORISE, _nrt=False)
 def _score_block(
-    r: Floats, count: int, odds: float, gap: float, narrow: float, wide: float
+    r: Floats, scratch: Floats, count: int, odds: float, narrow: float, wide: float
 ) -> tuple[float, float, float, float, float]:
     """Replace each residual by d logp / d mean, and sum what the other derivatives need.
 
-    ``odds - gap * r**2`` is the log odds of the narrow component.
+    ``narrow`` and ``wide`` are precisions, and ``odds`` is the narrow one's log odds at 0.
     """
-    excess = shares = narrow_squares = wide_squares = 0.0
+    gap = 0.5 * (narrow - wide)
+    for j in range(count):
+        scratch[j] = vector_exp(-abs(odds - gap * r[j] * r[j]))
+    logp = shares = narrow_squares = wide_squares = 0.0
     product = 1.0  # of factors in (1, 2], so a block cannot overflow and needs only one log
     for j in range(count):
-        square = r[j] * r[j]
-        logit = odds - gap * square
-        small = vector_exp(-abs(logit))
+        square, small = r[j] * r[j], scratch[j]
+        narrow_wins = odds > gap * square
         larger = 1.0 / (1.0 + small)
-        is_narrow = larger if logit > 0 else small * larger
-        is_wide = small * larger if logit > 0 else larger
+        is_narrow = larger if narrow_wins else small * larger
+        is_wide = small * larger if narrow_wins else larger
         product *= 1.0 + small
-        excess += (odds - 0.5 * narrow * square) if logit > 0 else -0.5 * wide * square
+        logp += odds - 0.5 * narrow * square if narrow_wins else -0.5 * wide * square
         shares += is_wide
         narrow_squares += is_narrow * square
         wide_squares += is_wide * square
         r[j] *= is_narrow * narrow + is_wide * wide
-    return excess, product, shares, narrow_squares, wide_squares
+    return logp, product, shares, narrow_squares, wide_squares
 
 
 @kernel(fastmath=VECTORISE)
@@ -45,8 +70,8 @@ def mixture_logp_and_gradient(
     """
     lo, hi, logit = errors[0], errors[1], errors[2]
     n, (n_blocks, q, width) = y.size, design.shape
-    odds, gap = logit + 0.5 * math.log(hi / lo), 0.5 * (1 / lo - 1 / hi)
-    d_gamma, d_v, r = np.zeros(q), np.zeros(v.size), np.empty(width)
+    odds = logit + 0.5 * math.log(hi / lo)
+    d_gamma, d_v, r, scratch = np.zeros(q), np.zeros(v.size), np.empty(width), np.empty(width)
     logp = n_wide = narrow_squares = wide_squares = 0.0
     for block in range(n_blocks):
         start = block * width
@@ -54,22 +79,14 @@ def mixture_logp_and_gradient(
         ys, areas, x = y[start:], area[start:], design[block]
         for j in range(count):
             r[j] = ys[j] - v[np.uint64(areas[j])]
-        for k in range(q):
-            coefficient = gamma[k]
-            for j in range(count):
-                r[j] -= coefficient * x[k, j]
-
-        sums = _score_block(r, count, odds, gap, 1 / lo, 1 / hi)
+        _subtract_fit(r, count, x, gamma)
+        sums = _score_block(r, scratch, count, odds, 1 / lo, 1 / hi)
         logp += sums[0] + math.log(sums[1])
         n_wide += sums[2]
         narrow_squares += sums[3]
         wide_squares += sums[4]
 
-        for k in range(q):
-            total = 0.0
-            for j in range(count):
-                total += r[j] * x[k, j]
-            d_gamma[k] += total
+        _add_scores(r, count, x, d_gamma)
         current, total = areas[0], 0.0
         for j in range(count):
             if areas[j] != current:
