@@ -64,6 +64,7 @@ class MeansTable:
             except DataError:
                 continue
             labels = [x if type(x) in (int, float, bool) else label_text(x) for x in labels]
+            labels = self.source.as_labels(labels)
             columns[str(name)] = [labels[code] if code >= 0 else None for code in codes]
         return columns
 

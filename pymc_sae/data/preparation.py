@@ -153,7 +153,7 @@ def _areas_from_means(
     n, sizes = np.bincount(position, minlength=len(table.labels)), table.sizes(size)
     means = table.design_means(rows, position)
     return Areas(
-        label_index(table.labels, area), n, sizes, sizes, means, table.groupings()
+        label_index(source.as_labels(table.labels), area), n, sizes, sizes, means, table.groupings()
     ), position
 
 
@@ -164,7 +164,7 @@ def _areas_from_census(
     if unit is not None:
         linker = Linker(rows.frame[rows.source.find(unit)], rows.source.title, source, unit)
     census = scan_census(source, rows.design, area, weights, linker)
-    labels = census.decoder.area.labels
+    labels = source.as_labels(census.decoder.area.labels)
     position = rows.area_positions(area, labels, source.title)
     if (links := census.links) and (moved := np.flatnonzero(links.area != position)).size:
         cases = (

@@ -52,6 +52,7 @@ def _open_file(file: TableFile, role: str) -> Source:
         else:
             source = DelimitedFile(path, file, title, gzipped=magic[:2] == b"\x1f\x8b")
     source.decimal, source.is_file = file.decimal, True
+    source.labels_are_text = magic != b"PAR1"
     return source
 
 

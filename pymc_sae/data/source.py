@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import pandas as pd
 
 from pymc_sae._runtime.arrays import blocks
 from pymc_sae._runtime.text import listing, quoted, suggestion
-from pymc_sae.data.labels import loose_name
+from pymc_sae.data.labels import label_text, loose_name
 from pymc_sae.errors import DataError
 
 CHUNK_ROWS = 100_000
@@ -51,6 +51,7 @@ class Source(ABC):
     usual_decimal: str | None = "."  # what to assume when no value settles it
     is_file = False
     workers_can_read = False
+    labels_are_text = False  # in formats whose types are not the user's choice
 
     @abstractmethod
     def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
@@ -68,6 +69,10 @@ class Source(ABC):
 
     def check_unchanged(self) -> None:  # noqa: B027
         """Refuse to go on if the table is not what it was when it was opened."""
+
+    def as_labels(self, values: Sequence[Any]) -> list[Any]:
+        """Give values as results should show them."""
+        return list(map(label_text, values)) if self.labels_are_text else list(values)
 
     def has(self, name: str) -> bool:
         """Tell whether there is such a column."""

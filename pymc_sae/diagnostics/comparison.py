@@ -45,7 +45,12 @@ def _pairing(name: str, data: SAEData, first_name: str, first: SAEData, kind: st
     raw, areas = (data._units.raw, first._units.raw), (_area_texts(data), _area_texts(first))
     if kind == "unit" and np.array_equal(*raw):
         return np.arange(len(raw[0]))
-    own, other = (np.lexsort(keys) for keys in zip(areas, raw, strict=True))
+    # Shared covariates tell apart the units of an area that have one response.
+    shared = [coef for coef in first.coefs if coef in data.coefs]
+    own, other = (
+        np.lexsort((*(d._units.x[:, d.coefs.index(coef)] for coef in shared), area, y))
+        for d, area, y in zip((data, first), areas, raw, strict=True)
+    )
     if not np.array_equal(raw[0][own], raw[1][other]):
         raise DataError(
             f"{pair} were fitted to different rows ({len(other):,} and {len(own):,} of them). LOO "

@@ -11,6 +11,7 @@ from pymc_sae.sampling.run import Run, make_sampler
 
 MAX_DRAWS = 16_000  # a chain, when the user has not said how many
 _SMALL_SAMPLE = 1000  # rows; such posteriors have heavy tails, and their draws are cheap
+_MANY_AREAS = 300  # among so many R-hats, one is high by chance at 1,000 NUTS draws
 _TARGET_ACCEPTS = (0.8, 0.95, 0.99, 0.998)
 
 
@@ -25,8 +26,10 @@ def first_settings(
 ) -> Settings:
     """Choose what the user left open."""
     small = data._information.n <= _SMALL_SAMPLE
-    if draws is None:
-        draws = {"nuts": 2500, "gibbs": 4000, "exact": 2500}[sampler] if small else 1000
+    if draws is None and small:
+        draws = 4000 if sampler == "gibbs" else 2500
+    elif draws is None:
+        draws = 1500 if sampler == "nuts" and len(data._areas.n) > _MANY_AREAS else 1000
     if tune is None:
         tune = 500 if small else 300
     target_accept = _TARGET_ACCEPTS[1 if small else 0]

@@ -149,7 +149,7 @@ def _from_census(data: SAEData, by: str) -> Grouping:
         of_linked[here] = group[linked[here] - first]
         first += len(frame)
     refuse_lookalikes(column.labels, by, census.source.title)
-    labels = label_index(column.labels, by)
+    labels = label_index(census.source.as_labels(column.labels), by)
     if (lowest == highest).all():
         return _of_whole_areas(data, labels, lowest)
     of_sample = of_linked if census.links else _sample_groups(data, by, column.labels)

@@ -172,7 +172,9 @@ class DelimitedFile(StreamedFile):
             index = pd.RangeIndex(first, first + batch.num_rows)
             first += batch.num_rows
             columns = {
-                name: pd.arrays.ArrowExtensionArray(batch.column(self.names.index(name)))
+                name: pd.arrays.ArrowExtensionArray(
+                    pc.utf8_trim_whitespace(batch.column(self.names.index(name)))
+                )
                 for name in names
             }
             frame = pd.DataFrame(columns, index=index)[filled]

@@ -126,7 +126,10 @@ def _table(sheet: Rows, file: TableFile, title: str) -> pd.DataFrame:
     body = {number: row for number, row in enumerate(rows, 1) if row and number > header + 1}
     width = max(map(len, [rows[header], *body.values()]))
     return pd.DataFrame(
-        [row + [None] * (width - len(row)) for row in body.values()],
+        [
+            [c.strip() if isinstance(c, str) else c for c in row] + [None] * (width - len(row))
+            for row in body.values()
+        ],
         index=list(body),
         columns=column_names(texts[header], width),
         dtype=object,

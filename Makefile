@@ -1,0 +1,53 @@
+# Every target sets up its own virtual environment. Choose another Python with PYTHON=python3.12.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest $(PYTEST_FLAGS)
+
+.PHONY: demo test test-manual test-slow calibration evidence lint docs notebooks bench
+
+demo: $(VENV)/.has-base
+	@$(BIN)/python examples/corn.py
+
+test: $(VENV)/.has-test
+	$(PYTEST)
+
+test-manual: $(VENV)/.has-test
+	$(PYTEST) -m manual
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow -rP
+
+calibration: $(VENV)/.has-test
+	$(PYTEST) -m slow -rP tests/sampling/test_calibration.py
+
+evidence: $(VENV)/.has-test
+	$(PYTEST) -m slow -rP tests/simulation
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.has-test
+	$(BIN)/python -m tests.manual.notebooks
+
+# Its own environment, since the baselines bring JAX. They need Python 3.12 or later.
+bench:
+	$(MAKE) VENV=.venv-bench .venv-bench/.has-bench
+	@command -v jags >/dev/null || (apt-get update && apt-get install -y jags) >/dev/null 2>&1 || true
+	.venv-bench/bin/python -m benchmarks $(BENCH_FLAGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pymc_sae needs Python 3.11 or later")'
+	$(PYTHON) -m venv $(VENV) 2>/dev/null || { $(PYTHON) -m venv --without-pip $(VENV) \
+		&& $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; }
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	@echo "Installing into $(VENV). This takes a few minutes, once."
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
+	@touch $@

@@ -1,0 +1,188 @@
+import itertools
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+
+import pymc_sae as sae
+from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
+from tests.support import (
+    MODELS,
+    corn_data,
+    from_tables,
+    outside_file,
+    paper_data,
+    paper_fit,
+    quick,
+    reference,
+    simulated_tables,
+)
+
+
+def pointwise(elpd_data):
+    return elpd_data["loo_i" if isinstance(elpd_data, pd.Series) else "elpd_i"]
+
+
+def enumerated(r, between, narrow, wide, p):
+    """The area's density as a sum over every assignment of units to components."""
+    if not len(r):
+        return 0.0
+    terms = [
+        np.log(np.where(z, p, 1 - p)).sum()
+        + stats.multivariate_normal(cov=between + np.diag(np.where(z, narrow, wide))).logpdf(r)
+        for z in itertools.product([True, False], repeat=len(r))
+    ]
+    return special.logsumexp(terms)
+
+
+@given(
+    st.lists(st.floats(-12, 12), min_size=1, max_size=4),
+    st.floats(0.01, 30),
+    st.floats(4, 400),
+    st.floats(0.02, 0.98),
+)
+def test_quadrature_equals_enumeration(r, between, wide, p):
+    r = np.array(r)
+    shared = r, np.zeros((len(r), 1)), np.zeros((1, 1)), np.array([between])
+    mixture = mixture_terms(*shared, np.array([[1, wide, p]]), True, np.zeros(1))
+    normal = normal_terms(*shared, np.array([[wide, wide, 1]]), True)
+    for (whole, units), narrow in ((mixture, 1), (normal, wide)):
+        exact = enumerated(r, between, narrow, wide, p)
+        assert_allclose(whole, exact, atol=1e-4)
+        assert_allclose(
+            units[:, 0],
+            [exact - enumerated(np.delete(r, j), between, narrow, wide, p) for j in range(len(r))],
+            atol=1e-4,
+        )
+
+
+@pytest.mark.parametrize("name", ["corn", "aagis"])
+def test_loo_matches_exact_refits_and_dg_is_last(name):
+    fits = {model: paper_fit(name, model) for model in MODELS}
+    for model, fit in fits.items():
+        errors = (
+            pointwise(fit.loo()).to_numpy()
+            - reference("exact_loo", data=name, model=model)["elpd"].to_numpy()
+        )
+        assert abs(errors.sum()) < 0.5
+        assert np.abs(errors).max() < 0.3
+    table = sae.compare(fits)
+    assert table.index[-1] == "dg"
+    assert table["verdict"].iloc[1] == "too small a difference to matter"
+    gap = pointwise(fits[table.index[0]].loo()) - pointwise(fits["dg"].loo())
+    assert_allclose(
+        table.loc["dg", ["elpd_diff", "dse"]].astype(float),
+        [gap.sum(), np.sqrt(gap.size * gap.var())],
+    )
+    assert az.compare({name: fit.loo() for name, fit in fits.items()}).index[-1] == "dg"
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_plain_arviz_works_on_the_stored_values():
+    fits = {model: paper_fit("aagis", model) for model in ("dg", "gdm")}
+    assert az.compare({name: fit.idata for name, fit in fits.items()}).index[0] == "gdm"
+    theirs, ours = az.loo(fits["gdm"].idata, pointwise=True), fits["gdm"].loo()
+    reliable = theirs["pareto_k"].to_numpy() < 0.5
+    assert_allclose(pointwise(theirs)[reliable], pointwise(ours)[reliable], atol=0.01)
+    assert "elpd_loo" in str(ours)
+
+
+@pytest.mark.parametrize("model", ["dg", "gdm"])
+def test_leaving_out_areas_agrees_with_brute_force(model):
+    sample, result = sae.datasets.corn().sample, pointwise(paper_fit("corn", model).loo("area"))
+    for county in ("Worth", "Kossuth", "Hardin"):
+        rows = sample[sample["county"] == county]
+        draws = quick(corn_data(sample.drop(rows.index)), model, draws=10_000)._run.draws
+        mean = draws.flat("beta") @ np.c_[np.ones(len(rows)), rows[["corn_pixels", "soy_pixels"]]].T
+        errors = (
+            rows["corn_hectares"].to_numpy()
+            - mean
+            - draws.flat("v")[:, [paper_data("corn").areas.get_loc(county)]]
+        )
+        narrow, wide, p = draws.errors().T[..., None]
+        density = (
+            p * stats.norm.pdf(errors, 0, narrow**0.5)
+            + (1 - p) * stats.norm.pdf(errors, 0, wide**0.5)
+        ).prod(axis=1)
+        assert result.sel(area=county) == pytest.approx(np.log(density.mean()), abs=0.3)
+
+
+def test_large_areas_use_the_conditional_terms_and_agree(monkeypatch):
+    from pymc_sae.diagnostics import pointwise as module
+
+    data = from_tables(*simulated_tables(m=6, n=60))
+    conditional = pointwise(quick(data, "gdm", draws=2000).loo())
+    monkeypatch.setattr(module, "_MOST_INTEGRATED_UNITS", 60)
+    integrated = pointwise(quick(data, "gdm", draws=2000).loo())
+    assert 0 < np.abs(conditional - integrated).max() < 0.05
+
+
+def test_the_cap_on_refits_is_reported():
+    with pytest.warns(sae.ModelWarning, match="unreliable for .*17.*max_refits="):
+        assert paper_fit("aagis", "dg").loo(max_refits=0).warning
+
+
+def test_refits_on_dask_give_the_same_digits(dask_client):
+    here, there = (
+        quick(paper_data("aagis")).loo(executor=executor)
+        for executor in (None, dask_client.get_executor())
+    )
+    assert (here["pareto_k"] == 0).any()
+    assert_array_equal(pointwise(here), pointwise(there))
+
+
+def test_the_jacobian_puts_transforms_on_one_scale():
+    plain, affine = (
+        quick(corn_data(formula=f"{left} ~ corn_pixels"))
+        for left in ("corn_hectares", "boxcox(corn_hectares, 1)")
+    )
+    root, scaled_root = (
+        quick(corn_data(formula=f"{left} ~ corn_pixels"))
+        for left in ("sqrt(corn_hectares)", "boxcox(corn_hectares, 0.5)")
+    )
+    assert sae.compare({"a": plain, "b": affine})["elpd_diff"].max() < 1e-6
+    assert sae.compare({"a": root, "b": scaled_root})["elpd_diff"].max() < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["unit", "area"])
+def test_compare_pairs_rows_by_value(kind):
+    corn = sae.datasets.corn()
+    shuffled = quick(corn_data(corn.sample[::-1].reset_index(drop=True), corn.means[::-1]))
+    assert (
+        sae.compare({"a": quick(paper_data("corn")), "b": shuffled}, kind=kind)["dse"].max() < 0.1
+    )
+
+
+def test_compare_refuses_other_responses_and_rows():
+    fit = quick(paper_data("corn"))
+    for other, message in (
+        (corn_data(formula="soy_hectares ~ soy_pixels"), "different response"),
+        (paper_data("corn_reduced"), "different rows"),
+    ):
+        with pytest.raises(sae.DataError, match=message):
+            sae.compare({"a": fit, "b": quick(other)})
+    with pytest.raises(sae.DataError, match="two or more"):
+        sae.compare([fit, fit])
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
+)
+def test_mu284_prefers_logs(seed):
+    census = pd.read_csv(outside_file("mu284_census"))
+    sample = census.sample(100, random_state=seed)
+    formulas = {"raw": "RMT85 ~ P85", "logs": "log(RMT85) ~ log(P85)"}
+    with pytest.warns(sae.SAEWarning) as caught:
+        fits = {
+            name: quick(sae.prepare(f, sample, area="CL", census=census, unit="LABEL"), "gdm")
+            for name, f in formulas.items()
+        }
+        table = sae.compare(fits)
+    assert table.index[0] == "logs"
+    assert any("'raw'" in str(w.message) and "spread grows" in str(w.message) for w in caught)
+    assert "Try logs" in sae.check_model(fits["raw"]).verdict

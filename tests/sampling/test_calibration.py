@@ -1,0 +1,100 @@
+"""Simulation-based calibration: the true value's rank among the draws must be uniform."""
+
+import functools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_sae as sae
+from pymc_sae.models import whitened
+from pymc_sae.models.resolving import resolve_model
+from pymc_sae.models.spec import scalar_parameters
+from pymc_sae.sampling.contract import Settings
+from pymc_sae.sampling.nuts import stock
+from pymc_sae.sampling.run import make_sampler
+from tests.support import MODELS, from_tables, simulated_tables
+
+KEPT = 99
+LEVEL = 0.001
+
+
+def priors_of(kind):
+    priors = {"beta": pm.Normal.dist(0, 2), "sigma2_v": pm.InverseGamma.dist(3, 2)}
+    if kind == "dg":
+        return {**priors, "sigma2_e": pm.InverseGamma.dist(3, 2)}
+    second = pm.InverseGamma.dist(3, 2) if kind == "gdm" else pm.InverseGamma.dist(3, 12)
+    return {
+        **priors,
+        "sigma2_1": pm.InverseGamma.dist(3, 2),
+        "sigma2_2": second,
+        "p_e": pm.Beta.dist(2, 2),
+    }
+
+
+@functools.cache
+def forward_draws(kind, count):
+    model = getattr(sae, f"{kind}_model")(
+        from_tables(*simulated_tables(m=8, n=4)), parameterization="paper", priors=priors_of(kind)
+    )
+    names = ["y", "beta", "theta", *scalar_parameters(kind)]
+    return dict(
+        zip(names, pm.draw([model[name] for name in names], count, random_seed=1), strict=True)
+    )
+
+
+def uniformity(kind, count):
+    """Give the least p-value over the quantities, times their number."""
+    (sample, means), truth, ranks = simulated_tables(m=8, n=4), forward_draws(kind, count), []
+    spec = resolve_model(kind, from_tables(sample, means), priors_of(kind))
+    for run in range(count):
+        draws = make_sampler("nuts", from_tables(sample.assign(y=truth["y"][run]), means), spec)(
+            Settings(5 * KEPT, 300, 1, run)
+        )
+        ranks.append(
+            np.hstack(
+                [
+                    (draws.flat(name)[::5] < truth[name][run]).sum(axis=0)
+                    for name in truth
+                    if name != "y"
+                ]
+            )
+        )
+    smoothed = (np.array(ranks) + np.random.default_rng(0).random(np.shape(ranks))) / (KEPT + 1)
+    return min(
+        min(stats.kstest(column, "uniform").pvalue for column in smoothed.T) * smoothed.shape[1], 1
+    )
+
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
+
+
+@pytest.mark.parametrize(
+    ("kind", "count"),
+    [("gdm", 100), *(pytest.param(kind, 1000, marks=pytest.mark.slow) for kind in MODELS)],
+)
+def test_ranks_are_uniform(kind, count):
+    p_value = uniformity(kind, count)
+    print(f"{kind}, {count} data sets: adjusted p = {p_value:.3f}")
+    assert p_value > LEVEL
+
+
+def test_a_wrong_jacobian_fails(monkeypatch, tmp_path):
+    right = whitened._ordered_errors
+
+    def wrong(free, centres):
+        errors, log_jacobian = right(free, centres)
+        return errors, log_jacobian - pt.log(errors[0] * errors[1])  # the logs' own is forgotten
+
+    monkeypatch.setattr(whitened, "_ordered_errors", wrong)
+    monkeypatch.setattr(stock, "_callbacks", {})
+    monkeypatch.setenv("PYMC_SAE_CACHE_DIR", str(tmp_path))
+    assert uniformity("gdm", 100) < LEVEL
+
+
+def test_the_gibbs_check_refuses_priors_that_it_cannot_serve():
+    fit = sae.fit(from_tables(*simulated_tables(m=8, n=4)), priors=priors_of("gdm"), random_seed=1)
+    with pytest.raises(sae.DataError, match="cannot serve the prior on 'beta'"):
+        sae.check_against_gibbs(fit)

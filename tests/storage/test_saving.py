@@ -1,0 +1,162 @@
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from pandas.testing import assert_frame_equal
+
+import pymc_sae as sae
+from tests.support import (
+    ROOT,
+    awkward_corn,
+    corn_data,
+    country_data,
+    country_fit,
+    country_tables,
+    paper_data,
+    paper_fit,
+    quick,
+)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.nc"
+
+
+def pixels(figure):
+    figure.canvas.draw()
+    return bytes(figure.canvas.buffer_rgba())
+
+
+@pytest.mark.parametrize("make", [paper_fit, lambda: quick(corn_data(*awkward_corn()))])
+def test_a_loaded_fit_is_identical(make, path):
+    fit = make()
+    fit.save(path)
+    loaded = sae.load(path)
+    for call in (
+        lambda f: f.estimates(["theta", "total"]),
+        lambda f: f.estimates("mean", benchmark="direct", by="N"),
+        sae.Fit.outliers,
+        sae.Fit.summary,
+        lambda f: sae.direct(f.data),
+    ):
+        assert_frame_equal(call(loaded), call(fit), check_exact=True)
+    assert repr(loaded) == repr(fit)
+    assert pixels(sae.plots.qq(loaded)) == pixels(sae.plots.qq(fit))
+    opened = az.from_netcdf(path)
+    assert list(opened.posterior["area"].values) == list(fit.data.areas)
+    assert np.array_equal(opened.log_likelihood["y"], fit.idata.log_likelihood["y"])
+    if fit.model == "dg":
+        assert str(loaded.loo()) == str(fit.loo())
+    loaded.save(path)
+    assert_frame_equal(sae.load(path).outliers(), fit.outliers(), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020", periods=37, tz="UTC"),
+        pd.Index(["a"] * 37),
+        pd.MultiIndex.from_product([["x"], range(37)], names=["wave", "id"]),
+    ],
+)
+def test_any_index_survives(index, path):
+    fit = quick(corn_data(sae.datasets.corn().sample.set_axis(index)), draws=400)
+    fit.save(path)
+    assert_frame_equal(sae.load(path).outliers(), fit.outliers(), check_freq=False)
+
+
+def test_census_targets_need_the_same_data(path):
+    fit = country_fit("dg")
+    fit.save(path)
+    with pytest.raises(sae.DataError, match=r"load\(path, data="):
+        sae.load(path).estimates("mean")
+    assert_frame_equal(
+        sae.load(path, data=country_data()).estimates("gini"),
+        fit.estimates("gini"),
+        check_exact=True,
+    )
+    sample, census = country_tables()
+    sample.loc[0, "income"] += 1
+    census.loc[0, "schooling"] += 1
+    for other in (
+        country_data(sample),
+        country_data(census=census),
+        country_data(unit=None),
+        country_data(formula="income ~ schooling + urban + members"),
+    ):
+        with pytest.raises(sae.DataError, match="differ"):
+            sae.load(path, data=other)
+
+
+def test_without_microdata_no_unit_is_in_the_file(path):
+    fit = paper_fit()
+    fit.save(path, microdata=False)
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        assert not [node.path for node in tree.subtree if 37 in node.sizes.values()]
+    content = path.read_bytes()
+    assert not [y for y in fit.data._units.y if y % 1 and y.tobytes() in content]
+    loaded = sae.load(path)
+    assert_frame_equal(loaded.estimates("mean"), fit.estimates("mean"), check_exact=True)
+    for call in (loaded.outliers, loaded.loo, lambda: sae.check_model(loaded)):
+        with pytest.raises(sae.DataError, match="microdata=False"):
+            call()
+    assert_frame_equal(sae.load(path, data=paper_data("corn")).outliers(), fit.outliers())
+
+
+def newer(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["pymc_sae_format"] = 99
+
+
+def flipped(path):
+    with h5py.File(path) as file:
+        at = file["posterior/theta"].id.get_chunk_info(0).byte_offset + 50
+    content = bytearray(path.read_bytes())
+    content[at] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-1000]), "truncated or damaged"),
+        (flipped, "truncated or damaged"),
+        (lambda path: path.write_text("a,b\n"), "not a fit saved by pymc_sae"),
+        (
+            lambda path: xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf"),
+            "not a fit saved by pymc_sae",
+        ),
+        (newer, "version 99.*Upgrade"),
+        (lambda path: path.unlink(), "Cannot find"),
+    ],
+)
+def test_bad_files_get_a_clear_error(spoil, message, path):
+    quick(paper_data("corn"), draws=400).save(path)
+    spoil(path)
+    with pytest.raises(sae.DataError, match=message):
+        sae.load(path)
+
+
+def test_loading_does_not_evaluate_the_formula(path):
+    from dataclasses import replace
+
+    run, marker = quick(paper_data("corn"), draws=400)._run, path.with_name("ran")
+    formula = f"corn_hectares ~ I(np.save({str(marker)!r}, 1))"
+    sae.Fit(replace(run, data=replace(run.data, formula=formula))).save(path)
+    assert formula in repr(sae.load(path))
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("python", ["3.11", "3.12"])
+def test_format_1_opens(python):
+    """These files are what users saved. Never write them again."""
+    stem = ROOT / "tests" / "storage" / f"format1-python{python}"
+    expected = pd.read_csv(f"{stem}.csv", index_col=[0, 1])
+    for data in (None, paper_data("corn")):
+        fit = sae.load(f"{stem}.nc", data=data)
+        np.testing.assert_allclose(fit.estimates(["theta", "mean"]), expected, rtol=1e-13)
+        assert fit.outliers()["p_wide"].idxmax() == 32
+        assert fit.idata.log_likelihood["y"].shape == (2, 50, 37)

@@ -1,0 +1,161 @@
+import inspect
+import pkgutil
+import tracemalloc
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_sae as sae
+from pymc_sae.diagnostics import escalation
+from tests.support import paper_data, paper_fit, quick, simulated
+
+
+def test_hardin():
+    fit = paper_fit()
+    assert fit.estimates().loc["Hardin", "estimate"] == pytest.approx(136.1, abs=0.7)
+    outlier = fit.outliers().loc[32]
+    assert outlier["county"] == "Hardin"
+    assert outlier["p_secondary"] == pytest.approx(0.62, abs=0.05)
+    theta = fit.draws().sel(area="Hardin")
+    assert outlier["theta_residual"] == pytest.approx(float((88.59 - theta.mean()) / theta.std()))
+
+
+def test_estimates_summarise_the_draws():
+    fit = paper_fit("aagis")
+    draws = fit.draws().to_numpy().reshape(-1, 27)
+    table = fit.estimates(ci_prob=0.5)
+    assert_allclose(
+        table[["lower", "median", "upper"]].T, np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+    )
+    assert_allclose(table["cv"], draws.std(axis=0, ddof=1) / draws.mean(axis=0))
+    table = fit.estimates("geometric_mean")
+    assert_allclose(table["estimate"], np.median(np.exp(draws), axis=0))
+    assert_allclose(
+        table["sd"],
+        np.ptp(np.quantile(np.exp(draws), [0.1587, 0.8413], axis=0), axis=0) / 2,
+        rtol=2e-3,
+    )
+    assert "median" in table.attrs["note"]
+
+
+def test_results_can_be_changed_without_changing_the_fit():
+    fit = quick(paper_data("corn"))
+    before = fit.estimates("mean"), fit.outliers()
+    fit.draws("mean").values[:] = 0
+    mine = fit.outliers()
+    mine.iloc[:, 1] = 0
+    assert fit.estimates("mean").equals(before[0])
+    assert fit.outliers().equals(before[1])
+
+
+def test_summary_has_no_moments_that_do_not_exist():
+    table = paper_fit().summary()
+    assert table.index[table["mean"].isna()].tolist() == ["sigma2_2"]
+    assert (
+        table[["median", "lower", "upper", "r_hat", "ess_bulk", "ess_tail"]].notna().all(axis=None)
+    )
+
+
+@pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::PendingDeprecationWarning", "ignore::FutureWarning"
+)
+def test_arviz_works_on_the_result():
+    idata = paper_fit().idata
+    assert "theta[Hardin]" in az.summary(idata).index
+    getattr(az, "plot_trace_dist", az.plot_trace)(idata, var_names=["theta", "p_e"])
+    az.plot_rank(idata, var_names=["p_e"])
+    az.plot_energy(idata)
+    getattr(az, "plot_ppc_dist", getattr(az, "plot_ppc", None))(
+        paper_fit().posterior_predictive(max_draws=100)
+    )
+    az.plot_forest(idata, var_names=["theta"])
+    assert any("Hardin" in text.get_text() for text in plt.gcf().findobj(plt.Text))
+
+
+def test_display():
+    for shown in (repr(paper_fit()), paper_fit()._repr_html_()):
+        assert all(word in shown for word in ("GDM", "NUTS", "Converged", "Hardin", "37 units"))
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
+def test_a_short_run_warns_and_says_what_to_do(sampler):
+    with pytest.warns(sae.ConvergenceWarning, match=r"draws=2000"):
+        fit = sae.fit(paper_data("corn"), sampler=sampler, draws=30, random_seed=1)
+    assert not fit.diagnostics.ok
+    assert fit.draws().sizes["draw"] == 30
+
+
+def test_draws_double_until_the_checks_pass_or_the_cap(monkeypatch):
+    def run():
+        settings = escalation.first_settings(paper_data("corn"), "gibbs", 50, None, 4, 1, False)
+        return escalation.sample_until_converged(
+            paper_data("corn"), paper_fit()._run.spec, "gibbs", settings, may_lengthen=True
+        )
+
+    done, diagnostics = run()
+    assert diagnostics.ok
+    assert done.settings.draws in (400, 800, 1600, 3200)
+    monkeypatch.setattr(escalation, "MAX_DRAWS", 120)
+    done, diagnostics = run()
+    assert (done.settings.draws, diagnostics.ok) == (120, False)
+
+
+def test_divergences_lead_to_smaller_steps():
+    from pymc_sae.sampling.contract import Settings
+
+    bold = Settings(2000, 300, 4, 1, target_accept=0.3)
+    run, diagnostics = escalation.sample_until_converged(
+        paper_data("corn"), paper_fit()._run.spec, "nuts", bold, may_lengthen=False
+    )
+    assert run.settings.target_accept >= 0.8
+    assert diagnostics.divergences == 0
+
+
+def test_the_recorded_seed_reproduces_an_unseeded_fit():
+    fit = quick(paper_data("corn"), random_seed=None)
+    assert quick(paper_data("corn"), random_seed=fit.random_seed).draws().equals(fit.draws())
+
+
+def test_nothing_of_size_draws_times_rows_is_held(monkeypatch):
+    monkeypatch.setattr("pymc_sae.diagnostics.pointwise.BLOCK_VALUES", 100_000)
+    monkeypatch.setattr("pymc_sae.diagnostics.arviz_groups.MAX_LOG_LIKELIHOOD_VALUES", 10**6)
+    fit = quick(simulated(m=5, n=300), "gdm", draws=1000)
+    warm = quick(simulated(m=5, n=60), "gdm", draws=1000)
+    warm.outliers(), warm.loo("area", max_refits=5)  # compiling and importing take memory too
+    tracemalloc.start()
+    fit.outliers(), fit.loo("area"), fit.loo()
+    assert not hasattr(fit.idata, "log_likelihood")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 4000 * 1500 / 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"model": "gmd"}, "Did you mean 'gdm'"),
+        ({"sampler": "exact"}, "Only DG"),
+        ({"sampler": "hmc"}, "'nuts', 'gibbs', 'exact'"),
+        ({"draws": 1.5}, "whole number"),
+        ({"chains": 0}, "at least 1"),
+        ({"random_seed": -1}, "random_seed"),
+        ({"draws": 10**9}, "limit is 4 GB"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(sae.DataError, match=message):
+        sae.fit(paper_data("corn"), **options)
+
+
+def test_the_public_surface_is_documented_and_hides_no_module():
+    modules = {module.name for module in pkgutil.iter_modules(sae.__path__)}
+    owners = [sae, sae.plots, sae.indicators, sae.datasets, sae.simulation]
+    for name, thing in ((n, getattr(owner, n)) for owner in owners for n in owner.__all__):
+        if inspect.isfunction(thing):
+            assert name not in modules
+            assert all(
+                parameter in thing.__doc__ for parameter in inspect.signature(thing).parameters
+            ), name
