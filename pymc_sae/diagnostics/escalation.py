@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from pymc_sae._runtime.progress import progress
 from pymc_sae.data.limits import MAX_DRAW_BYTES, check_draw_memory
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.diagnostics.convergence import Diagnostics, diagnose
@@ -61,7 +62,10 @@ def sample_until_converged(
 ) -> tuple[Run, Diagnostics]:
     """Give the first run that passes, or the last that the caps allow."""
     check_draw_memory(_stored_values(data, settings), "draws=, tune= or chains=")
-    sampler = make_sampler(sampler_name, data, spec)
+    shown = settings.progressbar and sampler_name == "nuts"
+    with progress("Compiling the model, unless it is cached", 1, shown) as advance:
+        advance(0)
+        sampler = make_sampler(sampler_name, data, spec)
     while True:
         run = Run(data, spec, sampler_name, settings, sampler(settings))
         diagnostics = diagnose(run)

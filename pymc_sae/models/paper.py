@@ -14,7 +14,7 @@ from pymc.distributions.transforms import Interval
 
 from pymc_sae.data.basis import Basis
 from pymc_sae.data.prepared import SAEData
-from pymc_sae.models.priors import add_variance_prior
+from pymc_sae.models.priors import add_variance_prior, truncated_above
 from pymc_sae.models.spec import Prior
 
 
@@ -71,7 +71,7 @@ def _uniform_or_truncated(name: str, lower: float, prior: Prior | None) -> Any:
 def _above(name: str, lower: Any, prior: Prior | None) -> Any:
     """Make CDM's second variance, which exceeds the first even in forward sampling."""
     if prior is not None:
-        return pm.Truncated(name, prior.distribution, lower=lower)
+        return pm.modelcontext(None).register_rv(truncated_above(prior.distribution, lower), name)
     return pm.CustomDist(
         name,
         lower,

@@ -1,5 +1,6 @@
 """The paper's variance priors, and the user's replacements for them."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,6 +34,13 @@ def add_variance_prior(
         if replaced:
             log_density += pt.log(replaced[0])
     pm.Potential("variance_prior", log_density)
+
+
+def truncated_above(distribution: Any, lower: Any) -> Any:
+    """Truncate a prior to lie above another parameter."""
+    with warnings.catch_warnings():  # PyMC 5 mistakes a random bound for a cloned variable
+        warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
+        return pm.Truncated.dist(distribution, lower=lower)
 
 
 def _describe(distribution: Any) -> Prior:

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sae.models.likelihood import observe_mixture, observe_normal
-from pymc_sae.models.priors import add_variance_prior
+from pymc_sae.models.priors import add_variance_prior, truncated_above
 from pymc_sae.models.spec import Prior
 from pymc_sae.models.whitening import ModelArrays
 
@@ -92,5 +92,5 @@ def _add_user_priors(kind: str, named: Mapping[str, Any], priors: Mapping[str, P
     for name, prior in priors.items():
         distribution = prior.distribution
         if kind == "cdm" and name == "sigma2_2":
-            distribution = pm.Truncated.dist(distribution, lower=named["sigma2_1"])
+            distribution = truncated_above(distribution, named["sigma2_1"])
         pm.Potential(f"{name}_prior", pm.logp(distribution, named[name], warn_rvs=False).sum())

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_sae as sae
@@ -125,15 +125,6 @@ def test_large_areas_use_the_conditional_terms_and_agree(monkeypatch):
 def test_the_cap_on_refits_is_reported():
     with pytest.warns(sae.ModelWarning, match="unreliable for .*17.*max_refits="):
         assert paper_fit("aagis", "dg").loo(max_refits=0).warning
-
-
-def test_refits_on_dask_give_the_same_digits(dask_client):
-    here, there = (
-        quick(paper_data("aagis")).loo(executor=executor)
-        for executor in (None, dask_client.get_executor())
-    )
-    assert (here["pareto_k"] == 0).any()
-    assert_array_equal(pointwise(here), pointwise(there))
 
 
 def test_the_jacobian_puts_transforms_on_one_scale():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_sae as sae
-from pymc_sae.estimation import census_pass, unit_draws
+from pymc_sae.estimation import unit_draws
 from pymc_sae.indicators import gini, poverty_gap, poverty_rate, quantile
 from tests.support import (
     assert_same_means,
@@ -182,19 +182,6 @@ def test_chunks_workers_and_company_do_not_change_a_digit(by):
     alone = fresh(country_fit()).estimates(TARGETS[:4], chunk_size=333, **options)
     assert_allclose(alone, together.loc[alone.index], rtol=1e-12)
     assert_array_equal(alone, fresh(country_fit()).estimates(TARGETS[:4], **options))
-
-
-def test_dask_workers_read_their_own_part_of_a_parquet_census(dask_client, tmp_path, monkeypatch):
-    country_tables()[1].to_parquet(tmp_path / "census.parquet", row_group_size=300)
-    fit = quick(country_data(census=tmp_path / "census.parquet"), draws=400)
-    requests = [["mean", RATE], [gini(), lambda y, w: y.max()]]
-    expected = [fresh(fit).estimates(targets) for targets in requests]
-    monkeypatch.delattr(census_pass.Job, "rows")  # so no row can be decoded in this process
-    for targets, table in zip(requests, expected, strict=True):
-        assert_array_equal(
-            fresh(fit).estimates(targets, executor=dask_client.get_executor(), chunk_size=100),
-            table,
-        )
 
 
 def test_totals_add_up_draw_by_draw():

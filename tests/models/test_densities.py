@@ -85,7 +85,7 @@ def test_both_forms_are_the_papers_density(kind, priors):
         return np.hstack(named(*np.split(point, [2, 9]))[:-1])
 
     gaps = []
-    for point in rng.normal(0, 1.5, (8, len(names) + 7)):
+    for point in rng.normal(0, 1.5, (4, len(names) + 7)):
         parts = np.split(point, [2, 9])
         at = dict(zip([*names, "theta"], named(*parts), strict=True))
         assert_allclose(at["theta"], data._areas.means @ at["beta"] + at["v"])

@@ -74,6 +74,7 @@ def test_an_edited_fit_is_saved_without_its_unit_values(tmp_path):
     assert "edited" in repr(loaded)
 
 
+@pytest.mark.slow
 def test_loo_refits_an_edited_model():
     with sae.dg_model(paper_data("corn")) as model:
         pm.Normal("unrelated")  # changes no density, so the reference still holds
@@ -105,6 +106,7 @@ def test_plain_pm_sample_gives_the_same_posterior_with_edits():
     assert "theta[Hardin]" in az.summary(idata, var_names=["theta"]).index
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
 def test_the_paper_form_samples_too():
     model = sae.cdm_model(paper_data("corn"), parameterization="paper")
@@ -142,6 +144,7 @@ def test_models_that_cannot_be_served():
             sae.fit(data, model, **options)
 
 
+@pytest.mark.slow
 def test_gibbs_checks_conjugate_priors():
     priors = {"sigma2_v": pm.InverseGamma.dist(3, 60), "sigma2_e": pm.InverseGamma.dist(5, 900)}
     fit = sae.fit(

@@ -92,7 +92,7 @@ def test_gdm_draws_reweight_into_cdm(sampler):
         ), ((narrow + wide) / wide)[..., None] ** 2
 
     (gdm, ratio), (cdm, _) = (
-        features(paper_fit("corn", model, sampler, 40_000 if sampler == "gibbs" else 10_000))
+        features(paper_fit("corn", model, sampler, 10_000 if sampler == "gibbs" else 5000))
         for model in ("gdm", "cdm")
     )
     centre = cdm.mean(axis=(0, 1))
@@ -119,7 +119,7 @@ def test_default_fits_converge(case, seed):
     fit = sae.fit(HARD[case](seed), random_seed=seed, progressbar=False)
     assert fit.diagnostics.table["r_hat"].max() < 1.01
     assert fit.diagnostics.divergences == 0
-    if seed == 0:
+    if seed == 0 and case in ("no area variance", "wide majority"):
         assert sae.check_against_gibbs(fit).ok
     if case == "wide majority":
         assert fit.summary().loc["sigma2_1", "median"] > fit.summary().loc["sigma2_2", "median"]

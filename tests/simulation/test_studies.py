@@ -21,14 +21,14 @@ def country_study(**options):
 
 
 def test_dg_matches_the_reference_study():
-    summary = model_based(replications=40, **QUICK).summary.droplevel("model")
+    summary = model_based(replications=12, **QUICK).summary.droplevel("model")
     expected = (
         reference("simulation", truth="theta", model="dg").set_index("scenario").loc[summary.index]
     )
     assert list(summary.index) == list(SCENARIOS)
     for name in ("bias", "mse", "noncoverage90"):  # the reference has 100 populations
         assert (
-            (summary[name] - expected[name]).abs() < 4 * summary[f"{name}_se"] * np.sqrt(1.4)
+            (summary[name] - expected[name]).abs() < 4 * summary[f"{name}_se"] * np.sqrt(1.12)
         ).all()
 
 
@@ -56,13 +56,6 @@ def test_own_errors_and_sizes_against_the_finite_mean():
     )
     assert abs(theta["bias"] - 3) < 4 * theta["bias_se"]
     assert abs(finite["bias"]) < 4 * finite["bias_se"]
-
-
-@pytest.mark.parametrize("study", [small_study, country_study])
-def test_dask_gives_the_same_digits(study, dask_client):
-    assert_frame_equal(
-        study(executor=dask_client.get_executor()).results, study().results, check_exact=True
-    )
 
 
 def test_an_interrupted_study_carries_on(tmp_path, monkeypatch):

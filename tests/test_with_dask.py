@@ -1,0 +1,55 @@
+"""``executor=`` on a real cluster. An idle cluster slows other tests, so it lives in one module."""
+
+import warnings
+
+import pytest
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+
+from pymc_sae.estimation import census_pass
+from pymc_sae.indicators import gini
+from tests.diagnostics.test_loo import pointwise
+from tests.estimation.test_targets import RATE, fresh
+from tests.simulation.test_studies import country_study, small_study
+from tests.support import country_data, country_tables, paper_data, quick
+
+
+@pytest.fixture(scope="module")
+def dask_client():
+    distributed = pytest.importorskip("distributed")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        cluster = distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        )
+    with cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def test_dask_workers_read_their_own_part_of_a_parquet_census(dask_client, tmp_path, monkeypatch):
+    country_tables()[1].to_parquet(tmp_path / "census.parquet", row_group_size=300)
+    fit = quick(country_data(census=tmp_path / "census.parquet"), draws=400)
+    requests = [["mean", RATE], [gini(), lambda y, w: y.max()]]
+    expected = [fresh(fit).estimates(targets) for targets in requests]
+    monkeypatch.delattr(census_pass.Job, "rows")  # so no row can be decoded in this process
+    for targets, table in zip(requests, expected, strict=True):
+        assert_array_equal(
+            fresh(fit).estimates(targets, executor=dask_client.get_executor(), chunk_size=100),
+            table,
+        )
+
+
+def test_refits_on_dask_give_the_same_digits(dask_client):
+    here, there = (
+        quick(paper_data("aagis")).loo(executor=executor)
+        for executor in (None, dask_client.get_executor())
+    )
+    assert (here["pareto_k"] == 0).any()
+    assert_array_equal(pointwise(here), pointwise(there))
+
+
+@pytest.mark.parametrize("study", [small_study, country_study])
+def test_dask_gives_the_same_digits(study, dask_client):
+    assert_frame_equal(
+        study(executor=dask_client.get_executor()).results, study().results, check_exact=True
+    )
