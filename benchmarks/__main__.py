@@ -121,12 +121,15 @@ def census(_: argparse.Namespace) -> None:
         "against ours at 2.5 million",
     )
     base = None
+    with tempfile.TemporaryDirectory() as folder:
+        write_tables(Path(folder), 250_000)
+        for method in ("ours", "svy-sae"):
+            in_new_process("one_census", method, folder)  # warms the disk caches
     for households, methods in ((2_500_000, ("ours", "svy-sae")), (25_000_000, ("ours",))):
         with tempfile.TemporaryDirectory() as folder:
             write_tables(Path(folder), households)
             for method in methods:
-                for _ in range(2 if households < 10_000_000 else 1):  # the first warms the caches
-                    own = in_new_process("one_census", method, folder)[0]
+                own = in_new_process("one_census", method, folder)[0]
                 base = base or own["wall"]
                 row(
                     method,

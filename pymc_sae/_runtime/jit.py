@@ -6,10 +6,8 @@ refuses to work without a writable folder. This one is keyed on the whole packag
 
 import functools
 import hashlib
-import itertools
 import os
 import pickle
-import secrets
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,10 +16,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
-from numba.core.bytecode import FunctionIdentity
+from llvmlite.binding import Linkage
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
-from numba.core.compiler import CompileResult
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.serialize import dumps
 
 from pymc_sae._runtime.output import replacing
@@ -49,11 +47,34 @@ def source_digest() -> str:
     return digest.hexdigest()
 
 
+class _SelfContained(Compiler):
+    """Gives each compiled function private copies of those that it calls.
+
+    Shared copies are optimised apart and round differently, and the linker takes the first that it
+    has loaded. A seed's draws would then depend on whether the code came from the cache.
+    """
+
+    def compile_extra(self, func: Any) -> Any:
+        library = self.state.targetctx.codegen().create_library(func.__qualname__)
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def hide_callees_and_optimise() -> None:
+            for function in library._final_module.functions:
+                if function.linkage == Linkage.linkonce_odr and function.name.startswith("_Z"):
+                    function.linkage = Linkage.internal
+            optimise()
+
+        library._optimize_final_module = hide_callees_and_optimise
+        self.state.library = library
+        return super().compile_extra(func)
+
+
 class _DiskCache(NullCache):
     """Stands in for numba's cache of one function."""
 
-    def __init__(self, key: str) -> None:
-        self._key = key
+    def __init__(self, key: str, *, for_python: bool = True) -> None:
+        self._key, self._for_python = key, for_python
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         identity = f"{source_digest()} {self._key} {signature} {codegen.magic_tuple()}"
@@ -78,7 +99,9 @@ class _DiskCache(NullCache):
         with suppress(Exception):
             path = self._path(sig, data.codegen)
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            payload = dumps(data._reduce())
+            *parts, environments = data._reduce()
+            # Loading these imports every callee's module, and C callers never use them.
+            payload = dumps((*parts, environments if self._for_python else ()))
             with replacing(path) as draft:
                 draft.write_bytes(self._checksum(path, payload) + payload)
 
@@ -89,7 +112,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
 
     def decorate(function: Function) -> Function:
-        dispatcher = numba.njit(**settings)(function)
+        dispatcher = numba.njit(pipeline_class=_SelfContained, **settings)(function)
         dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}")
         return cast(Function, dispatcher)
 
@@ -104,8 +127,11 @@ def c_callback(key: str, signature: Any, build: Callable[[], Callable[..., int]]
     """Load the C callback stored under ``key``; only if there is none, compile ``build()``."""
 
     def callback_of(function: Callable[..., int]) -> Any:
-        callback = CFunc(function, (signature.args, signature.return_type), {}, {})
-        callback._cache = _DiskCache(key)
+        function.__module__ = __name__  # loading imports this module, which must be a light one
+        # Code from several processes meets in one linker, which tells it apart by name alone.
+        function.__qualname__ = f"callback_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
+        callback = CFunc(function, (signature.args, signature.return_type), {}, {}, _SelfContained)
+        callback._cache = _DiskCache(key, for_python=False)
         return callback
 
     def refuse() -> None:
@@ -116,10 +142,6 @@ def c_callback(key: str, signature: Any, build: Callable[[], Callable[..., int]]
     try:
         callback.compile()
     except _NotCachedError:
-        # Code from several processes meets in one linker, which tells it apart by numba's serial
-        # numbers. They start at 1 in each process, so one model could get another's code.
-        if isinstance(FunctionIdentity._unique_ids, itertools.count):
-            FunctionIdentity._unique_ids = itertools.count(secrets.randbits(62))
         callback = callback_of(build())
         callback.compile()
     return callback

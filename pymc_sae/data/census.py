@@ -1,14 +1,12 @@
 """A census that is streamed: how to decode its rows, and the one pass that checks it."""
 
 import hashlib
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae.data.columns import NumberColumn, describe_gaps, require_positive
@@ -119,9 +117,7 @@ def scan_census(
                 gaps[name].extend(frame.index[gap])
         if gaps:
             continue  # only to count them all
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            x = design.encode(typed, frame.index, source.title)
+        x = design.encode(typed, frame.index, source.title)
         values = np.column_stack([np.ones(len(x)), weight, x * weight[:, None]])
         sums = add_in_order(sums, codes, values, len(decoder.area.labels))
         origin = x[0].copy() if origin is None else origin

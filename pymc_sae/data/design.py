@@ -1,6 +1,7 @@
 """The design matrix: recorded on the sample, replayed on the population."""
 
 import math
+import threading
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -18,10 +19,14 @@ from pymc_sae.errors import DataError
 
 INTERCEPT = "Intercept"
 
+_filtering = threading.Lock()  # threads that overlap would restore each other's warning filters
+
 
 def _matrix(spec: Any, typed: pd.DataFrame, title: str, **options: Any) -> Any:
     try:
-        with np.errstate(all="ignore"):
+        with _filtering, warnings.catch_warnings(), np.errstate(all="ignore"):
+            # formulaic would only warn, and treat an unseen category as the reference.
+            warnings.simplefilter("error", DataMismatchWarning)
             return spec.get_model_matrix(typed, context=EXTRA_FUNCTIONS, **options)
     except DataMismatchWarning as mismatch:
         raise DataError(
@@ -129,9 +134,7 @@ class Design:
         tolerance = 1e-9 * np.ptp(x, axis=0) + 1e-14 * np.abs(x).max(axis=0)
         for subset in subsets:
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
-                    again = _matrix(self.spec, typed.iloc[subset].reset_index(drop=True), title)
+                again = _matrix(self.spec, typed.iloc[subset].reset_index(drop=True), title)
                 differs = ~(np.abs(np.asarray(again, dtype=float) - x[subset]) <= tolerance)
                 culprits = [self.names[column] for column in np.flatnonzero(differs.any(axis=0))]
             except (DataError, ValueError):
