@@ -36,7 +36,7 @@ docs: $(VENV)/.has-docs
 notebooks: $(VENV)/.has-test
 	$(BIN)/python -m tests.manual.notebooks
 
-# Its own environment, since the baselines bring JAX. They need Python 3.12 or later.
+# Its own environment, since the baselines bring JAX.
 bench:
 	$(MAKE) VENV=.venv-bench .venv-bench/.has-bench
 	@command -v jags >/dev/null || (apt-get update && apt-get install -y jags) >/dev/null 2>&1 || true
@@ -49,5 +49,5 @@ $(BIN)/python:
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	@echo "Installing into $(VENV). This takes a few minutes, once."
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable ".$(if $(filter base,$*),,[$*])"
 	@touch $@

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 from benchmarks.measuring import heading, in_new_process, row
@@ -111,6 +112,10 @@ def kernels(_: argparse.Namespace) -> None:
 
 def census(_: argparse.Namespace) -> None:
     """Time poverty rates with 200 draws, from files to table."""
+    everyone = ["ours", "numpy", "svy-sae"]
+    if not find_spec("svy_sae"):
+        print("svy-sae is not installed (it needs Python 3.12), so its row is skipped.")
+        everyone.pop()
     heading(
         "Poverty rates, from files to table",
         "method",
@@ -123,9 +128,9 @@ def census(_: argparse.Namespace) -> None:
     base = None
     with tempfile.TemporaryDirectory() as folder:
         write_tables(Path(folder), 250_000)
-        for method in ("ours", "svy-sae"):
+        for method in everyone:
             in_new_process("one_census", method, folder)  # warms the disk caches
-    for households, methods in ((2_500_000, ("ours", "svy-sae")), (25_000_000, ("ours",))):
+    for households, methods in ((2_500_000, everyone), (25_000_000, ["ours"])):
         with tempfile.TemporaryDirectory() as folder:
             write_tables(Path(folder), households)
             for method in methods:

@@ -37,16 +37,38 @@ def write_tables(folder: Path, households: int) -> None:
             writer.write_table(pa.Table.from_pandas(units(250_000)))
 
 
+def _fit(folder: Path) -> sae.Fit:
+    formula = "log(y) ~ " + " + ".join(COVARIATES)
+    data = sae.prepare(
+        formula, folder / "sample.parquet", area="area", census=folder / "census.parquet"
+    )
+    return sae.fit(data, "gdm", sampler="gibbs", random_seed=1, progressbar=False)
+
+
 def _ours(folder: Path) -> Callable[[], float]:
-    prepare, fit, target = sae.prepare, sae.fit, sae.indicators.poverty_rate(LINE)
+    target = sae.indicators.poverty_rate(LINE)
 
     def run() -> float:
-        formula = "log(y) ~ " + " + ".join(COVARIATES)
-        data = prepare(
-            formula, folder / "sample.parquet", area="area", census=folder / "census.parquet"
-        )
-        result = fit(data, "gdm", sampler="gibbs", random_seed=1, progressbar=False)
-        return result.estimates(target, max_draws=DRAWS, progressbar=False)["estimate"].mean()
+        return _fit(folder).estimates(target, max_draws=DRAWS, progressbar=False)["estimate"].mean()
+
+    return run
+
+
+def _numpy(folder: Path) -> Callable[[], float]:
+    def run() -> float:
+        fit, rng = _fit(folder), np.random.default_rng(1)
+        census = pd.read_parquet(folder / "census.parquet")
+        x = np.c_[np.ones(len(census)), census[COVARIATES]]
+        area = fit.data.areas.get_indexer(census["area"])
+        sizes, rates = np.bincount(area), []
+        for number in range(DRAWS):
+            draw = fit.idata.posterior.isel(chain=0, draw=number)
+            variances = float(draw["sigma2_1"]), float(draw["sigma2_2"])
+            sd = np.where(rng.random(len(x)) < float(draw["p_e"]), *np.sqrt(variances))
+            y = x @ draw["beta"].to_numpy() + draw["v"].to_numpy()[area]
+            y += sd * rng.standard_normal(len(x))
+            rates.append(np.bincount(area, np.exp(y) < LINE) / sizes)
+        return np.mean(rates)
 
     return run
 
@@ -75,7 +97,7 @@ def _svy_sae(folder: Path) -> Callable[[], float]:
 
 
 if __name__ == "__main__":
-    rate, measurement = measure(
-        {"ours": _ours, "svy-sae": _svy_sae}[sys.argv[1]](Path(sys.argv[2]))
-    )
+    method = {"ours": _ours, "numpy": _numpy, "svy-sae": _svy_sae}[sys.argv[1]]
+    _ = sae.prepare, sae.fit  # imports are not timed
+    rate, measurement = measure(method(Path(sys.argv[2])))
     send({**measurement, "rate": float(rate)})

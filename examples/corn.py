@@ -1,6 +1,11 @@
 """Fit GDM to the Iowa corn data, and show the county estimates and the Hardin outlier."""
 
+import warnings
+
 import pymc_sae as sae
+
+# On Python 3.11, ArviZ announces its next version when it is imported.
+warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
 
 corn = sae.datasets.corn()
 data = sae.prepare(

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import pymc_sae as sae
 from pymc_sae.diagnostics import escalation
+from pymc_sae.sampling.contract import Settings
 from tests.support import paper_data, paper_fit, quick, simulated
 
 
@@ -104,8 +105,6 @@ def test_draws_double_until_the_checks_pass_or_the_cap(monkeypatch):
 
 
 def test_divergences_lead_to_smaller_steps():
-    from pymc_sae.sampling.contract import Settings
-
     bold = Settings(2000, 300, 4, 1, target_accept=0.3)
     run, diagnostics = escalation.sample_until_converged(
         paper_data("corn"), paper_fit()._run.spec, "nuts", bold, may_lengthen=False

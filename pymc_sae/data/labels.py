@@ -92,7 +92,7 @@ def lookalikes(labels: Iterable[Any]) -> list[list[str]]:
 def refuse_lookalikes(labels: Iterable[Any], column: str, title: str) -> None:
     """Refuse a column that may spell one label in two ways."""
     if sets := lookalikes(labels):
-        pairs = (" and ".join(map(ascii_if_alike(texts), texts)) for texts in sets)
+        pairs = (" and ".join(map(_ascii_if_alike(texts), texts)) for texts in sets)
         raise DataError(
             f"Column {quoted(column)} of {title} has labels that differ only in case, spaces, "
             f"Unicode form or leading zeros: {listing(pairs, quote=False)}. Spell them alike if "
@@ -100,7 +100,7 @@ def refuse_lookalikes(labels: Iterable[Any], column: str, title: str) -> None:
         )
 
 
-def ascii_if_alike(texts: Sequence[str]) -> Any:
+def _ascii_if_alike(texts: Sequence[str]) -> Any:
     """Pick a way to show labels in which two Unicode forms of one word can be told apart."""
     alike = len({unicodedata.normalize("NFC", text) for text in texts}) < len(texts)
     return ascii if alike else quoted

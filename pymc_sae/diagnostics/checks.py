@@ -4,9 +4,8 @@ Each statistic is standard normal at the true parameters if the model holds. It 
 posterior draws of the errors, which can only narrow that law, so the tests are conservative.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,8 +32,8 @@ class ModelCheck(Worded):
     Attributes
     ----------
     table : pandas.DataFrame
-        One row a check (``skewness``, ``spread``, ``trend``, ``area_effects``), with its ``z``,
-        ``p_value`` and ``ok``.
+        One row a check (``skewness``, ``spread``, ``trend``, ``area_effects`` and, for DG,
+        ``outliers``), with its ``z``, ``p_value`` and ``ok``.
     findings : tuple of str
         Each failed check, with what to try.
     """
@@ -54,6 +53,12 @@ class ModelCheck(Worded):
             "No sign of skewed errors, a changing spread, a trend or outlying areas. A small "
             "sample can hide any of them."
         ]
+
+
+class _Check(NamedTuple):
+    z: float
+    p_value: float
+    finding: str  # shown if it fails
 
 
 def _ranks(values: Floats) -> Floats:
@@ -114,7 +119,38 @@ def _scale_advice(run: Run) -> str:
     return "Try a stronger or weaker transform: log(y + c) with another c, or boxcox(y, lam)"
 
 
-def _unit_checks(run: Run) -> Iterator[tuple[str, float, float, str]]:
+def _skewness_check(run: Run, z: float) -> _Check:
+    side, bias = ("right", "downward") if z > 0 else ("left", "upward")
+    finding = (
+        f"The unit errors are skewed to the {side}. A symmetric mixture discounts the long tail, "
+        f"which biases means and totals {bias}. {_scale_advice(run)}. If the skew remains, compare "
+        "means with DG's, or benchmark them."
+    )
+    return _Check(z, _two_sided(z), finding)
+
+
+def _spread_check(run: Run, z: float) -> _Check:
+    growing = (
+        "The errors' spread grows with the fitted value. A mixture then discounts the large units "
+        f"as outliers, and intervals are too short where values are large. {_scale_advice(run)}."
+    )
+    shrinking = (
+        "The errors' spread shrinks as the fitted value grows. Try a weaker transform of the "
+        "response."
+    )
+    return _Check(z, _two_sided(z), growing if z > 0 else shrinking)
+
+
+def _trend_check(names: list[str], scores: list[float]) -> _Check:
+    z, name = max(zip(scores, names, strict=True), key=lambda pair: abs(pair[0]), default=(0.0, ""))
+    finding = (
+        f"The residuals have a trend: they curve against {name}, so the regression has the wrong "
+        "shape. Try a log of the covariate, poly(x, 2) or bs(x, df=4), or another response scale."
+    )
+    return _Check(z, _two_sided(z, max(len(scores), 1)), finding)
+
+
+def _unit_checks(run: Run) -> dict[str, _Check]:
     names, curves = _curves(run)
     scores: list[list[Any]] = []
     for errors, fitted, _ in error_draws(run, _DRAWS):
@@ -124,63 +160,49 @@ def _unit_checks(run: Run) -> Iterator[tuple[str, float, float, str]]:
             [_score(z**3 - 3 * z), _spread_score(sizes, fitted), *_score(z[:, None] * curves)]
         )
     skew, spread, *trends = np.mean(scores, axis=0).tolist()
-
-    yield (
-        "skewness",
-        skew,
-        _two_sided(skew),
-        (
-            f"The unit errors are skewed to the {'right' if skew > 0 else 'left'}. A symmetric "
-            "mixture discounts the long tail, which biases means and totals "
-            f"{'down' if skew > 0 else 'up'}ward. {_scale_advice(run)}. If the skew remains, "
-            "compare means with DG's, or benchmark them."
-        ),
-    )
-    growing = (
-        "The errors' spread grows with the fitted value. A mixture then discounts the large units "
-        f"as outliers, and intervals are too short where values are large. {_scale_advice(run)}."
-    )
-    shrinking = (
-        "The errors' spread shrinks as the fitted value grows. Try a weaker transform of the "
-        "response."
-    )
-    yield "spread", spread, _two_sided(spread), growing if spread > 0 else shrinking
-    worst = int(np.argmax(np.abs(trends))) if trends else 0
-    trend, against = (trends[worst], names[worst]) if trends else (0.0, "")
-    yield (
-        "trend",
-        trend,
-        _two_sided(trend, max(len(trends), 1)),
-        (
-            f"The residuals have a trend: they curve against {against}, so the regression has the "
-            "wrong shape. Try a log of the covariate, poly(x, 2) or bs(x, df=4), or another "
-            "response scale."
-        ),
-    )
+    return {
+        "skewness": _skewness_check(run, skew),
+        "spread": _spread_check(run, spread),
+        "trend": _trend_check(names, trends),
+    }
 
 
-def _area_check(run: Run) -> tuple[str, float, float, str]:
+def _extremes(z: Floats, labels: pd.Index) -> tuple[float, float, str]:
+    """Give the largest of many normal scores, its p-value, and the labels of those that fail."""
+    order = np.argsort(-np.abs(z))
+    failing = order[np.abs(z[order]) > -special.ndtri(_LEVEL / (2 * len(z)))]
+    return float(z[order[0]]), _two_sided(z[order[0]], len(z)), listing(labels[failing])
+
+
+def _area_check(run: Run) -> _Check:
     areas, draws = run.data._areas, run.draws
     sampled = areas.n > 0
-    z = (draws.flat("v")[:, sampled] / np.sqrt(draws.flat("sigma2_v"))[:, None]).mean(axis=0)
-    order = np.argsort(-np.abs(z))
-    outlying = [k for k in order if _two_sided(z[k], len(z)) < _LEVEL]
-    return (
-        "area_effects",
-        float(z[order[0]]),
-        _two_sided(z[order[0]], len(z)),
-        (
-            f"The area effect is outlying in {listing(areas.labels[sampled][outlying])}. These "
-            "models are robust to outlying units, not to outlying areas, so such an area is "
-            "pulled too far toward the rest. Check its data, or add a covariate that explains it."
-        ),
+    scores = draws.flat("v")[:, sampled] / np.sqrt(draws.flat("sigma2_v"))[:, None]
+    z, p_value, outlying = _extremes(scores.mean(axis=0), areas.labels[sampled])
+    finding = (
+        f"The area effect is outlying in {outlying}. These models are robust to outlying units, "
+        "not to outlying areas, so such an area is pulled too far toward the rest. Check its "
+        "data, or add a covariate that explains it."
     )
+    return _Check(z, p_value, finding)
+
+
+def _normal_outlier_check(run: Run) -> _Check:
+    total, count = np.zeros(run.data._information.n), 0
+    for errors, _, (variance, _, _) in error_draws(run, _DRAWS):
+        total, count = total + errors / np.sqrt(variance), count + 1
+    z, p_value, outlying = _extremes(total / count, run.data._units.index)
+    finding = (
+        f"The error in row {outlying} is too large for a normal law. DG lets such a unit drag its "
+        'area and widen every interval. Check the value, and try model="gdm".'
+    )
+    return _Check(z, p_value, finding)
 
 
 def check_model(fit: "Fit") -> ModelCheck:
     """Test a fit for skewed errors, a changing spread, a trend and outlying areas.
 
-    Each check fails at a p-value under 0.01.
+    A DG fit is tested for outlying units too. Each check fails at a p-value under 0.01.
 
     Parameters
     ----------
@@ -193,9 +215,10 @@ def check_model(fit: "Fit") -> ModelCheck:
         It prints what the data contradict and what to try.
     """
     run = require_fit(fit)
-    checks = [*_unit_checks(run), _area_check(run)]
-    table = pd.DataFrame(
-        [check[:3] for check in checks], columns=["check", "z", "p_value"]
-    ).set_index("check")
+    checks = {**_unit_checks(run), "area_effects": _area_check(run)}
+    if run.spec.kind == "dg":
+        checks["outliers"] = _normal_outlier_check(run)
+    table = pd.DataFrame(checks.values(), pd.Index(checks, name="check"))
     table["ok"] = table["p_value"] >= _LEVEL
-    return ModelCheck(table, tuple(finding for _, _, p, finding in checks if p < _LEVEL))
+    findings = table.pop("finding")
+    return ModelCheck(table, tuple(findings[~table["ok"]]))

@@ -152,24 +152,13 @@ def _dg_logp(y: Any, *parameters: Any) -> Any:
     return _as_node(_NormalTerms, _plain_normal_logp, [y, *parameters])
 
 
-def _mixture_random(
-    area: Any, design: Any, gamma: Any, v: Any, errors: Any, rng: Any = None, size: Any = None
-) -> Any:
-    is_narrow = rng.logistic(size=len(area)) < errors[2]
-    return _dg_random(area, design, gamma, v, np.where(is_narrow, *errors[:2]), rng=rng)
+def _mixture_response(area: Any, design: Any, gamma: Any, v: Any, errors: Any, _size: Any) -> Any:
+    is_narrow = pm.Logistic.dist(shape=area.shape) < errors[2]
+    return _dg_response(area, design, gamma, v, pt.switch(is_narrow, errors[0], errors[1]))
 
 
-def _dg_random(
-    area: Any,
-    design: Any,
-    gamma: Any,
-    v: Any,
-    variance: Any,
-    *_: Any,
-    rng: Any = None,
-    size: Any = None,
-) -> Any:
-    return rng.normal((gamma @ design).ravel()[: len(area)] + v[area], np.sqrt(variance))
+def _dg_response(area: Any, design: Any, gamma: Any, v: Any, variance: Any, *_: Any) -> Any:
+    return pm.Normal.dist(_means(area, design, gamma, v), pt.sqrt(variance))
 
 
 def observe_mixture(arrays: ModelArrays, gamma: Any, v: Any, errors: Any) -> None:
@@ -178,7 +167,7 @@ def observe_mixture(arrays: ModelArrays, gamma: Any, v: Any, errors: Any) -> Non
         "y",
         *(arrays.area, arrays.design, gamma, v, errors),
         logp=_mixture_logp,
-        random=_mixture_random,
+        dist=_mixture_response,
         signature="(n),(b,q,w),(q),(m),(e)->(n)",
         class_name="TwoNormalErrors",
         observed=arrays.y,
@@ -193,7 +182,7 @@ def observe_normal(arrays: ModelArrays, gamma: Any, v: Any, variance: Any) -> No
         *(arrays.area, arrays.design, gamma, v, variance),
         *(arrays.area_sums, arrays.scatter, arrays.coef_maps, arrays.y),
         logp=_dg_logp,
-        random=_dg_random,
+        dist=_dg_response,
         signature="(n),(b,q,w),(q),(m),(),(m,s),(t,t),(u,q),(n)->(n)",
         class_name="NormalErrors",
         observed=arrays.y,

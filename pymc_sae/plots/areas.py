@@ -152,7 +152,12 @@ def draw_model_vs_direct(model: pd.DataFrame, survey: pd.DataFrame) -> Figure:
     axes.plot([low, high], [low, high], color=GREY, linewidth=1, zorder=0)
     for number, label in enumerate((y - x).abs().nlargest(3).index):
         inward = "right" if x.loc[label] > (low + high) / 2 else "left"
-        place = {"xytext": (0, (6, -13, 16)[number]), "textcoords": "offset points", "ha": inward, "size": 8}
+        place = {
+            "xytext": (0, (6, -13, 16)[number]),
+            "textcoords": "offset points",
+            "ha": inward,
+            "size": 8,
+        }
         axes.annotate(short(label, 20), (x.loc[label], y.loc[label]), **place, **LITERAL)
     axes.set_xlabel(f"direct {target_name(model)} (larger marks: more units)", **LITERAL)
     axes.set_ylabel(f"model {target_name(model)}", **LITERAL)

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import pymc_sae as sae
 from pymc_sae.cli.main import main
-from tests.support import AAGIS, AWKWARD, CORN
+from tests.support import AAGIS, AWKWARD, CORN, ROOT
 
 
 def text_of(
@@ -299,8 +299,6 @@ for call in calls:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_each_limit_refuses_under_a_cap_on_memory_and_time(tmp_path):
-    from tests.support import ROOT
-
     paths = [tmp_path / name for name in ("stray.xlsx", "packed.xlsx", "packed.csv.gz")]
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1000000"] = "a", 1

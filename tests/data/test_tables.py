@@ -13,6 +13,7 @@ from tests.support import (
     corn_data,
     from_tables,
     paper_data,
+    paper_fit,
     quick,
     simulated_tables,
 )
@@ -87,8 +88,6 @@ def test_units_and_offsets_do_not_change_the_estimates(y_power, x_power, y_offse
 @pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
 @pytest.mark.parametrize(("unit", "offset"), [(1e-9, 0), (1e12, 0), (1, 1e9)])
 def test_mixture_chains_are_free_of_units(sample, means, sampler, unit, offset):
-    from tests.support import paper_fit
-
     for table in (sample, means):
         table["soy_pixels"] = table["soy_pixels"] / unit + offset
     sample["corn_hectares"] = sample["corn_hectares"] * unit + offset

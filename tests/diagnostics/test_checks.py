@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -18,8 +20,6 @@ FAULTS = {
 @pytest.mark.parametrize("model", ["dg", "gdm"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_each_fault_is_flagged(fault, model):
-    import re
-
     (sample, means), (response, words) = simulated_tables(m=40, n=8, share=0), FAULTS[fault]
     check = sae.check_model(
         quick(
@@ -29,6 +29,13 @@ def test_each_fault_is_flagged(fault, model):
     assert not check.ok
     assert not check.table.loc[fault, "ok"]
     assert re.search(words, check.verdict)
+
+
+def test_outliers_contradict_normal_errors_alone():
+    check = sae.check_model(paper_fit("aagis", "dg"))
+    assert not check.table.loc["outliers", "ok"]
+    assert re.search('row 17 .* try model="gdm"', check.verdict)
+    assert sae.check_model(paper_fit("aagis", "gdm")).ok
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_sae as sae
+from pymc_sae.diagnostics import pointwise as module
 from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
 from tests.support import (
     MODELS,
@@ -113,8 +114,6 @@ def test_leaving_out_areas_agrees_with_brute_force(model):
 
 
 def test_large_areas_use_the_conditional_terms_and_agree(monkeypatch):
-    from pymc_sae.diagnostics import pointwise as module
-
     data = from_tables(*simulated_tables(m=6, n=60))
     conditional = pointwise(quick(data, "gdm", draws=2000).loo())
     monkeypatch.setattr(module, "_MOST_INTEGRATED_UNITS", 60)

@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_sae as sae
+from pymc_sae.data.response import Response
 from pymc_sae.estimation import unit_draws
 from pymc_sae.indicators import gini, poverty_gap, poverty_rate, quantile
+from pymc_sae.sampling.contract import Draws
 from tests.support import (
     assert_same_means,
     corn_data,
@@ -95,9 +97,6 @@ def test_means_from_a_census_and_from_its_area_means_agree(model):
 
 
 def test_unit_errors_follow_the_mixture_and_are_independent():
-    from pymc_sae.data.response import Response
-    from pymc_sae.sampling.contract import Draws
-
     ones, n = np.ones((2, 500)), 2000
     zeros = np.zeros((2, 500, 1))
     draws = Draws(

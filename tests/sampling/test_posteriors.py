@@ -7,12 +7,14 @@ from pymc_sae.models.spec import scalar_parameters
 from tests.support import (
     MODELS,
     assert_same_means,
+    from_tables,
     mcse,
     paper_data,
     paper_fit,
     quick,
     reference,
     simulated,
+    simulated_tables,
 )
 
 DATA = ("corn", "corn_reduced", "aagis")
@@ -128,8 +130,6 @@ def test_default_fits_converge(case, seed):
 
 
 def test_an_error_of_a_thousand_sds():
-    from tests.support import from_tables, simulated_tables
-
     sample, means = simulated_tables(share=0)
     clean = quick(from_tables(sample.drop(0), means)).estimates()
     sample.loc[0, "y"] += 1000

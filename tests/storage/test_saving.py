@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import arviz as az
 import h5py
 import numpy as np
@@ -141,8 +143,6 @@ def test_bad_files_get_a_clear_error(spoil, message, path):
 
 
 def test_loading_does_not_evaluate_the_formula(path):
-    from dataclasses import replace
-
     run, marker = quick(paper_data("corn"), draws=400)._run, path.with_name("ran")
     formula = f"corn_hectares ~ I(np.save({str(marker)!r}, 1))"
     sae.Fit(replace(run, data=replace(run.data, formula=formula))).save(path)
