@@ -94,13 +94,18 @@ def scaling(options: argparse.Namespace) -> None:
         "peak GB",
         "against a tenth of the rows",
     )
-    for sampler, cases in (
-        ("nuts", ["10k", "100k"]),
-        ("gibbs", ["10k", "100k", "1m"][: 2 if options.quick else 3]),
-    ):
+    for sampler in ("nuts", "gibbs"):
+        method = f"{sampler}+results"
+        runs = in_new_process("one_fit", method, "corn", *["10k", "100k"] * 3)[1:]
+        # The best of three turns; memory is a running peak, so it comes from the first.
+        results = {
+            case: {**runs[k], "wall": min(own["wall"] for own in runs[k::2])}
+            for k, case in enumerate(["10k", "100k"])
+        }
+        if not options.quick:
+            results["1m"] = in_new_process("one_fit", method, "corn", "1m")[1]
         before = None
-        for case in cases:
-            own = in_new_process("one_fit", f"{sampler}+results", "corn", case)[1]
+        for case, own in results.items():
             row(sampler, case, own["wall"], own["gb"], own["wall"] / before if before else "")
             before = own["wall"]
 
@@ -152,7 +157,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--cases", nargs="+", default=["corn", "5k", "100k"], help="for efficiency")
     parser.add_argument(
-        "--limit", type=float, default=180, help="seconds before a baseline is stopped"
+        "--limit", type=float, default=240, help="seconds before a baseline is stopped"
     )
     parser.add_argument("--quick", action="store_true", help="leave out the million rows")
     arguments = parser.parse_args()

@@ -16,9 +16,10 @@ from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.exact import ExactSampler
 
 
-def _seconds(call: Callable[[], object], number: int) -> float:
-    call()
-    return min(timeit.repeat(call, number=number, repeat=9)) / number
+def _seconds(calls: list[Callable[[], object]], number: int, rounds: int) -> np.ndarray:
+    """Give each call's best time. They take turns, so that a noisy spell falls on all alike."""
+    times = [[timeit.timeit(call, number=number) for call in calls] for _ in range(rounds)]
+    return np.min(times, axis=0) / number
 
 
 def _gradients() -> None:
@@ -26,14 +27,15 @@ def _gradients() -> None:
     for name in ("5k", "100k"):
         arrays = model_arrays(load_case(name).prepared(), "gdm")
         free = [pt.dvector() for _ in range(3)]
-        inputs = [*map(pytensor.shared, (arrays.y, arrays.area, arrays.design)), *free]
+        data = arrays.y, arrays.area, arrays.design
+        inputs = [*(pt.tensor(dtype=x.dtype, shape=[None] * x.ndim) for x in data), *free]
         point = arrays.coef_maps[0], np.zeros(len(arrays.area_sums)), np.array([1.0, 25.0, 2.0])
-        times = []
+        calls = []
         for logp in (plain_mixture_logp(*inputs).sum(), FusedMixture()(*inputs)[0]):
-            function = pytensor.function(
-                free, [logp, *pt.grad(logp, free)], mode="NUMBA", trust_input=True
-            )
-            times.append(1e9 * _seconds(partial(function, *point), 30) / len(arrays.y))
+            function = pytensor.function(inputs, [logp, *pt.grad(logp, free)], mode="NUMBA")
+            # The sampler calls the machine code, not PyTensor's Python wrapper.
+            calls.append(partial(function.vm.jit_fn, *data, *point))
+        times = 1e9 * _seconds(calls, 20, 100) / len(arrays.y)
         row(f"{len(arrays.y):,}", *times, times[0] / times[1])
 
 
@@ -44,15 +46,15 @@ def _exact() -> None:
         "seconds for 4,000 draws",
         "ratio",
     )
-    case, times = load_case("10k"), []
-    for copies in (1, 100):
-        sample = case.sample.iloc[np.tile(np.arange(10_000), copies)]
-        sample = sample.assign(y=sample["y"] + np.random.default_rng(0).normal(size=len(sample)))
+    case, calls, sizes = load_case("10k"), [], (10_000, 1_000_000)
+    for rows in sizes:
+        sample = case.sample.iloc[np.arange(rows) % len(case.sample)]
+        sample = sample.assign(y=sample["y"] + np.random.default_rng(0).normal(size=rows))
         sampler = ExactSampler(Case(sample, case.means).prepared())
-        times.append(
-            _seconds(lambda own=sampler: (own._tabulate(), own(Settings(1000, 0, 4, 1))), 1)
-        )
-        row(f"{len(sample):,}", times[-1], times[-1] / times[0])
+        calls.append(lambda own=sampler: (own._tabulate(), own(Settings(1000, 0, 4, 1))))
+    times = _seconds(calls, 1, 20)
+    for rows, seconds in zip(sizes, times, strict=True):
+        row(f"{rows:,}", seconds, seconds / times[0])
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from pymc_sae.sampling.run import Run, make_sampler
 MAX_DRAWS = 16_000  # a chain, when the user has not said how many
 _SMALL_SAMPLE = 1000  # rows; such posteriors have heavy tails, and their draws are cheap
 _MANY_AREAS = 300  # among so many R-hats, one is high by chance at 1,000 NUTS draws
-_TARGET_ACCEPTS = (0.8, 0.95, 0.99, 0.998)
+_TARGET_ACCEPTS = (0.85, 0.95, 0.99, 0.998)
 
 
 def first_settings(
@@ -34,9 +34,8 @@ def first_settings(
     if tune is None:
         tune = 500 if small else 300
     target_accept = _TARGET_ACCEPTS[1 if small else 0]
-    return Settings(
-        draws, 0 if sampler == "exact" else tune, chains, seed, progressbar, target_accept
-    )
+    tune = 0 if sampler == "exact" else tune
+    return Settings(draws, tune, chains, seed, progressbar, target_accept, near_normal=not small)
 
 
 def _stored_values(data: SAEData, settings: Settings) -> int:
@@ -49,7 +48,7 @@ def _next_settings(
 ) -> Settings:
     stricter = [target for target in _TARGET_ACCEPTS if target > settings.target_accept]
     if diagnostics.divergences and stricter:
-        return replace(settings, target_accept=stricter[0])
+        return replace(settings, target_accept=stricter[0], near_normal=False)
     if diagnostics._unmixed and may_lengthen:
         longer = replace(settings, draws=min(2 * settings.draws, MAX_DRAWS))
         if 8 * _stored_values(data, longer) <= MAX_DRAW_BYTES:

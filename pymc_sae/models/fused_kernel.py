@@ -25,7 +25,17 @@ def _subtract_fit(r: Floats, count: int, x: Floats, gamma: Floats) -> None:
 
 @kernel(fastmath=VECTORISE, _nrt=False)
 def _add_scores(r: Floats, count: int, x: Floats, d_gamma: Floats) -> None:
-    for k in range(d_gamma.size):
+    q = d_gamma.size
+    for k in range(0, q - 2, 3):
+        a = b = c = 0.0
+        for j in range(count):
+            a += r[j] * x[k, j]
+            b += r[j] * x[k + 1, j]
+            c += r[j] * x[k + 2, j]
+        d_gamma[k] += a
+        d_gamma[k + 1] += b
+        d_gamma[k + 2] += c
+    for k in range(q - q % 3, q):
         total = 0.0
         for j in range(count):
             total += r[j] * x[k, j]

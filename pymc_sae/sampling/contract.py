@@ -22,6 +22,7 @@ class Settings:
     seed: int
     progressbar: bool = False
     target_accept: float = 0.9
+    near_normal: bool = False  # NUTS may use an integrator that is exact for a normal posterior
 
 
 @dataclass(frozen=True)

@@ -45,13 +45,13 @@ def forward_draws(kind, count):
     )
 
 
-def uniformity(kind, count):
+def uniformity(kind, count, near_normal=False):
     """Give the least p-value over the quantities, times their number."""
     (sample, means), truth, ranks = simulated_tables(m=8, n=4), forward_draws(kind, count), []
     spec = resolve_model(kind, from_tables(sample, means), priors_of(kind))
     for run in range(count):
         draws = make_sampler("nuts", from_tables(sample.assign(y=truth["y"][run]), means), spec)(
-            Settings(5 * KEPT, 300, 1, run)
+            Settings(5 * KEPT, 300, 1, run, near_normal=near_normal)
         )
         ranks.append(
             np.hstack(
@@ -78,6 +78,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
 def test_ranks_are_uniform(kind, count):
     p_value = uniformity(kind, count)
     print(f"{kind}, {count} data sets: adjusted p = {p_value:.3f}")
+    assert p_value > LEVEL
+
+
+@pytest.mark.slow
+def test_ranks_are_uniform_with_the_integrator_for_large_samples():
+    p_value = uniformity("gdm", 1000, near_normal=True)
+    print(f"adjusted p = {p_value:.3f}")
     assert p_value > LEVEL
 
 

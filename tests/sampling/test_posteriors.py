@@ -121,12 +121,24 @@ def test_default_fits_converge(case, seed):
     fit = sae.fit(HARD[case](seed), random_seed=seed, progressbar=False)
     assert fit.diagnostics.table["r_hat"].max() < 1.01
     assert fit.diagnostics.divergences == 0
-    if seed == 0 and case in ("no area variance", "wide majority"):
+    if seed == 0 and case in ("150 units an area", "no area variance", "wide majority"):
         assert sae.check_against_gibbs(fit).ok
     if case == "wide majority":
         assert fit.summary().loc["sigma2_1", "median"] > fit.summary().loc["sigma2_2", "median"]
         worst = fit.outliers().nlargest(1, "residual").iloc[0]
         assert worst["p_wide"] > 0.9 > worst["p_secondary"]
+
+
+@pytest.mark.parametrize(("model", "other"), [("dg", "exact"), ("cdm", "gibbs")])
+def test_the_integrator_for_large_samples_gives_the_same_posterior(model, other):
+    data = simulated(m=60, n=20, unsampled=3)
+    fits = [quick(data, model, sampler=sampler, draws=3000) for sampler in ("nuts", other)]
+    assert fits[0]._run.settings.near_normal
+    theta, centre = [fit.draws() for fit in fits], fits[1].draws().mean(("chain", "draw"))
+    assert_same_means(*theta)
+    assert_same_means(*((own - centre) ** 2 for own in theta))
+    for name in scalar_parameters(model):
+        assert_same_means(*(np.log(fit._run.draws.variables[name]) for fit in fits))
 
 
 def test_an_error_of_a_thousand_sds():

@@ -1,6 +1,7 @@
 """NUTS on a user's own model object, which is compiled afresh every time."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ class CustomSampler:
 
     def __call__(self, settings: Settings) -> Draws:
         """Run the chains."""
+        settings = replace(settings, near_normal=False)  # a user's terms may have any shape
         variables, stats = run_nutpie(self.compiled, self._names, settings)
         return Draws(variables, stats, self._dims, self._coords)
 

@@ -1,11 +1,13 @@
 """Running nutpie, and reading its trace."""
 
 from collections.abc import Iterable
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import nutpie
 from numpy.typing import NDArray
+from packaging.version import Version
 
 from pymc_sae._runtime.arrays import child_seed
 from pymc_sae._runtime.workers import available_cores
@@ -27,6 +29,13 @@ _STATS = {
 }
 
 
+# Leapfrog steps must shrink as the areas grow in number. This integrator follows the normal part
+# of a posterior exactly, so its steps need not. Python 3.11 has no nutpie that offers it.
+_HAS_NORMAL_INTEGRATOR = Version(version("nutpie")) >= Version("0.16.11")
+# Uncapped, its steps grow to pi, which only mirrors each draw about the mean.
+_NORMAL_INTEGRATOR = {"exact_normal_trajectory": True, "max_step_size": 1.2}
+
+
 def _stacked(batches: Iterable[Any], name: str, shape: tuple[int, ...], settings: Settings) -> Any:
     import pyarrow as pa
 
@@ -42,6 +51,7 @@ def _stacked(batches: Iterable[Any], name: str, shape: tuple[int, ...], settings
 
 def run_nutpie(compiled: Any, names: Iterable[str], settings: Settings) -> tuple[Arrays, Arrays]:
     """Sample, and give the named variables and the sampler's statistics."""
+    normal = settings.near_normal and _HAS_NORMAL_INTEGRATOR
     # A blocking call would swallow Ctrl-C and return a trace padded with NaN.
     sampler = nutpie.sample(
         compiled,
@@ -54,6 +64,7 @@ def run_nutpie(compiled: Any, names: Iterable[str], settings: Settings) -> tuple
         progress_bar=settings.progressbar,
         return_raw_trace=True,
         blocking=False,
+        **(_NORMAL_INTEGRATOR if normal else {}),
     )
     try:
         draws, stats = sampler.wait().get_arrow_trace()
