@@ -1,13 +1,11 @@
-import warnings
-
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support import awkward_corn, corn_data, quick, simulated
+
 matplotlib.use("Agg")
-with warnings.catch_warnings():  # notices that the libraries give on import are not under test
-    warnings.simplefilter("ignore")
-    import arviz  # noqa: F401
 
 settings.register_profile(
     "seeded",
@@ -23,6 +21,14 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    import matplotlib.pyplot as plt
-
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def awkward():
+    return quick(corn_data(*awkward_corn()), "gdm")
+
+
+@pytest.fixture(scope="session")
+def thousand():
+    return quick(simulated(m=950, n=3, unsampled=50), draws=600)

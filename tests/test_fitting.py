@@ -60,9 +60,7 @@ def test_summary_has_no_moments_that_do_not_exist():
     )
 
 
-@pytest.mark.filterwarnings(
-    "ignore::DeprecationWarning", "ignore::PendingDeprecationWarning", "ignore::FutureWarning"
-)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
 def test_arviz_works_on_the_result():
     idata = paper_fit().idata
     assert "theta[Hardin]" in az.summary(idata).index

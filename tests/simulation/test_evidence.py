@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from pymc_sae import datasets
 from pymc_sae.cli.main import main
 from pymc_sae.simulation import SCENARIOS, design_based, model_based
 from tests.support import outside_file, reference
@@ -72,3 +73,20 @@ def test_design_based_study_on_a_real_population(name):
     models = study.summary.iloc[1:]
     assert (models["rmse_sampled"] < study.summary["rmse_sampled"].iloc[0]).all()
     assert (np.abs(models["rmse"] - independent) < 4 * np.sqrt(2) * models["rmse_se"]).all()
+
+
+def test_a_mixture_is_no_substitute_for_logs():
+    right = " ~ schooling + urban + members"
+    study = design_based(
+        datasets.synthetic_country().census,
+        ["income" + right, "log(income)" + right],
+        area="district",
+        sample_size=600,
+        replications=30,
+        sampler="gibbs",
+        random_seed=1,
+    )
+    print(study.summary.round(3).to_csv())
+    raw, logs = (study.summary.loc[(left + right, "gdm"), :] for left in ("income", "log(income)"))
+    assert raw["bias"] < -4 * raw["bias_se"]
+    assert raw["rmse"] - logs["rmse"] > 4 * np.hypot(raw["rmse_se"], logs["rmse_se"])
