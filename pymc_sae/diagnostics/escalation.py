@@ -1,5 +1,6 @@
 """Sampling again, longer or more carefully, until the convergence checks pass."""
 
+import math
 from dataclasses import replace
 
 from pymc_sae._runtime.progress import progress
@@ -12,8 +13,15 @@ from pymc_sae.sampling.run import Run, make_sampler
 
 MAX_DRAWS = 16_000  # a chain, when the user has not said how many
 _SMALL_SAMPLE = 1000  # rows; such posteriors have heavy tails, and their draws are cheap
-_MANY_AREAS = 300  # among so many R-hats, one is high by chance at 1,000 NUTS draws
 _TARGET_ACCEPTS = (0.85, 0.95, 0.99, 0.998)
+
+
+def _draws_for_areas(count: int) -> int:
+    """Give NUTS draws at which a good run fails about 3% of the time, by one R-hat's chance.
+
+    The largest R-hat exceeds 1 in proportion to log(count) / draws.
+    """
+    return max(1000, 100 * math.ceil(1.7 * math.log(count)))
 
 
 def first_settings(
@@ -30,7 +38,7 @@ def first_settings(
     if draws is None and small:
         draws = 4000 if sampler == "gibbs" else 2500
     elif draws is None:
-        draws = 1500 if sampler == "nuts" and len(data._areas.n) > _MANY_AREAS else 1000
+        draws = _draws_for_areas(len(data._areas.n)) if sampler == "nuts" else 1000
     if tune is None:
         tune = 500 if small else 300
     target_accept = _TARGET_ACCEPTS[1 if small else 0]

@@ -8,8 +8,55 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.jit import VECTORISE, kernel
 from pymc_sae._runtime.vectormath import vector_exp
 
+_LONG_RUN = 16  # rows of one area in a row, from which a vectorised loop for each run pays
+
 
 # These run for every block, so they are compiled without reference counting.
+@kernel(_nrt=False)
+def _find_long_runs(areas: Ints, count: int, bounds: Ints) -> int:
+    """Count the runs of one area and write their ``bounds``, or give 0 if they are short."""
+    changes = descents = 0
+    for j in range(count - 1):
+        changes += areas[j + 1] != areas[j]
+        descents += areas[j + 1] < areas[j]
+    if descents or _LONG_RUN * changes > count:
+        return 0
+    end = 0
+    for run in range(changes + 1):
+        area = areas[end]
+        while end + 8 < count and areas[end + 8] == area:
+            end += 8
+        while end < count and areas[end] == area:
+            end += 1
+        bounds[run + 1] = end
+    return changes + 1
+
+
+@kernel(fastmath=VECTORISE, _nrt=False)
+def _subtract_effects(
+    r: Floats, count: int, y: Floats, areas: Ints, bounds: Ints, runs: int, v: Floats
+) -> None:
+    for run in range(runs):
+        effect = v[areas[bounds[run]]]
+        for j in range(bounds[run], bounds[run + 1]):
+            r[j] = y[j] - effect
+    if not runs:
+        for row in range(count):
+            r[row] = y[row] - v[np.uint64(areas[row])]
+
+
+@kernel(fastmath=VECTORISE, _nrt=False)
+def _add_by_area(r: Floats, count: int, areas: Ints, bounds: Ints, runs: int, d_v: Floats) -> None:
+    for run in range(runs):
+        total = 0.0
+        for j in range(bounds[run], bounds[run + 1]):
+            total += r[j]
+        d_v[areas[bounds[run]]] += total
+    if not runs:
+        for row in range(count):
+            d_v[np.uint64(areas[row])] += r[row]
+
+
 @kernel(fastmath=VECTORISE, _nrt=False)
 def _subtract_fit(r: Floats, count: int, x: Floats, gamma: Floats) -> None:
     q = gamma.size
@@ -82,13 +129,14 @@ def mixture_logp_and_gradient(
     n, (n_blocks, q, width) = y.size, design.shape
     odds = logit + 0.5 * math.log(hi / lo)
     d_gamma, d_v, r, scratch = np.zeros(q), np.zeros(v.size), np.empty(width), np.empty(width)
+    bounds = np.zeros(width // _LONG_RUN + 2, np.uint64)
     logp = n_wide = narrow_squares = wide_squares = 0.0
     for block in range(n_blocks):
         start = block * width
         count = min(width, n - start)
         ys, areas, x = y[start:], area[start:], design[block]
-        for j in range(count):
-            r[j] = ys[j] - v[np.uint64(areas[j])]
+        runs = _find_long_runs(areas, count, bounds)
+        _subtract_effects(r, count, ys, areas, bounds, runs, v)
         _subtract_fit(r, count, x, gamma)
         sums = _score_block(r, scratch, count, odds, 1 / lo, 1 / hi)
         logp += sums[0] + math.log(sums[1])
@@ -97,13 +145,7 @@ def mixture_logp_and_gradient(
         wide_squares += sums[4]
 
         _add_scores(r, count, x, d_gamma)
-        current, total = areas[0], 0.0
-        for j in range(count):
-            if areas[j] != current:
-                d_v[current] += total
-                current, total = areas[j], 0.0
-            total += r[j]
-        d_v[current] += total
+        _add_by_area(r, count, areas, bounds, runs, d_v)
 
     log_wide_weight = -max(logit, 0.0) - math.log1p(math.exp(-abs(logit)))
     logp += n * (log_wide_weight - 0.5 * math.log(2 * math.pi * hi))

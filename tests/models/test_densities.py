@@ -113,24 +113,29 @@ def both_gradients():
     return [pytensor.function(inputs, own, mode=PYTHON) for own in outputs]
 
 
+@pytest.mark.parametrize("shuffled", [0, 0.3, 1])
 @given(
     st.integers(0, 999),
-    st.sampled_from([2, 51, 64, 130]),
+    st.sampled_from([2, 15, 17, 51, 64, 300]),
     st.sampled_from([1, 1000]),
     st.floats(-25, 25),
     st.floats(0, 12),
 )
-def test_the_fused_loop_equals_the_plain_graph(both_gradients, seed, n, far, logit, log_ratio):
-    rng, arrays = np.random.default_rng(seed), model_arrays(simulated(m=4, n=n), "gdm")
+def test_the_fused_loop_equals_the_plain_graph(
+    both_gradients, shuffled, seed, n, far, logit, log_ratio
+):
+    rng, arrays = np.random.default_rng(seed), model_arrays(simulated(m=20, n=n), "gdm")
+    area, rows = arrays.area.copy(), int(shuffled * len(arrays.area))
+    rng.shuffle(area[:rows])
     errors = np.array([1, np.exp(log_ratio), logit])
-    y = arrays.y + far * np.sqrt(errors[1]) * (rng.random(4 * n) < 0.1)
+    y = arrays.y + far * np.sqrt(errors[1]) * (rng.random(20 * n) < 0.1)
     design = rng.normal(size=(len(arrays.design), 1 + seed % 7, arrays.design.shape[2]))
     arguments = (
         y,
-        rng.permutation(arrays.area),
+        area,
         design,
         rng.normal(size=design.shape[1]),
-        rng.normal(size=4),
+        rng.normal(size=20),
         errors,
     )
     for fused, plain in zip(*(function(*arguments) for function in both_gradients), strict=True):

@@ -13,6 +13,8 @@ from pymc_sae._runtime.vectormath import vector_exp
 
 Generator = np.random.Generator
 
+_BLOCK = 1024
+
 
 @kernel(fastmath=VECTORISE)
 def weighted_sums(
@@ -32,14 +34,27 @@ def weighted_sums(
     rare = 1.0 if 2 * is_second.sum() < is_second.size else 0.0
     usual_weight, rare_weight = (1 / first, 1 / second) if rare else (1 / second, 1 / first)
     scatter, sums = np.zeros((width, width)), np.zeros(full_sums.shape)
-    for i in range(starts.size - 1):
-        for j in range(starts[i], starts[i + 1]):
-            if is_second[j] == rare:
-                row = rows[j]
-                for a in range(width):
-                    sums[i, a] += row[a]
-                    for b in range(a + 1):
-                        scatter[a, b] += row[a] * row[b]
+    size = min(_BLOCK, is_second.size)
+    picked, block, area = np.empty(size + 1, np.uint64), np.empty((width, size)), 0
+    for start in range(0, is_second.size, _BLOCK):
+        count = 0
+        for j in range(start, min(start + _BLOCK, is_second.size)):
+            picked[count] = j
+            count += is_second[j] == rare  # a branch here could not be predicted
+        for a in range(width):
+            for k in range(count):
+                block[a, k] = rows[picked[k], a]
+        for k in range(count):
+            while starts[area + 1] <= np.int64(picked[k]):
+                area += 1
+            for a in range(width):
+                sums[area, a] += block[a, k]
+        for a in range(width):
+            for b in range(a + 1):
+                total = 0.0
+                for k in range(count):
+                    total += block[a, k] * block[b, k]
+                scatter[a, b] += total
     for a in range(width):
         for b in range(a + 1):
             scatter[a, b] = (
