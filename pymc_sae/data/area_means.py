@@ -7,16 +7,23 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.text import listing, quoted
+from pymc_sae._runtime.text import listing, notify, quoted
 from pymc_sae.data.columns import NumberColumn, describe_gaps, require_positive
 from pymc_sae.data.covariates import CovariateReader
 from pymc_sae.data.design import INTERCEPT
-from pymc_sae.data.labels import complete_labels, factorize, label_text, refuse_lookalikes
+from pymc_sae.data.labels import (
+    complete_labels,
+    factorize,
+    label_text,
+    loose_name,
+    refuse_lookalikes,
+)
 from pymc_sae.data.sample import Sample
 from pymc_sae.data.source import Source
 from pymc_sae.errors import DataError
 
 _AFFINE = ("center", "scale", "standardize")
+_TOTALS = ("total", "totals", "grandtotal", "sum")
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,17 @@ class MeansTable:
         sizes = self._numbers(size)
         require_positive(sizes, pd.Index(self.labels), size, self.source.title, "area")
         return sizes
+
+    def notice_total_row(self, sizes: Floats, n: Ints) -> None:
+        """Warn of a spreadsheet's row of totals, which would count as an unsampled area."""
+        sums_the_rest = np.isclose(2 * sizes, sizes.sum(), rtol=1e-9, atol=0)
+        named = [loose_name(label_text(label)).rstrip(":") in _TOTALS for label in self.labels]
+        if (rows := np.flatnonzero((sums_the_rest | named) & (n == 0))).size:
+            notify(
+                f"The area {listing(self.labels[row] for row in rows)} in {self.source.title} "
+                "looks like a row of totals. If it is, remove it: it would count as an unsampled "
+                "area, and make totals, benchmarks and overall figures wrong."
+            )
 
     def groupings(self) -> dict[str, list[Any]]:
         """Keep every column as labels, since any may be asked for as ``by``."""

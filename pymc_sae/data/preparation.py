@@ -151,10 +151,10 @@ def _areas_from_means(
     table = MeansTable.read(source, area)
     position = rows.area_positions(area, table.labels, source.title)
     n, sizes = np.bincount(position, minlength=len(table.labels)), table.sizes(size)
+    table.notice_total_row(sizes, n)
+    labels = label_index(source.as_labels(table.labels), area)
     means = table.design_means(rows, position)
-    return Areas(
-        label_index(source.as_labels(table.labels), area), n, sizes, sizes, means, table.groupings()
-    ), position
+    return Areas(labels, n, sizes, sizes, means, table.groupings()), position
 
 
 def _areas_from_census(

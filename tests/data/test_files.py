@@ -215,6 +215,7 @@ def test_codes_stay_text(read):
         ("a,x\nA,1,5\nB,2,5\nC,3,5\n", {}, "Row 2.*3 cells"),
         ("1,2\n3,4\n", {}, "header_row="),
         ("", {}, "nothing in"),
+        ("a,x\nZürich,1\nGenève,2\nNeuchâtel,3\n".encode() + b"B\xe2le,4\n", {}, "Line 5.*UTF-8"),
         (b"\x00\x01\x02\x00\x00binary", {}, "not CSV"),
         (b"PAR1 and no more", {}, "damaged"),
         (b"PK\x03\x04 and no more", {}, "damaged"),

@@ -234,3 +234,11 @@ def test_tables_are_untouched_and_the_result_is_immutable(sample, means):
         data._units.y[0] = 0
     with pytest.raises(AttributeError):
         data.formula = ""
+
+
+@pytest.mark.parametrize(("label", "size"), [("Iowa", "N"), ("Grand Total", None)])
+def test_a_row_of_totals_gets_a_warning(label, size):
+    means = sae.datasets.corn().means
+    means.loc[12] = [label, means["N"].sum(), 295.0, 207.0]
+    with pytest.warns(sae.DataWarning, match=f"'{label}' .* row of totals"):
+        corn_data(means=means, size=size)

@@ -19,7 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = [f"cp{page}" for page in (1250, 1251, 1252, 1253, 1254, 1255, 1256, 1257, 932, 936)]
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 936, 949)]
 _FOREIGN_CELL = re.compile(rb'[^,;\t"\r\n]{0,40}[\x80-\xff][^,;\t"\r\n]{0,40}')
 # Signs that Western European is the wrong reading: symbols inside words, or runs of accents.
 _GARBLED = re.compile(
@@ -44,7 +44,27 @@ def _is_utf8(file: IO[bytes]) -> bool:
     return True
 
 
+def _refuse_damaged_utf8(file: IO[bytes], title: str) -> None:
+    """Refuse UTF-8 with stray bytes, since a code page would garble every accent in it."""
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    lines = sound = 0
+    for chunk in _chunks(file):
+        text = decoder.decode(chunk)
+        stray = text.count("\ufffd")
+        sound += len(text) - len(text.encode("ascii", "ignore")) - stray
+        if stray and sound > 2 * stray:
+            line = lines + text.count("\n", 0, text.index("\ufffd")) + 1
+            raise DataError(
+                f"Line {line:,} of {title} has bytes that are not UTF-8, though the rest is. "
+                f"Retype that line or, if the file is in another encoding, name it {ADVICE}."
+            )
+        if stray:
+            return
+        lines += text.count("\n")
+
+
 def _code_page(file: IO[bytes], title: str) -> str:
+    _refuse_damaged_utf8(file, title)
     chunk = next(chunk for chunk in _chunks(file) if not chunk.isascii())
     cells = list(dict.fromkeys(_FOREIGN_CELL.findall(chunk)))[:500]
     words = b"\n".join(cells)

@@ -60,7 +60,7 @@ def weighted_sums(
             scatter[a, b] = (
                 usual_weight * (full_scatter[a, b] - scatter[a, b]) + rare_weight * scatter[a, b]
             )
-        for i in range(sums.shape[0]):
+        for i in range(len(sums)):
             sums[i, a] = usual_weight * (full_sums[i, a] - sums[i, a]) + rare_weight * sums[i, a]
     return scatter, sums
 
