@@ -120,7 +120,7 @@ def _mixing_problems(run: Run, table: pd.DataFrame) -> Iterator[str]:
 
 
 def _geometry_problems(run: Run, divergences: int) -> Iterator[str]:
-    stats, (narrow, wide, _) = run.draws.stats, run.draws.errors().T
+    stats = run.draws.stats
     if divergences:
         yield (
             f"NUTS had {counted(divergences, 'divergence')} at target_accept="
@@ -132,18 +132,24 @@ def _geometry_problems(run: Run, divergences: int) -> Iterator[str]:
             f"NUTS reached its maximum tree depth in {share:.0%} of the draws. Raise tune=, and "
             "rescale any parameters that you added."
         )
-    if not (narrow > _COLLAPSED * wide).all():
-        yield (
-            "A mixture variance collapsed to 0, as happens when many responses are tied. Use "
-            'model="dg", or give sigma2_1 and sigma2_2 proper priors.'
-        )
+
+
+def has_collapsed(run: Run) -> bool:
+    """Tell whether a chain fell into the spike at variance 0, after which its draws are NaN."""
+    narrow, wide, _ = run.draws.errors().T
+    return run.spec.kind != "dg" and not (narrow > _COLLAPSED * wide).all()
 
 
 def diagnose(run: Run) -> Diagnostics:
     """Run every check."""
     table = _table(run)
     divergences = int(np.sum(run.draws.stats.get("diverging", 0)))
+    if has_collapsed(run):  # the other checks then fail too, with advice that cannot help
+        problem = (
+            "A mixture variance collapsed to 0, as happens when responses are tied or rounded. Use "
+            'model="dg", or give sigma2_1 and sigma2_2 proper priors.'
+        )
+        return Diagnostics(table, divergences, (problem,), _unmixed=True)
     mixing = list(_mixing_problems(run, table))
-    return Diagnostics(
-        table, divergences, (*mixing, *_geometry_problems(run, divergences)), bool(mixing)
-    )
+    problems = (*mixing, *_geometry_problems(run, divergences))
+    return Diagnostics(table, divergences, problems, _unmixed=bool(mixing))

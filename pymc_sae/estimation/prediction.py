@@ -158,6 +158,11 @@ class Predictor:
     ) -> list[Predicted]:
         run, data = self.run, self.run.data
         census = require_census(data, "Prediction")
+        if not np.isfinite(run.draws.errors()).all():  # else a NaN would count as "not poor"
+            raise DataError(
+                "The fit's draws are not finite, so nothing can be predicted from them. "
+                "fit.diagnostics says why."
+            )
         check_draw_memory(
             3 * len(targets) * len(groups.labels) * run.draws.shape[0] * len(numbers), "max_draws="
         )

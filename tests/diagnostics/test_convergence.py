@@ -11,7 +11,7 @@ from scipy import signal
 import pymc_sae as sae
 from pymc_sae.diagnostics.convergence import diagnose
 from pymc_sae.diagnostics.mixing import mixing_measures
-from tests.support import MODELS, paper_data, paper_fit, quick
+from tests.support import MODELS, country_fit, paper_data, paper_fit, quick
 
 
 @given(
@@ -51,14 +51,25 @@ def test_sampler_statistics_are_checked(stat, message):
 
 
 @pytest.mark.parametrize(
-    ("factor", "message"), [(1e-30, "collapsed"), (np.nan, "cannot be judged")]
+    ("name", "factor", "message"),
+    [
+        ("sigma2_2", 1e-30, "collapsed"),
+        ("sigma2_2", np.nan, "collapsed"),
+        ("sigma2_v", np.nan, "cannot be judged"),
+    ],
 )
-def test_degenerate_draws_are_not_ok(factor, message):
+def test_degenerate_draws_are_not_ok(name, factor, message):
     variables = paper_fit()._run.draws.variables
-    diagnostics = diagnose(
-        with_draws(paper_fit(), variables={**variables, "sigma2_2": factor * variables["sigma2_2"]})
-    )
-    assert message in diagnostics.verdict
+    run = with_draws(paper_fit(), variables={**variables, name: factor * variables[name]})
+    (problem,) = diagnose(run).problems
+    assert message in problem
+
+
+def test_a_collapsed_fit_predicts_nothing():
+    variables = country_fit()._run.draws.variables
+    run = with_draws(country_fit(), variables={name: np.nan * x for name, x in variables.items()})
+    with pytest.raises(sae.DataError, match="draws are not finite"):
+        sae.Fit(run).estimates(sae.indicators.poverty_rate(9000))
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -58,6 +58,7 @@ REAL = {
 
 
 @pytest.mark.parametrize("name", REAL)
+@pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")  # the table counts them
 def test_design_based_study_on_a_real_population(name):
     formulas, area, size, replications, independent = REAL[name]
     study = design_based(
@@ -69,7 +70,7 @@ def test_design_based_study_on_a_real_population(name):
         sampler="gibbs",
         random_seed=1,
     )
-    print(study.summary.round(3).to_csv())
+    print(study.summary.round(3).to_csv(), study.problems.to_csv())
     models = study.summary.iloc[1:]
     assert (models["rmse_sampled"] < study.summary["rmse_sampled"].iloc[0]).all()
     assert (np.abs(models["rmse"] - independent) < 4 * np.sqrt(2) * models["rmse_se"]).all()
