@@ -17,9 +17,9 @@ from pymc_sae.sampling.exact import ExactSampler
 
 
 def _seconds(calls: list[Callable[[], object]], number: int, rounds: int) -> np.ndarray:
-    """Give each call's best time. They take turns, so that a noisy spell falls on all alike."""
+    """Give each call's median time. They take turns, so that a noisy spell falls on all alike."""
     times = [[timeit.timeit(call, number=number) for call in calls] for _ in range(rounds)]
-    return np.min(times, axis=0) / number
+    return np.median(times, axis=0) / number
 
 
 def _gradients() -> None:
@@ -35,7 +35,7 @@ def _gradients() -> None:
             function = pytensor.function(inputs, [logp, *pt.grad(logp, free)], mode="NUMBA")
             # The sampler calls the machine code, not PyTensor's Python wrapper.
             calls.append(partial(function.vm.jit_fn, *data, *point))
-        times = 1e9 * _seconds(calls, 20, 100) / len(arrays.y)
+        times = 1e9 * _seconds(calls, 20, 10_000_000 // len(arrays.y)) / len(arrays.y)
         row(f"{len(arrays.y):,}", *times, times[0] / times[1])
 
 
