@@ -8,6 +8,7 @@ import functools
 import hashlib
 import os
 import pickle
+import secrets
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +18,7 @@ from typing import Any, TypeVar, cast
 import numba
 import platformdirs
 from llvmlite.binding import Linkage
+from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler, CompileResult
@@ -28,6 +30,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and so vectorised; infinities and NaN keep their meaning.
 VECTORISE = {"reassoc", "contract", "nsz"}
+
+# numba tells functions of one name apart by counting them, from 1 in every process. PyTensor 2
+# mixes code from many processes through its own cache, and would now and then call the wrong one.
+FunctionIdentity._unique_ids = iter(lambda: secrets.randbits(64), None)
 
 
 def cache_folder() -> Path:
@@ -62,7 +68,9 @@ class _SelfContained(Compiler):
         def hide_callees_and_optimise() -> None:
             for function in library._final_module.functions:
                 if function.linkage == Linkage.linkonce_odr and function.name.startswith("_Z"):
-                    function.linkage = Linkage.internal
+                    # Not "internal": that keeps the name, under which the linker would hand other
+                    # code this copy, although it may have lost arguments in being optimised.
+                    function.linkage = Linkage.private
             optimise()
 
         library._optimize_final_module = hide_callees_and_optimise

@@ -25,8 +25,9 @@ data = sae.prepare(formula, corn.sample, area="county", means=corn.means)
 
 
 def run(code):
+    command = [sys.executable, "-c", code]
     return subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=ROOT
+        command, capture_output=True, text=True, check=True, cwd=ROOT, timeout=600
     ).stdout.split()
 
 
@@ -47,6 +48,31 @@ def test_a_new_process_reuses_each_models_code_and_gives_the_same_draws():
     expected = [repr(float(paper_fit("corn", model).draws().sum())) for model in MODELS]
     code = f"for model in {MODELS}: print(float(sae.fit(data, model, random_seed=1).draws().sum()))"
     assert run(f"{PRELUDE}{code}\nprint('pymc' in sys.modules)") == [*expected, "False"]
+
+
+def test_other_code_never_calls_a_kernels_copy_of_a_function(tmp_path, monkeypatch):
+    """Recursion keeps the copy from being inlined, and its unused argument is optimised away."""
+    monkeypatch.setenv("PYMC_SAE_CACHE_DIR", str(tmp_path))
+    code = """
+import numba
+from pymc_sae._runtime.jit import kernel
+@numba.njit
+def shared(unused, x, n):
+    return x if n == 0 else (shared(unused, x, n - 1) + shared(unused, x, n // 2)) / 2
+print(kernel()(lambda x, n: shared(0.0, x, n))(2.0, 3))
+print(numba.njit(lambda unused, x, n: shared(unused, x, n))(1.0, 2.0, 3))
+"""
+    assert [run(code), run(code)] == [["2.0", "2.0"]] * 2  # compiled, then loaded
+
+
+def test_code_from_two_processes_never_shares_a_name():
+    code = """
+import numba
+import pymc_sae._runtime.jit
+function = numba.njit("float64()")(lambda: 1.0)
+print(function.overloads[()].fndesc.mangled_name)
+"""
+    assert run(code) != run(code)
 
 
 def double(x):
