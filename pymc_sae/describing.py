@@ -22,11 +22,6 @@ def facts(run: Run) -> dict[str, str]:
     """List how a fit was made."""
     data, spec, counts = run.data, run.spec, run.data._information
     chains, length = run.draws.shape
-    population = (
-        f"a census of {counted(int(data._areas.size.sum()), 'unit')}"
-        if data._has_census
-        else "area means"
-    )
     listed = {
         "Formula": data.formula,
         "Model": f"{spec.title}: {ERROR_LAWS[spec.kind]}",
@@ -34,7 +29,7 @@ def facts(run: Run) -> dict[str, str]:
         "Added": ", ".join(spec.additions),
         "Data": (
             f"{counted(counts.n, 'unit')} in {counts.m:,} of "
-            f"{counted(len(data._areas.n), 'area')}, with {population}"
+            f"{counted(len(data._areas.n), 'area')}, with {data._population_words}"
         ),
         "Draws": (
             f"{counted(chains, 'chain')} of {length:,} by {SAMPLER_TITLES[run.sampler]}, seed "

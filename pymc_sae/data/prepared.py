@@ -123,14 +123,17 @@ class SAEData:
         )
         return replace(self, _areas=areas, _microdata=replace(units.take(rows), area=area[rows]))
 
+    @property
+    def _population_words(self) -> str:
+        if self._has_census:
+            return f"a census of {counted(int(self._areas.size.sum()), 'unit')}"
+        return "area means"
+
     def __repr__(self) -> str:
         info, total = self._information, len(self._areas.labels)
-        population = "area means"
-        if self._has_census:
-            population = f"a census of {counted(int(self._areas.size.sum()), 'unit')}"
         return printable(
             f"SAEData: {self.formula}\n{counted(info.n, 'sampled unit')} in {info.m:,} of "
-            f"{counted(total, 'area')} ({self._areas.labels.name}), with {population}"
+            f"{counted(total, 'area')} ({self._areas.labels.name}), with {self._population_words}"
         )
 
 

@@ -22,6 +22,11 @@ class Response:
     power: float = 1.0
 
     @property
+    def as_written(self) -> str:
+        """The column as a formula must write it."""
+        return self.column if self.column.isidentifier() else f"`{self.column}`"
+
+    @property
     def offset(self) -> float:
         """The constant that Box-Cox adds."""
         return -self.factor if self.kind == "boxcox" else 0.0
@@ -67,13 +72,13 @@ class Response:
         shifted = raw + self.shift
         outside = shifted < 0 if self.kind == "sqrt" else shifted <= 0
         if self.kind != "identity" and outside.any():
-            name = self.column if self.column.isidentifier() else f"`{self.column}`"
             rest = f", {self.power:g}" if self.kind == "boxcox" else ""
             raise DataError(
                 f"Cannot take the {self.kind} of {quoted(self.column)} in the sample: the value is "
                 f"{'negative' if self.kind == 'sqrt' else 'zero or negative'} in "
                 f"{counted(int(outside.sum()), 'row')} ({listing(rows[outside])}). Correct them, "
-                f"or write {self.kind}({name} + c{rest}) with a number c above {0.0 - raw.min():g}."
+                f"or write {self.kind}({self.as_written} + c{rest}) with a number c above "
+                f"{0.0 - raw.min():g}."
             )
 
 

@@ -11,7 +11,7 @@ from pymc_sae._runtime.arrays import Floats, child_seed
 from pymc_sae._runtime.display import Worded
 from pymc_sae._runtime.figures import BLUE, GREY, LITERAL, ORANGE, new_figure, short
 from pymc_sae._runtime.text import listing, resolve_seed, whole_number
-from pymc_sae.diagnostics.convergence import diagnose, quantities
+from pymc_sae.diagnostics.convergence import quantities
 from pymc_sae.diagnostics.escalation import first_settings, sample_until_converged
 from pymc_sae.diagnostics.outliers import memberships
 from pymc_sae.models.spec import ModelSpec, scalar_parameters
@@ -245,7 +245,7 @@ def check_against_gibbs(
     )
     unconverged = {
         name: f"In {name}: {diagnostics.problems[0]}"
-        for name, diagnostics in (("the fit", diagnose(run)), ("the Gibbs run", of_reference))
+        for name, diagnostics in (("the fit", fit.diagnostics), ("the Gibbs run", of_reference))
         if diagnostics._unmixed
     }
     table = _comparisons(run, reference)

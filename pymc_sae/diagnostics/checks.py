@@ -111,10 +111,9 @@ def _two_sided(z: float, tests: int = 1) -> float:
 
 def _scale_advice(run: Run) -> str:
     if run.data._response.kind == "identity":
-        column = run.data._response.column
         return (
-            f"Try logs: log({column if column.isidentifier() else f'`{column}`'}) on the left, "
-            "and logs of any covariates that measure size"
+            f"Try logs: log({run.data._response.as_written}) on the left, and logs of any "
+            "covariates that measure size"
         )
     return "Try a stronger or weaker transform: log(y + c) with another c, or boxcox(y, lam)"
 

@@ -78,6 +78,7 @@ class Diagnostics(Worded):
     divergences: int
     problems: tuple[str, ...]
     _unmixed: bool = False
+    _collapsed: bool = False
 
     @property
     def ok(self) -> bool:
@@ -134,7 +135,7 @@ def _geometry_problems(run: Run, divergences: int) -> Iterator[str]:
         )
 
 
-def has_collapsed(run: Run) -> bool:
+def _has_collapsed(run: Run) -> bool:
     """Tell whether a chain fell into the spike at variance 0, after which its draws are NaN."""
     narrow, wide, _ = run.draws.errors().T
     return run.spec.kind != "dg" and not (narrow > _COLLAPSED * wide).all()
@@ -144,12 +145,12 @@ def diagnose(run: Run) -> Diagnostics:
     """Run every check."""
     table = _table(run)
     divergences = int(np.sum(run.draws.stats.get("diverging", 0)))
-    if has_collapsed(run):  # the other checks then fail too, with advice that cannot help
+    if _has_collapsed(run):  # the other checks then fail too, with advice that cannot help
         problem = (
             "A mixture variance collapsed to 0, as happens when responses are tied or rounded. Use "
             'model="dg", or give sigma2_1 and sigma2_2 proper priors.'
         )
-        return Diagnostics(table, divergences, (problem,), _unmixed=True)
+        return Diagnostics(table, divergences, (problem,), _unmixed=True, _collapsed=True)
     mixing = list(_mixing_problems(run, table))
     problems = (*mixing, *_geometry_problems(run, divergences))
     return Diagnostics(table, divergences, problems, _unmixed=bool(mixing))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pymc_sae._runtime.progress import progress
 from pymc_sae.data.limits import MAX_DRAW_BYTES, check_draw_memory
 from pymc_sae.data.prepared import SAEData
-from pymc_sae.diagnostics.convergence import Diagnostics, diagnose, has_collapsed
+from pymc_sae.diagnostics.convergence import Diagnostics, diagnose
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import Run, make_sampler
@@ -54,6 +54,8 @@ def _stored_values(data: SAEData, settings: Settings) -> int:
 def _next_settings(
     data: SAEData, settings: Settings, diagnostics: Diagnostics, may_lengthen: bool
 ) -> Settings:
+    if diagnostics._collapsed:
+        return settings
     stricter = [target for target in _TARGET_ACCEPTS if target > settings.target_accept]
     if diagnostics.divergences and stricter:
         return replace(settings, target_accept=stricter[0], near_normal=False)
@@ -77,5 +79,5 @@ def sample_until_converged(
         run = Run(data, spec, sampler_name, settings, sampler(settings))
         diagnostics = diagnose(run)
         settings = _next_settings(data, run.settings, diagnostics, may_lengthen)
-        if settings == run.settings or has_collapsed(run):
+        if settings == run.settings:
             return run, diagnostics

@@ -61,14 +61,8 @@ def estimates_table(groups: Grouping, summary: dict[str, Floats]) -> pd.DataFram
 
 def require_estimates(table: Any) -> pd.DataFrame:
     """Refuse what is not a table of estimates."""
-    if not isinstance(table, pd.DataFrame) or not {
-        "n",
-        "estimate",
-        "sd",
-        "cv",
-        "lower",
-        "upper",
-    } <= set(table):
+    needed = {"n", "estimate", "sd", "cv", "lower", "upper"}
+    if not isinstance(table, pd.DataFrame) or not needed <= set(table):
         raise DataError(
             "This needs a table from Fit.estimates or sae.direct, with all its columns."
         )

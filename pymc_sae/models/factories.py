@@ -170,14 +170,10 @@ def snapshot(model: pm.Model) -> pm.Model:
     """
     copy = object.__new__(type(model))
     for name, value in vars(model).items():
-        plain = (
-            list(value)
-            if isinstance(value, list)
-            else dict(value)
-            if isinstance(value, dict)
-            else value
-        )
-        setattr(copy, name, plain)
+        setattr(copy, name, value)
+        for plain in (list, dict):
+            if isinstance(value, plain):
+                setattr(copy, name, plain(value))
     return copy
 
 
