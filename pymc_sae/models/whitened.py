@@ -21,7 +21,7 @@ def build_whitened(kind: str, arrays: ModelArrays, priors: Mapping[str, Prior]) 
     """Add the model to the current one. ``arrays`` holds symbolic variables."""
     free_beta = pm.Flat("beta_whitened", dims="coef")
     free_v = pm.Flat("v_whitened", dims="area")
-    free = pm.Flat("variances_whitened", shape=2 if kind == "dg" else 4)
+    free = pm.Flat("variances_whitened", shape=2 if kind == "dg" else 4) * arrays.steps
 
     q = arrays.coef_maps.shape[1]
     shift = _times(arrays.coef_maps[1 : 1 + q], free_beta)

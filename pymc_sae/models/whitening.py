@@ -30,6 +30,7 @@ class ModelArrays(NamedTuple):
     coef_maps: Any  # (1 + 2 coef, coef): gamma_hat, its covariance's root, and gamma -> beta
     scatter: Any  # (1 + coef, 1 + coef): of (y - x'gamma_hat, x) within areas; DG's sums
     centres: Any  # typical sigma2_v and unit variance, then the constants of a mixture's map
+    steps: Any  # how far one unit of each free variance coordinate goes
 
 
 class _Estimate(NamedTuple):
@@ -88,6 +89,15 @@ def _centres(estimate: _Estimate, scale: float, n: int) -> Floats:
     return np.array([*variances, gap + np.log(-np.expm1(-gap)), special.logit(p), gap_unit])
 
 
+def _steps(kind: str, n: int, m: int) -> Floats:
+    """Shrink the coordinates that a large sample pins down, to their widths in a small one.
+
+    Else chains start hundreds of SDs out, and their first few draws cost more than all the rest.
+    """
+    by_areas, by_rows = min(np.sqrt(100 / m), 1), min(np.sqrt(1000 / n), 1)
+    return np.array([by_areas, by_rows] if kind == "dg" else [by_areas, by_rows, 1, by_rows], float)
+
+
 def _blocked(x: Floats) -> Floats:
     padded = np.pad(x, ((0, -len(x) % BLOCK_ROWS), (0, 0)))
     return np.ascontiguousarray(padded.reshape(-1, BLOCK_ROWS, x.shape[1]).transpose(0, 2, 1))
@@ -116,4 +126,5 @@ def model_arrays(data: SAEData, kind: str) -> ModelArrays:
         ),
         scatter=np.ascontiguousarray(within.T @ within),
         centres=_centres(estimate, scale, len(x)),
+        steps=_steps(kind, len(x), data._information.m),
     )

@@ -141,6 +141,15 @@ def test_the_integrator_for_large_samples_gives_the_same_posterior(model, other)
         assert_same_means(*(np.log(fit._run.draws.variables[name]) for fit in fits))
 
 
+@pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
+@pytest.mark.parametrize("model", ["dg", "gdm"])
+def test_a_large_sample_starts_with_short_trajectories(model):
+    """A standard normal of this size needs 31 steps. A badly scaled start takes up to 1,023."""
+    data = simulated(m=10_000, n=5)
+    fit = sae.fit(data, model, tune=3, draws=10, random_seed=1, progressbar=False)
+    assert fit._run.draws.stats["n_steps"].mean() < 4 * 31
+
+
 def test_an_error_of_a_thousand_sds():
     sample, means = simulated_tables(share=0)
     clean = quick(from_tables(sample.drop(0), means)).estimates()

@@ -66,7 +66,10 @@ def stock_sampler(data: SAEData, spec: ModelSpec) -> Sampler:
     n_free, n_reported = q + m + len(scalars), q + 2 * m + len(scalars)
 
     def initial_point(seed: int) -> Floats:
-        return np.random.default_rng(seed).uniform(-1, 1, n_free)
+        point = np.random.default_rng(seed).uniform(-1, 1, n_free)
+        # nutpie's first scales are 1/|gradient|, so one start near its mode makes all steps tiny.
+        point[: q + m] += 0.5 * np.sign(point[: q + m])
+        return point
 
     fields: dict[str, Any] = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
     fields.update(

@@ -28,7 +28,7 @@ def _pointer(_typing_context: Any, address: Any) -> Any:
 @numba.njit
 def _arguments(point: Any, size: int, table: Any) -> Any:
     """View the point and the fields of `ModelArrays`, given a row (address, shape) for each."""
-    rows = numba.carray(table, (8, 4))
+    rows = numba.carray(table, (9, 4))
     return (
         numba.carray(point, (size,)),
         numba.carray(_pointer(rows[0, 0]), (rows[0, 1],), np.float64),
@@ -39,6 +39,7 @@ def _arguments(point: Any, size: int, table: Any) -> Any:
         numba.carray(_pointer(rows[5, 0]), (rows[5, 1], rows[5, 2]), np.float64),
         numba.carray(_pointer(rows[6, 0]), (rows[6, 1], rows[6, 2]), np.float64),
         numba.carray(_pointer(rows[7, 0]), (rows[7, 1],), np.float64),
+        numba.carray(_pointer(rows[8, 0]), (rows[8, 1],), np.float64),
     )
 
 
