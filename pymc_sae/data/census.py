@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,10 +85,10 @@ class Census:
         return int(self.sizes.sum())
 
 
-def add_in_order(sums: Floats, codes: Ints, values: Floats, n_groups: int) -> Floats:
+def add_in_order(sums: Floats, codes: Ints, columns: Iterable[Floats], n_groups: int) -> Floats:
     """Add rows to their groups' sums one by one, so that chunking cannot change the rounding."""
     sums = np.pad(sums, ((0, 0), (0, n_groups - sums.shape[1])))
-    for row, column in zip(sums, values.T, strict=True):
+    for row, column in zip(sums, columns, strict=True):
         np.add.at(row, codes, column)
     return sums
 
@@ -118,13 +119,13 @@ def scan_census(
         if gaps:
             continue  # only to count them all
         x = design.encode(typed, frame.index, source.title)
-        values = np.column_stack([np.ones(len(x)), weight, x * weight[:, None]])
-        sums = add_in_order(sums, codes, values, len(decoder.area.labels))
+        columns = [np.ones(len(x)), weight, *np.multiply(x.T, weight, order="C")]
+        sums = add_in_order(sums, codes, columns, len(decoder.area.labels))
         origin = x[0].copy() if origin is None else origin
-        moments += (x - origin).sum(axis=0), ((x - origin) ** 2).sum(axis=0)
-        digest.update(
-            np.column_stack([codes, weight, typed_numbers(typed)]).astype("<f8").tobytes()
-        )
+        x -= origin
+        moments += np.einsum("ij->j", x), np.einsum("ij,ij->j", x, x)
+        as_read = np.column_stack([codes, weight, typed_numbers(typed)])
+        digest.update(np.ascontiguousarray(as_read, dtype="<f8").data)
         if linker:
             linker.add(frame, n_rows, codes, weight)
         n_rows += len(frame)
@@ -153,7 +154,7 @@ def scan_census(
 
 def typed_numbers(typed: pd.DataFrame) -> Floats:
     """Give covariates as read, with codes for categories: unlike logs, exact on every machine."""
-    numbers = np.empty(typed.shape)
+    numbers = np.empty(typed.shape, order="F")
     for position, (_, column) in enumerate(typed.items()):
         numbers[:, position] = column if column.dtype == float else column.cat.codes
     return numbers + 0.0  # -0.0 and 0.0 are one value

@@ -86,8 +86,8 @@ def _evidence(columns: Iterable[pd.Series]) -> tuple[str | None, str | None]:
 
 
 def _decimal_mark(source: Source, name: str) -> str:
-    if source.decimal:
-        return source.decimal
+    if source.decimal or source.stores_numbers(name):
+        return source.decimal or "."
     mark, example = _evidence(frame[name] for frame in source.frames([name]))
     if mark or example is None:
         return mark or "."

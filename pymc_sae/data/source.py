@@ -67,6 +67,10 @@ class Source(ABC):
         frames = list(self.frames(names))
         return pd.concat(frames) if frames else pd.DataFrame(columns=list(names))
 
+    def stores_numbers(self, name: str) -> bool:
+        """Tell whether the format rules out text in a column, so that none need be looked for."""
+        return False
+
     def check_unchanged(self) -> None:  # noqa: B027
         """Refuse to go on if the table is not what it was when it was opened."""
 

@@ -143,7 +143,7 @@ def _from_census(data: SAEData, by: str) -> Grouping:
         np.minimum.at(lowest, area, group)
         np.maximum.at(highest, area, group)
         sums = add_in_order(
-            sums, group, np.c_[np.ones(len(frame)), decoder.weights(frame)], len(column.labels)
+            sums, group, [np.ones(len(frame)), decoder.weights(frame)], len(column.labels)
         )
         here = (linked >= first) & (linked < first + len(frame))
         of_linked[here] = group[linked[here] - first]

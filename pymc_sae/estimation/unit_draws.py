@@ -24,6 +24,9 @@ _TAIL_CELLS = 64  # the outermost, where it bends too fast to interpolate
 _TAIL_SCALE = 512.0
 _DRAW_BLOCK = 256  # keeps a block of coefficients in the cache
 
+# These allocate nothing. Counting references would have threads contend at every slice.
+_per_unit = kernel(forceinline=True, _nrt=False)
+
 
 class Posterior(NamedTuple):
     """The draws, with the draw as the last axis."""
@@ -75,7 +78,7 @@ def posterior_for_units(draws: Draws, numbers: Ints, response: Response, seed: i
     )
 
 
-@kernel(forceinline=True)
+@_per_unit
 def _mixed(state: Any) -> Any:
     """Scramble 64 bits, with the constants of SplitMix64."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -83,15 +86,24 @@ def _mixed(state: Any) -> Any:
     return state ^ (state >> np.uint64(31))
 
 
-@kernel(forceinline=True)
-def _add_errors(posterior: Posterior, position: int, start: int, out: Floats) -> None:
+@_per_unit
+def _add_errors(
+    posterior: Posterior, position: int, start: int, out: Floats, scratch: Floats
+) -> None:
     unit = _mixed(np.uint64(position) + np.uint64(1))
     keys, cuts = posterior.keys[start:], posterior.narrow_cut[start:]
     narrow, wide = posterior.narrow_sd[start:], posterior.wide_sd[start:]
-    centre, tail = posterior.centre, posterior.tail
+    places, scales = scratch[0], scratch[1]
+    # This loop vectorises, so it is kept apart from the look-ups, which do not.
     for s in range(out.size):
         bits = _mixed(unit + keys[s])  # 39 for the size, 1 for the sign, 24 for the component
-        place = (float(np.int64(bits >> np.uint64(25))) + 0.5) * (_CELLS / 2.0**39)
+        places[s] = (float(np.int64(bits >> np.uint64(25))) + 0.5) * (_CELLS / 2.0**39)
+        is_wide = np.int64(bits & np.uint64(0xFFFFFF)) >= cuts[s]
+        sign = np.int64((bits >> np.uint64(23)) & np.uint64(2)) - 1
+        scales[s] = sign * (narrow[s] + is_wide * (wide[s] - narrow[s]))
+    centre, tail = posterior.centre, posterior.tail
+    for s in range(out.size):
+        place = places[s]
         if place >= _TAIL_CELLS:
             cell = np.uint32(place)
             low, high = centre[cell], centre[cell + np.uint32(1)]
@@ -99,15 +111,13 @@ def _add_errors(posterior: Posterior, position: int, start: int, out: Floats) ->
             place = math.sqrt(-2 * math.log(place / (2 * _CELLS))) * _TAIL_SCALE
             cell = np.uint32(place)
             low, high = tail[cell], tail[cell + np.uint32(1)]
-        # Arithmetic in place of branches, which a processor cannot predict here.
-        is_wide = np.int64(bits & np.uint64(0xFFFFFF)) >= cuts[s]
-        sign = np.int64((bits >> np.uint64(23)) & np.uint64(2)) - 1
-        sd = narrow[s] + is_wide * (wide[s] - narrow[s])
-        out[s] += sign * sd * (low + (place - cell) * (high - low))
+        out[s] += scales[s] * (low + (place - cell) * (high - low))
 
 
-@kernel(forceinline=True)
-def _simulate_unit(posterior: Posterior, rows: Rows, row: int, start: int, out: Floats) -> None:
+@_per_unit
+def _simulate_unit(
+    posterior: Posterior, rows: Rows, row: int, start: int, out: Floats, scratch: Floats
+) -> None:
     if not math.isnan(rows.observed[row]):
         out[:] = rows.observed[row]
         return
@@ -119,7 +129,7 @@ def _simulate_unit(posterior: Posterior, rows: Rows, row: int, start: int, out: 
         if x != 0:
             for s in range(out.size):
                 out[s] += x * beta[s]
-    _add_errors(posterior, rows.position[row], start, out)
+    _add_errors(posterior, rows.position[row], start, out, scratch)
     power, offset, factor, shift = posterior.transform
     if power == 0:
         for s in range(out.size):
@@ -133,10 +143,41 @@ def _simulate_unit(posterior: Posterior, rows: Rows, row: int, start: int, out: 
 @kernel()
 def simulate(posterior: Posterior, rows: Rows, start: int, stop: int) -> Floats:
     """Give the units' values on the original scale, as (unit, draw)."""
-    out = np.empty((rows.position.size, stop - start))
+    out, scratch = np.empty((rows.position.size, stop - start)), np.empty((2, stop - start))
     for row in range(rows.position.size):
-        _simulate_unit(posterior, rows, row, start, out[row])
+        _simulate_unit(posterior, rows, row, start, out[row], scratch)
     return out
+
+
+@_per_unit
+def _add_block(
+    posterior: Posterior,
+    rows: Rows,
+    kinds: Ints,
+    lines: Floats,
+    high: Floats,
+    low: Floats,
+    start: int,
+    scratch: Floats,
+) -> None:
+    y = scratch[2, : posterior.keys.size - start]
+    for row in range(rows.position.size):
+        _simulate_unit(posterior, rows, row, start, y, scratch)
+        group, weight = rows.group[row], rows.weight[row]
+        for target in range(kinds.size):
+            kind, line = kinds[target], lines[target]
+            totals, residues = high[target, group, start:], low[target, group, start:]
+            for s in range(y.size):
+                if kind == 0:
+                    term = weight * y[s]
+                elif kind == 1:
+                    term = weight if y[s] < line else 0.0
+                else:
+                    term = weight * (1 - y[s] / line) if y[s] < line else 0.0
+                total = totals[s] + term
+                added = total - totals[s]
+                residues[s] += (totals[s] - (total - added)) + (term - added)
+                totals[s] = total
 
 
 @kernel()
@@ -148,23 +189,6 @@ def add_sums(
     Each sum is kept as ``high + low``, twice a float's precision, so that its rounded value does
     not depend on the order in which chunks are added.
     """
-    n_draws = posterior.keys.size
-    for start in range(0, n_draws, _DRAW_BLOCK):
-        y = np.empty(min(_DRAW_BLOCK, n_draws - start))
-        for row in range(rows.position.size):
-            _simulate_unit(posterior, rows, row, start, y)
-            group, weight = rows.group[row], rows.weight[row]
-            for target in range(kinds.size):
-                kind, line = kinds[target], lines[target]
-                totals, residues = high[target, group, start:], low[target, group, start:]
-                for s in range(y.size):
-                    if kind == 0:
-                        term = weight * y[s]
-                    elif kind == 1:
-                        term = weight if y[s] < line else 0.0
-                    else:
-                        term = weight * (1 - y[s] / line) if y[s] < line else 0.0
-                    total = totals[s] + term
-                    added = total - totals[s]
-                    residues[s] += (totals[s] - (total - added)) + (term - added)
-                    totals[s] = total
+    scratch = np.empty((3, _DRAW_BLOCK))
+    for start in range(0, posterior.keys.size, _DRAW_BLOCK):
+        _add_block(posterior, rows, kinds, lines, high, low, start, scratch)

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sae as sae
+from pymc_sae.data.files.parquet import ParquetFile
 from pymc_sae.data.source import Source
 from tests.support import country_data, country_tables, quick
 
@@ -93,6 +94,23 @@ def test_a_census_file_is_streamed_and_gives_the_same_digits(form, tmp_path, mon
         for own in (path, census)
     )
     pd.testing.assert_frame_equal(table, clean, check_exact=True)
+
+
+@pytest.mark.parametrize(("as_text", "passes"), [(False, 1), (True, 2)])
+def test_only_text_in_parquet_is_searched_for_a_decimal_mark(
+    as_text, passes, tmp_path, monkeypatch
+):
+    census, path = country_tables()[1], tmp_path / "census.parquet"
+    census["schooling"] += 0.25
+    written = census["schooling"].astype(str).str.replace(".", ",")
+    (census.assign(schooling=written) if as_text else census).to_parquet(path)
+    read, parts = [], ParquetFile.parts
+    monkeypatch.setattr(
+        ParquetFile, "parts", lambda own, names: read.extend(names) or parts(own, names)
+    )
+    means = country_data(census=path)._areas.means
+    assert_allclose(means[:, 1], census.groupby("district")["schooling"].mean())
+    assert read.count("schooling") == passes
 
 
 def test_a_census_that_changed_is_refused(tmp_path):

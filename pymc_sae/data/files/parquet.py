@@ -67,6 +67,11 @@ class ParquetFile(StreamedFile):
                     yield _RowGroup(fragment, schema, list(names), self.title, first, count, rows)
                     first += count
 
+    def stores_numbers(self, name: str) -> bool:
+        """Tell whether the schema gives the column a number type."""
+        kind = self._dataset.schema.field(name).type
+        return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind))
+
 
 def _as_text(path: Path) -> Any:
     """Read the labels in folder names such as ``district=007`` as text."""
