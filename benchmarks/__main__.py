@@ -135,11 +135,12 @@ def census(_: argparse.Namespace) -> None:
         write_tables(Path(folder), 250_000)
         for method in everyone:
             in_new_process("one_census", method, folder)  # warms the disk caches
-    for households, methods in ((2_500_000, everyone), (25_000_000, ["ours"])):
+    for households, methods, turns in ((2_500_000, everyone, 3), (25_000_000, ["ours"], 1)):
         with tempfile.TemporaryDirectory() as folder:
             write_tables(Path(folder), households)
-            for method in methods:
-                own = in_new_process("one_census", method, folder)[0]
+            runs = [in_new_process("one_census", method, folder)[0] for method in methods * turns]
+            for k, method in enumerate(methods):
+                own = sorted(runs[k :: len(methods)], key=lambda run: run["wall"])[turns // 2]
                 base = base or own["wall"]
                 row(
                     method,
