@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pymc_sae import datasets, indicators, plots, simulation
-    from pymc_sae.data.files.location import TableFile
     from pymc_sae.data.preparation import prepare
     from pymc_sae.data.prepared import SAEData
-    from pymc_sae.data.reading import read_table
     from pymc_sae.diagnostics.agreement import GibbsCheck, check_against_gibbs
     from pymc_sae.diagnostics.checks import ModelCheck, check_model
     from pymc_sae.diagnostics.comparison import compare
@@ -32,6 +30,8 @@ if TYPE_CHECKING:
     from pymc_sae.fitting import Fit, fit, load
     from pymc_sae.models.factories import cdm_model, dg_model, gdm_model
     from pymc_sae.report.page import write_report
+    from pymc_sae.tables.files.location import TableFile
+    from pymc_sae.tables.reading import read_table
 
 __all__ = [
     "ConvergenceWarning",
@@ -79,10 +79,10 @@ _HOMES = {
         "SAEError",
         "SAEWarning",
     ],
-    "data.files.location": ["TableFile"],
+    "tables.files.location": ["TableFile"],
     "data.preparation": ["prepare"],
     "data.prepared": ["SAEData"],
-    "data.reading": ["read_table"],
+    "tables.reading": ["read_table"],
     "diagnostics.agreement": ["GibbsCheck", "check_against_gibbs"],
     "diagnostics.checks": ["ModelCheck", "check_model"],
     "diagnostics.comparison": ["compare"],

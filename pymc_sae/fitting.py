@@ -14,7 +14,6 @@ from pymc_sae._runtime.arviz_compat import container
 from pymc_sae._runtime.output import PathLike, check_writable
 from pymc_sae._runtime.text import choose, notify, probability, resolve_seed, whole_number
 from pymc_sae.data.prepared import SAEData, require_prepared
-from pymc_sae.data.source import CHUNK_ROWS
 from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
 from pymc_sae.diagnostics.convergence import Diagnostics, diagnose
 from pymc_sae.diagnostics.escalation import first_settings, sample_until_converged
@@ -28,6 +27,7 @@ from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.sampling.run import SAMPLERS, Run
 from pymc_sae.storage.netcdf import read_fit, write_fit
+from pymc_sae.tables.source import CHUNK_ROWS
 
 
 class Fit:

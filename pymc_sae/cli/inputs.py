@@ -9,11 +9,8 @@ import pandas as pd
 from pymc_sae._runtime.output import check_writable
 from pymc_sae._runtime.text import probability, quoted, whole_number
 from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
-from pymc_sae.data.columns import NumberColumn
-from pymc_sae.data.files.location import TableFile
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData
-from pymc_sae.data.reading import open_table
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmarking import benchmark_level, check_benchmark, outside_figures
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
@@ -21,6 +18,9 @@ from pymc_sae.estimation.prediction import check_available
 from pymc_sae.estimation.publication import check_thresholds
 from pymc_sae.estimation.targets import as_targets
 from pymc_sae.exporting.tables import check_output
+from pymc_sae.tables.columns import NumberColumn
+from pymc_sae.tables.files.location import TableFile
+from pymc_sae.tables.reading import open_table
 
 _NEEDS = {"poverty_rate": "poverty_line", "poverty_gap": "poverty_line", "quantile": "quantile"}
 

@@ -1,1 +1,1 @@
-"""Files and tables in, one validated value out."""
+"""The sample, its design and the population, joined into one validated value."""

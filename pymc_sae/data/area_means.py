@@ -8,19 +8,19 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.text import listing, notify, quoted
-from pymc_sae.data.columns import NumberColumn, describe_gaps, require_positive
-from pymc_sae.data.covariates import CovariateReader
-from pymc_sae.data.design import INTERCEPT
-from pymc_sae.data.labels import (
+from pymc_sae.data.sample import Sample
+from pymc_sae.errors import DataError
+from pymc_sae.formulas.covariates import CovariateReader
+from pymc_sae.formulas.design import INTERCEPT
+from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
+from pymc_sae.tables.labels import (
     complete_labels,
     factorize,
     label_text,
     loose_name,
     refuse_lookalikes,
 )
-from pymc_sae.data.sample import Sample
-from pymc_sae.data.source import Source
-from pymc_sae.errors import DataError
+from pymc_sae.tables.source import Source
 
 _AFFINE = ("center", "scale", "standardize")
 _TOTALS = ("total", "totals", "grandtotal", "sum")

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae.data.columns import NumberColumn, describe_gaps, require_positive
-from pymc_sae.data.covariates import CovariateReader, gaps_in
-from pymc_sae.data.design import Design
-from pymc_sae.data.labels import complete_labels, label_text, refuse_lookalikes
 from pymc_sae.data.linkage import Linker, Links
-from pymc_sae.data.source import Source
 from pymc_sae.errors import DataError
+from pymc_sae.formulas.covariates import CovariateReader, gaps_in
+from pymc_sae.formulas.design import Design
+from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
+from pymc_sae.tables.labels import complete_labels, label_text, refuse_lookalikes
+from pymc_sae.tables.source import Source
 
 
 class LabelColumn:

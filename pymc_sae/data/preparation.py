@@ -9,17 +9,17 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.text import choose, listing, quoted
 from pymc_sae.data.area_means import MeansTable
 from pymc_sae.data.census import Census, scan_census, typed_numbers
-from pymc_sae.data.columns import NumberColumn
-from pymc_sae.data.formula import parse_formula
-from pymc_sae.data.labels import label_index, label_text
 from pymc_sae.data.linkage import Linker
 from pymc_sae.data.prepared import Areas, SAEData, Units
 from pymc_sae.data.propriety import Information, check_rank
-from pymc_sae.data.reading import open_table
 from pymc_sae.data.sample import Sample, read_sample
 from pymc_sae.data.scales import notice_other_scales
-from pymc_sae.data.source import Source
 from pymc_sae.errors import DataError
+from pymc_sae.formulas.formula import parse_formula
+from pymc_sae.tables.columns import NumberColumn
+from pymc_sae.tables.labels import label_index, label_text
+from pymc_sae.tables.reading import open_table
+from pymc_sae.tables.source import Source
 
 
 def prepare(

@@ -8,13 +8,18 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.text import counted, listing, notify, quoted
-from pymc_sae.data.columns import NumberColumn, describe_gaps, require_positive
-from pymc_sae.data.covariates import CovariateReader, find_levels, gaps_in, notice_doubtful_types
-from pymc_sae.data.design import Design
-from pymc_sae.data.formula import Formula
-from pymc_sae.data.labels import LabelMatcher, complete_labels, factorize
-from pymc_sae.data.source import Source
 from pymc_sae.errors import DataError
+from pymc_sae.formulas.covariates import (
+    CovariateReader,
+    find_levels,
+    gaps_in,
+    notice_doubtful_types,
+)
+from pymc_sae.formulas.design import Design
+from pymc_sae.formulas.formula import Formula
+from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
+from pymc_sae.tables.labels import LabelMatcher, complete_labels, factorize
+from pymc_sae.tables.source import Source
 
 
 @dataclass(frozen=True)

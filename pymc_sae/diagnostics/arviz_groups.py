@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_sae._runtime.arrays import stream
-from pymc_sae.data.limits import MAX_LOG_LIKELIHOOD_VALUES, check_draw_memory
+from pymc_sae._runtime.limits import MAX_LOG_LIKELIHOOD_VALUES, check_draw_memory
 from pymc_sae.diagnostics.pointwise import Pointwise
 from pymc_sae.sampling.run import Run
 

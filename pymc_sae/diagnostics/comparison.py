@@ -9,12 +9,12 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.text import listing, notify, quoted
-from pymc_sae.data.labels import label_text, loose_name
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.diagnostics.checks import spread_grows
 from pymc_sae.diagnostics.loo import MAX_REFITS
 from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
 from pymc_sae.sampling.run import require_fit
+from pymc_sae.tables.labels import label_text, loose_name
 
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit

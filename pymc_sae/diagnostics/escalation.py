@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
+from pymc_sae._runtime.limits import MAX_DRAW_BYTES, check_draw_memory
 from pymc_sae._runtime.progress import progress
-from pymc_sae.data.limits import MAX_DRAW_BYTES, check_draw_memory
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.diagnostics.convergence import Diagnostics, diagnose
 from pymc_sae.models.spec import ModelSpec

@@ -9,11 +9,11 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, members
 from pymc_sae._runtime.text import listing, notify, quoted
-from pymc_sae.data.labels import LabelMatcher
 from pymc_sae.errors import DataError, ModelWarning
 from pymc_sae.estimation.grouping import OVERALL, By, Grouping
 from pymc_sae.estimation.summaries import ONE_SD
 from pymc_sae.estimation.targets import Target
+from pymc_sae.tables.labels import LabelMatcher
 
 _FAR = 5.0  # posterior SDs
 

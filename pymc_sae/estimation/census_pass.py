@@ -17,9 +17,9 @@ from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
 from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.workers import map_in_order, map_on_threads
 from pymc_sae.data.census import Census, CensusDecoder, LabelColumn
-from pymc_sae.data.source import CHUNK_ROWS, Part
 from pymc_sae.estimation.targets import Target
 from pymc_sae.estimation.unit_draws import SUMMED, Posterior, Rows, add_sums, simulate
+from pymc_sae.tables.source import CHUNK_ROWS, Part
 
 _GATHERED_CHUNKS = 5
 

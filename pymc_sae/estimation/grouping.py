@@ -10,16 +10,16 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Floats, Ints, members, sum_by
 from pymc_sae._runtime.text import listing, quoted
 from pymc_sae.data.census import Census, LabelColumn, add_in_order
-from pymc_sae.data.labels import (
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.errors import DataError
+from pymc_sae.tables.labels import (
     LabelMatcher,
     complete_labels,
     label_index,
     loose_name,
     refuse_lookalikes,
 )
-from pymc_sae.data.prepared import SAEData
-from pymc_sae.data.source import FrameSource
-from pymc_sae.errors import DataError
+from pymc_sae.tables.source import FrameSource
 
 
 class _Overall(enum.Enum):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
+from pymc_sae._runtime.limits import check_draw_memory
 from pymc_sae._runtime.text import quoted
-from pymc_sae.data.limits import check_draw_memory
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.census_pass import Job, Work, predict_census

@@ -14,7 +14,7 @@ from scipy import special
 from pymc_sae._runtime.arrays import Floats, Ints, child_seed
 from pymc_sae._runtime.jit import kernel
 from pymc_sae._runtime.vectormath import vector_exp
-from pymc_sae.data.response import Response
+from pymc_sae.formulas.response import Response
 from pymc_sae.sampling.contract import Draws
 
 SUMMED = {"mean": 0, "total": 0, "poverty_rate": 1, "poverty_gap": 2}

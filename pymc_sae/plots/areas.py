@@ -19,13 +19,13 @@ from pymc_sae._runtime.figures import (
     new_figure,
     short,
 )
-from pymc_sae.data.labels import label_text
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.tables import axis_title, table_of, target_name
+from pymc_sae.tables.labels import label_text
 
 _MOST_NAMED = 60
 

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from pymc_sae._runtime.figures import LITERAL, new_figure, short
 from pymc_sae._runtime.text import choose, listing, notify
-from pymc_sae.data.labels import LabelMatcher
-from pymc_sae.data.source import FrameSource
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.tables import table_of, target_name
+from pymc_sae.tables.labels import LabelMatcher
+from pymc_sae.tables.source import FrameSource
 
 
 def choropleth(

@@ -12,19 +12,19 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Ints, child_seed, members, stream
 from pymc_sae._runtime.output import PathLike
 from pymc_sae._runtime.text import listing, whole_number, without_notices
-from pymc_sae.data.columns import NumberColumn
-from pymc_sae.data.covariates import find_levels
-from pymc_sae.data.formula import parse_formula
-from pymc_sae.data.labels import LabelMatcher
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData
-from pymc_sae.data.reading import open_table
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.targets import as_target
+from pymc_sae.formulas.covariates import find_levels
+from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.simulation.checkpoint import Checkpoint
 from pymc_sae.simulation.replicating import Record, attempt_fit, check_methods, run_tasks, tabulated
 from pymc_sae.simulation.scoring import Study, score
+from pymc_sae.tables.columns import NumberColumn
+from pymc_sae.tables.labels import LabelMatcher
+from pymc_sae.tables.reading import open_table
 
 _KEY, _WEIGHT = "pymc_sae unit", "pymc_sae weight"
 _PREDICTED_DRAWS = 2000

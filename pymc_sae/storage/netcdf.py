@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.limits import MAX_DRAW_BYTES
 from pymc_sae._runtime.output import PathLike, replacing
 from pymc_sae._runtime.text import quoted
-from pymc_sae.data.limits import MAX_DRAW_BYTES
 from pymc_sae.data.prepared import SAEData, require_prepared
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import scalar_parameters

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sae.data.labels import label_text
 from pymc_sae.data.prepared import Areas, SAEData, Units
 from pymc_sae.data.propriety import Information
-from pymc_sae.data.response import Response
+from pymc_sae.formulas.response import Response
 from pymc_sae.models.spec import KINDS, ModelSpec, Prior
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import SAMPLERS, Run
+from pymc_sae.tables.labels import label_text
 
 FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "pymc_sae_format"

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sae as sae
-from pymc_sae.data.files.parquet import ParquetFile
-from pymc_sae.data.source import Source
+from pymc_sae.tables.files.parquet import ParquetFile
+from pymc_sae.tables.source import Source
 from tests.support import country_data, country_tables, quick
 
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_sae as sae
-from pymc_sae.data.response import Response
 from pymc_sae.estimation import unit_draws
+from pymc_sae.formulas.response import Response
 from pymc_sae.indicators import gini, poverty_gap, poverty_rate, quantile
 from pymc_sae.sampling.contract import Draws
 from tests.support import (

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from pymc_sae._runtime.output import PathLike
 from pymc_sae._runtime.text import choose, quoted, whole_number
-from pymc_sae.data.source import Source
 from pymc_sae.errors import DataError
+from pymc_sae.tables.source import Source
 
 
 @dataclass(frozen=True)

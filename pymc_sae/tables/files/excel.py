@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_sae._runtime.limits import MAX_UNPACKED_BYTES, MAX_WORKBOOK_CELLS
 from pymc_sae._runtime.text import listing, quoted, suggestion
-from pymc_sae.data.files.header import HEAD_ROWS, column_names, header_position
-from pymc_sae.data.files.location import TableFile
-from pymc_sae.data.limits import MAX_UNPACKED_BYTES, MAX_WORKBOOK_CELLS
 from pymc_sae.errors import DataError
+from pymc_sae.tables.files.header import HEAD_ROWS, column_names, header_position
+from pymc_sae.tables.files.location import TableFile
 
 Rows = Iterable[list[Any]]
 Sheets = dict[str, Callable[[], Rows]]

@@ -11,16 +11,16 @@ import pyarrow as pa
 
 from pymc_sae._runtime.output import PathLike
 from pymc_sae._runtime.text import quoted
-from pymc_sae.data.columns import NumberColumn, looks_like_codes, mostly_numbers
-from pymc_sae.data.files.delimited import DelimitedFile
-from pymc_sae.data.files.excel import read_workbook
-from pymc_sae.data.files.header import unnamed
-from pymc_sae.data.files.location import TableFile, reading
-from pymc_sae.data.files.parquet import ParquetFile, arrow_frame
-from pymc_sae.data.files.statistical import READERS, read_statistical
-from pymc_sae.data.labels import factorize, label_text
-from pymc_sae.data.source import FrameSource, Source
 from pymc_sae.errors import DataError
+from pymc_sae.tables.columns import NumberColumn, looks_like_codes, mostly_numbers
+from pymc_sae.tables.files.delimited import DelimitedFile
+from pymc_sae.tables.files.excel import read_workbook
+from pymc_sae.tables.files.header import unnamed
+from pymc_sae.tables.files.location import TableFile, reading
+from pymc_sae.tables.files.parquet import ParquetFile, arrow_frame
+from pymc_sae.tables.files.statistical import READERS, read_statistical
+from pymc_sae.tables.labels import factorize, label_text
+from pymc_sae.tables.source import FrameSource, Source
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 

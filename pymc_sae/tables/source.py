@@ -9,8 +9,8 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import blocks
 from pymc_sae._runtime.text import listing, quoted, suggestion
-from pymc_sae.data.labels import label_text, loose_name
 from pymc_sae.errors import DataError
+from pymc_sae.tables.labels import label_text, loose_name
 
 CHUNK_ROWS = 100_000
 

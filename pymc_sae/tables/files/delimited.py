@@ -18,13 +18,13 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from pymc_sae._runtime.arrays import blocks
+from pymc_sae._runtime.limits import MAX_UNPACKED_BYTES
 from pymc_sae._runtime.text import quoted
-from pymc_sae.data.files.encoding import ADVICE, detect_encoding
-from pymc_sae.data.files.header import HEAD_ROWS, column_names, header_position
-from pymc_sae.data.files.location import StreamedFile, TableFile, reading
-from pymc_sae.data.limits import MAX_UNPACKED_BYTES
-from pymc_sae.data.source import CHUNK_ROWS, LoadedPart, Part
 from pymc_sae.errors import DataError
+from pymc_sae.tables.files.encoding import ADVICE, detect_encoding
+from pymc_sae.tables.files.header import HEAD_ROWS, column_names, header_position
+from pymc_sae.tables.files.location import StreamedFile, TableFile, reading
+from pymc_sae.tables.source import CHUNK_ROWS, LoadedPart, Part
 
 _SEPARATORS = "\t;|,"  # on a tie the comma loses, since it may be a decimal mark
 _HEAD_CHARACTERS = 1 << 20

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import pymc_sae as sae
-from pymc_sae.data.response import parse_response
+from pymc_sae.formulas.response import parse_response
 from tests.support import (
     corn_data,
     country_data,

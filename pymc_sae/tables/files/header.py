@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from pymc_sae.data.numerals import looks_numeric
 from pymc_sae.errors import DataError
+from pymc_sae.tables.numerals import looks_numeric
 
 HEAD_ROWS = 200
 

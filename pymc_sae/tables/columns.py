@@ -14,9 +14,9 @@ from pandas.api import types
 
 from pymc_sae._runtime.arrays import Bools, Floats
 from pymc_sae._runtime.text import counted, listing, quoted
-from pymc_sae.data.numerals import Numerals
-from pymc_sae.data.source import Source
 from pymc_sae.errors import DataError
+from pymc_sae.tables.numerals import Numerals
+from pymc_sae.tables.source import Source
 
 _TRUTH_WORDS = ("FALSE", "TRUE")
 

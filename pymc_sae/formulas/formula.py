@@ -10,9 +10,9 @@ from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
 
 from pymc_sae._runtime.text import listing, quoted, suggestion
-from pymc_sae.data.expressions import Expression
-from pymc_sae.data.response import Response, parse_response
 from pymc_sae.errors import DataError
+from pymc_sae.formulas.expressions import Expression
+from pymc_sae.formulas.response import Response, parse_response
 
 EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
 _FUNCTIONS = (

@@ -9,11 +9,11 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools
 from pymc_sae._runtime.text import listing, notify, quoted
-from pymc_sae.data.columns import NumberColumn, mostly_numbers
-from pymc_sae.data.labels import LabelMatcher, factorize, label_text, refuse_lookalikes
-from pymc_sae.data.numerals import MISSING_WORDS
-from pymc_sae.data.source import Source
 from pymc_sae.errors import DataError
+from pymc_sae.tables.columns import NumberColumn, mostly_numbers
+from pymc_sae.tables.labels import LabelMatcher, factorize, label_text, refuse_lookalikes
+from pymc_sae.tables.numerals import MISSING_WORDS
+from pymc_sae.tables.source import Source
 
 Levels = dict[str, list[Any]]  # of each categorical column; the other columns are numbers
 

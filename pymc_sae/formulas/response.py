@@ -8,8 +8,8 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.text import counted, listing, quoted
-from pymc_sae.data.expressions import Expression
 from pymc_sae.errors import DataError
+from pymc_sae.formulas.expressions import Expression
 
 
 @dataclass(frozen=True)

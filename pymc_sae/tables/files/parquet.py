@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import dataset
 
-from pymc_sae.data.files.location import StreamedFile, reading
-from pymc_sae.data.source import CHUNK_ROWS, Part
+from pymc_sae.tables.files.location import StreamedFile, reading
+from pymc_sae.tables.source import CHUNK_ROWS, Part
 
 
 def arrow_frame(table: Any) -> pd.DataFrame:

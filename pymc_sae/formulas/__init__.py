@@ -1,0 +1,1 @@
+"""A formula in, a recorded design out; and the transforms of the response."""
