@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from pymc_sae.diagnostics.agreement import GibbsCheck, check_against_gibbs
     from pymc_sae.diagnostics.checks import ModelCheck, check_model
     from pymc_sae.diagnostics.comparison import compare
-    from pymc_sae.diagnostics.convergence import Diagnostics
     from pymc_sae.errors import (
         ConvergenceWarning,
         DataError,
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from pymc_sae.fitting import Fit, fit, load
     from pymc_sae.models.factories import cdm_model, dg_model, gdm_model
     from pymc_sae.report.page import write_report
+    from pymc_sae.sampling.convergence import Diagnostics
     from pymc_sae.tables.files.location import TableFile
     from pymc_sae.tables.reading import read_table
 
@@ -86,7 +86,7 @@ _HOMES = {
     "diagnostics.agreement": ["GibbsCheck", "check_against_gibbs"],
     "diagnostics.checks": ["ModelCheck", "check_model"],
     "diagnostics.comparison": ["compare"],
-    "diagnostics.convergence": ["Diagnostics"],
+    "sampling.convergence": ["Diagnostics"],
     "estimation.direct_estimates": ["direct"],
     "estimation.grouping": ["OVERALL"],
     "estimation.publication": ["DirectComparison", "compare_direct", "publication_flags"],

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_sae._runtime.display import literal_html
 from pymc_sae._runtime.text import counted, printable
-from pymc_sae.diagnostics.convergence import Diagnostics
+from pymc_sae.sampling.convergence import Diagnostics
 from pymc_sae.sampling.run import SAMPLER_TITLES, Run
 
 ERROR_LAWS = {

@@ -15,8 +15,6 @@ from pymc_sae._runtime.output import PathLike, check_writable
 from pymc_sae._runtime.text import choose, notify, probability, resolve_seed, whole_number
 from pymc_sae.data.prepared import SAEData, require_prepared
 from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
-from pymc_sae.diagnostics.convergence import Diagnostics, diagnose
-from pymc_sae.diagnostics.escalation import first_settings, sample_until_converged
 from pymc_sae.diagnostics.loo import MAX_REFITS, LeaveOut, leave_out
 from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.diagnostics.parameters import parameter_table
@@ -25,6 +23,8 @@ from pymc_sae.estimation.estimates import Request, estimates, labelled_draws
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.models.resolving import resolve_model
+from pymc_sae.sampling.convergence import Diagnostics, diagnose
+from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS, Run
 from pymc_sae.storage.netcdf import read_fit, write_fit
 from pymc_sae.tables.source import CHUNK_ROWS

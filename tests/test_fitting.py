@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sae as sae
-from pymc_sae.diagnostics import escalation
+from pymc_sae.sampling import escalation
 from pymc_sae.sampling.contract import Settings
 from tests.support import paper_data, paper_fit, quick, simulated
 

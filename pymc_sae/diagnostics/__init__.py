@@ -1,1 +1,1 @@
-"""Convergence, agreement with Gibbs, outliers, LOO and model checks."""
+"""Agreement with Gibbs, outliers, LOO and model checks."""

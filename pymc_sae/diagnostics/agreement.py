@@ -11,11 +11,11 @@ from pymc_sae._runtime.arrays import Floats, child_seed
 from pymc_sae._runtime.display import Worded
 from pymc_sae._runtime.figures import BLUE, GREY, LITERAL, ORANGE, new_figure, short
 from pymc_sae._runtime.text import listing, resolve_seed, whole_number
-from pymc_sae.diagnostics.convergence import quantities
-from pymc_sae.diagnostics.escalation import first_settings, sample_until_converged
 from pymc_sae.diagnostics.outliers import memberships
 from pymc_sae.models.spec import ModelSpec, scalar_parameters
 from pymc_sae.sampling.contract import Draws
+from pymc_sae.sampling.convergence import quantities
+from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLER_TITLES, Run, require_fit
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae.diagnostics.convergence import Diagnostics, quantities
 from pymc_sae.models.spec import scalar_parameters
+from pymc_sae.sampling.convergence import Diagnostics, quantities
 from pymc_sae.sampling.run import Run
 
 # GDM's sigma2_1 has a heavy tail only when every unit is in the minority, at odds of 2**-n.

@@ -11,11 +11,11 @@ from pymc_sae._runtime.arrays import Ints, child_seed
 from pymc_sae._runtime.workers import map_in_order
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.propriety import check_rank
-from pymc_sae.diagnostics.escalation import first_settings
 from pymc_sae.diagnostics.pointwise import Pointwise
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Sampler
+from pymc_sae.sampling.escalation import first_settings
 from pymc_sae.sampling.run import Run, make_sampler, priors_beyond_gibbs
 
 _PRECISION = 0.02  # of a log density

@@ -11,10 +11,10 @@ from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.text import choose
 from pymc_sae._runtime.workers import map_in_order
 from pymc_sae.data.prepared import SAEData
-from pymc_sae.diagnostics.escalation import first_settings, sample_until_converged
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
 from pymc_sae.models.spec import KINDS, ModelSpec
+from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS
 from pymc_sae.simulation.checkpoint import Checkpoint
 

@@ -89,7 +89,7 @@ def test_failed_and_unconverged_fits_are_counted(monkeypatch):
         study = small_study(sample_size=1)
     assert study.summary["failed"].tolist() == [3, 3]
     monkeypatch.setattr(replicating, "_FIRST_DRAWS", 10)
-    monkeypatch.setattr("pymc_sae.diagnostics.escalation.MAX_DRAWS", 10)
+    monkeypatch.setattr("pymc_sae.sampling.escalation.MAX_DRAWS", 10)
     with pytest.warns(sae.ConvergenceWarning, match="6 did not converge"):
         study = small_study()
     assert study.summary["mse"].notna().all()

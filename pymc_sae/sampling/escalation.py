@@ -6,9 +6,9 @@ from dataclasses import replace
 from pymc_sae._runtime.limits import MAX_DRAW_BYTES, check_draw_memory
 from pymc_sae._runtime.progress import progress
 from pymc_sae.data.prepared import SAEData
-from pymc_sae.diagnostics.convergence import Diagnostics, diagnose
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Settings
+from pymc_sae.sampling.convergence import Diagnostics, diagnose
 from pymc_sae.sampling.run import Run, make_sampler
 
 MAX_DRAWS = 16_000  # a chain, when the user has not said how many

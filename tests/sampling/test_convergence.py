@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import pymc_sae as sae
-from pymc_sae.diagnostics.convergence import diagnose
-from pymc_sae.diagnostics.mixing import mixing_measures
+from pymc_sae.sampling.convergence import diagnose
+from pymc_sae.sampling.mixing import mixing_measures
 from tests.support import MODELS, country_fit, paper_data, paper_fit, quick
 
 

@@ -10,8 +10,8 @@ from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks
 from pymc_sae._runtime.display import Worded
 from pymc_sae._runtime.text import counted, listing
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.diagnostics.mixing import mixing_measures
 from pymc_sae.models.spec import scalar_parameters
+from pymc_sae.sampling.mixing import mixing_measures
 from pymc_sae.sampling.run import Run
 
 MAX_RHAT = 1.01
