@@ -25,7 +25,7 @@ def _seconds(calls: list[Callable[[], object]], number: int, rounds: int) -> np.
 def _gradients() -> None:
     heading("One gradient", "rows", "plain graph, ns a row", "fused, ns a row", "ratio")
     for name in ("5k", "100k"):
-        arrays = model_arrays(load_case(name).prepared(), "gdm")
+        arrays = model_arrays(load_case(name).prepared()._survey, "gdm")
         free = [pt.dvector() for _ in range(3)]
         data = arrays.y, arrays.area, arrays.design
         inputs = [*(pt.tensor(dtype=x.dtype, shape=[None] * x.ndim) for x in data), *free]
@@ -50,7 +50,7 @@ def _exact() -> None:
     for rows in sizes:
         sample = case.sample.iloc[np.arange(rows) % len(case.sample)]
         sample = sample.assign(y=sample["y"] + np.random.default_rng(0).normal(size=rows))
-        sampler = ExactSampler(Case(sample, case.means).prepared())
+        sampler = ExactSampler(Case(sample, case.means).prepared()._survey)
         calls.append(lambda own=sampler: (own._tabulate(), own(Settings(1000, 0, 4, 1))))
     times = _seconds(calls, 1, 20)
     for rows, seconds in zip(sizes, times, strict=True):

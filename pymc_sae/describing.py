@@ -20,7 +20,7 @@ _SHOWN_ROWS = 20
 
 def facts(run: Run) -> dict[str, str]:
     """List how a fit was made."""
-    data, spec, counts = run.data, run.spec, run.data._information
+    data, spec, counts = run.data, run.spec, run.data.information
     chains, length = run.draws.shape
     listed = {
         "Formula": data.formula,
@@ -29,7 +29,7 @@ def facts(run: Run) -> dict[str, str]:
         "Added": ", ".join(spec.additions),
         "Data": (
             f"{counted(counts.n, 'unit')} in {counts.m:,} of "
-            f"{counted(len(data._areas.n), 'area')}, with {data._population_words}"
+            f"{counted(len(data.areas.n), 'area')}, with {data.population_words}"
         ),
         "Draws": (
             f"{counted(chains, 'chain')} of {length:,} by {SAMPLER_TITLES[run.sampler]}, seed "
@@ -47,9 +47,9 @@ def provenance(run: Run) -> dict[str, str]:
 
 
 def _caption(run: Run) -> str:
-    if run.data._response.kind == "identity":
+    if run.data.response.kind == "identity":
         return "theta, with 90% intervals"
-    return f"theta on the {run.data._response.kind} scale, with 90% intervals"
+    return f"theta on the {run.data.response.kind} scale, with 90% intervals"
 
 
 def _number(value: float) -> str:

@@ -9,13 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sae import describing
-from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.arviz_compat import container
 from pymc_sae._runtime.output import PathLike, check_writable
 from pymc_sae._runtime.text import choose, notify, probability, resolve_seed, whole_number
-from pymc_sae.data.prepared import SAEData, require_prepared
+from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
-from pymc_sae.diagnostics.loo import MAX_REFITS, LeaveOut, leave_out
+from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
 from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.diagnostics.parameters import parameter_table
 from pymc_sae.errors import ConvergenceWarning
@@ -26,7 +25,7 @@ from pymc_sae.models.resolving import resolve_model
 from pymc_sae.sampling.convergence import Diagnostics, diagnose
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS, Run
-from pymc_sae.storage.netcdf import read_fit, write_fit
+from pymc_sae.storage.netcdf import Saved, read_fit, write_fit
 from pymc_sae.tables.source import CHUNK_ROWS
 
 
@@ -34,17 +33,21 @@ class Fit:
     """A fitted model. Made by `fit` or `load`, and alike for every model and sampler."""
 
     def __init__(
-        self, run: Run, diagnostics: Diagnostics | None = None, finite_means: Floats | None = None
+        self,
+        run: Run,
+        diagnostics: Diagnostics | None = None,
+        saved: Saved | None = None,
+        data: SAEData | None = None,
     ) -> None:
-        self._run = run
+        self._run, self._saved = run, saved
+        self._data = data or SAEData(run.data)
         self._diagnostics = diagnostics
-        self._predictor = Predictor(run, finite_means)
-        self._left_out: dict[tuple[str, int], LeaveOut] = {}
+        self._predictor = Predictor(run, saved.finite_means if saved else None)
 
     @property
     def data(self) -> SAEData:
         """The data that were fitted."""
-        return self._run.data
+        return self._data
 
     @property
     def model(self) -> str:
@@ -70,7 +73,7 @@ class Fit:
 
     @cached_property
     def _unit_groups(self) -> dict[str, xr.Dataset]:
-        return unit_groups(self._run)
+        return (self._saved and self._saved.unit_groups) or unit_groups(self._run)
 
     @cached_property
     def idata(self) -> Any:
@@ -192,14 +195,6 @@ class Fit:
         """
         return parameter_table(self._run, self.diagnostics, probability("ci_prob", ci_prob))
 
-    def _leave_out(
-        self, kind: str, max_refits: int, executor: Executor | None, progressbar: bool
-    ) -> LeaveOut:
-        key = choose("kind", kind, ("unit", "area")), whole_number("max_refits", max_refits, 0)
-        if key not in self._left_out:
-            self._left_out[key] = leave_out(self._run, *key, executor, progressbar)
-        return self._left_out[key]
-
     def loo(
         self,
         kind: str = "unit",
@@ -227,7 +222,7 @@ class Fit:
         arviz.ELPDData
             With pointwise values, so ``az.compare`` takes it.
         """
-        result = self._leave_out(kind, max_refits, executor, progressbar)
+        result = leave_out(self._run, kind, max_refits, executor, progressbar)
         result.warn()
         return result.for_arviz()
 
@@ -317,8 +312,9 @@ def fit(
         If the checks still fail. The message says what to do.
     """
     sampler = choose("sampler", sampler, SAMPLERS)
+    survey = survey_of(data)
     settings = first_settings(
-        require_prepared(data),
+        survey,
         sampler,
         None if draws is None else whole_number("draws", draws, 2),
         None if tune is None else whole_number("tune", tune, 1 if sampler == "nuts" else 0),
@@ -326,13 +322,13 @@ def fit(
         resolve_seed(random_seed),
         progressbar,
     )
-    spec = resolve_model(model, data, priors)
+    spec = resolve_model(model, survey, priors)
     run, diagnostics = sample_until_converged(
-        data, spec, sampler, settings, may_lengthen=draws is None
+        survey, spec, sampler, settings, may_lengthen=draws is None
     )
     if not diagnostics.ok:
         notify(repr(diagnostics), ConvergenceWarning)
-    return Fit(run, diagnostics)
+    return Fit(run, diagnostics, data=data)
 
 
 def load(path: PathLike, *, data: SAEData | None = None) -> Fit:
@@ -356,8 +352,5 @@ def load(path: PathLike, *, data: SAEData | None = None) -> Fit:
     DataError
         If the file is damaged, foreign or in a newer format, or ``data`` are not those fitted.
     """
-    saved = read_fit(path, data)
-    result = Fit(saved.run, finite_means=saved.finite_means)
-    if saved.unit_groups is not None:
-        result._unit_groups = saved.unit_groups
-    return result
+    saved = read_fit(path, None if data is None else survey_of(data))
+    return Fit(saved.run, saved=saved, data=data)

@@ -89,9 +89,9 @@ def test_a_short_run_warns_and_says_what_to_do(sampler):
 
 def test_draws_double_until_the_checks_pass_or_the_cap(monkeypatch):
     def run():
-        settings = escalation.first_settings(paper_data("corn"), "gibbs", 50, None, 4, 1, False)
+        settings = escalation.first_settings(paper_fit()._run.data, "gibbs", 50, None, 4, 1, False)
         return escalation.sample_until_converged(
-            paper_data("corn"), paper_fit()._run.spec, "gibbs", settings, may_lengthen=True
+            paper_fit()._run.data, paper_fit()._run.spec, "gibbs", settings, may_lengthen=True
         )
 
     done, diagnostics = run()
@@ -105,7 +105,7 @@ def test_draws_double_until_the_checks_pass_or_the_cap(monkeypatch):
 def test_divergences_lead_to_smaller_steps():
     bold = Settings(2000, 300, 4, 1, target_accept=0.3)
     run, diagnostics = escalation.sample_until_converged(
-        paper_data("corn"), paper_fit()._run.spec, "nuts", bold, may_lengthen=False
+        paper_fit()._run.data, paper_fit()._run.spec, "nuts", bold, may_lengthen=False
     )
     assert run.settings.target_accept >= 0.8
     assert diagnostics.divergences == 0

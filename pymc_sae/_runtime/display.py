@@ -27,6 +27,11 @@ class Worded(ABC):
         return literal_html(f"<p><strong>{escape(heading)}</strong></p><ul>{items}</ul>")
 
 
+def words_of(result: Worded) -> tuple[str, list[str]]:
+    """Give a result's heading and points, to lay them out in another way."""
+    return result._words()  # noqa: SLF001
+
+
 def literal_html(body: str) -> str:
     """Wrap HTML so that Jupyter does not typeset what stands between dollar signs."""
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

@@ -1,8 +1,8 @@
 """Wording shared by messages and displays."""
 
 import difflib
+import inspect
 import re
-import sys
 import textwrap
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -74,7 +74,7 @@ def notify(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the user's line of code."""
     if _silenced.get():
         return
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

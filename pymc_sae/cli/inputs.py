@@ -10,7 +10,7 @@ from pymc_sae._runtime.output import check_writable
 from pymc_sae._runtime.text import probability, quoted, whole_number
 from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
 from pymc_sae.data.preparation import prepare
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmarking import benchmark_level, check_benchmark, outside_figures
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
@@ -114,15 +114,16 @@ def _benchmark(text: str | None) -> Any:
 
 def estimate_arguments(options: Namespace, data: SAEData) -> dict[str, Any]:
     """Give the arguments of `Fit.estimates`, having checked that the data can serve them."""
+    survey = survey_of(data)
     check_thresholds(options.caution, options.suppress)
     target, benchmark = _targets(options), _benchmark(options.benchmark)
     by, targets = OVERALL if options.overall else options.by, as_targets(target)[0]
-    check_available(data, targets)
-    resolve_grouping(data, by)
+    check_available(survey, targets)
+    resolve_grouping(survey, by)
     if benchmark is not None:
         check_benchmark(targets, benchmark)
         if not isinstance(benchmark, str):
-            outside_figures(benchmark, resolve_grouping(data, benchmark_level(benchmark)))
+            outside_figures(benchmark, resolve_grouping(survey, benchmark_level(benchmark)))
     return {
         "target": target,
         "by": by,

@@ -10,10 +10,11 @@ from pymc_sae._runtime.text import choose, listing, quoted
 from pymc_sae.data.area_means import MeansTable
 from pymc_sae.data.census import Census, scan_census, typed_numbers
 from pymc_sae.data.linkage import Linker
-from pymc_sae.data.prepared import Areas, SAEData, Units
+from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.propriety import Information, check_rank
 from pymc_sae.data.sample import Sample, read_sample
 from pymc_sae.data.scales import notice_other_scales
+from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.tables.columns import NumberColumn
@@ -117,7 +118,7 @@ def prepare(
         rows.design.names, rows.x, position, areas.means, scanned.spread if scanned else None
     )
     units = Units(rows.index, position, rows.raw, y, rows.x, rows.weight, mass)
-    return SAEData(
+    survey = Survey(
         formula,
         rows.design.names,
         parsed.response,
@@ -126,9 +127,10 @@ def prepare(
         _digest(rows, units, areas, scanned),
         units,
         scanned,
-        _has_census=scanned is not None,
-        _sample_source=None if scanned is None or scanned.links else (source, rows.kept),
+        has_census=scanned is not None,
+        sample_source=None if scanned is None or scanned.links else (source, rows.kept),
     )
+    return SAEData(survey)
 
 
 def _check_population_arguments(

@@ -1,147 +1,50 @@
-"""The validated value that `prepare` returns."""
+"""`SAEData`: the public front of a `Survey`."""
 
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.arrays import Floats, Ints, frozen
 from pymc_sae._runtime.text import counted, printable
-from pymc_sae.data.census import Census
-from pymc_sae.data.propriety import Information
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.formulas.response import Response
-from pymc_sae.tables.labels import label_index, label_text
-
-
-class _ReadOnlyArrays:
-    def __post_init__(self: Any) -> None:
-        for name in (own.name for own in fields(self)):
-            if isinstance(value := getattr(self, name), np.ndarray):
-                object.__setattr__(self, name, frozen(value))
-
-
-@dataclass(frozen=True, eq=False)
-class Units(_ReadOnlyArrays):
-    """The sampled units: everything that is confidential."""
-
-    index: pd.Index
-    area: Ints  # position among the areas
-    raw: Floats
-    y: Floats  # on the model's scale
-    x: Floats
-    weight: Floats | None = None  # survey weights
-    mass: Floats | None = None  # census weights; NaN when they exist but are not known
-
-    @cached_property
-    def labels(self) -> pd.Index:
-        """The units as a coordinate: the sample's index if plain and unique, else positions."""
-        plain = self.index.nlevels == 1 and not self.index.hasnans
-        labels = label_index(self.index.tolist(), "unit") if plain else None
-        return labels if labels is not None and labels.is_unique else pd.RangeIndex(len(self.y))
-
-    def take(self, rows: Ints) -> "Units":
-        """Keep some rows, in the order given."""
-        own = {column.name: getattr(self, column.name) for column in fields(self)}
-        return Units(**{k: None if v is None else v[rows] for k, v in own.items()})  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True, eq=False)
-class Areas(_ReadOnlyArrays):
-    """The population's areas, in the population table's order."""
-
-    labels: pd.Index
-    n: Ints
-    size: Floats  # NaN when not given
-    mass: Floats  # the sum of census weights, or the size
-    means: Floats
-    groupings: dict[str, list[Any]] = field(default_factory=dict)  # columns of a means table
-
-    @cached_property
-    def by_label(self) -> Ints:
-        """The positions in an order that depends on neither the table's nor the labels' type."""
-        texts = [label_text(label) for label in self.labels]
-        return np.array(sorted(range(len(texts)), key=texts.__getitem__))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SAEData:
-    """A sample and its population, checked and matched. Made by `prepare`; immutable.
+    """A sample and its population, checked and matched. Made by `prepare`; immutable."""
 
-    Attributes
-    ----------
-    formula : str
-        The formula, as it was given.
-    coefs : tuple of str
-        The names of the design columns.
-    """
+    _survey: Survey
 
-    formula: str
-    coefs: tuple[str, ...]
-    _response: Response
-    _areas: Areas
-    _information: Information
-    _digest: str
-    _microdata: Units | None
-    _census: Census | None = None
-    _has_census: bool = False  # stays true in a loaded fit, which lacks the census itself
-    _sample_source: Any = None  # for columns that group direct estimates
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._survey.formula
+
+    @property
+    def coefs(self) -> tuple[str, ...]:
+        """The names of the design columns."""
+        return self._survey.coefs
 
     @property
     def areas(self) -> pd.Index:
         """The area labels, in the population table's order."""
-        return self._areas.labels.copy()
-
-    @property
-    def _units(self) -> Units:
-        if self._microdata is None:
-            raise DataError(
-                "This needs the sampled units, and the fit was saved with microdata=False. Load it "
-                "with sae.load(path, data=...), giving the data that it was fitted to."
-            )
-        return self._microdata
-
-    def _with_rows(self, rows: Ints) -> "SAEData":
-        """Keep some of the sample, for a refit."""
-        units = self._units.take(rows)
-        areas = replace(self._areas, n=np.bincount(units.area, minlength=len(self._areas.n)))
-        information = Information.of(units.x, units.y, units.area)
-        return replace(self, _areas=areas, _microdata=units, _information=information)
-
-    def _in_canonical_order(self) -> "SAEData":
-        """Sort areas and rows, so that a seed's draws do not depend on the tables' order."""
-        order, units = self._areas.by_label, self._units
-        area = np.argsort(order)[units.area]
-        rows = np.lexsort((units.y, area))
-        if ((np.diff(units.y[rows]) == 0) & (np.diff(area[rows]) == 0)).any():
-            rows = np.lexsort((*units.x.T, units.y, area))
-        own = self._areas
-        areas = Areas(
-            own.labels[order], own.n[order], own.size[order], own.mass[order], own.means[order]
-        )
-        return replace(self, _areas=areas, _microdata=replace(units.take(rows), area=area[rows]))
-
-    @property
-    def _population_words(self) -> str:
-        if self._has_census:
-            return f"a census of {counted(int(self._areas.size.sum()), 'unit')}"
-        return "area means"
+        return self._survey.areas.labels.copy()
 
     def __repr__(self) -> str:
-        info, total = self._information, len(self._areas.labels)
+        survey = self._survey
+        counts, labels = survey.information, survey.areas.labels
         return printable(
-            f"SAEData: {self.formula}\n{counted(info.n, 'sampled unit')} in {info.m:,} of "
-            f"{counted(total, 'area')} ({self._areas.labels.name}), with {self._population_words}"
+            f"SAEData: {self.formula}\n{counted(counts.n, 'sampled unit')} in {counts.m:,} of "
+            f"{counted(len(labels), 'area')} ({labels.name}), with {survey.population_words}"
         )
 
 
-def require_prepared(data: Any) -> SAEData:
-    """Refuse anything that did not come from `prepare`."""
+def survey_of(data: Any) -> Survey:
+    """Give what is behind prepared data, or refuse what did not come from `prepare`."""
     if not isinstance(data, SAEData):
         raise DataError(
             "data must come from sae.prepare(formula, sample, ...), not be a "
             f"{type(data).__name__}."
         )
-    return data
+    return data._survey  # noqa: SLF001

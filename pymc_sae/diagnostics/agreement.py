@@ -14,7 +14,7 @@ from pymc_sae._runtime.text import listing, resolve_seed, whole_number
 from pymc_sae.diagnostics.outliers import memberships
 from pymc_sae.models.spec import ModelSpec, scalar_parameters
 from pymc_sae.sampling.contract import Draws
-from pymc_sae.sampling.convergence import quantities
+from pymc_sae.sampling.convergence import is_unmixed, quantities
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLER_TITLES, Run, require_fit
 
@@ -120,7 +120,7 @@ def _batch_memberships(run: Run) -> Floats:
         for cut in _batches(run.draws)
         for chain in range(run.draws.shape[0])
     )
-    return np.stack([memberships(run.data._units, piece) for piece in pieces], axis=-1)
+    return np.stack([memberships(run.data.units, piece) for piece in pieces], axis=-1)
 
 
 def _comparisons(run: Run, reference: Run) -> pd.DataFrame:
@@ -141,7 +141,7 @@ def _comparisons(run: Run, reference: Run) -> pd.DataFrame:
         rows.append(np.stack(columns, axis=-1).reshape(-1, 4))
         labels += [
             (f"unit[{row}]", name)
-            for row in run.data._units.index
+            for row in run.data.units.index
             for name in ("p_secondary", "p_wide")
         ]
     index = pd.MultiIndex.from_tuples(labels, names=["quantity", "statistic"])
@@ -245,8 +245,11 @@ def check_against_gibbs(
     )
     unconverged = {
         name: f"In {name}: {diagnostics.problems[0]}"
-        for name, diagnostics in (("the fit", fit.diagnostics), ("the Gibbs run", of_reference))
-        if diagnostics._unmixed
+        for name, own, diagnostics in (
+            ("the fit", run, fit.diagnostics),
+            ("the Gibbs run", reference, of_reference),
+        )
+        if is_unmixed(own, diagnostics)
     }
     table = _comparisons(run, reference)
     return GibbsCheck(

@@ -19,12 +19,12 @@ def _dataset(run: Run, arrays: dict[str, Any], dims: dict[str, tuple[str, ...]])
     known = {
         "chain": np.arange(chains),
         "draw": np.arange(length),
-        "area": run.data._areas.labels.to_numpy(),
+        "area": run.data.areas.labels.to_numpy(),
         "coef": np.array(run.data.coefs, dtype=object),
         **run.draws.coords,
     }
-    if run.data._microdata is not None:
-        known["unit"] = run.data._units.labels.to_numpy()
+    if run.data.microdata is not None:
+        known["unit"] = run.data.units.labels.to_numpy()
     dataset = xr.Dataset(
         {name: ((*_SAMPLE_DIMS, *dims.get(name, ())), x) for name, x in arrays.items()}
     )
@@ -38,7 +38,7 @@ def _by_unit(run: Run, values: Any) -> xr.Dataset:
 
 
 def _observed(run: Run) -> xr.Dataset:
-    units = run.data._units
+    units = run.data.units
     return xr.Dataset({"y": ("unit", np.array(units.y))}, {"unit": units.labels.to_numpy()})
 
 
@@ -52,10 +52,10 @@ def posterior_groups(run: Run) -> dict[str, xr.Dataset]:
 
 def unit_groups(run: Run) -> dict[str, xr.Dataset]:
     """Give the response and, if it is small enough, the log likelihood."""
-    if run.data._microdata is None:
+    if run.data.microdata is None:
         return {}
     groups = {"observed_data": _observed(run)}
-    if np.prod(run.draws.shape) * run.data._information.n <= MAX_LOG_LIKELIHOOD_VALUES:
+    if np.prod(run.draws.shape) * run.data.information.n <= MAX_LOG_LIKELIHOOD_VALUES:
         groups["log_likelihood"] = _by_unit(
             run, Pointwise(run.data, run.spec, run.draws).all_units()
         )
@@ -64,7 +64,7 @@ def unit_groups(run: Run) -> dict[str, xr.Dataset]:
 
 def predictive_groups(run: Run, max_draws: int | None) -> dict[str, xr.Dataset]:
     """Replicate the sample in its own areas, on the model's scale."""
-    units = run.data._units
+    units = run.data.units
     if max_draws is None:
         max_draws = min(MAX_LOG_LIKELIHOOD_VALUES // len(units.y), 1000)
     numbers = run.draws.spaced(max_draws)

@@ -87,7 +87,7 @@ def spread_grows(run: Run) -> bool:
 
 def _curves(run: Run) -> tuple[list[str], Floats]:
     """List bends that the design cannot follow: squares and cubes, less their linear part."""
-    units = run.data._units
+    units = run.data.units
     basis = Basis.of(units.x, units.y).columns
     axes = {quoted(name): column for name, column in zip(run.data.coefs, units.x.T, strict=True)}
     if len(axes) > 2:
@@ -110,9 +110,9 @@ def _two_sided(z: float, tests: int = 1) -> float:
 
 
 def _scale_advice(run: Run) -> str:
-    if run.data._response.kind == "identity":
+    if run.data.response.kind == "identity":
         return (
-            f"Try logs: log({run.data._response.as_written}) on the left, and logs of any "
+            f"Try logs: log({run.data.response.as_written}) on the left, and logs of any "
             "covariates that measure size"
         )
     return "Try a stronger or weaker transform: log(y + c) with another c, or boxcox(y, lam)"
@@ -174,7 +174,7 @@ def _extremes(z: Floats, labels: pd.Index) -> tuple[float, float, str]:
 
 
 def _area_check(run: Run) -> _Check:
-    areas, draws = run.data._areas, run.draws
+    areas, draws = run.data.areas, run.draws
     sampled = areas.n > 0
     scores = draws.flat("v")[:, sampled] / np.sqrt(draws.flat("sigma2_v"))[:, None]
     z, p_value, outlying = _extremes(scores.mean(axis=0), areas.labels[sampled])
@@ -187,10 +187,10 @@ def _area_check(run: Run) -> _Check:
 
 
 def _normal_outlier_check(run: Run) -> _Check:
-    total, count = np.zeros(run.data._information.n), 0
+    total, count = np.zeros(run.data.information.n), 0
     for errors, _, (variance, _, _) in error_draws(run, _DRAWS):
         total, count = total + errors / np.sqrt(variance), count + 1
-    z, p_value, outlying = _extremes(total / count, run.data._units.index)
+    z, p_value, outlying = _extremes(total / count, run.data.units.index)
     finding = (
         f"The error in row {outlying} is too large for a normal law. DG lets such a unit drag its "
         'area and widen every interval. Check the value, and try model="gdm".'

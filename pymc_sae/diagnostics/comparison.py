@@ -9,9 +9,9 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.text import listing, notify, quoted
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.checks import spread_grows
-from pymc_sae.diagnostics.loo import MAX_REFITS
+from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
 from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.tables.labels import label_text, loose_name
@@ -22,33 +22,33 @@ if TYPE_CHECKING:
 _SMALL_DIFFERENCE = 4.0  # below this the standard error is itself unreliable
 
 
-def _area_texts(data: SAEData) -> np.ndarray:
-    return np.array([label_text(label) for label in data._areas.labels])[data._units.area]
+def _area_texts(data: Survey) -> np.ndarray:
+    return np.array([label_text(label) for label in data.areas.labels])[data.units.area]
 
 
-def _pairing(name: str, data: SAEData, first_name: str, first: SAEData, kind: str) -> Ints:
+def _pairing(name: str, data: Survey, first_name: str, first: Survey, kind: str) -> Ints:
     """Give the positions of a fit's terms that match the first fit's, or refuse the pair."""
     pair = f"{quoted(first_name)} and {quoted(name)}"
-    if loose_name(data._response.column) != loose_name(first._response.column):
+    if loose_name(data.response.column) != loose_name(first.response.column):
         raise DataError(
-            f"{pair} model different response columns, {quoted(first._response.column)} and "
-            f"{quoted(data._response.column)}. Write any transform in the formula, as in "
+            f"{pair} model different response columns, {quoted(first.response.column)} and "
+            f"{quoted(data.response.column)}. Write any transform in the formula, as in "
             "log(y) ~ x, so that the fits can be put on one scale."
         )
-    if data._response != first._response and any(
-        not np.isfinite(own._response.log_jacobian(own._units.raw)).all() for own in (data, first)
+    if data.response != first.response and any(
+        not np.isfinite(own.response.log_jacobian(own.units.raw)).all() for own in (data, first)
     ):
         raise DataError(
             f"{pair} cannot be put on one scale: sqrt has no density at 0. Use sqrt(y + c)."
         )
 
-    raw, areas = (data._units.raw, first._units.raw), (_area_texts(data), _area_texts(first))
+    raw, areas = (data.units.raw, first.units.raw), (_area_texts(data), _area_texts(first))
     if kind == "unit" and np.array_equal(*raw):
         return np.arange(len(raw[0]))
     # Shared covariates tell apart the units of an area that have one response.
     shared = [coef for coef in first.coefs if coef in data.coefs]
     own, other = (
-        np.lexsort((*(d._units.x[:, d.coefs.index(coef)] for coef in shared), area, y))
+        np.lexsort((*(d.units.x[:, d.coefs.index(coef)] for coef in shared), area, y))
         for d, area, y in zip((data, first), areas, raw, strict=True)
     )
     if not np.array_equal(raw[0][own], raw[1][other]):
@@ -61,7 +61,7 @@ def _pairing(name: str, data: SAEData, first_name: str, first: SAEData, kind: st
     if kind == "unit":
         return own[np.argsort(other)]
     sampled = [
-        [label_text(label) for label in d._areas.labels[d._areas.n > 0]] for d in (data, first)
+        [label_text(label) for label in d.areas.labels[d.areas.n > 0]] for d in (data, first)
     ]
     return np.asarray(pd.Index(sampled[0]).get_indexer(sampled[1]))
 
@@ -79,7 +79,7 @@ def _warn_of_fits(fits: Mapping[str, "Fit"]) -> None:
             ConvergenceWarning,
         )
     if uneven := [
-        name for name, fit in fits.items() if fit.model != "dg" and spread_grows(fit._run)
+        name for name, fit in fits.items() if fit.model != "dg" and spread_grows(require_fit(fit))
     ]:
         notify(
             f"In {listing(uneven)} the errors' spread grows with the fitted value. A mixture then "
@@ -129,7 +129,8 @@ def compare(
         name: _pairing(name, data, first, datas[first], kind) for name, data in datas.items()
     }
     results = {
-        name: fit._leave_out(kind, max_refits, executor, progressbar) for name, fit in fits.items()
+        name: leave_out(require_fit(fit), kind, max_refits, executor, progressbar)
+        for name, fit in fits.items()
     }
     for name, result in results.items():
         result.warn(f" of {quoted(name)}")

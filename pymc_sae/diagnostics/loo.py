@@ -12,7 +12,7 @@ from scipy import special
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.arviz_compat import elpd_data, leave_out_weights
 from pymc_sae._runtime.progress import progress
-from pymc_sae._runtime.text import counted, listing, notify
+from pymc_sae._runtime.text import choose, counted, listing, notify, whole_number
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.diagnostics.pointwise import Pointwise
 from pymc_sae.diagnostics.refits import can_refit, refit_terms
@@ -72,12 +72,22 @@ def _importance_sample(terms: Floats) -> Floats:
 def leave_out(
     run: Run, kind: str, max_refits: int, executor: Executor | None, progressbar: bool
 ) -> LeaveOut:
-    """Leave out each unit, or each sampled area."""
+    """Leave out each unit, or each sampled area. The run remembers the result."""
+    kind = choose("kind", kind, ("unit", "area"))
+    key = "leave out", kind, whole_number("max_refits", max_refits, 0)
+    if key not in run.memo:
+        run.memo[key] = _leave_out(run, kind, max_refits, executor, progressbar)
+    return run.memo[key]
+
+
+def _leave_out(
+    run: Run, kind: str, max_refits: int, executor: Executor | None, progressbar: bool
+) -> LeaveOut:
     data, n_samples = run.data, int(np.prod(run.draws.shape))
     if n_samples < _FEWEST_DRAWS:
         raise DataError(f"LOO needs at least {_FEWEST_DRAWS} draws, and the fit has {n_samples}.")
-    terms, sampled = Pointwise(data, run.spec, run.draws), np.flatnonzero(data._areas.n)
-    labels = data._units.labels if kind == "unit" else data._areas.labels[sampled]
+    terms, sampled = Pointwise(data, run.spec, run.draws), np.flatnonzero(data.areas.n)
+    labels = data.units.labels if kind == "unit" else data.areas.labels[sampled]
     pieces: list[Ints] = (
         terms.unit_blocks() if kind == "unit" else list(np.arange(len(sampled))[:, None])
     )

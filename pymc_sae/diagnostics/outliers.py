@@ -10,7 +10,7 @@ from pymc_sae._runtime.arrays import Floats, blocks
 from pymc_sae._runtime.jit import VECTORISE, kernel
 from pymc_sae._runtime.vectormath import vector_exp
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.data.prepared import Units
+from pymc_sae.data.survey import Units
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
 
@@ -61,7 +61,7 @@ def memberships(units: Units, draws: Draws) -> Floats:
 
 def error_draws(run: Run, count: int) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Yield draws of the unit errors, each with its fitted values and its error law."""
-    units, draws = run.data._units, run.draws.take(run.draws.spaced(count))
+    units, draws = run.data.units, run.draws.take(run.draws.spaced(count))
     for beta, v, law in zip(draws.flat("beta"), draws.flat("v"), draws.errors(), strict=True):
         fitted = units.x @ beta + v[units.area]
         yield units.y - fitted, fitted, law
@@ -69,13 +69,13 @@ def error_draws(run: Run, count: int) -> Iterator[tuple[Floats, Floats, Floats]]
 
 def _fitted_values(run: Run) -> Floats:
     """Give each unit's posterior mean of x'beta + v."""
-    units, draws = run.data._units, run.draws
+    units, draws = run.data.units, run.draws
     return units.x @ draws.flat("beta").mean(axis=0) + draws.flat("v").mean(axis=0)[units.area]
 
 
 def outlier_table(run: Run) -> pd.DataFrame:
     """Make the table that `Fit.outliers` returns."""
-    units, labels, theta = run.data._units, run.data._areas.labels, run.draws.flat("theta")
+    units, labels, theta = run.data.units, run.data.areas.labels, run.draws.flat("theta")
     columns = {
         "residual": units.y - _fitted_values(run),
         "theta_residual": (units.y - theta.mean(axis=0)[units.area])

@@ -18,11 +18,11 @@ def _moment_limit(run: Run, name: str) -> Floats | float:
     if name == "sigma2_v":
         return between
     if name == "beta":
-        return np.where(run.data._information.depends_on_areas, 2 * between, 2 * within)
+        return np.where(run.data.information.depends_on_areas, 2 * between, 2 * within)
     if name == "sigma2_2" or (
         name == "sigma2_1"
         and run.spec.kind == "gdm"
-        and run.data._information.n < _NEGLIGIBLE_TAIL_ROWS
+        and run.data.information.n < _NEGLIGIBLE_TAIL_ROWS
     ):
         return 0.0
     return within if name in ("sigma2_e", "sigma2_1") else np.inf

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws
@@ -18,13 +18,13 @@ _MOST_INTEGRATED_UNITS = 50
 class Pointwise:
     """Evaluates the terms under a set of draws. Results are (term, draw)."""
 
-    def __init__(self, data: SAEData, spec: ModelSpec, draws: Draws) -> None:
-        self._units, self._mixture = data._units, spec.kind != "dg"
+    def __init__(self, data: Survey, spec: ModelSpec, draws: Draws) -> None:
+        self._units, self._mixture = data.units, spec.kind != "dg"
         self._integrate = not spec.altered  # a user's term may involve v
         self._beta, self._v = draws.flat("beta"), draws.flat("v")
         self._sigma2_v, self._errors = draws.flat("sigma2_v"), draws.errors()
-        self.rows_of = members(self._units.area, len(data._areas.n))
-        jacobian = data._response.log_jacobian(self._units.raw)
+        self.rows_of = members(self._units.area, len(data.areas.n))
+        jacobian = data.response.log_jacobian(self._units.raw)
         self._jacobian = np.where(np.isfinite(jacobian), jacobian, 0)  # compare refuses the rest
         self._block = BLOCK_VALUES // (4 * len(self._beta))
 

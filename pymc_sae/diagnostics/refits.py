@@ -9,8 +9,8 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Ints, child_seed
 from pymc_sae._runtime.workers import map_in_order
-from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.propriety import check_rank
+from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.pointwise import Pointwise
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
@@ -23,7 +23,7 @@ _MOST_ROUNDS = {"exact": 64, "gibbs": 8, "nuts": 2}
 
 
 def _predictive(
-    data: SAEData, spec: ModelSpec, sampler: Sampler, name: str, seed: int, rows: Ints, kind: str
+    data: Survey, spec: ModelSpec, sampler: Sampler, name: str, seed: int, rows: Ints, kind: str
 ) -> float:
     """Average the held-out density over draws, in rounds: a surprising term's mean is noisy."""
     terms = np.empty(0)
@@ -35,7 +35,7 @@ def _predictive(
         new = (
             pointwise.of_units(rows)
             if kind == "unit"
-            else pointwise.of_area(int(data._units.area[rows[0]]))
+            else pointwise.of_area(int(data.units.area[rows[0]]))
         )
         terms = np.append(terms, new)
         densities = np.exp(terms - terms.max())
@@ -44,14 +44,14 @@ def _predictive(
     return float(terms.max() + np.log(densities.mean()))
 
 
-def _refit(data: SAEData, spec: ModelSpec, seed: int, kind: str, rows: Ints) -> float:
+def _refit(data: Survey, spec: ModelSpec, seed: int, kind: str, rows: Ints) -> float:
     """Use the quickest sampler of the same posterior. Give NaN if it does not exist."""
     name = "exact" if spec.kind == "dg" and not spec.priors else "gibbs"
     name = "nuts" if priors_beyond_gibbs(spec) else name
-    kept = np.delete(np.arange(data._information.n), rows)
+    kept = np.delete(np.arange(data.information.n), rows)
     try:
-        check_rank(data.coefs, data._units.x[kept])
-        sampler = make_sampler(name, data._with_rows(kept), spec)
+        check_rank(data.coefs, data.units.x[kept])
+        sampler = make_sampler(name, data.with_rows(kept), spec)
     except DataError:
         return np.nan
     return _predictive(data, spec, sampler, name, seed, rows, kind)
@@ -77,6 +77,6 @@ def refit_terms(
         for rows in held_out:
             yield _predictive(data, spec, partial(sampler, rows), "nuts", seed, rows, kind)
     else:
-        light = replace(data, _census=None, _sample_source=None)
+        light = replace(data, census=None, sample_source=None)
         refit = partial(_refit, light, ModelSpec(spec.kind, spec.priors), seed, kind)
         yield from map_in_order(refit, held_out, executor)

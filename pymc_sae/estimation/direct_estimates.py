@@ -8,7 +8,8 @@ from scipy import special
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members, stream, sum_by
 from pymc_sae._runtime.text import probability
-from pymc_sae.data.prepared import SAEData, require_prepared
+from pymc_sae.data.prepared import SAEData, survey_of
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By, Grouping, require_sizes, resolve_grouping
 from pymc_sae.estimation.moments import require_log_response
@@ -45,12 +46,13 @@ def direct(
         With the columns of `Fit.estimates`; ``median`` repeats ``estimate``. An unsampled area
         has no estimate, and an area with one unit has no ``sd``.
     """
-    groups = resolve_grouping(require_prepared(data), by)
-    return direct_table(data, as_target(target), groups, probability("ci_prob", ci_prob))
+    survey = survey_of(data)
+    groups = resolve_grouping(survey, by)
+    return direct_table(survey, as_target(target), groups, probability("ci_prob", ci_prob))
 
 
-def _design_weights(data: SAEData) -> Floats:
-    units, areas = data._units, data._areas
+def _design_weights(data: Survey) -> Floats:
+    units, areas = data.units, data.areas
     weights = units.weight
     if weights is None:
         weights = np.nan_to_num(areas.size[units.area] / areas.n[units.area], nan=1.0)
@@ -62,10 +64,8 @@ def _design_weights(data: SAEData) -> Floats:
     return weights if units.mass is None else weights * units.mass
 
 
-def _weighted_means(
-    data: SAEData, values: Floats, group: Ints, count: int
-) -> tuple[Floats, Floats]:
-    units, areas, weights = data._units, data._areas, _design_weights(data)
+def _weighted_means(data: Survey, values: Floats, group: Ints, count: int) -> tuple[Floats, Floats]:
+    units, areas, weights = data.units, data.areas, _design_weights(data)
     mass = sum_by(group, weights, count)
     with np.errstate(invalid="ignore", divide="ignore"):
         means = sum_by(group, weights * values, count) / mass
@@ -84,8 +84,8 @@ def _weighted_means(
     return means, np.sqrt(sum_by(cells[:, 0], spread * unsampled_share, count))
 
 
-def _bootstrapped(data: SAEData, target: Target, group: Ints, count: int) -> tuple[Floats, Floats]:
-    raw, weights = data._units.raw, _design_weights(data)
+def _bootstrapped(data: Survey, target: Target, group: Ints, count: int) -> tuple[Floats, Floats]:
+    raw, weights = data.units.raw, _design_weights(data)
     estimate, sd = np.full((2, count), np.nan)
     for number, own in enumerate(members(group, count)):
         if not (n := len(own)):
@@ -104,9 +104,9 @@ def _bootstrapped(data: SAEData, target: Target, group: Ints, count: int) -> tup
     return estimate, sd
 
 
-def direct_table(data: SAEData, target: Target, groups: Grouping, ci_prob: float) -> pd.DataFrame:
+def direct_table(data: Survey, target: Target, groups: Grouping, ci_prob: float) -> pd.DataFrame:
     """Make the table of direct estimates."""
-    units, group, count = data._units, groups.of_units(data), len(groups.labels)
+    units, group, count = data.units, groups.of_units(data), len(groups.labels)
     if target.kind in ("theta", "geometric_mean"):
         estimate, sd = _weighted_means(data, units.y, group, count)
     elif target.adds_up:
@@ -124,7 +124,7 @@ def direct_table(data: SAEData, target: Target, groups: Grouping, ci_prob: float
     if target.kind == "geometric_mean":
         require_log_response(data)
         sd = sd * np.exp(estimate)
-        estimate, lower, upper = map(data._response.inverse, (estimate, lower, upper))
+        estimate, lower, upper = map(data.response.inverse, (estimate, lower, upper))
     elif target.kind in ("poverty_rate", "poverty_gap", "gini"):
         least = min(units.raw.min(), 0)
         lower, upper = np.clip(

@@ -68,7 +68,7 @@ class _Answer:
 
 def _direct_figure(predictor: Predictor, target: Target) -> Floats:
     data = predictor.run.data
-    if data._units.weight is None and (data._areas.n == 0).any():
+    if data.units.weight is None and (data.areas.n == 0).any():
         raise DataError(
             'benchmark="direct" needs survey weights when some areas are unsampled. Name their '
             "column with weights= in prepare; for a simple random sample, a constant serves."
@@ -83,7 +83,7 @@ def _benchmarked(
     is_direct = isinstance(benchmark, str)
     figures = _direct_figure(predictor, target) if is_direct else outside_figures(benchmark, level)
     constraint = Constraint(
-        level, figures, weights, target.bounds(predictor.run.data._response.least)
+        level, figures, weights, target.bounds(predictor.run.data.response.least)
     )
     if is_direct:
         estimate = summarise(areas.values, areas.heavy, 0.9)["estimate"]
@@ -139,7 +139,7 @@ def estimates(predictor: Predictor, request: Request, ci_prob: float) -> pd.Data
     for answer in answers:
         summary = summarise(answer.predicted.values, answer.predicted.heavy, ci_prob)
         if answer.shifted_to is not None:
-            bounds = answer.target.bounds(predictor.run.data._response.least)
+            bounds = answer.target.bounds(predictor.run.data.response.least)
             summary = shifted_summary(summary, answer.shifted_to, bounds)
         tables[answer.target.name] = estimates_table(groups, summary)
         notes[answer.target.name] = _notes(predictor, answer, groups)

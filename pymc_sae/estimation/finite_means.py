@@ -9,13 +9,13 @@ from pymc_sae.sampling.run import Run
 def can_predict_from_means(run: Run) -> bool:
     """Tell whether the fit has all that `finite_means` needs, and no census to use instead."""
     data = run.data
-    sized = not np.isnan(data._areas.size).any()
-    return sized and not data._has_census and data._response.kind == "identity"
+    sized = not np.isnan(data.areas.size).any()
+    return sized and not data.has_census and data.response.kind == "identity"
 
 
 def finite_means(run: Run) -> Floats:
     """Give (draw, area) means: the observed units as they are, and the rest predicted."""
-    areas, units, draws = run.data._areas, run.data._units, run.draws
+    areas, units, draws = run.data.areas, run.data.units, run.draws
     rows = np.lexsort((units.y, units.area))  # so that the rounding ignores the table's order
     count, unobserved = len(areas.n), areas.size - areas.n
     observed = sum_by(units.area[rows], units.y[rows], count)

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Floats, Ints, members, sum_by
 from pymc_sae._runtime.text import listing, quoted
 from pymc_sae.data.census import Census, LabelColumn, add_in_order
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.tables.labels import (
     LabelMatcher,
@@ -47,10 +47,10 @@ class Grouping:
     column: LabelColumn | None = None  # only then
     of_sample: Ints | None = None  # only then
 
-    def of_units(self, data: SAEData) -> Ints:
+    def of_units(self, data: Survey) -> Ints:
         """Give each sampled unit's group."""
         if self.of_area is not None:
-            return self.of_area[data._units.area]
+            return self.of_area[data.units.area]
         if self.of_sample is None:
             raise DataError(f"The sample needs the column {quoted(self.labels.name)} too.")
         return self.of_sample
@@ -74,21 +74,21 @@ class Grouping:
         return combined
 
 
-def require_sizes(data: SAEData, purpose: str) -> None:
+def require_sizes(data: Survey, purpose: str) -> None:
     """Refuse what cannot be done without population sizes."""
-    if np.isnan(data._areas.size).any():
+    if np.isnan(data.areas.size).any():
         raise DataError(
             f"{purpose} needs each area's population size. Name its column with size= in prepare "
             "(--size on the command line)."
         )
 
 
-def require_census(data: SAEData, purpose: str) -> Census:
+def require_census(data: Survey, purpose: str) -> Census:
     """Give the census, or say how to supply one."""
-    if data._census is not None:
-        data._census.source.check_unchanged()
-        return data._census
-    if data._has_census:
+    if data.census is not None:
+        data.census.source.check_unchanged()
+        return data.census
+    if data.has_census:
         raise DataError(
             f"{purpose} needs the census, which a saved fit does not hold. Load the fit with "
             "sae.load(path, data=...), giving the data that it was fitted to (--sample and "
@@ -100,25 +100,25 @@ def require_census(data: SAEData, purpose: str) -> Census:
     )
 
 
-def _of_whole_areas(data: SAEData, labels: pd.Index, of_area: Ints) -> Grouping:
-    areas, count = data._areas, len(labels)
+def _of_whole_areas(data: Survey, labels: pd.Index, of_area: Ints) -> Grouping:
+    areas, count = data.areas, len(labels)
     n = sum_by(of_area, areas.n.astype(float), count).astype(int)
     return Grouping(
         labels, n, sum_by(of_area, areas.size, count), sum_by(of_area, areas.mass, count), of_area
     )
 
 
-def _from_means(data: SAEData, by: str) -> Grouping:
-    table = pd.DataFrame(data._areas.groupings, index=data._areas.labels, dtype=object)
+def _from_means(data: Survey, by: str) -> Grouping:
+    table = pd.DataFrame(data.areas.groupings, index=data.areas.labels, dtype=object)
     source = FrameSource(table, "the means table")
     codes, labels = complete_labels(table[source.find(by)], source.title)
     refuse_lookalikes(labels, by, source.title)
     return _of_whole_areas(data, label_index(labels, by), codes)
 
 
-def _sample_groups(data: SAEData, by: str, labels: list[Any]) -> Ints | None:
+def _sample_groups(data: Survey, by: str, labels: list[Any]) -> Ints | None:
     """Read the groups from the sample's own column, when no key links it to the census."""
-    source, kept = data._sample_source
+    source, kept = data.sample_source
     if not source.has(by):
         return None
     source.check_unchanged()
@@ -131,7 +131,7 @@ def _sample_groups(data: SAEData, by: str, labels: list[Any]) -> Ints | None:
     return positions[codes]
 
 
-def _from_census(data: SAEData, by: str) -> Grouping:
+def _from_census(data: Survey, by: str) -> Grouping:
     census = require_census(data, f"Grouping by {quoted(by)}")
     decoder, column = census.decoder, LabelColumn(census.source, by)
     names = [decoder.area.name, column.name, *([decoder.weight.name] if decoder.weight else [])]
@@ -161,9 +161,9 @@ def _from_census(data: SAEData, by: str) -> Grouping:
     return Grouping(labels, n, sums[0], sums[1], None, column, of_sample)
 
 
-def resolve_grouping(data: SAEData, by: By) -> Grouping:
+def resolve_grouping(data: Survey, by: By) -> Grouping:
     """Find the groups. For a census this takes one pass over two of its columns."""
-    areas = data._areas
+    areas = data.areas
     if by is not None and by is not OVERALL and not isinstance(by, str):
         raise DataError(f"by must be one column's name or sae.OVERALL, not {quoted(by)}.")
     if by is None or (by is not OVERALL and loose_name(by) == loose_name(str(areas.labels.name))):
@@ -173,4 +173,4 @@ def resolve_grouping(data: SAEData, by: By) -> Grouping:
         return _of_whole_areas(
             data, pd.Index(["overall"], name="area"), np.zeros(len(areas.n), dtype=int)
         )
-    return _from_census(data, by) if data._has_census else _from_means(data, by)
+    return _from_census(data, by) if data.has_census else _from_means(data, by)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from pymc_sae._runtime.arrays import Bools
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.sampling.run import Run
 
 
-def require_log_response(data: SAEData) -> None:
+def require_log_response(data: Survey) -> None:
     """Refuse a geometric mean where exp(theta) is not one."""
-    if data._response.kind != "log":
+    if data.response.kind != "log":
         raise DataError(
             'The target "geometric_mean" is exp(theta), so it needs a log response, as in '
             '"log(y) ~ x". For this formula use "theta" or "mean".'
@@ -19,7 +19,7 @@ def require_log_response(data: SAEData) -> None:
 
 def areas_lacking_moments(run: Run, *, original_scale: bool) -> Bools:
     """Flag the areas in which a target that grows with y has no posterior variance."""
-    response, unsampled = run.data._response, run.data._areas.n == 0
+    response, unsampled = run.data.response, run.data.areas.n == 0
     # The target grows like the SDs to this power.
     growth = 1.0
     if original_scale:

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.limits import check_draw_memory
 from pymc_sae._runtime.text import quoted
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.census_pass import Job, Work, predict_census
 from pymc_sae.estimation.finite_means import can_predict_from_means, finite_means
@@ -37,20 +37,20 @@ class Predicted:
     heavy: Bools  # the groups where moments do not exist
 
 
-def _needs_census(data: SAEData, target: Target) -> bool:
+def _needs_census(data: Survey, target: Target) -> bool:
     if target.kind in ("mean", "total"):
-        return data._has_census or data._response.kind != "identity"
+        return data.has_census or data.response.kind != "identity"
     return target.kind not in ("theta", "geometric_mean")
 
 
-def check_available(data: SAEData, targets: list[Target]) -> None:
+def check_available(data: Survey, targets: list[Target]) -> None:
     """Refuse targets that these data cannot give."""
     for target in targets:
         purpose = f"The target {quoted(target.name)}"
         if target.kind == "geometric_mean":
             require_log_response(data)
         elif _needs_census(data, target):
-            linear = target.kind in ("mean", "total") and not data._has_census
+            linear = target.kind in ("mean", "total") and not data.has_census
             require_census(data, purpose + " of a transformed response" * linear)
         elif target.kind != "theta":
             require_sizes(data, purpose)
@@ -80,11 +80,11 @@ class Predictor:
 
     def weights(self, target: Target) -> Floats | None:
         """Give the weights that combine areas' values; a total's simply add."""
-        return None if target.kind == "total" else np.nan_to_num(self.run.data._areas.mass, nan=1.0)
+        return None if target.kind == "total" else np.nan_to_num(self.run.data.areas.mass, nan=1.0)
 
     def combined(self, target: Target, areas: Predicted, groups: Grouping) -> Predicted:
         """Combine areas' draws into their groups', draw by draw."""
-        if groups.labels is self.run.data._areas.labels:
+        if groups.labels is self.run.data.areas.labels:
             return areas
         groups.whole_areas(f"The target {quoted(target.name)}")
         heavy = groups.combine(areas.heavy.astype(float), None) > 0
@@ -118,7 +118,7 @@ class Predictor:
         if target.kind in ("mean", "total"):
             means = self.finite_means()
             assert means is not None
-            values = means * data._areas.size if target.kind == "total" else means
+            values = means * data.areas.size if target.kind == "total" else means
         else:
             values = draws.flat("theta")
         numbers = draws.spaced(max_draws)
@@ -127,7 +127,7 @@ class Predictor:
         predicted = self.combined(target, areas, groups)
         if target.kind == "geometric_mean":
             return Predicted(
-                data._response.inverse(predicted.values), numbers, np.ones_like(predicted.heavy)
+                data.response.inverse(predicted.values), numbers, np.ones_like(predicted.heavy)
             )
         return predicted
 
@@ -136,7 +136,7 @@ class Predictor:
     ) -> list[Predicted]:
         data = self.run.data
         if max_draws is None:
-            max_draws = max(_UNIT_DRAWS // max(int(np.nansum(data._areas.size)), 1), _FEWEST_DRAWS)
+            max_draws = max(_UNIT_DRAWS // max(int(np.nansum(data.areas.size)), 1), _FEWEST_DRAWS)
         numbers = self.run.draws.spaced(max_draws)
         level = id(groups)  # groupings are kept too, so this identifies one
 
@@ -167,10 +167,10 @@ class Predictor:
             3 * len(targets) * len(groups.labels) * run.draws.shape[0] * len(numbers), "max_draws="
         )
         posterior = posterior_for_units(
-            run.draws.take(numbers), numbers, data._response, run.settings.seed
+            run.draws.take(numbers), numbers, data.response, run.settings.seed
         )
         observed = (
-            pd.Series(data._units.raw, census.links.position)
+            pd.Series(data.units.raw, census.links.position)
             if census.links
             else pd.Series([], np.empty(0, int), float)
         )

@@ -12,9 +12,10 @@ from pymc_sae._runtime.display import Worded
 from pymc_sae._runtime.text import counted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct_table
-from pymc_sae.estimation.grouping import By
+from pymc_sae.estimation.grouping import By, resolve_grouping
 from pymc_sae.estimation.summaries import require_estimates
 from pymc_sae.estimation.targets import as_target
+from pymc_sae.sampling.run import require_fit
 
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
@@ -150,7 +151,8 @@ def compare_direct(
         It prints Brown's test, the gain in CV and the count of each flag.
     """
     check_thresholds(caution, suppress)
-    direct = direct_table(fit.data, as_target(target), fit._predictor.grouping(by), 0.9)
+    data = require_fit(fit).data
+    direct = direct_table(data, as_target(target), resolve_grouping(data, by), 0.9)
     return compare_tables(
         fit.estimates(target, by=by, benchmark=benchmark), direct, caution, suppress
     )

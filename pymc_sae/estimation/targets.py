@@ -207,7 +207,7 @@ def as_target(target: Any) -> Target:
     if isinstance(target, str):
         return _from_text(target)
     if isinstance(target, Indicator):
-        return Target(repr(target), target._kind, target._argument)
+        return Target(repr(target), target._kind, target._argument)  # noqa: SLF001
     if any(target is maker for maker in (gini, *_WITH_ARGUMENT.values())):
         raise DataError(f"Call {target.__name__}(...) to make the indicator, and pass the result.")
     if not callable(target):

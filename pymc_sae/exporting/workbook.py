@@ -15,6 +15,7 @@ from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.publication import publication_flags
 from pymc_sae.fitting import Fit
+from pymc_sae.sampling.run import require_fit
 
 _MOST_ROWS = 1_048_575  # under the header, in Excel
 _WIDEST = 100
@@ -46,10 +47,10 @@ def fit_sheets(
         "Intervals": f"{100 * share:g}%, equal-tailed" if share else "",
         "Note": estimates.attrs.get("note", ""),
         "Flags": f"caution when the CV is above {caution:.1%}, suppress above {suppress:.1%}",
-        **provenance(fit._run),
+        **provenance(require_fit(fit)),
         "Convergence": fit.diagnostics.verdict,
     }
-    if microdata and fit.data._microdata is not None:
+    if microdata and require_fit(fit).data.microdata is not None:
         outliers = fit.outliers()
         order = np.argsort(-outliers["residual"].abs().to_numpy(), kind="stable")
         names = [name or "row" for name in outliers.index.names]

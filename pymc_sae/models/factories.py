@@ -9,7 +9,8 @@ import pymc as pm
 import pytensor
 
 from pymc_sae._runtime.text import choose
-from pymc_sae.data.prepared import SAEData, require_prepared
+from pymc_sae.data.prepared import SAEData, survey_of
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.paper import build_paper
 from pymc_sae.models.priors import check_priors
@@ -38,7 +39,7 @@ def dg_model(
         With ``beta``, ``v``, ``theta``, ``sigma2_v``, ``sigma2_e``, the Potential
         ``variance_prior`` and the observed ``y``.
     """
-    return _checked_model("dg", data, parameterization, priors)
+    return _checked_model("dg", survey_of(data), parameterization, priors)
 
 
 def cdm_model(
@@ -62,7 +63,7 @@ def cdm_model(
     pymc.Model
         With the same variables as `gdm_model`.
     """
-    return _checked_model("cdm", data, parameterization, priors)
+    return _checked_model("cdm", survey_of(data), parameterization, priors)
 
 
 def gdm_model(
@@ -91,7 +92,7 @@ def gdm_model(
         Potential ``variance_prior`` and the observed ``y``. Extend it inside ``with model:``, and
         sample it with `fit` or ``pm.sample``.
     """
-    return _checked_model("gdm", data, parameterization, priors)
+    return _checked_model("gdm", survey_of(data), parameterization, priors)
 
 
 @dataclass(frozen=True)
@@ -119,12 +120,12 @@ def _same_objects(now: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
     return len(now) == len(before) and all(a is b for a, b in zip(now, before, strict=True))
 
 
-def build_model(data: SAEData, spec: ModelSpec) -> tuple[pm.Model, ModelArrays | None]:
+def build_model(data: Survey, spec: ModelSpec) -> tuple[pm.Model, ModelArrays | None]:
     """Build a model; for a whitened one, also give the variables that hold its data."""
     coords = {
-        "area": data._areas.labels.tolist(),
+        "area": data.areas.labels.tolist(),
         "coef": list(data.coefs),
-        "unit": np.arange(len(data._units.y)),
+        "unit": np.arange(len(data.units.y)),
     }
     with pm.Model(coords=coords, model=None) as model:
         if spec.parameterization == "paper":
@@ -138,23 +139,21 @@ def build_model(data: SAEData, spec: ModelSpec) -> tuple[pm.Model, ModelArrays |
     return model, arrays
 
 
-def checked_priors(kind: str, data: SAEData, priors: Any) -> dict[str, Prior]:
+def checked_priors(kind: str, data: Survey, priors: Any) -> dict[str, Prior]:
     """Check the user's priors, and that the posterior is proper with them."""
     checked = check_priors(kind, priors, len(data.coefs))
-    if problem := data._information.problem(unit_variances(kind), checked):
+    if problem := data.information.problem(unit_variances(kind), checked):
         raise DataError(problem)
     return checked
 
 
-def _checked_model(kind: str, data: SAEData, parameterization: str, priors: Any) -> pm.Model:
+def _checked_model(kind: str, data: Survey, parameterization: str, priors: Any) -> pm.Model:
     form = choose("parameterization", parameterization, ("whitened", "paper"))
-    spec = ModelSpec(
-        kind, checked_priors(kind, require_prepared(data), priors), parameterization=form
-    )
+    spec = ModelSpec(kind, checked_priors(kind, data, priors), parameterization=form)
     model, arrays = build_model(data, spec)
-    model._sae_origin = _Origin(
+    model.sae_origin = _Origin(
         spec,
-        data._digest,
+        data.digest,
         frozenset(model.named_vars),
         _density_terms(model),
         _settings(model),
@@ -177,16 +176,16 @@ def snapshot(model: pm.Model) -> pm.Model:
     return copy
 
 
-def inspect_model(model: Any, data: SAEData) -> ModelSpec:
+def inspect_model(model: Any, data: Survey) -> ModelSpec:
     """Tell which factory a model came from, and what has been done to it since."""
-    origin = getattr(model, "_sae_origin", None)
+    origin = getattr(model, "sae_origin", None)
     if not isinstance(origin, _Origin):
         raise DataError(
             'model must be "dg", "cdm", "gdm", or a pm.Model from sae.dg_model, sae.cdm_model or '
             "sae.gdm_model. Edit such a model inside `with model:`; a copy, as pm.do makes, can be "
             "sampled with pm.sample."
         )
-    if origin.digest != data._digest or any(
+    if origin.digest != data.digest or any(
         array.get_value(borrow=True) is not value for array, value in origin.arrays
     ):
         raise DataError("The model was built from other data. Build it from the data that you fit.")

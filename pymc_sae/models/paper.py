@@ -13,14 +13,14 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Interval
 
 from pymc_sae.data.basis import Basis
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.models.priors import add_variance_prior, truncated_above
 from pymc_sae.models.spec import Prior
 
 
-def build_paper(kind: str, data: SAEData, priors: Mapping[str, Prior]) -> None:
+def build_paper(kind: str, data: Survey, priors: Mapping[str, Prior]) -> None:
     """Add the hierarchy to the current model."""
-    units, q = data._units, len(data.coefs)
+    units, q = data.units, len(data.coefs)
     # A flat prior would start its chain near 0 or 1, whatever the data's scale.
     basis = Basis.of(units.x, units.y)
     least_squares, spread = basis.beta(np.zeros(q)), basis.scale**2
@@ -40,7 +40,7 @@ def build_paper(kind: str, data: SAEData, priors: Mapping[str, Prior]) -> None:
     beta = parameter("beta", pm.Flat, least_squares, dims="coef")
     sigma2_v = parameter("sigma2_v", pm.HalfFlat, spread / 2)
     v = pm.Normal("v", 0, pt.sqrt(sigma2_v), dims="area")
-    pm.Deterministic("theta", pt.dot(data._areas.means, beta) + v, dims="area")
+    pm.Deterministic("theta", pt.dot(data.areas.means, beta) + v, dims="area")
     mean = pt.dot(units.x, beta) + v[units.area]
 
     if kind == "dg":

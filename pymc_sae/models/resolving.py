@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from pymc_sae._runtime.text import choose
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import KINDS, ModelSpec
 
 
-def resolve_model(model: Any, data: SAEData, priors: Mapping[str, Any] | None) -> ModelSpec:
+def resolve_model(model: Any, data: Survey, priors: Mapping[str, Any] | None) -> ModelSpec:
     """Check a model's name with any priors, or a model object."""
     if isinstance(model, str) and priors is None:
         return ModelSpec(choose("model", model, KINDS))

@@ -10,7 +10,7 @@ from scipy import linalg, special
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae.data.basis import Basis
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 
 BLOCK_ROWS = 256
 _EM_STEPS = 25
@@ -103,9 +103,9 @@ def _blocked(x: Floats) -> Floats:
     return np.ascontiguousarray(padded.reshape(-1, BLOCK_ROWS, x.shape[1]).transpose(0, 2, 1))
 
 
-def model_arrays(data: SAEData, kind: str) -> ModelArrays:
+def model_arrays(data: Survey, kind: str) -> ModelArrays:
     """Compute the arrays, on the user's scale."""
-    units, m = data._units, len(data._areas.n)
+    units, m = data.units, len(data.areas.n)
     basis = Basis.of(units.x, units.y)
     x, scale = basis.columns, basis.scale
     estimate = _em(x, basis.residual, units.area, m, mixture=kind != "dg")
@@ -120,11 +120,11 @@ def model_arrays(data: SAEData, kind: str) -> ModelArrays:
         area=units.area.astype(np.int64),
         design=_blocked(x),
         area_sums=np.column_stack([totals, sums]),
-        area_means=np.ascontiguousarray(data._areas.means @ basis.to_beta),
+        area_means=np.ascontiguousarray(data.areas.means @ basis.to_beta),
         coef_maps=np.vstack(
             [basis.fitted + scale * estimate.gamma, scale * estimate.root, basis.to_beta]
         ),
         scatter=np.ascontiguousarray(within.T @ within),
         centres=_centres(estimate, scale, len(x)),
-        steps=_steps(kind, len(x), data._information.m),
+        steps=_steps(kind, len(x), data.information.m),
     )

@@ -25,6 +25,7 @@ from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.tables import axis_title, table_of, target_name
+from pymc_sae.sampling.run import require_fit
 from pymc_sae.tables.labels import label_text
 
 _MOST_NAMED = 60
@@ -112,7 +113,7 @@ def side_by_side(
     """
     if not isinstance(sources, Mapping) or not sources:
         raise DataError('side_by_side needs a dict of fits or tables, such as {"GDM": a, "DG": b}.')
-    scales = {fit.data._response for fit in sources.values() if isinstance(fit, Fit)}
+    scales = {require_fit(fit).data.response for fit in sources.values() if isinstance(fit, Fit)}
     if (
         isinstance(target, str)
         and target == "theta"
@@ -253,5 +254,5 @@ def cvs(
     """
     check_thresholds(caution, suppress)
     model = table_of(fit, target, by)
-    survey = None if fit.data._microdata is None else direct(fit.data, target, by=by)
+    survey = None if require_fit(fit).data.microdata is None else direct(fit.data, target, by=by)
     return draw_cvs(model, survey, caution, suppress)

@@ -51,7 +51,7 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
     )
     if column == "p_secondary":
         prior = 0.25 if fit.model == "gdm" else 0.5
-        if "p_e" not in fit._run.spec.priors:
+        if "p_e" not in require_fit(fit).spec.priors:
             axes.axhline(prior, color=GREY, linestyle="--", linewidth=1, label="prior probability")
             axes.legend(frameon=False, loc="lower right")
     likely = np.flatnonzero((y > 0.5) & (y > np.median(y) + 0.15))
@@ -106,7 +106,7 @@ def error_density(fit: Fit) -> Figure:
         Two panels.
     """
     run = require_fit(fit)
-    count = int(np.clip(1_000_000 // run.data._information.n, 4, _DRAWS))
+    count = int(np.clip(1_000_000 // run.data.information.n, 4, _DRAWS))
     errors = np.concatenate([own for own, _, _ in error_draws(run, count)])
     parameters = run.draws.take(run.draws.spaced(400)).errors()
     figure, panels = new_figure(9, 3.8, columns=2)
@@ -170,7 +170,7 @@ def qq(fit: Fit) -> Figure:
         Two panels of normal scores, averaged over draws, with pointwise 95% bands.
     """
     run = require_fit(fit)
-    total, count = np.zeros(run.data._information.n), 0
+    total, count = np.zeros(run.data.information.n), 0
     for errors, _, parameters in error_draws(run, _DRAWS):
         tail = _mixture(lambda x, sd: special.ndtr(-np.abs(x) / sd), errors, parameters)
         total, count = (
@@ -178,7 +178,7 @@ def qq(fit: Fit) -> Figure:
             count + 1,
         )
     draws = run.draws.take(run.draws.spaced(10 * _DRAWS))
-    effects = draws.flat("v")[:, run.data._areas.n > 0] / np.sqrt(draws.flat("sigma2_v"))[:, None]
+    effects = draws.flat("v")[:, run.data.areas.n > 0] / np.sqrt(draws.flat("sigma2_v"))[:, None]
     figure, panels = new_figure(9, 4.2, columns=2)
     _qq_panel(panels[0], total / count, f"Unit errors, under {fit.model.upper()}")
     _qq_panel(panels[1], np.sort(effects).mean(axis=0), "Area effects")

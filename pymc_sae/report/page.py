@@ -12,6 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pymc_sae import plots
+from pymc_sae._runtime.display import words_of
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.checks import check_model
@@ -126,7 +127,7 @@ def _section(
         "pictures": pictures,
         "comparison": None
         if survey is None
-        else compare_tables(table, survey, caution, suppress)._words(),
+        else words_of(compare_tables(table, survey, caution, suppress)),
     }
 
 
@@ -155,7 +156,7 @@ def _units(fit: Fit) -> dict[str, Any]:
             for row, area, residual, *rest in top.itertuples(name=None)
         ],
         "pictures": pictures,
-        "check": check._words(),
+        "check": words_of(check),
         "check_ok": check.ok,
         "check_pictures": [
             _picture(plots.error_density(fit), "The fitted error law over the residuals."),
@@ -204,7 +205,7 @@ def write_report(
     check_thresholds(caution, suppress)
     check_writable(path)
     table = fit.estimates() if estimates is None else require_estimates(estimates)
-    microdata = microdata and run.data._microdata is not None
+    microdata = microdata and run.data.microdata is not None
     if table.index.nlevels > 1:
         tables = {str(name): table.loc[name] for name in table.index.unique(0)}
     else:
@@ -216,7 +217,7 @@ def write_report(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     page = environment.from_string(source).render(
-        title=title or f"Small area estimates of {run.data._response.column}",
+        title=title or f"Small area estimates of {run.data.response.column}",
         sections=[
             _section(fit, name, own, microdata, caution, suppress) for name, own in tables.items()
         ],
@@ -224,7 +225,7 @@ def write_report(
         level=f"{100 * table.attrs['ci_prob']:g}% " if "ci_prob" in table.attrs else "",
         thresholds=(f"{caution:.1%}", f"{suppress:.1%}"),
         converged=fit.diagnostics.ok,
-        convergence=fit.diagnostics._words(),
+        convergence=words_of(fit.diagnostics),
         units=_units(fit) if microdata else None,
         parameters=_parameters(fit),
         model=fit.model,

@@ -23,7 +23,7 @@ _COLLAPSED = 1e-20  # the narrow variance over the wide
 def quantities(run: Run, name: str) -> tuple[list[str], Floats]:
     """Give a variable's elements: their names, and their draws as (element, chain, draw)."""
     values = run.draws.variables[name]
-    known = {"area": run.data._areas.labels, "coef": run.data.coefs, **run.draws.coords}
+    known = {"area": run.data.areas.labels, "coef": run.data.coefs, **run.draws.coords}
     dims = zip(run.draws.dims.get(name, ()), values.shape[2:], strict=True)
     axes = [list(map(str, known.get(dim, range(size)))) for dim, size in dims]
     names = [
@@ -77,8 +77,6 @@ class Diagnostics(Worded):
     table: pd.DataFrame
     divergences: int
     problems: tuple[str, ...]
-    _unmixed: bool = False
-    _collapsed: bool = False
 
     @property
     def ok(self) -> bool:
@@ -135,7 +133,7 @@ def _geometry_problems(run: Run, divergences: int) -> Iterator[str]:
         )
 
 
-def _has_collapsed(run: Run) -> bool:
+def has_collapsed(run: Run) -> bool:
     """Tell whether a chain fell into the spike at variance 0, after which its draws are NaN."""
     narrow, wide, _ = run.draws.errors().T
     return run.spec.kind != "dg" and not (narrow > _COLLAPSED * wide).all()
@@ -145,12 +143,16 @@ def diagnose(run: Run) -> Diagnostics:
     """Run every check."""
     table = _table(run)
     divergences = int(np.sum(run.draws.stats.get("diverging", 0)))
-    if _has_collapsed(run):  # the other checks then fail too, with advice that cannot help
+    if has_collapsed(run):  # the other checks then fail too, with advice that cannot help
         problem = (
             "A mixture variance collapsed to 0, as happens when responses are tied or rounded. Use "
             'model="dg", or give sigma2_1 and sigma2_2 proper priors.'
         )
-        return Diagnostics(table, divergences, (problem,), _unmixed=True, _collapsed=True)
-    mixing = list(_mixing_problems(run, table))
-    problems = (*mixing, *_geometry_problems(run, divergences))
-    return Diagnostics(table, divergences, problems, _unmixed=bool(mixing))
+        return Diagnostics(table, divergences, (problem,))
+    problems = (*_mixing_problems(run, table), *_geometry_problems(run, divergences))
+    return Diagnostics(table, divergences, problems)
+
+
+def is_unmixed(run: Run, diagnostics: Diagnostics) -> bool:
+    """Tell whether the chains are too short or disagree, as opposed to having diverged."""
+    return has_collapsed(run) or any(_mixing_problems(run, diagnostics.table))

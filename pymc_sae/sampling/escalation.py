@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from pymc_sae._runtime.limits import MAX_DRAW_BYTES, check_draw_memory
 from pymc_sae._runtime.progress import progress
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Settings
-from pymc_sae.sampling.convergence import Diagnostics, diagnose
+from pymc_sae.sampling.convergence import Diagnostics, diagnose, has_collapsed, is_unmixed
 from pymc_sae.sampling.run import Run, make_sampler
 
 MAX_DRAWS = 16_000  # a chain, when the user has not said how many
@@ -25,7 +25,7 @@ def _draws_for_areas(count: int) -> int:
 
 
 def first_settings(
-    data: SAEData,
+    data: Survey,
     sampler: str,
     draws: int | None,
     tune: int | None,
@@ -34,11 +34,11 @@ def first_settings(
     progressbar: bool,
 ) -> Settings:
     """Choose what the user left open."""
-    small = data._information.n <= _SMALL_SAMPLE
+    small = data.information.n <= _SMALL_SAMPLE
     if draws is None and small:
         draws = 4000 if sampler == "gibbs" else 2500
     elif draws is None:
-        draws = _draws_for_areas(len(data._areas.n)) if sampler == "nuts" else 1000
+        draws = _draws_for_areas(len(data.areas.n)) if sampler == "nuts" else 1000
     if tune is None:
         tune = 500 if small else 300
     target_accept = _TARGET_ACCEPTS[1 if small else 0]
@@ -46,20 +46,19 @@ def first_settings(
     return Settings(draws, tune, chains, seed, progressbar, target_accept, near_normal=not small)
 
 
-def _stored_values(data: SAEData, settings: Settings) -> int:
-    per_draw = 2 * len(data._areas.n) + len(data.coefs) + 30  # with the sampler's own statistics
+def _stored_values(data: Survey, settings: Settings) -> int:
+    per_draw = 2 * len(data.areas.n) + len(data.coefs) + 30  # with the sampler's own statistics
     return settings.chains * (settings.draws + settings.tune) * per_draw
 
 
-def _next_settings(
-    data: SAEData, settings: Settings, diagnostics: Diagnostics, may_lengthen: bool
-) -> Settings:
-    if diagnostics._collapsed:
+def _next_settings(run: Run, diagnostics: Diagnostics, may_lengthen: bool) -> Settings:
+    data, settings = run.data, run.settings
+    if has_collapsed(run):
         return settings
     stricter = [target for target in _TARGET_ACCEPTS if target > settings.target_accept]
     if diagnostics.divergences and stricter:
         return replace(settings, target_accept=stricter[0], near_normal=False)
-    if diagnostics._unmixed and may_lengthen:
+    if may_lengthen and is_unmixed(run, diagnostics):
         longer = replace(settings, draws=min(2 * settings.draws, MAX_DRAWS))
         if 8 * _stored_values(data, longer) <= MAX_DRAW_BYTES:
             return longer
@@ -67,7 +66,7 @@ def _next_settings(
 
 
 def sample_until_converged(
-    data: SAEData, spec: ModelSpec, sampler_name: str, settings: Settings, *, may_lengthen: bool
+    data: Survey, spec: ModelSpec, sampler_name: str, settings: Settings, *, may_lengthen: bool
 ) -> tuple[Run, Diagnostics]:
     """Give the first run that passes, or the last that the caps allow."""
     check_draw_memory(_stored_values(data, settings), "draws=, tune= or chains=")
@@ -78,6 +77,6 @@ def sample_until_converged(
     while True:
         run = Run(data, spec, sampler_name, settings, sampler(settings))
         diagnostics = diagnose(run)
-        settings = _next_settings(data, run.settings, diagnostics, may_lengthen)
+        settings = _next_settings(run, diagnostics, may_lengthen)
         if settings == run.settings:
             return run, diagnostics

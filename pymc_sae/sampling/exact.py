@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks, stream, sum_by
 from pymc_sae.data.basis import Basis
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
 
 _NEGLIGIBLE = 25.0  # log density below the peak
@@ -17,8 +17,8 @@ _NEGLIGIBLE = 25.0  # log density below the peak
 class ExactSampler:
     """Holds the sums by area, and the ratio's distribution function."""
 
-    def __init__(self, data: SAEData) -> None:
-        units, self._counts, self._means = data._units, data._areas.n, data._areas.means
+    def __init__(self, data: Survey) -> None:
+        units, self._counts, self._means = data.units, data.areas.n, data.areas.means
         self._basis = basis = Basis.of(units.x, units.y)
         both = np.column_stack([basis.columns, basis.residual])
         sums = sum_by(units.area, both, len(self._counts))

@@ -4,12 +4,13 @@ import functools
 import platform
 from dataclasses import dataclass, field, replace
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 
 from pymc_sae._runtime.text import listing
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec, unit_variances
 from pymc_sae.sampling.contract import Draws, Sampler, Settings
@@ -32,19 +33,21 @@ def installed_versions() -> dict[str, str]:
 class Run:
     """Everything that estimates and diagnostics are computed from."""
 
-    data: SAEData
+    data: Survey
     spec: ModelSpec
     sampler: str
     settings: Settings
     draws: Draws
     versions: dict[str, str] = field(default_factory=installed_versions)
+    # Costly results that follow from the rest. A changed copy starts with none.
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
     def variance_moment_limits(self) -> tuple[float, float]:
         """Give the orders below which sigma2_v and the main unit variance have posterior moments.
 
         A proper prior has a lighter tail than the flat one by at least one order.
         """
-        counts, gain = self.data._information, "sigma2_v" in self.spec.priors
+        counts, gain = self.data.information, "sigma2_v" in self.spec.priors
         return (counts.m - counts.r) / 2 - 1 + gain, (counts.n - counts.q) / 2 - 1 + gain
 
 
@@ -79,7 +82,7 @@ def _check_can_serve(name: str, spec: ModelSpec) -> None:
         )
 
 
-def _sampler_of_sorted(name: str, data: SAEData, spec: ModelSpec) -> Sampler:
+def _sampler_of_sorted(name: str, data: Survey, spec: ModelSpec) -> Sampler:
     if name == "nuts":
         from pymc_sae.sampling.nuts.stock import stock_sampler
 
@@ -97,9 +100,9 @@ def _sampler_of_sorted(name: str, data: SAEData, spec: ModelSpec) -> Sampler:
     return GibbsSampler(data, spec.kind, conjugate)
 
 
-def make_sampler(name: str, data: SAEData, spec: ModelSpec) -> Sampler:
+def make_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
     """Check that the posterior exists, and set up a sampler for it."""
-    if problem := data._information.problem(unit_variances(spec.kind), spec.priors):
+    if problem := data.information.problem(unit_variances(spec.kind), spec.priors):
         raise DataError(problem)
     if name == "nuts" and spec.pymc_model is not None:
         from pymc_sae.sampling.nuts.custom import CustomSampler
@@ -107,8 +110,8 @@ def make_sampler(name: str, data: SAEData, spec: ModelSpec) -> Sampler:
         return CustomSampler(spec.pymc_model)
 
     with single_threaded_blas:
-        sampler = _sampler_of_sorted(name, data._in_canonical_order(), spec)
-    unsort = np.argsort(data._areas.by_label)
+        sampler = _sampler_of_sorted(name, data.in_canonical_order(), spec)
+    unsort = np.argsort(data.areas.by_label)
 
     def sample(settings: Settings) -> Draws:
         with single_threaded_blas:

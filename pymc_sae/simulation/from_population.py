@@ -13,7 +13,8 @@ from pymc_sae._runtime.arrays import Ints, child_seed, members, stream
 from pymc_sae._runtime.output import PathLike
 from pymc_sae._runtime.text import listing, whole_number, without_notices
 from pymc_sae.data.preparation import prepare
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.prepared import SAEData, survey_of
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.targets import as_target
@@ -112,8 +113,8 @@ def _read_population(
     return frame.assign(**numbers, **{_KEY: np.arange(len(frame))})
 
 
-def _strata(sample_size: Any, whole: SAEData) -> list[tuple[Ints, int]]:
-    areas, area = whole._areas, whole._units.area
+def _strata(sample_size: Any, whole: Survey) -> list[tuple[Ints, int]]:
+    areas, area = whole.areas, whole.units.area
     if not isinstance(sample_size, Mapping | pd.Series):
         strata: list[tuple[Ints, int]] = [
             (np.arange(len(area)), whole_number("sample_size", sample_size, 2))
@@ -189,11 +190,14 @@ def design_based(
     design = _Design(table, area, census_weights, formulas, target, *check_methods(models, sampler))
     # A formula that fails on the whole population is an error now, not a hundred failed fits.
     wholes = [design.prepared(formula, table.assign(**{_WEIGHT: 1.0})) for formula in formulas]
-    truth, strata = direct(wholes[0], target)["estimate"].tolist(), _strata(sample_size, wholes[0])
+    truth, strata = (
+        direct(wholes[0], target)["estimate"].tolist(),
+        _strata(sample_size, survey_of(wholes[0])),
+    )
     settings = {
         "study": "design_based",
         "formulas": formulas,
-        "population": [whole._digest for whole in wholes],
+        "population": [survey_of(whole).digest for whole in wholes],
         "target": [f"{value:.9g}" for value in truth],
         "sample_size": [[int(rows[0]), n] for rows, n in strata],
         "models": design.models,

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.text import choose
 from pymc_sae._runtime.workers import map_in_order
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
 from pymc_sae.models.spec import KINDS, ModelSpec
@@ -52,7 +52,7 @@ def attempt_fit(
 ) -> Record:
     """Fit and estimate. A failure is an outcome to count, and does not stop the study."""
     try:
-        prepared = data()
+        prepared = survey_of(data())
         settings = first_settings(prepared, sampler, None, None, 4, seed, False)
         settings = replace(settings, draws=min(settings.draws, _FIRST_DRAWS))
         fit = Fit(

@@ -13,7 +13,7 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.limits import MAX_DRAW_BYTES
 from pymc_sae._runtime.output import PathLike, replacing
 from pymc_sae._runtime.text import quoted
-from pymc_sae.data.prepared import SAEData, require_prepared
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import scalar_parameters
 from pymc_sae.sampling.contract import Draws
@@ -40,7 +40,7 @@ class Saved:
 
 def _without_units(posterior: xr.Dataset, run: Run) -> xr.Dataset:
     """Drop what a user added that has a value for each unit."""
-    n = run.data._information.n
+    n = run.data.information.n
 
     def is_by_unit(name: str) -> bool:
         sizes = posterior[name].sizes
@@ -76,8 +76,8 @@ def write_fit(
     stored = dict(groups)
     if not microdata:
         stored["posterior"] = _without_units(stored["posterior"], run)
-    elif run.data._microdata is not None:
-        stored["pymc_sae_units"] = describe_units(run.data._units)
+    elif run.data.microdata is not None:
+        stored["pymc_sae_units"] = describe_units(run.data.units)
     dims = {name: run.draws.dims.get(name, ()) for name in map(str, stored["posterior"].data_vars)}
     stored["pymc_sae"] = describe_run(run, dims)
     if finite_means is not None:
@@ -128,17 +128,17 @@ def _read_groups(path: Path, title: str) -> dict[str, xr.Dataset]:
         return {name: child.to_dataset().load() for name, child in tree.children.items()}
 
 
-def _saved_from(groups: dict[str, xr.Dataset], given: SAEData | None, title: str) -> Saved:
+def _saved_from(groups: dict[str, xr.Dataset], given: Survey | None, title: str) -> Saved:
     own, posterior = groups["pymc_sae"], groups["posterior"]
     data, spec, settings, record = restore(own, groups.get("pymc_sae_units"))
-    if given is not None and given._digest != data._digest:
+    if given is not None and given.digest != data.digest:
         raise DataError(
             f"These data differ from those that {title} was fitted to ({quoted(data.formula)}, "
-            f"{data._information.n:,} rows in {len(data._areas.n):,} areas). Prepare them from the "
+            f"{data.information.n:,} rows in {len(data.areas.n):,} areas). Prepare them from the "
             "same tables, in the same order, with the same formula and options."
         )
     variables = {name: posterior[name].to_numpy() for name in record["dims"]}
-    m, q = data._areas.means.shape
+    m, q = data.areas.means.shape
     shapes = {
         "beta": (q,),
         "v": (m,),
@@ -167,10 +167,9 @@ def _saved_from(groups: dict[str, xr.Dataset], given: SAEData | None, title: str
     return Saved(run, means, by_unit if by_unit and given is None else None)
 
 
-def read_fit(path: PathLike, data: SAEData | None) -> Saved:
+def read_fit(path: PathLike, given: Survey | None) -> Saved:
     """Read a file, and attach the data if they are the ones that were fitted."""
     title, location = repr(os.fspath(path)), Path(path).expanduser()
-    given = None if data is None else require_prepared(data)
     if not location.is_file():
         raise DataError(f"Cannot find the saved fit {title}.")
     try:

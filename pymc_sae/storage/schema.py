@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sae.data.prepared import Areas, SAEData, Units
 from pymc_sae.data.propriety import Information
+from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.formulas.response import Response
 from pymc_sae.models.spec import KINDS, ModelSpec, Prior
 from pymc_sae.sampling.contract import Settings
@@ -58,16 +58,16 @@ def _index_from(record: list[dict[str, Any]]) -> pd.Index:
 
 def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> xr.Dataset:
     """Make the group ``pymc_sae``: how the fit was made, and its areas."""
-    data, spec, areas = run.data, run.spec, run.data._areas
+    data, spec, areas = run.data, run.spec, run.data.areas
     settings = asdict(run.settings)
     del settings["progressbar"]
     record = {
         "formula": data.formula,
         "coefs": data.coefs,
-        "response": asdict(data._response),
-        "information": asdict(data._information),
-        "digest": data._digest,
-        "has_census": data._has_census,
+        "response": asdict(data.response),
+        "information": asdict(data.information),
+        "digest": data.digest,
+        "has_census": data.has_census,
         "areas": _index_record(areas.labels),
         "groupings": areas.groupings,
         "model": spec.kind,
@@ -132,12 +132,12 @@ def _units_from(group: xr.Dataset, n_areas: int) -> Units:
 
 def restore(
     group: xr.Dataset, units: xr.Dataset | None
-) -> tuple[SAEData, ModelSpec, Settings, dict[str, Any]]:
+) -> tuple[Survey, ModelSpec, Settings, dict[str, Any]]:
     """Rebuild the data, model and settings; also give the whole record."""
     record = _json_value(group)
     arrays = {name: group[name].to_numpy() for name in ("n", "size", "mass", "means")}
     areas = Areas(_index_from(record["areas"]), groupings=record["groupings"], **arrays)
-    data = SAEData(
+    data = Survey(
         record["formula"],
         tuple(record["coefs"]),
         Response(**record["response"]),
@@ -145,11 +145,11 @@ def restore(
         Information(**record["information"]),
         record["digest"],
         None if units is None else _units_from(units, len(areas.labels)),
-        _has_census=record["has_census"],
+        has_census=record["has_census"],
     )
     shape = len(areas.labels), len(data.coefs)
     if areas.means.shape != shape or (
-        units is not None and data._units.x.shape != (len(data._units.y), shape[1])
+        units is not None and data.units.x.shape != (len(data.units.y), shape[1])
     ):
         raise ValueError("its arrays do not match its labels")
     if record["model"] not in KINDS or record["sampler"] not in SAMPLERS:

@@ -13,8 +13,10 @@ def test_area_means_and_sizes_come_from_the_census():
     _, census = country_tables()
     data = country_data(census_weights="members")
     grouped = census.assign(product=census["schooling"] * census["members"]).groupby("district")
-    assert_array_equal(data._areas.size, grouped.size())
-    assert_allclose(data._areas.means[:, 1], grouped["product"].sum() / grouped["members"].sum())
+    assert_array_equal(data._survey.areas.size, grouped.size())
+    assert_allclose(
+        data._survey.areas.means[:, 1], grouped["product"].sum() / grouped["members"].sum()
+    )
 
 
 def edited(table, row, **values):
@@ -75,7 +77,9 @@ def test_keys_that_lost_their_zeros_are_matched():
         data = country_data(
             census=census.assign(household=census["household"].map("{:08d}".format))
         )
-    assert_array_equal(data._census.links.position, country_data()._census.links.position)
+    assert_array_equal(
+        data._survey.census.links.position, country_data()._survey.census.links.position
+    )
 
 
 @pytest.mark.parametrize("form", ["csv", "csv.gz", "parquet", "folder"])
@@ -108,7 +112,7 @@ def test_only_text_in_parquet_is_searched_for_a_decimal_mark(
     monkeypatch.setattr(
         ParquetFile, "parts", lambda own, names: read.extend(names) or parts(own, names)
     )
-    means = country_data(census=path)._areas.means
+    means = country_data(census=path)._survey.areas.means
     assert_allclose(means[:, 1], census.groupby("district")["schooling"].mean())
     assert read.count("schooling") == passes
 

@@ -9,7 +9,7 @@ from tests.support import from_tables, quick, simulated, simulated_tables
 
 def test_three_more_areas_than_area_level_columns():
     sample, means = (t.assign(z=t["area"] ** 2.0) for t in simulated_tables(m=4))
-    assert from_tables(sample, means)._information.r == 1
+    assert from_tables(sample, means)._survey.information.r == 1
     with pytest.raises(sae.DataError, match="improper.*4 areas.*2 design columns.*priors="):
         from_tables(sample, means, "y ~ x + z")
 

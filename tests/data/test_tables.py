@@ -31,8 +31,8 @@ def means():
 
 def assert_same_data(data, clean):
     for part in ("x", "y", "area"):
-        assert_array_equal(getattr(data._units, part), getattr(clean._units, part))
-    assert_array_equal(data._areas.means, clean._areas.means)
+        assert_array_equal(getattr(data._survey.units, part), getattr(clean._survey.units, part))
+    assert_array_equal(data._survey.areas.means, clean._survey.areas.means)
 
 
 def changed(table, row, column, value):
@@ -229,9 +229,9 @@ def test_tables_are_untouched_and_the_result_is_immutable(sample, means):
     pd.testing.assert_frame_equal(sample, sae.datasets.corn().sample)
     pd.testing.assert_frame_equal(means, sae.datasets.corn().means)
     sample.loc[0, "corn_hectares"] = 0
-    assert data._units.y[0] == 165.76
+    assert data._survey.units.y[0] == 165.76
     with pytest.raises(ValueError, match="read-only"):
-        data._units.y[0] = 0
+        data._survey.units.y[0] = 0
     with pytest.raises(AttributeError):
         data.formula = ""
 

@@ -54,7 +54,7 @@ def test_data_from_the_model_pass_nine_times_in_ten(model, share, count):
 
 def test_predictive_draws_follow_the_fitted_mixture():
     replicated = paper_fit("aagis").posterior_predictive(max_draws=4000)
-    posterior, units = replicated.posterior, paper_fit("aagis").data._units
+    posterior, units = replicated.posterior, paper_fit("aagis").data._survey.units
     errors = (
         replicated.posterior_predictive["y"].to_numpy()
         - posterior["beta"].to_numpy() @ units.x.T

@@ -139,7 +139,9 @@ def test_poverty_rates_equal_the_closed_form_for_every_transform(left):
         + draws.flat("v")[:, fit.data.areas.get_indexer(census["district"])]
     )
     chance = stats.norm.cdf(
-        fit.data._response.forward(np.array(9000.0)), mean, draws.flat("sigma2_e")[:, None] ** 0.5
+        fit.data._survey.response.forward(np.array(9000.0)),
+        mean,
+        draws.flat("sigma2_e")[:, None] ** 0.5,
     )
     noise = fit.draws(RATE, by=sae.OVERALL).to_numpy().ravel() - np.average(
         chance, axis=1, weights=census["members"]

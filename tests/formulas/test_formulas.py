@@ -88,8 +88,8 @@ def test_names_with_spaces_dots_and_accents():
 def test_the_samples_constants_are_replayed_on_the_census(term):
     sample, census = country_tables()
     data = country_data(formula=f"income ~ {term}")
-    rows = data._census.decoder.x(census)[data._census.links.position]
-    assert_allclose(rows, data._units.x, atol=1e-12)
+    rows = data._survey.census.decoder.x(census)[data._survey.census.links.position]
+    assert_allclose(rows, data._survey.units.x, atol=1e-12)
     assert len(census) > len(sample)
 
 
@@ -114,14 +114,15 @@ def test_categories_are_encoded_by_value(convert):
     )
     assert data.coefs == ("Intercept", "place[T.farm]", "place[T.town]", "urban")
     shares = pd.get_dummies(census["place"])[["farm", "town"]].groupby(census["district"]).mean()
-    assert_allclose(data._areas.means[:, 1:3], shares)
+    assert_allclose(data._survey.areas.means[:, 1:3], shares)
 
 
 def test_a_category_that_is_numeric_in_the_census_is_not_copied_through():
     sample, census = (t.assign(band=t["members"].clip(upper=3)) for t in country_tables())
     data = country_data(sample.astype({"band": "category"}), census, "income ~ band")
     assert_array_equal(
-        data._areas.means, country_data(sample, census, "income ~ C(band)")._areas.means
+        data._survey.areas.means,
+        country_data(sample, census, "income ~ C(band)")._survey.areas.means,
     )
 
 
@@ -130,7 +131,7 @@ def test_an_area_level_category_is_encoded_from_the_means_table():
         t.assign(zone=np.where(t["area"] % 2, "hill", "coast")) for t in simulated_tables()
     )
     assert_array_equal(
-        from_tables(sample, means, "y ~ x + zone")._areas.means[:, 2], means["area"] % 2
+        from_tables(sample, means, "y ~ x + zone")._survey.areas.means[:, 2], means["area"] % 2
     )
     with pytest.raises(sae.DataError, match="disagree"):
         from_tables(sample, means.assign(zone="hill"), "y ~ x + zone")

@@ -31,7 +31,7 @@ PRIORS = {
 
 
 def scipy_density(kind, data, at, priors):
-    units = data._units
+    units = data._survey.units
     e = units.y - units.x @ at["beta"] - at["v"][units.area]
     total = stats.norm(0, np.sqrt(at["sigma2_v"])).logpdf(at["v"]).sum()
     total += sum(law.logpdf(at[name]).sum() for name, law in priors.items())
@@ -88,7 +88,7 @@ def test_both_forms_are_the_papers_density(kind, priors):
     for point in rng.normal(0, 1.5, (4, len(names) + 7)):
         parts = np.split(point, [2, 9])
         at = dict(zip([*names, "theta"], named(*parts), strict=True))
-        assert_allclose(at["theta"], data._areas.means @ at["beta"] + at["v"])
+        assert_allclose(at["theta"], data._survey.areas.means @ at["beta"] + at["v"])
         jacobian = [
             (mapped(point + step) - mapped(point - step)) / 2e-6
             for step in 1e-6 * np.eye(len(point))
@@ -124,7 +124,7 @@ def both_gradients():
 def test_the_fused_loop_equals_the_plain_graph(
     both_gradients, shuffled, seed, n, far, logit, log_ratio
 ):
-    rng, arrays = np.random.default_rng(seed), model_arrays(simulated(m=20, n=n), "gdm")
+    rng, arrays = np.random.default_rng(seed), model_arrays(simulated(m=20, n=n)._survey, "gdm")
     area, rows = arrays.area.copy(), int(shuffled * len(arrays.area))
     rng.shuffle(area[:rows])
     errors = np.array([1, np.exp(log_ratio), logit])

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sae as sae
+from pymc_sae.diagnostics.loo import leave_out
 from tests.support import assert_same_means, paper_data, paper_fit, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(BLAS|Potentials):UserWarning")
@@ -22,7 +23,7 @@ def tilted_model():
         pm.Potential("tilt", SHIFT / hardin["sd"] * model["theta"][11])
         pm.Deterministic("gap", model["theta"][11] - model["theta"][0])
         pm.Deterministic("doubled", 2 * model["theta"], dims="area")
-        pm.Deterministic("by_unit", model["v"][paper_data("corn")._units.area], dims="unit")
+        pm.Deterministic("by_unit", model["v"][paper_data("corn")._survey.units.area], dims="unit")
         pm.Deterministic("constant", 0 * model["p_e"])
     return model
 
@@ -78,7 +79,9 @@ def test_an_edited_fit_is_saved_without_its_unit_values(tmp_path):
 def test_loo_refits_an_edited_model():
     with sae.dg_model(paper_data("corn")) as model:
         pm.Normal("unrelated")  # changes no density, so the reference still holds
-    result = sae.fit(paper_data("corn"), model, random_seed=1)._leave_out("unit", 25, None, False)
+    result = leave_out(
+        sae.fit(paper_data("corn"), model, random_seed=1)._run, "unit", 25, None, False
+    )
     assert result.pareto_k[32] == 0
     assert np.abs(result.elpd - reference("exact_loo", data="corn", model="dg")["elpd"]).max() < 0.3
 

@@ -48,11 +48,11 @@ def forward_draws(kind, count):
 def uniformity(kind, count, near_normal=False):
     """Give the least p-value over the quantities, times their number."""
     (sample, means), truth, ranks = simulated_tables(m=8, n=4), forward_draws(kind, count), []
-    spec = resolve_model(kind, from_tables(sample, means), priors_of(kind))
+    spec = resolve_model(kind, from_tables(sample, means)._survey, priors_of(kind))
     for run in range(count):
-        draws = make_sampler("nuts", from_tables(sample.assign(y=truth["y"][run]), means), spec)(
-            Settings(5 * KEPT, 300, 1, run, near_normal=near_normal)
-        )
+        draws = make_sampler(
+            "nuts", from_tables(sample.assign(y=truth["y"][run]), means)._survey, spec
+        )(Settings(5 * KEPT, 300, 1, run, near_normal=near_normal))
         ranks.append(
             np.hstack(
                 [

@@ -99,7 +99,7 @@ def test_without_microdata_no_unit_is_in_the_file(path):
     with xr.open_datatree(path, engine="h5netcdf") as tree:
         assert not [node.path for node in tree.subtree if 37 in node.sizes.values()]
     content = path.read_bytes()
-    assert not [y for y in fit.data._units.y if y % 1 and y.tobytes() in content]
+    assert not [y for y in fit.data._survey.units.y if y % 1 and y.tobytes() in content]
     loaded = sae.load(path)
     assert_frame_equal(loaded.estimates("mean"), fit.estimates("mean"), check_exact=True)
     for call in (loaded.outliers, loaded.loo, lambda: sae.check_model(loaded)):

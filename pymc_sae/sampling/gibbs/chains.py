@@ -9,7 +9,7 @@ from pymc_sae._runtime.arrays import Floats, blocks, stream, sum_by
 from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.workers import available_cores
 from pymc_sae.data.basis import Basis
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.sampling.gibbs.sweep import Problem, sweep
 
@@ -34,8 +34,8 @@ class _Chain:
 class GibbsSampler:
     """Takes data whose rows are sorted by area, and any inverse gamma priors."""
 
-    def __init__(self, data: SAEData, kind: str, priors: Mapping[str, tuple[float, float]]) -> None:
-        units, self._areas, self._kind = data._units, data._areas, kind
+    def __init__(self, data: Survey, kind: str, priors: Mapping[str, tuple[float, float]]) -> None:
+        units, self._areas, self._kind = data.units, data.areas, kind
         self._basis = basis = Basis.of(units.x, units.y)
         self._sampled = self._areas.n > 0
         rows = np.ascontiguousarray(np.c_[np.ones(len(units.y)), basis.columns, basis.residual])

@@ -16,7 +16,7 @@ from nutpie.compile_pymc import CompiledPyMCModel
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.jit import c_callback
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.models.spec import ModelSpec, scalar_parameters
 from pymc_sae.models.whitening import model_arrays
 from pymc_sae.sampling.contract import Draws, Sampler, Settings
@@ -30,7 +30,7 @@ _callbacks: dict[str, tuple[Any, Any]] = {}
 _compiling = threading.Lock()
 
 
-def _machine_code(data: SAEData, spec: ModelSpec) -> tuple[Any, Any]:
+def _machine_code(data: Survey, spec: ModelSpec) -> tuple[Any, Any]:
     priors = {name: prior.key for name, prior in spec.priors.items()}
     key = f"{spec.kind} {priors}"
 
@@ -50,7 +50,7 @@ def _machine_code(data: SAEData, spec: ModelSpec) -> tuple[Any, Any]:
         return _callbacks[key]
 
 
-def stock_sampler(data: SAEData, spec: ModelSpec) -> Sampler:
+def stock_sampler(data: Survey, spec: ModelSpec) -> Sampler:
     """Bind the model's machine code to these data."""
     if any(prior.key is None for prior in spec.priors.values()):
         from pymc_sae.models.factories import build_model
@@ -61,7 +61,7 @@ def stock_sampler(data: SAEData, spec: ModelSpec) -> Sampler:
     logp, expand = _machine_code(data, spec)
     arrays = tuple(np.ascontiguousarray(array) for array in model_arrays(data, spec.kind))
     table = np.array([[array.ctypes.data, *array.shape, 0, 0][:4] for array in arrays], np.int64)
-    m, q = data._areas.means.shape
+    m, q = data.areas.means.shape
     scalars = scalar_parameters(spec.kind)
     n_free, n_reported = q + m + len(scalars), q + 2 * m + len(scalars)
 

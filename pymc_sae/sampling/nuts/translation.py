@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import graph_replace, rewrite_graph
 
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.models.factories import build_model
 from pymc_sae.models.spec import ModelSpec, scalar_parameters
 from pymc_sae.models.whitening import ModelArrays
@@ -46,7 +46,7 @@ def _arguments(point: Any, size: int, table: Any) -> Any:
 class Translation:
     """A model's graphs as functions of one flat vector and the data."""
 
-    def __init__(self, data: SAEData, spec: ModelSpec) -> None:
+    def __init__(self, data: Survey, spec: ModelSpec) -> None:
         self._model, shared = build_model(data, spec)
         assert shared is not None
         self._scalars = scalar_parameters(spec.kind)

@@ -1,0 +1,119 @@
+"""A sample and its population, checked and matched."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import Floats, Ints, frozen
+from pymc_sae._runtime.text import counted
+from pymc_sae.data.census import Census
+from pymc_sae.data.propriety import Information
+from pymc_sae.errors import DataError
+from pymc_sae.formulas.response import Response
+from pymc_sae.tables.labels import label_index, label_text
+
+
+class _ReadOnlyArrays:
+    def __post_init__(self: Any) -> None:
+        for name in (own.name for own in fields(self)):
+            if isinstance(value := getattr(self, name), np.ndarray):
+                object.__setattr__(self, name, frozen(value))
+
+
+@dataclass(frozen=True, eq=False)
+class Units(_ReadOnlyArrays):
+    """The sampled units: everything that is confidential."""
+
+    index: pd.Index
+    area: Ints  # position among the areas
+    raw: Floats
+    y: Floats  # on the model's scale
+    x: Floats
+    weight: Floats | None = None  # survey weights
+    mass: Floats | None = None  # census weights; NaN when they exist but are not known
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """The units as a coordinate: the sample's index if plain and unique, else positions."""
+        plain = self.index.nlevels == 1 and not self.index.hasnans
+        labels = label_index(self.index.tolist(), "unit") if plain else None
+        return labels if labels is not None and labels.is_unique else pd.RangeIndex(len(self.y))
+
+    def take(self, rows: Ints) -> "Units":
+        """Keep some rows, in the order given."""
+        own = {column.name: getattr(self, column.name) for column in fields(self)}
+        return Units(**{k: None if v is None else v[rows] for k, v in own.items()})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Areas(_ReadOnlyArrays):
+    """The population's areas, in the population table's order."""
+
+    labels: pd.Index
+    n: Ints
+    size: Floats  # NaN when not given
+    mass: Floats  # the sum of census weights, or the size
+    means: Floats
+    groupings: dict[str, list[Any]] = field(default_factory=dict)  # columns of a means table
+
+    @cached_property
+    def by_label(self) -> Ints:
+        """The positions in an order that depends on neither the table's nor the labels' type."""
+        texts = [label_text(label) for label in self.labels]
+        return np.array(sorted(range(len(texts)), key=texts.__getitem__))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Everything that `prepare` found. `SAEData` is its public front."""
+
+    formula: str
+    coefs: tuple[str, ...]
+    response: Response
+    areas: Areas
+    information: Information
+    digest: str
+    microdata: Units | None
+    census: Census | None = None
+    has_census: bool = False  # stays true in a loaded fit, which lacks the census itself
+    sample_source: Any = None  # for columns that group direct estimates
+
+    @property
+    def units(self) -> Units:
+        """The sampled units, or an error if a saved fit left them out."""
+        if self.microdata is None:
+            raise DataError(
+                "This needs the sampled units, and the fit was saved with microdata=False. Load it "
+                "with sae.load(path, data=...), giving the data that it was fitted to."
+            )
+        return self.microdata
+
+    def with_rows(self, rows: Ints) -> "Survey":
+        """Keep some of the sample, for a refit."""
+        units = self.units.take(rows)
+        areas = replace(self.areas, n=np.bincount(units.area, minlength=len(self.areas.n)))
+        information = Information.of(units.x, units.y, units.area)
+        return replace(self, areas=areas, microdata=units, information=information)
+
+    def in_canonical_order(self) -> "Survey":
+        """Sort areas and rows, so that a seed's draws do not depend on the tables' order."""
+        order, units = self.areas.by_label, self.units
+        area = np.argsort(order)[units.area]
+        rows = np.lexsort((units.y, area))
+        if ((np.diff(units.y[rows]) == 0) & (np.diff(area[rows]) == 0)).any():
+            rows = np.lexsort((*units.x.T, units.y, area))
+        own = self.areas
+        areas = Areas(
+            own.labels[order], own.n[order], own.size[order], own.mass[order], own.means[order]
+        )
+        return replace(self, areas=areas, microdata=replace(units.take(rows), area=area[rows]))
+
+    @property
+    def population_words(self) -> str:
+        """What is known of the population, for people."""
+        if self.has_census:
+            return f"a census of {counted(int(self.areas.size.sum()), 'unit')}"
+        return "area means"
