@@ -1,7 +1,8 @@
 """numba compilation with a disk cache that can cost time but never correctness.
 
 numba's own cache notices changes to one source file only, raises when a file is damaged, and
-refuses to work without a writable folder. This one is keyed on the whole package and checksummed.
+refuses to work without a writable folder. This one is checksummed, and keyed on a kernel's whole
+folder and `_runtime`, so a kernel must call none that lies elsewhere.
 """
 
 import functools
@@ -42,14 +43,13 @@ def cache_folder() -> Path:
 
 
 @functools.cache
-def source_digest() -> str:
-    """Identify the versions and source files that compiled code comes from."""
+def source_digest(*folders: str) -> str:
+    """Identify the versions, and the package's folders, that compiled code comes from."""
     digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
     package = Path(__file__).parents[1]
-    for path in sorted(package.rglob("*.py")):
-        source = path.read_bytes()
-        if b"_runtime.jit" in source or path.parent.name in ("models", "_runtime"):
-            digest.update(source)
+    for folder in ("_runtime", *folders):
+        for path in sorted((package / folder).rglob("*.py")):
+            digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
@@ -81,11 +81,12 @@ class _SelfContained(Compiler):
 class _DiskCache(NullCache):
     """Stands in for numba's cache of one function."""
 
-    def __init__(self, key: str, *, for_python: bool = True) -> None:
-        self._key, self._for_python = key, for_python
+    def __init__(self, key: str, folders: tuple[str, ...], *, for_python: bool = True) -> None:
+        self._key, self._folders, self._for_python = key, folders, for_python
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        identity = f"{source_digest()} {self._key} {signature} {codegen.magic_tuple()}"
+        sources = source_digest(*self._folders)
+        identity = f"{sources} {self._key} {signature} {codegen.magic_tuple()}"
         return cache_folder() / hashlib.sha256(identity.encode()).hexdigest()[:40]
 
     @staticmethod
@@ -121,7 +122,9 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         dispatcher = numba.njit(pipeline_class=_SelfContained, **settings)(function)
-        dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}")
+        folder = "/".join(function.__module__.split(".")[1:-1])
+        key = f"{function.__module__}.{function.__qualname__}"
+        dispatcher._cache = _DiskCache(key, (folder,))
         return cast(Function, dispatcher)
 
     return decorate
@@ -131,7 +134,9 @@ class _NotCachedError(Exception):
     pass
 
 
-def c_callback(key: str, signature: Any, build: Callable[[], Callable[..., int]]) -> Any:
+def c_callback(
+    key: str, folders: tuple[str, ...], signature: Any, build: Callable[[], Callable[..., int]]
+) -> Any:
     """Load the C callback stored under ``key``; only if there is none, compile ``build()``."""
 
     def callback_of(function: Callable[..., int]) -> Any:
@@ -139,7 +144,7 @@ def c_callback(key: str, signature: Any, build: Callable[[], Callable[..., int]]
         # Code from several processes meets in one linker, which tells it apart by name alone.
         function.__qualname__ = f"callback_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
         callback = CFunc(function, (signature.args, signature.return_type), {}, {}, _SelfContained)
-        callback._cache = _DiskCache(key, for_python=False)
+        callback._cache = _DiskCache(key, folders, for_python=False)
         return callback
 
     def refuse() -> None:

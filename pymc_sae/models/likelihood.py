@@ -97,7 +97,7 @@ def _fused_for_numba(op: FusedMixture, **_: Any) -> tuple[Callable[..., Any], st
         )
         return np.asarray(logp), d_gamma, d_v, d_errors
 
-    return fused, f"pymc_sae_fused_{source_digest()}"
+    return fused, f"pymc_sae_fused_{source_digest('models')}"
 
 
 class _MixtureTerms(OpFromGraph):

@@ -26,6 +26,8 @@ _DOUBLES, _TABLE = types.CPointer(types.double), types.CPointer(types.int64)
 _LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
 _EXPAND = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, _TABLE)
 
+_SOURCES = ("structure/laws", "models", "sampling/nuts")
+
 _callbacks: dict[str, tuple[Any, Any]] = {}
 _compiling = threading.Lock()
 
@@ -44,8 +46,10 @@ def _machine_code(data: Survey, spec: ModelSpec) -> tuple[Any, Any]:
         if key not in _callbacks:
             stack = f"{key} {version('pymc')} {version('pytensor')}"
             _callbacks[key] = (
-                c_callback(f"logp {stack}", _LOGP, lambda: translation().logp_callback()),
-                c_callback(f"expand {stack}", _EXPAND, lambda: translation().expand_callback()),
+                c_callback(f"logp {stack}", _SOURCES, _LOGP, lambda: translation().logp_callback()),
+                c_callback(
+                    f"expand {stack}", _SOURCES, _EXPAND, lambda: translation().expand_callback()
+                ),
             )
         return _callbacks[key]
 
