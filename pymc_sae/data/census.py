@@ -27,6 +27,11 @@ class LabelColumn:
         self.labels: list[Any] = []
         self._code: dict[str, int] = {}
 
+    @property
+    def names(self) -> list[str]:
+        """The columns to read."""
+        return [self.name]
+
     def read(self, frame: pd.DataFrame) -> Ints:
         """Give each row's code, and learn any new labels."""
         codes, labels = complete_labels(frame[self.name], self.title)
@@ -51,7 +56,16 @@ class CensusDecoder:
     def names(self) -> list[str]:
         """The columns to read."""
         weight = [self.weight.name] if self.weight else []
-        return list(dict.fromkeys([self.area.name, *self.covariates.names, *weight]))
+        return list(dict.fromkeys([*self.area.names, *self.covariates.names, *weight]))
+
+    @property
+    def title(self) -> str:
+        """How messages name the census."""
+        return self.area.title
+
+    def clusters(self, frame: pd.DataFrame) -> Ints | None:
+        """Give the rows' clusters, if known. The survey's come first, in the survey's order."""
+        return None
 
     def x(self, frame: pd.DataFrame) -> Floats:
         """Give the rows' design matrix."""

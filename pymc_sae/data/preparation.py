@@ -128,7 +128,7 @@ def prepare(
         units,
         scanned,
         has_census=scanned is not None,
-        sample_source=None if scanned is None or scanned.links else (source, rows.kept),
+        sample_source=(source, rows.kept),
     )
     return SAEData(survey)
 

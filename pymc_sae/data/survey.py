@@ -34,6 +34,10 @@ class Units(_ReadOnlyArrays):
     x: Floats
     weight: Floats | None = None  # survey weights
     mass: Floats | None = None  # census weights; NaN when they exist but are not known
+    cluster: Ints | None = None  # position among the survey's clusters
+    power: Floats | None = None  # what a pseudo-likelihood raises each unit's term to
+    blur: Floats | None = None  # the variance that rounding adds to y
+    added: Floats | None = None  # (unit, column): what terms read beyond the formula's columns
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -79,7 +83,8 @@ class Survey:
     microdata: Units | None
     census: Census | None = None
     has_census: bool = False  # stays true in a loaded fit, which lacks the census itself
-    sample_source: Any = None  # for columns that group direct estimates
+    sample_source: Any = None  # with the rows kept, for columns that are named later
+    clusters: pd.Index | None = None  # the sampled ones, as text. Each lies in one area
 
     @property
     def units(self) -> Units:

@@ -183,7 +183,7 @@ def _gathering_tasks(
     parts = list(_positioned(source.parts(names, rows)))
     present = [
         {group for frame in part.frames() for group in np.unique(job.groups(frame)).tolist()}
-        for part in source.parts([(job.column or job.decoder.area).name])
+        for part in source.parts((job.column or job.decoder.area).names)
     ]
     for wanted in batches:
         yield (
@@ -196,7 +196,7 @@ def predict_census(
     census: Census, job: Job, sizes: Floats, masses: Floats, work: Work
 ) -> tuple[list[Floats], Sequence[bool]]:
     """Give each target's (draw, group) values, and whether it grows without bound with y."""
-    names = list(dict.fromkeys(job.decoder.names + ([job.column.name] if job.column else [])))
+    names = list(dict.fromkeys(job.decoder.names + (job.column.names if job.column else [])))
     run: Callable[[Any], _Outcome] = partial(_evaluate_groups if job.gathered else _sum_part, job)
     if job.gathered:
         tasks = _gathering_tasks(census, job, names, sizes, work.chunk_size)
