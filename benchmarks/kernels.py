@@ -14,6 +14,7 @@ from pymc_sae.models.likelihood import FusedMixture, plain_mixture_logp
 from pymc_sae.models.whitening import model_arrays
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.exact import ExactSampler
+from pymc_sae.structure.laws import LAWS
 
 
 def _seconds(calls: list[Callable[[], object]], number: int, rounds: int) -> np.ndarray:
@@ -25,7 +26,7 @@ def _seconds(calls: list[Callable[[], object]], number: int, rounds: int) -> np.
 def _gradients() -> None:
     heading("One gradient", "rows", "plain graph, ns a row", "fused, ns a row", "ratio")
     for name in ("5k", "100k"):
-        arrays = model_arrays(load_case(name).prepared()._survey, "gdm")
+        arrays = model_arrays(load_case(name).prepared()._survey, LAWS["gdm"])
         free = [pt.dvector() for _ in range(3)]
         data = arrays.y, arrays.area, arrays.design
         inputs = [*(pt.tensor(dtype=x.dtype, shape=[None] * x.ndim) for x in data), *free]

@@ -10,11 +10,6 @@ from pymc_sae._runtime.text import counted, printable
 from pymc_sae.sampling.convergence import Diagnostics
 from pymc_sae.sampling.run import SAMPLER_TITLES, Run
 
-ERROR_LAWS = {
-    "dg": "normal unit errors",
-    "cdm": "normal unit errors contaminated by wider ones",
-    "gdm": "unit errors from a mixture of two normals",
-}
 _SHOWN_ROWS = 20
 
 
@@ -24,7 +19,7 @@ def facts(run: Run) -> dict[str, str]:
     chains, length = run.draws.shape
     listed = {
         "Formula": data.formula,
-        "Model": f"{spec.title}: {ERROR_LAWS[spec.kind]}",
+        "Model": f"{spec.title}: {spec.law.words}",
         "Priors": "; ".join(f"{name} ~ {prior.text}" for name, prior in spec.priors.items()),
         "Added": ", ".join(spec.additions),
         "Data": (

@@ -52,7 +52,7 @@ class Fit:
     @property
     def model(self) -> str:
         """``"dg"``, ``"cdm"`` or ``"gdm"``."""
-        return self._run.spec.kind
+        return self._run.law.name
 
     @property
     def sampler(self) -> str:

@@ -32,6 +32,10 @@ AWKWARD = [
 ]
 
 
+def scalar_parameters(model):
+    return ("sigma2_v", *(["sigma2_e"] if model == "dg" else ["sigma2_1", "sigma2_2", "p_e"]))
+
+
 def reference(name, **where):
     table = pd.read_csv(ROOT / "tests" / "reference" / f"{name}.csv")
     for column, value in where.items():

@@ -12,7 +12,7 @@ from pymc_sae._runtime.display import Worded
 from pymc_sae._runtime.figures import BLUE, GREY, LITERAL, ORANGE, new_figure, short
 from pymc_sae._runtime.text import listing, resolve_seed, whole_number
 from pymc_sae.diagnostics.outliers import memberships
-from pymc_sae.models.spec import ModelSpec, scalar_parameters
+from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.convergence import is_unmixed, quantities
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
@@ -120,18 +120,18 @@ def _batch_memberships(run: Run) -> Floats:
         for cut in _batches(run.draws)
         for chain in range(run.draws.shape[0])
     )
-    return np.stack([memberships(run.data.units, piece) for piece in pieces], axis=-1)
+    return np.stack([memberships(replace(run, draws=piece)) for piece in pieces], axis=-1)
 
 
 def _comparisons(run: Run, reference: Run) -> pd.DataFrame:
     labels: list[tuple[str, str]] = []
     rows, batches = [], [_batches(run.draws), _batches(reference.draws)]
-    for name in ("theta", "beta", *scalar_parameters(run.spec.kind)):
+    for name in ("theta", "beta", *run.spec.scalars):
         names, own = quantities(run, name)
         for label, *pair in zip(names, own, quantities(reference, name)[1], strict=True):
             labels += [(label, statistic) for statistic in _STATISTICS]
             rows.append(_compare_quantity(pair, batches))
-    if run.spec.kind != "dg":
+    if run.law.is_mixture:
         first, second = _batch_memberships(run), _batch_memberships(reference)
         columns = [
             first.mean(axis=-1),
@@ -186,7 +186,7 @@ def _verdict(run: Run, table: pd.DataFrame, unconverged: dict[str, str]) -> tupl
         added = f" (it adds {listing(run.spec.additions)})" if run.spec.additions else ""
         points.append(
             f"The model was edited{added}, and was compared with the unedited "
-            f"{run.spec.kind.upper()} model that it came from. A difference may be the edit's "
+            f"{run.law.title} model that it came from. A difference may be the edit's "
             "effect."
         )
     if run.sampler == "gibbs":
@@ -239,7 +239,7 @@ def check_against_gibbs(
     settings = replace(
         settings, draws=2 * settings.draws if draws is None else whole_number("draws", draws, 1)
     )
-    unedited = ModelSpec(run.spec.kind, run.spec.priors)
+    unedited = ModelSpec(run.law, run.spec.priors)
     reference, of_reference = sample_until_converged(
         run.data, unedited, "gibbs", settings, may_lengthen=draws is None
     )

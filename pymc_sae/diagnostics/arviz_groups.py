@@ -73,10 +73,7 @@ def predictive_groups(run: Run, max_draws: int | None) -> dict[str, xr.Dataset]:
     run = replace(run, draws=draws)
     rng = np.random.default_rng(stream(run.settings.seed, "posterior predictive"))
     means = draws.flat("beta") @ units.x.T + draws.flat("v")[:, units.area]
-    narrow, wide, weight = draws.errors().T[..., None]
-    replicated = rng.normal(
-        means, np.sqrt(np.where(rng.random(means.shape) < weight, narrow, wide))
-    )
+    replicated = means + run.law.simulate(rng, run.errors(), means.shape[1])
     # The replicates are given v, so the weights that ArviZ's LOO-PIT applies to them must be too.
     terms = Pointwise(run.data, run.spec, draws).given_v(np.arange(len(units.y)))
     return {

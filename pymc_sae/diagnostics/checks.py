@@ -215,7 +215,7 @@ def check_model(fit: "Fit") -> ModelCheck:
     """
     run = require_fit(fit)
     checks = {**_unit_checks(run), "area_effects": _area_check(run)}
-    if run.spec.kind == "dg":
+    if not run.law.is_mixture:
         checks["outliers"] = _normal_outlier_check(run)
     table = pd.DataFrame(checks.values(), pd.Index(checks, name="check"))
     table["ok"] = table["p_value"] >= _LEVEL

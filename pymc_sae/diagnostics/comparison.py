@@ -79,7 +79,9 @@ def _warn_of_fits(fits: Mapping[str, "Fit"]) -> None:
             ConvergenceWarning,
         )
     if uneven := [
-        name for name, fit in fits.items() if fit.model != "dg" and spread_grows(require_fit(fit))
+        name
+        for name, fit in fits.items()
+        if require_fit(fit).law.is_mixture and spread_grows(require_fit(fit))
     ]:
         notify(
             f"In {listing(uneven)} the errors' spread grows with the fitted value. A mixture then "

@@ -10,8 +10,6 @@ from pymc_sae._runtime.arrays import Floats, blocks
 from pymc_sae._runtime.jit import VECTORISE, kernel
 from pymc_sae._runtime.vectormath import vector_exp
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.data.survey import Units
-from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
 
 
@@ -43,9 +41,10 @@ def _mean_memberships(
     return out
 
 
-def memberships(units: Units, draws: Draws) -> Floats:
+def memberships(run: Run) -> Floats:
     """Give each unit's (p_secondary, p_wide), with nothing of size draws x rows in memory."""
-    first, second, p = (draws.flat(name) for name in ("sigma2_1", "sigma2_2", "p_e"))
+    units, draws = run.data.units, run.draws
+    first, second, p = map(draws.flat, run.law.parameters)
     with np.errstate(divide="ignore"):
         offset = np.log(p / (1 - p)) + 0.5 * np.log(second / first)
     slope = 0.5 * (1 / first - 1 / second)
@@ -62,7 +61,9 @@ def memberships(units: Units, draws: Draws) -> Floats:
 def error_draws(run: Run, count: int) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Yield draws of the unit errors, each with its fitted values and its error law."""
     units, draws = run.data.units, run.draws.take(run.draws.spaced(count))
-    for beta, v, law in zip(draws.flat("beta"), draws.flat("v"), draws.errors(), strict=True):
+    for beta, v, law in zip(
+        draws.flat("beta"), draws.flat("v"), run.law.errors(draws.flat), strict=True
+    ):
         fitted = units.x @ beta + v[units.area]
         yield units.y - fitted, fitted, law
 
@@ -81,8 +82,8 @@ def outlier_table(run: Run) -> pd.DataFrame:
         "theta_residual": (units.y - theta.mean(axis=0)[units.area])
         / theta.std(axis=0)[units.area],
     }
-    if run.spec.kind != "dg":
-        columns["p_secondary"], columns["p_wide"] = memberships(units, run.draws).T
+    if run.law.is_mixture:
+        columns["p_secondary"], columns["p_wide"] = memberships(run).T
     table = pd.DataFrame(columns, index=units.index.copy())
     table.insert(0, labels.name, labels[units.area], allow_duplicates=True)
     return table

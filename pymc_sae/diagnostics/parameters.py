@@ -4,12 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae.models.spec import scalar_parameters
 from pymc_sae.sampling.convergence import Diagnostics, quantities
 from pymc_sae.sampling.run import Run
-
-# GDM's sigma2_1 has a heavy tail only when every unit is in the minority, at odds of 2**-n.
-_NEGLIGIBLE_TAIL_ROWS = 30
 
 
 def _moment_limit(run: Run, name: str) -> Floats | float:
@@ -19,20 +15,14 @@ def _moment_limit(run: Run, name: str) -> Floats | float:
         return between
     if name == "beta":
         return np.where(run.data.information.depends_on_areas, 2 * between, 2 * within)
-    if name == "sigma2_2" or (
-        name == "sigma2_1"
-        and run.spec.kind == "gdm"
-        and run.data.information.n < _NEGLIGIBLE_TAIL_ROWS
-    ):
-        return 0.0
-    return within if name in ("sigma2_e", "sigma2_1") else np.inf
+    return run.law.moment_limit(name, within, run.data.information.n)
 
 
 def parameter_table(run: Run, diagnostics: Diagnostics, ci_prob: float) -> pd.DataFrame:
     """Make the table that `Fit.summary` returns."""
     tail, parts = (1 - ci_prob) / 2, []
     added = [name for name in run.draws.variables if name in run.spec.additions]
-    for name in ("beta", *scalar_parameters(run.spec.kind), *added):
+    for name in ("beta", *run.spec.scalars, *added):
         labels, values = quantities(run, name)
         flat, limit = values.reshape(len(values), -1).astype(float), _moment_limit(run, name)
         median, lower, upper = np.quantile(flat, [0.5, tail, 1 - tail], axis=1)

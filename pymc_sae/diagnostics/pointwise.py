@@ -19,10 +19,10 @@ class Pointwise:
     """Evaluates the terms under a set of draws. Results are (term, draw)."""
 
     def __init__(self, data: Survey, spec: ModelSpec, draws: Draws) -> None:
-        self._units, self._mixture = data.units, spec.kind != "dg"
+        self._units, self._mixture = data.units, spec.law.is_mixture
         self._integrate = not spec.altered  # a user's term may involve v
         self._beta, self._v = draws.flat("beta"), draws.flat("v")
-        self._sigma2_v, self._errors = draws.flat("sigma2_v"), draws.errors()
+        self._sigma2_v, self._errors = draws.flat("sigma2_v"), spec.law.errors(draws.flat)
         self.rows_of = members(self._units.area, len(data.areas.n))
         jacobian = data.response.log_jacobian(self._units.raw)
         self._jacobian = np.where(np.isfinite(jacobian), jacobian, 0)  # compare refuses the rest

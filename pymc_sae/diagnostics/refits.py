@@ -46,7 +46,7 @@ def _predictive(
 
 def _refit(data: Survey, spec: ModelSpec, seed: int, kind: str, rows: Ints) -> float:
     """Use the quickest sampler of the same posterior. Give NaN if it does not exist."""
-    name = "exact" if spec.kind == "dg" and not spec.priors else "gibbs"
+    name = "exact" if not spec.law.is_mixture and not spec.priors else "gibbs"
     name = "nuts" if priors_beyond_gibbs(spec) else name
     kept = np.delete(np.arange(data.information.n), rows)
     try:
@@ -78,5 +78,5 @@ def refit_terms(
             yield _predictive(data, spec, partial(sampler, rows), "nuts", seed, rows, kind)
     else:
         light = replace(data, census=None, sample_source=None)
-        refit = partial(_refit, light, ModelSpec(spec.kind, spec.priors), seed, kind)
+        refit = partial(_refit, light, ModelSpec(spec.law, spec.priors), seed, kind)
         yield from map_in_order(refit, held_out, executor)

@@ -23,7 +23,7 @@ def finite_means(run: Run) -> Floats:
     rest = draws.flat("beta") @ rest_x.T + unobserved * draws.flat("v")
 
     rng = np.random.default_rng(stream(run.settings.seed, "finite means"))
-    narrow, wide, weight = draws.errors().T
+    narrow, wide, weight = run.errors().T
     for area in areas.by_label:
         trials = max(round(unobserved[area]), 1)
         share = rng.binomial(trials, weight) / trials

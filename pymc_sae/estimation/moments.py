@@ -25,6 +25,6 @@ def areas_lacking_moments(run: Run, *, original_scale: bool) -> Bools:
     if original_scale:
         growth = 1 / response.power if response.power > 0 else np.inf
     between, within = run.variance_moment_limits()
-    if growth >= within or (run.spec.kind != "dg" and growth > 1):
+    if growth >= within or (run.law.is_mixture and growth > 1):
         return np.ones_like(unsampled)
     return unsampled & (growth >= between)

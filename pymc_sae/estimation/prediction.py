@@ -158,7 +158,7 @@ class Predictor:
     ) -> list[Predicted]:
         run, data = self.run, self.run.data
         census = require_census(data, "Prediction")
-        if not np.isfinite(run.draws.errors()).all():  # else a NaN would count as "not poor"
+        if not np.isfinite(run.errors()).all():  # else a NaN would count as "not poor"
             raise DataError(
                 "The fit's draws are not finite, so nothing can be predicted from them. "
                 "fit.diagnostics says why."
@@ -167,7 +167,7 @@ class Predictor:
             3 * len(targets) * len(groups.labels) * run.draws.shape[0] * len(numbers), "max_draws="
         )
         posterior = posterior_for_units(
-            run.draws.take(numbers), numbers, data.response, run.settings.seed
+            run.draws.take(numbers), run.law, numbers, data.response, run.settings.seed
         )
         observed = (
             pd.Series(data.units.raw, census.links.position)

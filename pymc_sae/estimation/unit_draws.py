@@ -16,6 +16,7 @@ from pymc_sae._runtime.jit import kernel
 from pymc_sae._runtime.vectormath import vector_exp
 from pymc_sae.formulas.response import Response
 from pymc_sae.sampling.contract import Draws
+from pymc_sae.structure.laws import Law
 
 SUMMED = {"mean": 0, "total": 0, "poverty_rate": 1, "poverty_gap": 2}
 
@@ -60,9 +61,11 @@ def _normal_tables() -> tuple[Floats, Floats]:
     return centre, -special.ndtri_exp(-0.5 * (np.arange(_CELLS + 1).clip(1) / _TAIL_SCALE) ** 2)
 
 
-def posterior_for_units(draws: Draws, numbers: Ints, response: Response, seed: int) -> Posterior:
+def posterior_for_units(
+    draws: Draws, law: Law, numbers: Ints, response: Response, seed: int
+) -> Posterior:
     """Arrange draws for the loops. ``numbers`` says which draws of a chain they were."""
-    narrow, wide, weight = draws.errors().T
+    narrow, wide, weight = law.errors(draws.flat).T
     chains = range(draws.shape[0])
     starts = np.array([child_seed(seed, "census", chain) for chain in chains], dtype=np.uint64)
     power = math.nan if response.kind == "identity" else response.power

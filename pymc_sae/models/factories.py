@@ -14,9 +14,10 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.paper import build_paper
 from pymc_sae.models.priors import check_priors
-from pymc_sae.models.spec import ModelSpec, Prior, unit_variances
+from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.models.whitened import build_whitened
 from pymc_sae.models.whitening import ModelArrays, model_arrays
+from pymc_sae.structure.laws import Contaminated, GeneralMixture, Law, Normal
 
 
 def dg_model(
@@ -39,7 +40,7 @@ def dg_model(
         With ``beta``, ``v``, ``theta``, ``sigma2_v``, ``sigma2_e``, the Potential
         ``variance_prior`` and the observed ``y``.
     """
-    return _checked_model("dg", survey_of(data), parameterization, priors)
+    return _checked_model(Normal(), survey_of(data), parameterization, priors)
 
 
 def cdm_model(
@@ -63,7 +64,7 @@ def cdm_model(
     pymc.Model
         With the same variables as `gdm_model`.
     """
-    return _checked_model("cdm", survey_of(data), parameterization, priors)
+    return _checked_model(Contaminated(), survey_of(data), parameterization, priors)
 
 
 def gdm_model(
@@ -92,7 +93,7 @@ def gdm_model(
         Potential ``variance_prior`` and the observed ``y``. Extend it inside ``with model:``, and
         sample it with `fit` or ``pm.sample``.
     """
-    return _checked_model("gdm", survey_of(data), parameterization, priors)
+    return _checked_model(GeneralMixture(), survey_of(data), parameterization, priors)
 
 
 @dataclass(frozen=True)
@@ -129,27 +130,27 @@ def build_model(data: Survey, spec: ModelSpec) -> tuple[pm.Model, ModelArrays | 
     }
     with pm.Model(coords=coords, model=None) as model:
         if spec.parameterization == "paper":
-            build_paper(spec.kind, data, spec.priors)
+            build_paper(spec.law, data, spec.priors)
             return model, None
-        values = model_arrays(data, spec.kind)._asdict()
+        values = model_arrays(data, spec.law)._asdict()
         arrays = ModelArrays(
             *(pytensor.shared(value, f"sae_{name}") for name, value in values.items())
         )
-        build_whitened(spec.kind, arrays, spec.priors)
+        build_whitened(spec.law, arrays, spec.priors)
     return model, arrays
 
 
-def checked_priors(kind: str, data: Survey, priors: Any) -> dict[str, Prior]:
+def checked_priors(law: Law, data: Survey, priors: Any) -> dict[str, Prior]:
     """Check the user's priors, and that the posterior is proper with them."""
-    checked = check_priors(kind, priors, len(data.coefs))
-    if problem := data.information.problem(unit_variances(kind), checked):
+    checked = check_priors(law, priors, len(data.coefs))
+    if problem := data.information.problem(law.variances, checked):
         raise DataError(problem)
     return checked
 
 
-def _checked_model(kind: str, data: Survey, parameterization: str, priors: Any) -> pm.Model:
+def _checked_model(law: Law, data: Survey, parameterization: str, priors: Any) -> pm.Model:
     form = choose("parameterization", parameterization, ("whitened", "paper"))
-    spec = ModelSpec(kind, checked_priors(kind, data, priors), parameterization=form)
+    spec = ModelSpec(law, checked_priors(law, data, priors), parameterization=form)
     model, arrays = build_model(data, spec)
     model.sae_origin = _Origin(
         spec,
@@ -198,7 +199,7 @@ def inspect_model(model: Any, data: Survey) -> ModelSpec:
     )
     spec = origin.spec
     return ModelSpec(
-        spec.kind,
+        spec.law,
         spec.priors,
         additions,
         altered,

@@ -16,9 +16,10 @@ from pymc_sae.data.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.models.priors import add_variance_prior, truncated_above
 from pymc_sae.models.spec import Prior
+from pymc_sae.structure.laws import Law
 
 
-def build_paper(kind: str, data: Survey, priors: Mapping[str, Prior]) -> None:
+def build_paper(law: Law, data: Survey, priors: Mapping[str, Prior]) -> None:
     """Add the hierarchy to the current model."""
     units, q = data.units, len(data.coefs)
     # A flat prior would start its chain near 0 or 1, whatever the data's scale.
@@ -43,21 +44,21 @@ def build_paper(kind: str, data: Survey, priors: Mapping[str, Prior]) -> None:
     pm.Deterministic("theta", pt.dot(data.areas.means, beta) + v, dims="area")
     mean = pt.dot(units.x, beta) + v[units.area]
 
-    if kind == "dg":
+    if not law.is_mixture:  # DG
         sigma2_e = parameter("sigma2_e", pm.HalfFlat, spread / 2)
-        add_variance_prior(kind, {"sigma2_e": sigma2_e}, priors)  # 1 / sigma2_e
+        add_variance_prior(law, [sigma2_e], priors)  # 1 / sigma2_e
         pm.Normal("y", mean, pt.sqrt(sigma2_e), observed=units.y, dims="unit")
         return
 
     sigma2_1 = parameter("sigma2_1", pm.HalfFlat, spread / 4)
-    if kind == "cdm":
+    if law.ordered:  # CDM
         sigma2_2 = _above("sigma2_2", sigma2_1, priors.get("sigma2_2"))
         p_e = _uniform_or_truncated("p_e", 0.0, priors.get("p_e"))
-    else:
+    else:  # GDM
         sigma2_2 = parameter("sigma2_2", pm.HalfFlat, 2 * spread)
         p_e = _uniform_or_truncated("p_e", 0.5, priors.get("p_e"))
     # CDM: 1 / sigma2_2 ** 2.  GDM: 1 / (sigma2_1 + sigma2_2) ** 2.
-    add_variance_prior(kind, {"sigma2_1": sigma2_1, "sigma2_2": sigma2_2}, priors)
+    add_variance_prior(law, [sigma2_1, sigma2_2], priors)
     components = [pm.Normal.dist(mean, pt.sqrt(sigma2_1)), pm.Normal.dist(mean, pt.sqrt(sigma2_2))]
     pm.Mixture("y", pt.stack([p_e, 1 - p_e]), components, observed=units.y, dims="unit")
 

@@ -1,7 +1,7 @@
 """The paper's variance priors, and the user's replacements for them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,25 +12,21 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sae._runtime.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
-from pymc_sae.models.spec import Prior, scalar_parameters
+from pymc_sae.models.spec import Prior
+from pymc_sae.structure.laws import Law
 
 
-def add_variance_prior(
-    kind: str, variances: Mapping[str, Any], priors: Mapping[str, Prior]
-) -> None:
+def add_variance_prior(law: Law, variances: Sequence[Any], priors: Mapping[str, Prior]) -> None:
     """Add the default prior of the unit variances, as the Potential ``variance_prior``.
 
     Each default is 1/s for one variance s, times a proper conditional for the other. A user's
     prior on one of the two replaces that 1/s and keeps the conditional.
     """
-    replaced = [variance for name, variance in variances.items() if name in priors]
+    replaced = [own for name, own in zip(law.variances, variances, strict=True) if name in priors]
     if len(replaced) == len(variances):
         log_density = pt.zeros(())
-    elif kind == "dg":
-        log_density = -pt.log(variances["sigma2_e"])
     else:
-        first, second = variances["sigma2_1"], variances["sigma2_2"]
-        log_density = -2 * pt.log(second if kind == "cdm" else first + second)
+        log_density = law.log_prior(variances, pt.log)
         if replaced:
             log_density += pt.log(replaced[0])
     pm.Potential("variance_prior", log_density)
@@ -67,18 +63,18 @@ def _describe(distribution: Any) -> Prior:
     return Prior(f"{name}({shown})", key, pair, distribution)
 
 
-def check_priors(kind: str, priors: Any, n_coefs: int) -> dict[str, Prior]:
+def check_priors(law: Law, priors: Any, n_coefs: int) -> dict[str, Prior]:
     """Check the ``priors`` argument."""
     if priors is None:
         return {}
     example = 'such as {"sigma2_v": pm.InverseGamma.dist(3, 200)}'
     if not isinstance(priors, Mapping):
         raise DataError(f"priors must be a dict, {example}.")
-    known = ("beta", *scalar_parameters(kind))
+    known = ("beta", "sigma2_v", *law.parameters)
     for name, distribution in priors.items():
         if name not in known:
             raise DataError(
-                f"{kind.upper()} has no parameter {quoted(name)} to put a prior on."
+                f"{law.title} has no parameter {quoted(name)} to put a prior on."
                 f"{suggestion(str(name), known)} It has {listing(known)}."
             )
         op = getattr(getattr(distribution, "owner", None), "op", None)

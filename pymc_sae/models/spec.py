@@ -3,17 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-KINDS = ("dg", "cdm", "gdm")
+from pymc_sae.structure.laws import LAWS, Law
 
-
-def unit_variances(kind: str) -> tuple[str, ...]:
-    """Name a model's unit-level variances."""
-    return ("sigma2_e",) if kind == "dg" else ("sigma2_1", "sigma2_2")
-
-
-def scalar_parameters(kind: str) -> tuple[str, ...]:
-    """Name a model's parameters other than ``beta`` and ``v``."""
-    return ("sigma2_v", *unit_variances(kind), *(() if kind == "dg" else ("p_e",)))
+KINDS = tuple(LAWS)
 
 
 @dataclass(frozen=True)
@@ -30,7 +22,7 @@ class Prior:
 class ModelSpec:
     """A model, with what the user changed in it."""
 
-    kind: str
+    law: Law
     priors: dict[str, Prior] = field(default_factory=dict)
     additions: tuple[str, ...] = ()  # the names of variables that a user added
     altered: bool = False  # the edits change the posterior, unlike a Deterministic
@@ -38,7 +30,12 @@ class ModelSpec:
     parameterization: str = "whitened"
 
     @property
+    def scalars(self) -> tuple[str, ...]:
+        """The parameters other than coefficients."""
+        return ("sigma2_v", *self.law.parameters)
+
+    @property
     def title(self) -> str:
         """The model's name for people."""
         edited = " (edited)" if self.altered or self.additions else ""
-        return f"{self.kind.upper()}{edited}"
+        return f"{self.law.title}{edited}"

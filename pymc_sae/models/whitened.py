@@ -10,6 +10,7 @@ from pymc_sae.models.likelihood import observe_mixture, observe_normal
 from pymc_sae.models.priors import add_variance_prior, truncated_above
 from pymc_sae.models.spec import Prior
 from pymc_sae.models.whitening import ModelArrays
+from pymc_sae.structure.laws import Law
 
 
 def _times(matrix: Any, vector: Any) -> Any:
@@ -17,11 +18,11 @@ def _times(matrix: Any, vector: Any) -> Any:
     return (matrix * vector).sum(axis=1)
 
 
-def build_whitened(kind: str, arrays: ModelArrays, priors: Mapping[str, Prior]) -> None:
+def build_whitened(law: Law, arrays: ModelArrays, priors: Mapping[str, Prior]) -> None:
     """Add the model to the current one. ``arrays`` holds symbolic variables."""
     free_beta = pm.Flat("beta_whitened", dims="coef")
     free_v = pm.Flat("v_whitened", dims="area")
-    free = pm.Flat("variances_whitened", shape=2 if kind == "dg" else 4) * arrays.steps
+    free = pm.Flat("variances_whitened", shape=1 + len(law.parameters)) * arrays.steps
 
     q = arrays.coef_maps.shape[1]
     shift = _times(arrays.coef_maps[1 : 1 + q], free_beta)
@@ -30,14 +31,14 @@ def build_whitened(kind: str, arrays: ModelArrays, priors: Mapping[str, Prior]) 
         "beta": pm.Deterministic("beta", _times(arrays.coef_maps[1 + q :], gamma), dims="coef")
     }
     sigma2_v = pm.Deterministic("sigma2_v", arrays.centres[0] * pt.exp(free[0]))
-    if kind == "dg":
-        sigma2_e = pm.Deterministic("sigma2_e", arrays.centres[1] * pt.exp(free[1]))
-        variances, log_jacobian, precision = {"sigma2_e": sigma2_e}, free[1], 1 / sigma2_e
+    if law.is_mixture:
+        errors, log_jacobian = ordered_errors(free[1:], arrays.centres)
+        named |= reported(law, errors)
+        precision = 1.0
     else:
-        errors, log_jacobian = _ordered_errors(free[1:], arrays.centres)
-        first, second, named["p_e"] = _reported(kind, errors)
-        variances, precision = {"sigma2_1": first, "sigma2_2": second}, 1.0
-    add_variance_prior(kind, variances, priors)
+        variance = pm.Deterministic(law.variances[0], arrays.centres[1] * pt.exp(free[1]))
+        named[law.variances[0]], log_jacobian, precision = variance, free[1], 1 / variance
+    add_variance_prior(law, [named[name] for name in law.variances], priors)
 
     # Each effect is measured from its approximate conditional mean, in conditional SDs.
     sums = arrays.area_sums
@@ -48,14 +49,14 @@ def build_whitened(kind: str, arrays: ModelArrays, priors: Mapping[str, Prior]) 
     pm.Potential("v_prior", -0.5 * ((v**2).sum() / sigma2_v + v.shape[0] * pt.log(sigma2_v)))
     pm.Potential("log_jacobian", log_jacobian + free[0] + 0.5 * pt.log(c).sum())
 
-    _add_user_priors(kind, {**named, "sigma2_v": sigma2_v, **variances}, priors)
-    if kind == "dg":
-        observe_normal(arrays, gamma, v, sigma2_e)
-    else:
+    add_user_priors(law, {**named, "sigma2_v": sigma2_v}, priors)
+    if law.is_mixture:
         observe_mixture(arrays, gamma, v, errors)
+    else:
+        observe_normal(arrays, gamma, v, variance)
 
 
-def _ordered_errors(free: Any, centres: Any) -> tuple[Any, Any]:
+def ordered_errors(free: Any, centres: Any) -> tuple[Any, Any]:
     """Map three free numbers to (narrow, wide, the narrow one's log odds), with the Jacobian.
 
     Under normal errors the data pin down one mean of the two variances, and bound how unlike the
@@ -71,26 +72,24 @@ def _ordered_errors(free: Any, centres: Any) -> tuple[Any, Any]:
     return pt.stack([narrow, wide, logit]), log_jacobian
 
 
-def _reported(kind: str, errors: Any) -> tuple[Any, Any, Any]:
+def reported(law: Law, errors: Any) -> dict[str, Any]:
     """Name the components as the paper does.
 
     GDM's first is the majority. Folding at one half gives exactly p_e ~ Uniform(1/2, 1), and
     lets a chain pass between "the majority is narrow" and "the majority is wide".
     """
     narrow, wide, logit = errors[0], errors[1], errors[2]
-    if kind == "gdm":
+    if not law.ordered:
         narrow, wide = pt.switch(logit > 0, narrow, wide), pt.switch(logit > 0, wide, narrow)
         logit = pt.abs(logit)
-    return (
-        pm.Deterministic("sigma2_1", narrow),
-        pm.Deterministic("sigma2_2", wide),
-        pm.Deterministic("p_e", pt.sigmoid(logit)),
-    )
+    values = zip(law.parameters, (narrow, wide, pt.sigmoid(logit)), strict=True)
+    return {name: pm.Deterministic(name, value) for name, value in values}
 
 
-def _add_user_priors(kind: str, named: Mapping[str, Any], priors: Mapping[str, Prior]) -> None:
+def add_user_priors(law: Law, named: Mapping[str, Any], priors: Mapping[str, Prior]) -> None:
+    """Add a Potential for each prior that the user gave."""
     for name, prior in priors.items():
         distribution = prior.distribution
-        if kind == "cdm" and name == "sigma2_2":
-            distribution = truncated_above(distribution, named["sigma2_1"])
+        if law.ordered and name == law.variances[1]:
+            distribution = truncated_above(distribution, named[law.variances[0]])
         pm.Potential(f"{name}_prior", pm.logp(distribution, named[name], warn_rvs=False).sum())

@@ -11,6 +11,7 @@ from scipy import linalg, special
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae.data.basis import Basis
 from pymc_sae.data.survey import Survey
+from pymc_sae.structure.laws import Law
 
 BLOCK_ROWS = 256
 _EM_STEPS = 25
@@ -89,13 +90,15 @@ def _centres(estimate: _Estimate, scale: float, n: int) -> Floats:
     return np.array([*variances, gap + np.log(-np.expm1(-gap)), special.logit(p), gap_unit])
 
 
-def _steps(kind: str, n: int, m: int) -> Floats:
+def _steps(law: Law, n: int, m: int) -> Floats:
     """Shrink the coordinates that a large sample pins down, to their widths in a small one.
 
     Else chains start hundreds of SDs out, and their first few draws cost more than all the rest.
     """
     by_areas, by_rows = min(np.sqrt(100 / m), 1), min(np.sqrt(1000 / n), 1)
-    return np.array([by_areas, by_rows] if kind == "dg" else [by_areas, by_rows, 1, by_rows], float)
+    return np.array(
+        [by_areas, by_rows] if not law.is_mixture else [by_areas, by_rows, 1, by_rows], float
+    )
 
 
 def _blocked(x: Floats) -> Floats:
@@ -103,15 +106,15 @@ def _blocked(x: Floats) -> Floats:
     return np.ascontiguousarray(padded.reshape(-1, BLOCK_ROWS, x.shape[1]).transpose(0, 2, 1))
 
 
-def model_arrays(data: Survey, kind: str) -> ModelArrays:
+def model_arrays(data: Survey, law: Law) -> ModelArrays:
     """Compute the arrays, on the user's scale."""
     units, m = data.units, len(data.areas.n)
     basis = Basis.of(units.x, units.y)
     x, scale = basis.columns, basis.scale
-    estimate = _em(x, basis.residual, units.area, m, mixture=kind != "dg")
+    estimate = _em(x, basis.residual, units.area, m, mixture=law.is_mixture)
     both = np.column_stack([scale * (basis.residual - x @ estimate.gamma), x])
     # DG's precisions are all 1/sigma2_e, which the graph applies exactly.
-    weights = np.ones(len(x)) if kind == "dg" else estimate.weights / scale**2
+    weights = np.ones(len(x)) if not law.is_mixture else estimate.weights / scale**2
     totals = sum_by(units.area, weights, m)
     sums = sum_by(units.area, both * weights[:, None], m)
     within = both - sums[units.area] / totals[units.area, None]
@@ -126,5 +129,5 @@ def model_arrays(data: Survey, kind: str) -> ModelArrays:
         ),
         scatter=np.ascontiguousarray(within.T @ within),
         centres=_centres(estimate, scale, len(x)),
-        steps=_steps(kind, len(x), data.information.m),
+        steps=_steps(law, len(x), data.information.m),
     )

@@ -34,7 +34,7 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
         With the likeliest outliers named by area and row.
     """
     column = choose("probability", probability, ("p_wide", "p_secondary"))
-    if require_fit(fit).spec.kind == "dg":
+    if not (law := require_fit(fit).law).is_mixture:
         raise DataError('DG has no outlier probabilities. Fit model="gdm", or use plots.qq.')
     table = fit.outliers()
     x, y = table["theta_residual"].to_numpy(), table[column].to_numpy()
@@ -50,8 +50,8 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
         rasterized=many,
     )
     if column == "p_secondary":
-        prior = 0.25 if fit.model == "gdm" else 0.5
-        if "p_e" not in require_fit(fit).spec.priors:
+        prior = (1 - law.least_weight) / 2
+        if law.weight not in require_fit(fit).spec.priors:
             axes.axhline(prior, color=GREY, linestyle="--", linewidth=1, label="prior probability")
             axes.legend(frameon=False, loc="lower right")
     likely = np.flatnonzero((y > 0.5) & (y > np.median(y) + 0.15))
@@ -79,13 +79,6 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
     return figure
 
 
-def _mixture(function: Any, errors: Floats, parameters: Floats) -> Floats:
-    narrow, wide, weight = parameters
-    return weight * function(errors, np.sqrt(narrow)) + (1 - weight) * function(
-        errors, np.sqrt(wide)
-    )
-
-
 def _density(x: Floats, sd: float) -> Floats:
     return np.exp(-0.5 * (x / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
 
@@ -108,16 +101,16 @@ def error_density(fit: Fit) -> Figure:
     run = require_fit(fit)
     count = int(np.clip(1_000_000 // run.data.information.n, 4, _DRAWS))
     errors = np.concatenate([own for own, _, _ in error_draws(run, count)])
-    parameters = run.draws.take(run.draws.spaced(400)).errors()
+    parameters = run.law.errors(run.draws.take(run.draws.spaced(400)).flat)
     figure, panels = new_figure(9, 3.8, columns=2)
     reaches = min(np.abs(errors).max(), 7 * np.median(np.abs(errors))), np.abs(errors).max()
     for axes, reach in zip(panels, reaches, strict=True):
         grid, edges = np.linspace(-reach, reach, 401), np.linspace(-reach, reach, 42)
         heights = np.histogram(errors, edges)[0] / (len(errors) * np.diff(edges))
         axes.stairs(heights, edges, fill=True, color=GREY, alpha=0.35, label="residuals")
-        fitted = np.mean([_mixture(_density, grid, own) for own in parameters], axis=0)
-        axes.plot(grid, fitted, color=BLUE, label=f"fitted {fit.model.upper()} density")
-        if fit.model != "dg":
+        fitted = np.exp(run.law.log_density(grid[:, None] ** 2, parameters)).mean(axis=1)
+        axes.plot(grid, fitted, color=BLUE, label=f"fitted {run.law.title} density")
+        if run.law.is_mixture:
             axes.plot(
                 grid,
                 _density(grid, errors.std()),
@@ -172,7 +165,7 @@ def qq(fit: Fit) -> Figure:
     run = require_fit(fit)
     total, count = np.zeros(run.data.information.n), 0
     for errors, _, parameters in error_draws(run, _DRAWS):
-        tail = _mixture(lambda x, sd: special.ndtr(-np.abs(x) / sd), errors, parameters)
+        tail = run.law.tail(errors, parameters)
         total, count = (
             total + np.sort(-np.sign(errors) * special.ndtri(tail.clip(1e-300))),
             count + 1,
@@ -180,6 +173,6 @@ def qq(fit: Fit) -> Figure:
     draws = run.draws.take(run.draws.spaced(10 * _DRAWS))
     effects = draws.flat("v")[:, run.data.areas.n > 0] / np.sqrt(draws.flat("sigma2_v"))[:, None]
     figure, panels = new_figure(9, 4.2, columns=2)
-    _qq_panel(panels[0], total / count, f"Unit errors, under {fit.model.upper()}")
+    _qq_panel(panels[0], total / count, f"Unit errors, under {run.law.title}")
     _qq_panel(panels[1], np.sort(effects).mean(axis=0), "Area effects")
     return figure

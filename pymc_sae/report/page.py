@@ -132,7 +132,7 @@ def _section(
 
 
 def _units(fit: Fit) -> dict[str, Any]:
-    table, mixture, check = fit.outliers(), fit.model != "dg", check_model(fit)
+    table, mixture, check = fit.outliers(), require_fit(fit).law.is_mixture, check_model(fit)
     top = table.iloc[
         np.argsort(-table["residual"].abs().to_numpy(), kind="stable")[:_SHOWN_OUTLIERS]
     ]
@@ -228,7 +228,7 @@ def write_report(
         convergence=words_of(fit.diagnostics),
         units=_units(fit) if microdata else None,
         parameters=_parameters(fit),
-        model=fit.model,
+        law=run.law.method,
         facts=provenance(run),
     )
     with replacing(path) as draft:

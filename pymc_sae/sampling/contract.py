@@ -45,15 +45,6 @@ class Draws:
         values = self.variables[name]
         return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
 
-    def errors(self) -> Floats:
-        """Give each draw's narrow variance, wide variance and narrow weight. DG's are (s, s, 1)."""
-        if "sigma2_e" in self.variables and "p_e" not in self.variables:
-            variance = self.flat("sigma2_e")
-            return np.column_stack([variance, variance, np.ones_like(variance)])
-        first, second, p = self.flat("sigma2_1"), self.flat("sigma2_2"), self.flat("p_e")
-        weight = np.where(first <= second, p, 1 - p)
-        return np.column_stack([np.minimum(first, second), np.maximum(first, second), weight])
-
     def spaced(self, most: int | None) -> Ints:
         """Give the numbers in a chain of evenly spaced draws, about ``most`` over all chains."""
         chains, length = self.shape

@@ -10,7 +10,6 @@ from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks
 from pymc_sae._runtime.display import Worded
 from pymc_sae._runtime.text import counted, listing
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.models.spec import scalar_parameters
 from pymc_sae.sampling.mixing import mixing_measures
 from pymc_sae.sampling.run import Run
 
@@ -38,7 +37,7 @@ def _measures(values: Floats) -> Floats:
 
 
 def _table(run: Run) -> pd.DataFrame:
-    own = ("beta", *scalar_parameters(run.spec.kind), "theta", "v")
+    own = ("beta", *run.spec.scalars, "theta", "v")
     labels: list[str] = []
 
     def pieces() -> Iterator[Floats]:
@@ -135,8 +134,8 @@ def _geometry_problems(run: Run, divergences: int) -> Iterator[str]:
 
 def has_collapsed(run: Run) -> bool:
     """Tell whether a chain fell into the spike at variance 0, after which its draws are NaN."""
-    narrow, wide, _ = run.draws.errors().T
-    return run.spec.kind != "dg" and not (narrow > _COLLAPSED * wide).all()
+    narrow, wide, _ = run.errors().T
+    return run.law.is_mixture and not (narrow > _COLLAPSED * wide).all()
 
 
 def diagnose(run: Run) -> Diagnostics:
@@ -146,7 +145,7 @@ def diagnose(run: Run) -> Diagnostics:
     if has_collapsed(run):  # the other checks then fail too, with advice that cannot help
         problem = (
             "A mixture variance collapsed to 0, as happens when responses are tied or rounded. Use "
-            'model="dg", or give sigma2_1 and sigma2_2 proper priors.'
+            f'model="dg", or give {" and ".join(run.law.variances)} proper priors.'
         )
         return Diagnostics(table, divergences, (problem,))
     problems = (*_mixing_problems(run, table), *_geometry_problems(run, divergences))

@@ -10,6 +10,7 @@ from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks, stream, sum_b
 from pymc_sae.data.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
+from pymc_sae.structure.laws import Normal
 
 _NEGLIGIBLE = 25.0  # log density below the peak
 
@@ -84,7 +85,7 @@ class ExactSampler:
             "v": scale * v,
             "theta": beta @ self._means.T + scale * v,
             "sigma2_v": scale**2 * ratio * variance,
-            "sigma2_e": scale**2 * variance,
+            Normal.variances[0]: scale**2 * variance,
         }
         shape = settings.chains, settings.draws
         return Draws({name: x.reshape(*shape, *x.shape[1:]) for name, x in flat.items()})

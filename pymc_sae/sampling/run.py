@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.text import listing
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.models.spec import ModelSpec, unit_variances
+from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Sampler, Settings
+from pymc_sae.structure.laws import Law
 
 SAMPLERS = ("nuts", "gibbs", "exact")
 SAMPLER_TITLES = {"nuts": "NUTS", "gibbs": "Gibbs sampling", "exact": "exact sampling"}
@@ -42,6 +44,15 @@ class Run:
     # Costly results that follow from the rest. A changed copy starts with none.
     memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
+    @property
+    def law(self) -> Law:
+        """The error law."""
+        return self.spec.law
+
+    def errors(self) -> Floats:
+        """Give each draw's narrow variance, wide variance and narrow weight."""
+        return self.law.errors(self.draws.flat)
+
     def variance_moment_limits(self) -> tuple[float, float]:
         """Give the orders below which sigma2_v and the main unit variance have posterior moments.
 
@@ -61,15 +72,16 @@ def require_fit(fit: object) -> Run:
 
 def priors_beyond_gibbs(spec: ModelSpec) -> list[str]:
     """Name the priors that are not conjugate in the Gibbs sampler."""
+    conjugate = ("sigma2_v", *(() if spec.law.is_mixture else spec.law.variances))
     return [
         name
         for name, prior in spec.priors.items()
-        if name not in ("sigma2_v", "sigma2_e") or prior.inverse_gamma is None
+        if name not in conjugate or prior.inverse_gamma is None
     ]
 
 
 def _check_can_serve(name: str, spec: ModelSpec) -> None:
-    if name == "exact" and spec.kind != "dg":
+    if name == "exact" and spec.law.is_mixture:
         raise DataError('Only DG has exact draws. For a mixture use sampler="nuts" or "gibbs".')
     if spec.altered or spec.additions:
         raise DataError(f'The {name} sampler cannot follow edits to a model. Use sampler="nuts".')
@@ -97,12 +109,12 @@ def _sampler_of_sorted(name: str, data: Survey, spec: ModelSpec) -> Sampler:
     conjugate = {
         key: prior.inverse_gamma for key, prior in spec.priors.items() if prior.inverse_gamma
     }
-    return GibbsSampler(data, spec.kind, conjugate)
+    return GibbsSampler(data, spec.law, conjugate)
 
 
 def make_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
     """Check that the posterior exists, and set up a sampler for it."""
-    if problem := data.information.problem(unit_variances(spec.kind), spec.priors):
+    if problem := data.information.problem(spec.law.variances, spec.priors):
         raise DataError(problem)
     if name == "nuts" and spec.pymc_model is not None:
         from pymc_sae.sampling.nuts.custom import CustomSampler

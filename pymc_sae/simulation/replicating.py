@@ -17,6 +17,7 @@ from pymc_sae.models.spec import KINDS, ModelSpec
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS
 from pymc_sae.simulation.checkpoint import Checkpoint
+from pymc_sae.structure.laws import LAWS
 
 Record = dict[str, Any]  # one fit's outcome, in plain values that JSON holds
 
@@ -28,7 +29,7 @@ def check_methods(models: str | Sequence[str], sampler: str) -> tuple[list[str],
     names = [models] if isinstance(models, str) else models
     kinds = list(dict.fromkeys(choose("models", name, KINDS) for name in names))
     sampler = choose("sampler", sampler, SAMPLERS)
-    if not kinds or (sampler == "exact" and kinds != ["dg"]):
+    if not kinds or (sampler == "exact" and any(LAWS[kind].is_mixture for kind in kinds)):
         raise DataError('A study needs at least one model, and sampler="exact" serves "dg" alone.')
     return kinds, sampler
 
@@ -57,7 +58,7 @@ def attempt_fit(
         settings = replace(settings, draws=min(settings.draws, _FIRST_DRAWS))
         fit = Fit(
             *sample_until_converged(
-                prepared, ModelSpec(model), sampler, settings, may_lengthen=True
+                prepared, ModelSpec(LAWS[model]), sampler, settings, may_lengthen=True
             )
         )
         record = tabulated(

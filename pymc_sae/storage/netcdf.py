@@ -15,7 +15,6 @@ from pymc_sae._runtime.output import PathLike, replacing
 from pymc_sae._runtime.text import quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.models.spec import scalar_parameters
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.storage.schema import (
@@ -90,7 +89,7 @@ def write_fit(
     tree.attrs = {
         VERSION_ATTRIBUTE: FORMAT_VERSION,
         "formula": run.data.formula,
-        "model": run.spec.kind,
+        "model": run.law.name,
         "sampler": run.sampler,
         "random_seed": str(run.settings.seed),
         "versions": json.dumps(run.versions),
@@ -143,7 +142,7 @@ def _saved_from(groups: dict[str, xr.Dataset], given: Survey | None, title: str)
         "beta": (q,),
         "v": (m,),
         "theta": (m,),
-        **dict.fromkeys(scalar_parameters(spec.kind), ()),
+        **dict.fromkeys(spec.scalars, ()),
     }
     if any(
         variables[name].shape != (settings.chains, settings.draws, *own)

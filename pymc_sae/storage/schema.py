@@ -14,6 +14,7 @@ from pymc_sae.formulas.response import Response
 from pymc_sae.models.spec import KINDS, ModelSpec, Prior
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import SAMPLERS, Run
+from pymc_sae.structure.laws import LAWS
 from pymc_sae.tables.labels import label_text
 
 FORMAT_VERSION = 1
@@ -70,7 +71,7 @@ def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> xr.Dataset:
         "has_census": data.has_census,
         "areas": _index_record(areas.labels),
         "groupings": areas.groupings,
-        "model": spec.kind,
+        "model": spec.law.name,
         "parameterization": spec.parameterization,
         "priors": {
             name: {"text": p.text, "inverse_gamma": p.inverse_gamma}
@@ -161,7 +162,7 @@ def restore(
         for name, prior in record["priors"].items()
     }
     spec = ModelSpec(
-        record["model"],
+        LAWS[record["model"]],
         priors,
         tuple(record["additions"]),
         record["altered"],

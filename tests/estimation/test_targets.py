@@ -13,6 +13,7 @@ from pymc_sae.estimation import unit_draws
 from pymc_sae.formulas.response import Response
 from pymc_sae.indicators import gini, poverty_gap, poverty_rate, quantile
 from pymc_sae.sampling.contract import Draws
+from pymc_sae.structure.laws import LAWS
 from tests.support import (
     assert_same_means,
     corn_data,
@@ -109,7 +110,7 @@ def test_unit_errors_follow_the_mixture_and_are_independent():
             "p_e": 0.7 * ones,
         }
     )
-    posterior = unit_draws.posterior_for_units(draws, np.arange(500), Response("y"), 1)
+    posterior = unit_draws.posterior_for_units(draws, LAWS["gdm"], np.arange(500), Response("y"), 1)
     area = np.zeros(n, dtype=int)
     errors = unit_draws.simulate(
         posterior,

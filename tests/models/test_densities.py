@@ -11,9 +11,9 @@ from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.models.likelihood import FusedMixture, plain_mixture_logp
-from pymc_sae.models.spec import scalar_parameters
 from pymc_sae.models.whitening import model_arrays
-from tests.support import MODELS, paper_data, simulated
+from pymc_sae.structure.laws import LAWS
+from tests.support import MODELS, paper_data, scalar_parameters, simulated
 
 PYTHON = pytensor.Mode("py", None)  # no compiling, and no rewrites
 PRIORS = {
@@ -124,7 +124,10 @@ def both_gradients():
 def test_the_fused_loop_equals_the_plain_graph(
     both_gradients, shuffled, seed, n, far, logit, log_ratio
 ):
-    rng, arrays = np.random.default_rng(seed), model_arrays(simulated(m=20, n=n)._survey, "gdm")
+    rng, arrays = (
+        np.random.default_rng(seed),
+        model_arrays(simulated(m=20, n=n)._survey, LAWS["gdm"]),
+    )
     area, rows = arrays.area.copy(), int(shuffled * len(arrays.area))
     rng.shuffle(area[:rows])
     errors = np.array([1, np.exp(log_ratio), logit])

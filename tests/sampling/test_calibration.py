@@ -11,11 +11,10 @@ from scipy import stats
 import pymc_sae as sae
 from pymc_sae.models import whitened
 from pymc_sae.models.resolving import resolve_model
-from pymc_sae.models.spec import scalar_parameters
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.nuts import stock
 from pymc_sae.sampling.run import make_sampler
-from tests.support import MODELS, from_tables, simulated_tables
+from tests.support import MODELS, from_tables, scalar_parameters, simulated_tables
 
 KEPT = 99
 LEVEL = 0.001
@@ -89,13 +88,13 @@ def test_ranks_are_uniform_with_the_integrator_for_large_samples():
 
 
 def test_a_wrong_jacobian_fails(monkeypatch, tmp_path):
-    right = whitened._ordered_errors
+    right = whitened.ordered_errors
 
     def wrong(free, centres):
         errors, log_jacobian = right(free, centres)
         return errors, log_jacobian - pt.log(errors[0] * errors[1])  # the logs' own is forgotten
 
-    monkeypatch.setattr(whitened, "_ordered_errors", wrong)
+    monkeypatch.setattr(whitened, "ordered_errors", wrong)
     monkeypatch.setattr(stock, "_callbacks", {})
     monkeypatch.setenv("PYMC_SAE_CACHE_DIR", str(tmp_path))
     assert uniformity("gdm", 100) < LEVEL

@@ -3,7 +3,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sae as sae
-from pymc_sae.models.spec import scalar_parameters
 from tests.support import (
     MODELS,
     assert_same_means,
@@ -13,6 +12,7 @@ from tests.support import (
     paper_fit,
     quick,
     reference,
+    scalar_parameters,
     simulated,
     simulated_tables,
 )
@@ -88,7 +88,7 @@ def test_every_sampler_meets_one_contract(model, sampler):
 @pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
 def test_gdm_draws_reweight_into_cdm(sampler):
     def features(fit):
-        narrow, wide, weight = fit._run.draws.errors().T.reshape(3, 4, -1)
+        narrow, wide, weight = fit._run.errors().T.reshape(3, 4, -1)
         return np.stack(
             [np.log(wide / narrow), weight, fit.draws().sel(area="Hardin") - 136], -1
         ), ((narrow + wide) / wide)[..., None] ** 2

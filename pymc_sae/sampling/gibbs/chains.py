@@ -12,6 +12,7 @@ from pymc_sae.data.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.sampling.gibbs.sweep import Problem, sweep
+from pymc_sae.structure.laws import Law
 
 _ROWS_PER_CALL = 3_000_000  # between calls, the bar moves and Ctrl-C is heard
 
@@ -34,8 +35,8 @@ class _Chain:
 class GibbsSampler:
     """Takes data whose rows are sorted by area, and any inverse gamma priors."""
 
-    def __init__(self, data: Survey, kind: str, priors: Mapping[str, tuple[float, float]]) -> None:
-        units, self._areas, self._kind = data.units, data.areas, kind
+    def __init__(self, data: Survey, law: Law, priors: Mapping[str, tuple[float, float]]) -> None:
+        units, self._areas, self._law = data.units, data.areas, law
         self._basis = basis = Basis.of(units.x, units.y)
         self._sampled = self._areas.n > 0
         rows = np.ascontiguousarray(np.c_[np.ones(len(units.y)), basis.columns, basis.residual])
@@ -49,10 +50,10 @@ class GibbsSampler:
             starts=np.r_[0, np.cumsum(self._areas.n[self._sampled])],
             scatter=rows.T @ rows,
             sums=sum_by(units.area, rows, len(self._sampled))[self._sampled],
-            mixture=kind != "dg",
-            ordered=kind == "cdm",
+            mixture=law.is_mixture,
+            ordered=law.ordered,
             between_prior=standardised(*priors.get("sigma2_v", (-1.0, 0.0))),
-            within_prior=standardised(*priors.get("sigma2_e", (0.0, 0.0))),
+            within_prior=standardised(*priors.get(law.variances[0], (0.0, 0.0))),
         )
 
     def __call__(self, settings: Settings) -> Draws:
@@ -85,9 +86,4 @@ class GibbsSampler:
             "theta": beta @ self._areas.means.T + v,
             "sigma2_v": sigma2_v,
         }
-        if self._kind == "dg":
-            return Draws({**named, "sigma2_e": first})
-        second, p = first * state[..., 2], state[..., 3]
-        swap = (p < 0.5) & (self._kind == "gdm")
-        named["sigma2_1"], named["sigma2_2"] = np.where(swap, [second, first], [first, second])
-        return Draws({**named, "p_e": np.where(swap, 1 - p, p)})
+        return Draws({**named, **self._law.named(first, first * state[..., 2], state[..., 3])})

@@ -17,7 +17,7 @@ from nutpie.compile_pymc import CompiledPyMCModel
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.jit import c_callback
 from pymc_sae.data.survey import Survey
-from pymc_sae.models.spec import ModelSpec, scalar_parameters
+from pymc_sae.models.spec import ModelSpec
 from pymc_sae.models.whitening import model_arrays
 from pymc_sae.sampling.contract import Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.driver import run_nutpie
@@ -34,7 +34,7 @@ _compiling = threading.Lock()
 
 def _machine_code(data: Survey, spec: ModelSpec) -> tuple[Any, Any]:
     priors = {name: prior.key for name, prior in spec.priors.items()}
-    key = f"{spec.kind} {priors}"
+    key = f"{spec.law.name} {priors}"
 
     @functools.cache
     def translation() -> Any:
@@ -63,10 +63,10 @@ def stock_sampler(data: Survey, spec: ModelSpec) -> Sampler:
         return CustomSampler(build_model(data, spec)[0])
 
     logp, expand = _machine_code(data, spec)
-    arrays = tuple(np.ascontiguousarray(array) for array in model_arrays(data, spec.kind))
+    arrays = tuple(np.ascontiguousarray(array) for array in model_arrays(data, spec.law))
     table = np.array([[array.ctypes.data, *array.shape, 0, 0][:4] for array in arrays], np.int64)
     m, q = data.areas.means.shape
-    scalars = scalar_parameters(spec.kind)
+    scalars = spec.scalars
     n_free, n_reported = q + m + len(scalars), q + 2 * m + len(scalars)
 
     def initial_point(seed: int) -> Floats:

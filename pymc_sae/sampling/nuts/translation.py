@@ -13,7 +13,7 @@ from pytensor.graph import graph_replace, rewrite_graph
 
 from pymc_sae.data.survey import Survey
 from pymc_sae.models.factories import build_model
-from pymc_sae.models.spec import ModelSpec, scalar_parameters
+from pymc_sae.models.spec import ModelSpec
 from pymc_sae.models.whitening import ModelArrays
 
 
@@ -49,7 +49,7 @@ class Translation:
     def __init__(self, data: Survey, spec: ModelSpec) -> None:
         self._model, shared = build_model(data, spec)
         assert shared is not None
-        self._scalars = scalar_parameters(spec.kind)
+        self._scalars = spec.scalars
         self._point = point = pt.dvector("point")
         self._arrays = arrays = ModelArrays(*(array.type() for array in shared))
         m, q = arrays.area_means.shape
