@@ -13,8 +13,9 @@ from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import CovariateReader
 from pymc_sae.formulas.design import INTERCEPT
 from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
+from pymc_sae.tables.compound import joined_labels
 from pymc_sae.tables.labels import (
-    complete_labels,
+    JOINT,
     factorize,
     label_text,
     loose_name,
@@ -35,20 +36,22 @@ class MeansTable:
     labels: list[Any]
 
     @classmethod
-    def read(cls, source: Source, area: str) -> "MeansTable":
+    def read(cls, source: Source, area: list[str]) -> "MeansTable":
         """Read the table, and check that it names each area once."""
-        own = source.find(area)
+        own, name = list(map(source.find, area)), JOINT.join(area)
         frame = source.read([name for name in source.names if source.names.count(name) == 1])
-        codes, labels = complete_labels(frame[own], source.title)
+        codes, labels = joined_labels(frame, own, source.title)
         if not labels:
             raise DataError(f"There are no rows in {source.title}.")
         if len(labels) < len(frame):
             repeated = [labels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]
             raise DataError(
-                f"Column {quoted(area)} of {source.title} has an area more than once: "
-                f"{listing(repeated)}. It needs one row an area; a table of units goes in census=."
+                f"Column {quoted(name)} of {source.title} has an area more than once: "
+                f"{listing(repeated)}. It needs one row an area; a table of units goes in census=. "
+                "If the codes restart in each larger region, name both columns, as in "
+                f"area={['province', *area]}."
             )
-        refuse_lookalikes(labels, area, source.title)
+        refuse_lookalikes(labels, name, source.title)
         return cls(source, frame, labels)
 
     def _numbers(self, name: str) -> Floats:
@@ -81,8 +84,7 @@ class MeansTable:
                 codes, labels = factorize(column)
             except DataError:
                 continue
-            labels = [x if type(x) in (int, float, bool) else label_text(x) for x in labels]
-            labels = self.source.as_labels(labels)
+            labels = self.source.as_plain_labels(labels)
             columns[str(name)] = [labels[code] if code >= 0 else None for code in codes]
         return columns
 

@@ -9,37 +9,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.arrays import Bools, Floats, Ints
+from pymc_sae.data.census_clusters import ClusterColumn
 from pymc_sae.data.linkage import Linker, Links
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import CovariateReader, gaps_in
 from pymc_sae.formulas.design import Design
 from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
-from pymc_sae.tables.labels import complete_labels, label_text, refuse_lookalikes
+from pymc_sae.tables.compound import joined, label_parts
+from pymc_sae.tables.labels import JOINT, label_text, refuse_lookalikes
 from pymc_sae.tables.source import Source
 
 
 class LabelColumn:
-    """A census column of labels, numbered in order of first appearance."""
+    """Labels from one or more census columns, numbered in order of first appearance."""
 
-    def __init__(self, source: Source, name: str) -> None:
-        self.name, self.title = source.find(name), source.title
+    def __init__(self, source: Source, *names: str) -> None:
+        self.names, self.title = list(map(source.find, names)), source.title
         self.labels: list[Any] = []
+        self.parts: list[tuple[Any, ...]] = []  # each label's value in each column
         self._code: dict[str, int] = {}
-
-    @property
-    def names(self) -> list[str]:
-        """The columns to read."""
-        return [self.name]
 
     def read(self, frame: pd.DataFrame) -> Ints:
         """Give each row's code, and learn any new labels."""
-        codes, labels = complete_labels(frame[self.name], self.title)
-        known = np.empty(len(labels), dtype=int)
-        for position, label in enumerate(labels):
+        codes, parts = label_parts(frame, self.names, self.title)
+        known = np.empty(len(parts), dtype=int)
+        for position, own in enumerate(parts):
+            label = joined(own)
             known[position] = self._code.setdefault(label_text(label), len(self.labels))
             if known[position] == len(self.labels):
                 self.labels.append(label)
+                self.parts.append(own)
         return known[codes]
 
 
@@ -51,12 +51,14 @@ class CensusDecoder:
     covariates: CovariateReader
     area: LabelColumn
     weight: NumberColumn | None
+    cluster: ClusterColumn | None = None
 
     @property
     def names(self) -> list[str]:
         """The columns to read."""
         weight = [self.weight.name] if self.weight else []
-        return list(dict.fromkeys([*self.area.names, *self.covariates.names, *weight]))
+        cluster = self.cluster.names if self.cluster else []
+        return list(dict.fromkeys([*self.area.names, *self.covariates.names, *weight, *cluster]))
 
     @property
     def title(self) -> str:
@@ -65,7 +67,7 @@ class CensusDecoder:
 
     def clusters(self, frame: pd.DataFrame) -> Ints | None:
         """Give the rows' clusters, if known. The survey's come first, in the survey's order."""
-        return None
+        return self.cluster.read(frame) if self.cluster else None
 
     def x(self, frame: pd.DataFrame) -> Floats:
         """Give the rows' design matrix."""
@@ -92,6 +94,7 @@ class Census:
     spread: Floats  # each design column's SD
     links: Links | None
     digest: str
+    clusters_found: Bools  # which of the survey's it has, if it has the column
 
     @property
     def n_rows(self) -> int:
@@ -108,15 +111,22 @@ def add_in_order(sums: Floats, codes: Ints, columns: Iterable[Floats], n_groups:
 
 
 def scan_census(
-    source: Source, design: Design, area: str, weights: str | None, linker: Linker | None
+    source: Source,
+    design: Design,
+    area: list[str],
+    weights: str | None,
+    linker: Linker | None,
+    cluster: ClusterColumn | None,
 ) -> Census:
     """Check every row, and sum the design columns by area."""
     decoder = CensusDecoder(
         design,
         CovariateReader(source, design.formula.columns, design.levels),
-        LabelColumn(source, area),
+        LabelColumn(source, *area),
         NumberColumn.of(source, weights) if weights else None,
+        cluster,
     )
+    found = np.zeros(len(cluster.sampled) if cluster else 0, dtype=bool)
     q = len(design.names)
     sums = np.zeros((q + 2, 0))
     gaps: dict[str, list[Any]] = defaultdict(list)
@@ -139,9 +149,12 @@ def scan_census(
         x -= origin
         moments += np.einsum("ij->j", x), np.einsum("ij,ij->j", x, x)
         as_read = np.column_stack([codes, weight, typed_numbers(typed)])
+        if (clusters := decoder.clusters(frame)) is not None:
+            found[clusters[clusters < len(found)]] = True
+            as_read = np.column_stack([as_read, clusters])
         digest.update(np.ascontiguousarray(as_read, dtype="<f8").data)
         if linker:
-            linker.add(frame, n_rows, codes, weight)
+            linker.add(frame, n_rows, codes, weight, clusters)
         n_rows += len(frame)
 
     if gaps:
@@ -151,7 +164,7 @@ def scan_census(
         )
     if not n_rows:
         raise DataError(f"There are no rows in {source.title}.")
-    refuse_lookalikes(decoder.area.labels, area, source.title)
+    refuse_lookalikes(decoder.area.labels, JOINT.join(area), source.title)
     decoder.covariates.report()
     variance = np.maximum(moments[1] / n_rows - (moments[0] / n_rows) ** 2, 0)
     return Census(
@@ -163,6 +176,7 @@ def scan_census(
         spread=np.sqrt(variance),
         links=linker.finish() if linker else None,
         digest=digest.hexdigest(),
+        clusters_found=found,
     )
 
 

@@ -16,12 +16,13 @@ from pymc_sae.tables.source import Source
 
 @dataclass(frozen=True)
 class Links:
-    """For each sampled unit: its key, and its position, area and weight in the census."""
+    """For each sampled unit: its key, and its position, area, weight and cluster in the census."""
 
     keys: list[str]
     position: Ints
     area: Ints
     weight: Floats
+    cluster: Ints  # -1 where the census has none
 
 
 def _key_texts(column: pd.Series, title: str) -> pa.Array:
@@ -62,13 +63,16 @@ class Linker:
         self._hashes: list[Ints] = []
         self._candidates: list[pd.DataFrame] = []
 
-    def add(self, frame: pd.DataFrame, first: int, area: Ints, weight: Floats) -> None:
+    def add(
+        self, frame: pd.DataFrame, first: int, area: Ints, weight: Floats, cluster: Ints | None
+    ) -> None:
         """Take in the next census rows, of which the first has position ``first``."""
         texts = _key_texts(frame[self.name], self._census.title)
         self._hashes.append(_hashes(texts))
         loose = _loosened(texts)
         rows = np.flatnonzero(np.asarray(pc.is_in(loose, self._loose_keys)))
         found = {"key": texts.take(rows).to_pylist(), "loose": loose.take(rows).to_pylist()}
+        found["cluster"] = np.full(len(rows), -1) if cluster is None else cluster[rows]
         self._candidates.append(
             pd.DataFrame(
                 {**found, "position": first + rows, "area": area[rows], "weight": weight[rows]}
@@ -123,4 +127,5 @@ class Linker:
                 "spaces, Unicode form or leading zeros, and were matched: "
                 f"{listing(pairs, quote=False)}."
             )
-        return Links(keys, *(found[name].to_numpy() for name in ("position", "area", "weight")))
+        columns = ("position", "area", "weight", "cluster")
+        return Links(keys, *(found[name].to_numpy() for name in columns))

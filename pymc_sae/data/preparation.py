@@ -1,24 +1,29 @@
 """`prepare`: two tables in, one validated value out."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.text import choose, listing, quoted
 from pymc_sae.data.area_means import MeansTable
 from pymc_sae.data.census import Census, scan_census, typed_numbers
+from pymc_sae.data.census_clusters import ClusterColumn, check_census_clusters
 from pymc_sae.data.linkage import Linker
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.propriety import Information, check_rank
 from pymc_sae.data.sample import Sample, read_sample
+from pymc_sae.data.sampling_design import DesignColumns, SamplingDesign, read_design
 from pymc_sae.data.scales import notice_other_scales
 from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.tables.columns import NumberColumn
-from pymc_sae.tables.labels import label_index, label_text
+from pymc_sae.tables.compound import column_names
+from pymc_sae.tables.labels import JOINT, label_index, label_text
 from pymc_sae.tables.reading import open_table
 from pymc_sae.tables.source import Source
 
@@ -27,12 +32,14 @@ def prepare(
     formula: str,
     sample: Any,
     *,
-    area: str,
+    area: str | Sequence[str],
     means: Any = None,
     census: Any = None,
     size: str | None = None,
     unit: str | None = None,
     weights: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
     census_weights: str | None = None,
     missing: str = "raise",
     check_propriety: bool = True,
@@ -49,8 +56,9 @@ def prepare(
         ``log(y + c)``, ``sqrt(y)`` or ``boxcox(y, lam)``.
     sample : table
         One row a sampled unit.
-    area : str
-        The column of area labels, in both tables.
+    area : str or list of str
+        The column of area labels, in both tables. Several columns name an area together, as when
+        district codes restart in each province; its label is then such as ``"North / 3"``.
     means : table, optional
         One row an area, with the population mean of each design column under that column's name.
     census : table, optional
@@ -63,6 +71,12 @@ def prepare(
     weights : str, optional
         The sample's survey weights: how many population units each stands for. They serve direct
         estimates and benchmarks, and do not enter the likelihood.
+    cluster : str or list of str, optional
+        The sample's column of first-stage sampling units, such as villages. It gives the model a
+        cluster effect, and enters direct standard errors. Its codes may restart in each area or
+        stratum. A list of columns names a cluster in full. The census may have the column too.
+    strata : str or list of str, optional
+        The sample's column of strata, for direct standard errors.
     census_weights : str, optional
         A census column, such as household size, that weights every target.
     missing : {"raise", "drop"}
@@ -95,18 +109,29 @@ def prepare(
     parsed = parse_formula(formula)
     source = open_table(sample, "sample")
     population = open_table(means, "means") if census is None else open_table(census, "census")
-    population.find(area)
-    others = [area, *([unit] if unit else [])]
+    columns = DesignColumns(
+        column_names("area", area),
+        [] if cluster is None else column_names("cluster", cluster),
+        [] if strata is None else column_names("strata", strata),
+        cluster_in_full=not isinstance(cluster, str),
+    )
+    for name in columns.area:
+        population.find(name)
+    others = [unit] if unit else []
     if census_weights and not unit and source.has(population.find(census_weights)):
         others.append(census_weights)
-    rows = read_sample(source, parsed, others, weights, missing)
+    rows = read_sample(source, parsed, columns.names, others, weights, missing)
     check_rank(rows.design.names, rows.x)
+
+    design = read_design(rows, columns)
 
     scanned, mass = None, None
     if census is None:
-        areas, position = _areas_from_means(population, rows, area, size)
+        areas, position = _areas_from_means(population, rows, columns.area, size)
     else:
-        scanned, areas, position = _areas_from_census(population, rows, area, unit, census_weights)
+        scanned, areas, position = _areas_from_census(
+            population, rows, columns, design, unit, census_weights
+        )
         mass = _unit_masses(rows, scanned, census_weights)
     _check_sizes(areas, population.title)
 
@@ -117,18 +142,31 @@ def prepare(
     notice_other_scales(
         rows.design.names, rows.x, position, areas.means, scanned.spread if scanned else None
     )
-    units = Units(rows.index, position, rows.raw, y, rows.x, rows.weight, mass)
+    units = Units(
+        rows.index,
+        position,
+        rows.raw,
+        y,
+        rows.x,
+        rows.weight,
+        mass,
+        design.cluster,
+        stratum=design.stratum,
+        psu=design.psu,
+    )
     survey = Survey(
         formula,
         rows.design.names,
         parsed.response,
         areas,
         information,
-        _digest(rows, units, areas, scanned),
+        _digest(rows, units, areas, scanned, design.clusters),
         units,
         scanned,
         has_census=scanned is not None,
         sample_source=(source, rows.kept),
+        clusters=design.clusters,
+        design=columns.record(),
     )
     return SAEData(survey)
 
@@ -148,24 +186,30 @@ def _check_population_arguments(
 
 
 def _areas_from_means(
-    source: Source, rows: Sample, area: str, size: str | None
+    source: Source, rows: Sample, area: list[str], size: str | None
 ) -> tuple[Areas, Ints]:
     table = MeansTable.read(source, area)
     position = rows.area_positions(area, table.labels, source.title)
     n, sizes = np.bincount(position, minlength=len(table.labels)), table.sizes(size)
     table.notice_total_row(sizes, n)
-    labels = label_index(source.as_labels(table.labels), area)
+    labels = label_index(source.as_labels(table.labels), JOINT.join(area))
     means = table.design_means(rows, position)
     return Areas(labels, n, sizes, sizes, means, table.groupings()), position
 
 
 def _areas_from_census(
-    source: Source, rows: Sample, area: str, unit: str | None, weights: str | None
+    source: Source,
+    rows: Sample,
+    columns: DesignColumns,
+    design: SamplingDesign,
+    unit: str | None,
+    weights: str | None,
 ) -> tuple[Census, Areas, Ints]:
-    linker = None
+    area, linker = columns.area, None
     if unit is not None:
         linker = Linker(rows.frame[rows.source.find(unit)], rows.source.title, source, unit)
-    census = scan_census(source, rows.design, area, weights, linker)
+    cluster = ClusterColumn.of(source, rows, columns, design)
+    census = scan_census(source, rows.design, area, weights, linker, cluster)
     labels = source.as_labels(census.decoder.area.labels)
     position = rows.area_positions(area, labels, source.title)
     if (links := census.links) and (moved := np.flatnonzero(links.area != position)).size:
@@ -178,12 +222,13 @@ def _areas_from_census(
             f"Units are in different areas in the sample and {source.title}: their {quoted(unit)} "
             f"is {listing(cases, quote=False)}. Correct the area or the key."
         )
-    n = np.bincount(position, minlength=len(labels))
-    return (
-        census,
-        Areas(label_index(labels, area), n, census.sizes, census.masses, census.means),
-        position,
-    )
+    if cluster:
+        name = JOINT.join(columns.cluster)
+        check_census_clusters(design, census.clusters_found, census.links, name, source.title)
+    n, index = np.bincount(position, minlength=len(labels)), label_index(labels, JOINT.join(area))
+    parts = map(source.as_plain_labels, zip(*census.decoder.area.parts, strict=True))
+    groupings = dict(zip(area, parts, strict=True)) if len(area) > 1 else {}
+    return census, Areas(index, n, census.sizes, census.masses, census.means, groupings), position
 
 
 def _unit_masses(rows: Sample, census: Census, census_weights: str | None) -> Floats | None:
@@ -205,7 +250,9 @@ def _check_sizes(areas: Areas, title: str) -> None:
         )
 
 
-def _digest(rows: Sample, units: Units, areas: Areas, census: Census | None) -> str:
+def _digest(
+    rows: Sample, units: Units, areas: Areas, census: Census | None, clusters: pd.Index | None
+) -> str:
     """Identify the data by what was read, which unlike anything computed is exact everywhere.
 
     Saved fits hold this digest, so its recipe is part of the file format.
@@ -218,6 +265,11 @@ def _digest(rows: Sample, units: Units, areas: Areas, census: Census | None) -> 
     elif census.links:
         numbers.append(census.links.position)
     texts = [response.kind, *rows.design.names, *map(label_text, areas.labels)]
+    for name in ("stratum", "psu", "cluster"):  # data with no design keep their digest
+        if (codes := getattr(units, name)) is not None:
+            texts.append(name)
+            numbers.append(codes)
+    texts.extend([] if clusters is None else clusters)
     digest = hashlib.sha256("\0".join([*texts, census.digest if census else ""]).encode())
     for values in numbers:
         digest.update((np.nan_to_num(np.asarray(values, dtype="<f8")) + 0.0).tobytes())

@@ -34,9 +34,17 @@ class SAEData:
     def __repr__(self) -> str:
         survey = self._survey
         counts, labels = survey.information, survey.areas.labels
+        design = []
+        if survey.clusters is not None:
+            design.append(counted(len(survey.clusters), "cluster"))
+        if survey.microdata is not None and survey.units.stratum is not None:
+            strata = len(set(survey.units.stratum.tolist()))
+            design.append("1 stratum" if strata == 1 else f"{strata:,} strata")
         return printable(
             f"SAEData: {self.formula}\n{counted(counts.n, 'sampled unit')} in {counts.m:,} of "
             f"{counted(len(labels), 'area')} ({labels.name}), with {survey.population_words}"
+            + f"\nThe design has {' and '.join(design)}"
+            * bool(design)
         )
 
 

@@ -18,7 +18,8 @@ from pymc_sae.formulas.covariates import (
 from pymc_sae.formulas.design import Design
 from pymc_sae.formulas.formula import Formula
 from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
-from pymc_sae.tables.labels import LabelMatcher, complete_labels, factorize
+from pymc_sae.tables.compound import joined_labels
+from pymc_sae.tables.labels import JOINT, LabelMatcher, factorize
 from pymc_sae.tables.source import Source
 
 
@@ -36,15 +37,17 @@ class Sample:
     weight: Floats | None
     kept: Bools  # which of the table's rows these are
 
-    def area_positions(self, area: str, population: list[Any], title: str) -> Ints:
+    def area_positions(self, area: list[str], population: list[Any], title: str) -> Ints:
         """Find each row's area among the population's."""
-        codes, labels = complete_labels(self.frame[self.source.find(area)], self.source.title)
+        codes, labels = joined_labels(
+            self.frame, list(map(self.source.find, area)), self.source.title
+        )
         matcher = LabelMatcher(population)
         positions = matcher.positions(labels, self.source.title)
         if absent := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
             raise DataError(
-                f"Column {quoted(area)} of {self.source.title} has areas that {title} lacks: "
-                f"{listing(absent)}. Add them there, or correct their labels; its own are "
+                f"Column {quoted(JOINT.join(area))} of {self.source.title} has areas that {title} "
+                f"lacks: {listing(absent)}. Add them there, or correct their labels; its own are "
                 f"{listing(population)}."
             )
         matcher.report(self.source.title)
@@ -52,10 +55,15 @@ class Sample:
 
 
 def read_sample(
-    source: Source, formula: Formula, others: list[str], weights: str | None, missing: str
+    source: Source,
+    formula: Formula,
+    codes: list[str],
+    others: list[str],
+    weights: str | None,
+    missing: str,
 ) -> Sample:
-    """Read the formula's columns, and keep ``others`` (the area first) as they are."""
-    wanted = [formula.response.column, *formula.columns, *others, *([weights] if weights else [])]
+    """Read the formula's columns, and keep ``codes``, which each row needs, and ``others``."""
+    wanted = [formula.response.column, *formula.columns, *codes, *others, *filter(None, [weights])]
     frame = source.read(list(dict.fromkeys(map(source.find, wanted))))
     if frame.empty:
         raise DataError(f"There are no rows in {source.title}.")
@@ -68,7 +76,8 @@ def read_sample(
     weight = NumberColumn.of(source, weights).read(frame) if weights else None
 
     gaps = {formula.response.column: ~np.isfinite(raw), **gaps_in(typed)}
-    gaps[others[0]] = factorize(frame[source.find(others[0])])[0] < 0
+    for name in codes:
+        gaps[name] = gaps.get(name, False) | (factorize(frame[source.find(name)])[0] < 0)
     complete = ~np.any(list(gaps.values()), axis=0)
     if not complete.all():
         account = describe_gaps({name: list(frame.index[gap]) for name, gap in gaps.items()})

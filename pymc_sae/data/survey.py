@@ -38,6 +38,8 @@ class Units(_ReadOnlyArrays):
     power: Floats | None = None  # what a pseudo-likelihood raises each unit's term to
     blur: Floats | None = None  # the variance that rounding adds to y
     added: Floats | None = None  # (unit, column): what terms read beyond the formula's columns
+    stratum: Ints | None = None
+    psu: Ints | None = None  # the first-stage unit: the cluster, or several if it spans areas
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -61,7 +63,7 @@ class Areas(_ReadOnlyArrays):
     size: Floats  # NaN when not given
     mass: Floats  # the sum of census weights, or the size
     means: Floats
-    groupings: dict[str, list[Any]] = field(default_factory=dict)  # columns of a means table
+    groupings: dict[str, list[Any]] = field(default_factory=dict)  # columns known by area
 
     @cached_property
     def by_label(self) -> Ints:
@@ -85,6 +87,7 @@ class Survey:
     has_census: bool = False  # stays true in a loaded fit, which lacks the census itself
     sample_source: Any = None  # with the rows kept, for columns that are named later
     clusters: pd.Index | None = None  # the sampled ones, as text. Each lies in one area
+    design: dict[str, Any] = field(default_factory=dict)  # the area, cluster and strata columns
 
     @property
     def units(self) -> Units:
@@ -109,7 +112,8 @@ class Survey:
         area = np.argsort(order)[units.area]
         rows = np.lexsort((units.y, area))
         if ((np.diff(units.y[rows]) == 0) & (np.diff(area[rows]) == 0)).any():
-            rows = np.lexsort((*units.x.T, units.y, area))
+            design = [own for own in (units.weight, units.cluster) if own is not None]
+            rows = np.lexsort((*design, *units.x.T, units.y, area))
         own = self.areas
         areas = Areas(
             own.labels[order], own.n[order], own.size[order], own.mass[order], own.means[order]

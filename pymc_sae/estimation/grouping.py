@@ -108,9 +108,9 @@ def _of_whole_areas(data: Survey, labels: pd.Index, of_area: Ints) -> Grouping:
     )
 
 
-def _from_means(data: Survey, by: str) -> Grouping:
+def _from_areas(data: Survey, by: str) -> Grouping:
     table = pd.DataFrame(data.areas.groupings, index=data.areas.labels, dtype=object)
-    source = FrameSource(table, "the means table")
+    source = FrameSource(table, "the census" if data.has_census else "the means table")
     codes, labels = complete_labels(table[source.find(by)], source.title)
     refuse_lookalikes(labels, by, source.title)
     return _of_whole_areas(data, label_index(labels, by), codes)
@@ -134,7 +134,7 @@ def _sample_groups(data: Survey, by: str, labels: list[Any]) -> Ints | None:
 def _from_census(data: Survey, by: str) -> Grouping:
     census = require_census(data, f"Grouping by {quoted(by)}")
     decoder, column = census.decoder, LabelColumn(census.source, by)
-    names = [decoder.area.name, column.name, *([decoder.weight.name] if decoder.weight else [])]
+    names = [*decoder.area.names, *column.names, *([decoder.weight.name] if decoder.weight else [])]
     lowest, highest = np.full(len(census.sizes), census.n_rows), np.full(len(census.sizes), -1)
     linked = census.links.position if census.links else np.empty(0, dtype=int)
     of_linked, sums, first = np.empty_like(linked), np.zeros((2, 0)), 0
@@ -173,4 +173,6 @@ def resolve_grouping(data: Survey, by: By) -> Grouping:
         return _of_whole_areas(
             data, pd.Index(["overall"], name="area"), np.zeros(len(areas.n), dtype=int)
         )
-    return _from_census(data, by) if data.has_census else _from_means(data, by)
+    if data.has_census and loose_name(by) not in map(loose_name, areas.groupings):
+        return _from_census(data, by)
+    return _from_areas(data, by)

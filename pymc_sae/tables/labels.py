@@ -13,6 +13,8 @@ from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.text import listing, notify, quoted
 from pymc_sae.errors import DataError
 
+JOINT = " / "  # between the parts of a label that several columns give
+
 _INVISIBLE = re.compile("[\u200b-\u200d\ufeff]")
 _NEEDLESS_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # "1 11" and "11 1" stay apart
 _PADDED_INTEGER = re.compile(r"0*(\d+)(?:\.0+)?")
@@ -35,6 +37,8 @@ def loose_name(text: str) -> str:
 
 def loose_label(text: str) -> str:
     """Drop the differences of case, spacing, Unicode form and leading zeros."""
+    if JOINT in text:
+        return "/".join(map(loose_label, text.split(JOINT)))
     text = loose_name(text)
     integer = _PADDED_INTEGER.fullmatch(text)
     return integer[1] if integer else text

@@ -78,6 +78,12 @@ class Source(ABC):
         """Give values as results should show them."""
         return list(map(label_text, values)) if self.labels_are_text else list(values)
 
+    def as_plain_labels(self, values: Sequence[Any]) -> list[Any]:
+        """Give values as results should show them, in types that a saved fit can hold."""
+        return self.as_labels(
+            [x if type(x) in (int, float, bool) else label_text(x) for x in values]
+        )
+
     def has(self, name: str) -> bool:
         """Tell whether there is such a column."""
         return loose_name(name) in map(loose_name, self.names)

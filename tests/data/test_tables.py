@@ -174,7 +174,7 @@ def test_bad_tables_are_refused_by_name(sample, means, case):
         ({"census": "x"}, "not both"),
         ({"unit": "id"}, "go with census="),
         ({"missing": "skip"}, "'raise', 'drop'"),
-        ({"area": ["county"]}, "by its name"),
+        ({"area": 0}, "by its name"),
     ],
 )
 def test_bad_arguments(options, message):
