@@ -4,19 +4,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members, stream, sum_by
+from pymc_sae._runtime.arrays import (
+    BLOCK_VALUES,
+    Bools,
+    Floats,
+    Ints,
+    blocks,
+    members,
+    stream,
+    sum_by,
+)
 from pymc_sae._runtime.text import probability
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.design_variance import FirstStage
+from pymc_sae.estimation.direct_intervals import korn_graubard, t_quantile
 from pymc_sae.estimation.grouping import By, Grouping, require_sizes, resolve_grouping
 from pymc_sae.estimation.moments import require_log_response
 from pymc_sae.estimation.summaries import estimates_table
 from pymc_sae.estimation.targets import Target, as_target, unit_values
 
 _BOOTSTRAP_SAMPLES = 500
+_ROUNDING = 1e-12
 
 
 def direct(
@@ -24,10 +35,11 @@ def direct(
 ) -> pd.DataFrame:
     """Estimate each area from its own sampled units, with no model.
 
-    Means and rates are weighted means. With survey weights their standard errors are linearised,
-    for a design with no strata or clusters, as in R's ``survey::svyby``. Without, the sample is
-    taken to be simple random within each area. A total is the mean times the known population
-    size. Ginis, quantiles and functions get bootstrap standard errors.
+    Means and rates are weighted means. Their standard errors are linearised for the weights,
+    strata and clusters given to `prepare`, as in R's ``survey::svyby``. With none of the three,
+    the sample is taken to be simple random within each area. A total is the mean times the known
+    population size. Ginis, quantiles and functions get bootstrap standard errors, from clusters
+    resampled within strata.
 
     Parameters
     ----------
@@ -38,13 +50,15 @@ def direct(
     by : str or OVERALL, optional
         As in `Fit.estimates`.
     ci_prob : float
-        The coverage of the t intervals.
+        The coverage of the t intervals, which use the design's degrees of freedom.
 
     Returns
     -------
     pandas.DataFrame
-        With the columns of `Fit.estimates`; ``median`` repeats ``estimate``. An unsampled area
-        has no estimate, and an area with one unit has no ``sd``.
+        With the columns of `Fit.estimates`; ``median`` repeats ``estimate``. Data with strata or
+        clusters also get ``deff``, the design effect. An unsampled area has no estimate, and an
+        area with one unit or one cluster has no ``sd``. Where ``sd`` is 0 by chance, as for a rate
+        of 0, there is no ``cv``, and a rate has Korn and Graubard's interval.
     """
     survey = survey_of(data)
     groups = resolve_grouping(survey, by)
@@ -64,12 +78,16 @@ def _design_weights(data: Survey) -> Floats:
     return weights if units.mass is None else weights * units.mass
 
 
-def _weighted_means(data: Survey, values: Floats, group: Ints, count: int) -> tuple[Floats, Floats]:
+def _weighted_means(
+    data: Survey, stage: FirstStage | None, values: Floats, group: Ints, count: int
+) -> tuple[Floats, Floats]:
     units, areas, weights = data.units, data.areas, _design_weights(data)
     mass = sum_by(group, weights, count)
     with np.errstate(invalid="ignore", divide="ignore"):
         means = sum_by(group, weights * values, count) / mass
     scores = weights * (values - means[group]) / mass[group]
+    if stage is not None:
+        return means, np.sqrt(stage.variance(scores, group, count))
     if units.weight is not None:
         return means, np.sqrt(sum_by(group, scores**2, count) * len(values) / (len(values) - 1))
 
@@ -104,23 +122,94 @@ def _bootstrapped(data: Survey, target: Target, group: Ints, count: int) -> tupl
     return estimate, sd
 
 
+def _bootstrapped_by_design(
+    data: Survey, stage: FirstStage, target: Target, group: Ints, count: int
+) -> tuple[Floats, Floats, Floats]:
+    """Give the estimates, their SDs, and their variances under simple random sampling."""
+    raw, weights = data.units.raw, _design_weights(data)
+    estimate, sd, simple = np.full((3, count), np.nan)
+    psus = stage.psus_in(group, count)
+    for number, own in enumerate(members(group, count)):
+        if not (n := len(own)):
+            continue
+        own = own[np.lexsort((stage.psu[own], weights[own], raw[own]))]
+        estimate[number] = target.evaluate(raw[own][None], weights[own])[0]
+        if psus[number] < 2:
+            continue
+        rng = np.random.default_rng(stream(0, "bootstrap", n))
+        replicates = [
+            target.evaluate(raw[rows][None], weights[rows] * factor)[0]
+            for rows, factor in stage.resamples(own, _BOOTSTRAP_SAMPLES, rng)
+        ]
+        sd[number] = np.std(replicates, ddof=1)
+        chances, equal, plain = (
+            weights[own] / weights[own].sum(),
+            np.full(n, weights[own].mean()),
+            [],
+        )
+        for block in blocks(_BOOTSTRAP_SAMPLES, BLOCK_VALUES // n):
+            picks = rng.choice(own, (block.stop - block.start, n), p=chances)
+            plain += list(target.evaluate(raw[picks], equal))
+        simple[number] = np.var(plain, ddof=1) * n / (n - 1)
+    return estimate, sd, simple
+
+
+def _estimated(
+    data: Survey, stage: FirstStage | None, target: Target, groups: Grouping
+) -> tuple[Floats, Floats, Floats | None]:
+    """Give the estimates, their SDs, and with a design their variances without it."""
+    units, group, count = data.units, groups.of_units(data), len(groups.labels)
+    if target.kind in ("theta", "geometric_mean"):
+        values = units.y
+    elif target.adds_up:
+        values = unit_values(target.kind, target.argument, units.raw)
+    elif stage is None:
+        return *_bootstrapped(data, target, group, count), None
+    else:
+        return _bootstrapped_by_design(data, stage, target, group, count)
+    means, sd = _weighted_means(data, stage, values, group, count)
+    if stage is None:
+        return means, sd, None
+    weights = _design_weights(data)
+    squares = sum_by(group, weights * (values - means[group]) ** 2, count)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return means, sd, squares / sum_by(group, weights, count) / (groups.n - 1)
+
+
+def _ends_without_spread(
+    data: Survey, target: Target, estimate: Floats, n: Ints, df: Ints, ci_prob: float
+) -> tuple[Floats, Floats]:
+    """Give what intervals there are for estimates whose standard error came out as 0."""
+    raw = data.units.raw
+    lower, upper = korn_graubard(np.clip(estimate, 0, 1), n, df, ci_prob)
+    if target.kind == "poverty_gap":  # no more than the rate, which is 0 when the gap is
+        known: Bools | bool = (estimate == 0) & (raw.min() >= 0)
+    else:
+        is_share = target.kind == "mean" and bool(np.isin(raw, (0, 1)).all())
+        known = target.kind == "poverty_rate" or is_share
+    return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
+
+
 def direct_table(data: Survey, target: Target, groups: Grouping, ci_prob: float) -> pd.DataFrame:
     """Make the table of direct estimates."""
     units, group, count = data.units, groups.of_units(data), len(groups.labels)
-    if target.kind in ("theta", "geometric_mean"):
-        estimate, sd = _weighted_means(data, units.y, group, count)
-    elif target.adds_up:
-        estimate, sd = _weighted_means(
-            data, unit_values(target.kind, target.argument, units.raw), group, count
-        )
+    stage = FirstStage.of(units)
+    estimate, sd, simple = _estimated(data, stage, target, groups)
+    if stage is None:
+        psus, df = groups.n, groups.n - 1
     else:
-        estimate, sd = _bootstrapped(data, target, group, count)
+        psus, df = stage.psus_in(group, count), stage.degrees_of_freedom(group, count)
+    sd = np.where(psus > 1, sd, np.nan)
+    # Unless every unit was seen, an SD of 0 means only that the sampled ones happened to agree.
+    by_chance = (sd <= _ROUNDING * np.abs(estimate)) & ~(groups.n >= groups.size)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        deff = None if simple is None else np.where(by_chance, np.nan, sd**2 / simple)
     if target.kind == "total":
         require_sizes(data, "A total")
         estimate, sd = estimate * groups.mass, sd * groups.mass
-    sd = np.where(groups.n > 1, sd, np.nan)
-    reach = sd * special.stdtrit(np.maximum(groups.n - 1, 1), (1 + ci_prob) / 2)
-    lower, upper = estimate - reach, estimate + reach
+    reach = sd * t_quantile(df, ci_prob)
+    ends = _ends_without_spread(data, target, estimate, groups.n, df, ci_prob)
+    lower, upper = np.where(by_chance, ends, [estimate - reach, estimate + reach])
     if target.kind == "geometric_mean":
         require_log_response(data)
         sd = sd * np.exp(estimate)
@@ -133,5 +222,8 @@ def direct_table(data: Survey, target: Target, groups: Grouping, ci_prob: float)
     table = estimates_table(
         groups, {"estimate": estimate, "sd": sd, "median": estimate, "lower": lower, "upper": upper}
     )
-    table.attrs.update(target=target.name, ci_prob=ci_prob)
+    table["cv"] = table["cv"].mask(by_chance)
+    if deff is not None:
+        table["deff"] = deff
+    table.attrs.update(target=target.name, ci_prob=ci_prob, direct_from=data.digest)
     return table
