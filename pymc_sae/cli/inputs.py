@@ -12,7 +12,7 @@ from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.benchmarking import benchmark_level, check_benchmark, outside_figures
+from pymc_sae.estimation.benchmark_figures import benchmark_level, check_benchmark, outside_figures
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.prediction import check_available
 from pymc_sae.estimation.publication import check_thresholds

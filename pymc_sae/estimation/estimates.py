@@ -11,13 +11,8 @@ import xarray as xr
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.text import listing, quoted, whole_number
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.benchmarking import (
-    Constraint,
-    benchmark_level,
-    check_benchmark,
-    outside_figures,
-    shifted_summary,
-)
+from pymc_sae.estimation.benchmark_figures import benchmark_level, check_benchmark, outside_figures
+from pymc_sae.estimation.benchmarking import Constraint, shifted_summary
 from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.direct_estimates import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, Grouping
