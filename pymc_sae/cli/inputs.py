@@ -7,12 +7,16 @@ from typing import Any
 import pandas as pd
 
 from pymc_sae._runtime.output import check_writable
-from pymc_sae._runtime.text import probability, quoted, whole_number
+from pymc_sae._runtime.text import probability, quoted, whole_number, without_notices
 from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.benchmark_figures import benchmark_level, check_benchmark, outside_figures
+from pymc_sae.estimation.benchmark_figures import (
+    benchmark_figures,
+    benchmark_level,
+    check_benchmark,
+)
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.prediction import check_available
 from pymc_sae.estimation.publication import check_thresholds
@@ -122,8 +126,10 @@ def estimate_arguments(options: Namespace, data: SAEData) -> dict[str, Any]:
     resolve_grouping(survey, by)
     if benchmark is not None:
         check_benchmark(targets, benchmark)
-        if not isinstance(benchmark, str):
-            outside_figures(benchmark, resolve_grouping(survey, benchmark_level(benchmark)))
+        level = resolve_grouping(survey, benchmark_level(benchmark))
+        level.whole_areas("A benchmark")
+        with without_notices():  # they come with the estimates
+            benchmark_figures(survey, targets[0], level, benchmark)
     return {
         "target": target,
         "by": by,

@@ -1,32 +1,88 @@
-"""From the ``benchmark`` argument to a figure for each group."""
+"""From the ``benchmark`` argument to a figure for each group, with its uncertainty."""
 
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import listing, quoted
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.direct_estimates import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, Grouping
 from pymc_sae.estimation.targets import Target
-from pymc_sae.tables.labels import LabelMatcher
+from pymc_sae.tables.compound import flat_labels
+from pymc_sae.tables.labels import JOINT, LabelMatcher
+
+_ROUNDED = 0.1  # standard errors by which a table from `direct` may be rounded and still be known
+_NEEDS_WEIGHTS = (
+    "A direct benchmark needs survey weights when some areas are unsampled. Name their column "
+    "with weights= in prepare; for a simple random sample, a constant serves."
+)
+
+
+@dataclass(frozen=True)
+class Figures:
+    """What each group is benchmarked to."""
+
+    groups: Grouping
+    values: Floats  # NaN for a group that is left as it is
+    sd: Floats  # 0 for an exact figure
+    same_survey: bool = False
+
+    @property
+    def note(self) -> str:
+        """Say what was done, for the table of estimates."""
+        source = "direct estimate" if self.same_survey else "outside figure"
+        several = len(self.values) > 1
+        given = f"s by {self.groups.labels.name}" if several else f" {self.values[0]:.6g}"
+        text = f"Benchmarked to the {source}{given}"
+        if self.same_survey:
+            text += ", whose sampling error the intervals include."
+        elif self.sd.any():
+            text += (
+                ", taken as independent of the survey and weighed against the model by precision, "
+                "so the estimates need not add up exactly."
+            )
+        else:
+            text += ", taken as exact."
+        if (left := np.isnan(self.values)).any():
+            text += f" Not benchmarked: {listing(self.groups.labels[left])}."
+        return text
+
+
+def _is_overall(figures: pd.Series | pd.DataFrame) -> bool:
+    labels, name = list(figures.index), figures.index.name
+    bare_row = figures.shape == (1, 2) and labels == [0] and name is None
+    return bare_row or (labels == ["overall"] and name in ("area", None))
 
 
 def benchmark_level(benchmark: Any) -> By:
     """Check the ``benchmark`` argument, and give the grouping that it is about."""
-    if isinstance(benchmark, pd.Series):
-        if not isinstance(benchmark.index.name, str):
+    if isinstance(benchmark, pd.DataFrame) and not {"estimate", "sd"} <= set(benchmark):
+        raise DataError(
+            "A DataFrame of benchmarks needs the columns 'estimate' and 'sd', but has "
+            f"{listing(benchmark)}. Give exact figures as a Series, or with an sd of 0."
+        )
+    if isinstance(benchmark, pd.Series | pd.DataFrame):
+        names = benchmark.index.names
+        if _is_overall(benchmark):
+            return OVERALL
+        if not all(isinstance(name, str) for name in names):
             raise DataError(
-                "A Series of benchmarks needs its index named after the grouping column, as in "
-                'figures.rename_axis("province").'
+                f"A {type(benchmark).__name__} of benchmarks needs its index named after the "
+                'grouping column, as in figures.rename_axis("province"). One figure for the whole '
+                'population has the label "overall".'
             )
-        return benchmark.index.name
+        return JOINT.join(names)
     is_number = isinstance(benchmark, Real) and not isinstance(benchmark, bool)
     if not is_number and not (isinstance(benchmark, str) and benchmark == "direct"):
         raise DataError(
-            f'benchmark must be a number, a Series or "direct", not {quoted(benchmark)}.'
+            'benchmark must be a number, a Series, a DataFrame or "direct", not '
+            f"{quoted(benchmark)}."
         )
     return OVERALL
 
@@ -39,34 +95,110 @@ def check_benchmark(targets: list[Target], benchmark: Any) -> None:
             "benchmarked. Means, totals, poverty rates, poverty gaps and theta can."
         )
     if len(targets) > 1 and not isinstance(benchmark, str):
-        raise DataError("An outside benchmark is a figure for one target. Ask for one at a time.")
+        raise DataError("A benchmark's figures are for one target. Ask for one at a time.")
 
 
-def outside_figures(benchmark: Any, groups: Grouping) -> Floats:
-    """Match a number or a Series to the groups."""
-    if not isinstance(benchmark, pd.Series):
-        figures = np.array([float(benchmark)])
-    else:
-        matcher = LabelMatcher(groups.labels)
-        positions = matcher.positions(benchmark.index, "the benchmark")
-        counts = np.bincount(positions[positions >= 0], minlength=len(groups.labels))
-        faults = {
-            "has the unknown group": benchmark.index[positions < 0],
-            "has no figure for": groups.labels[counts == 0],
-            "has more than one figure for": groups.labels[counts > 1],
-        }
-        for fault, labels in faults.items():
-            if len(labels):
-                raise DataError(
-                    f"The benchmark {fault} {listing(labels)}. It needs one figure for each "
-                    f"{quoted(groups.labels.name)}."
-                )
-        matcher.report("the benchmark")
-        values = pd.to_numeric(benchmark, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-        figures = values[np.argsort(positions)]
-    if not np.isfinite(figures).all():
+def _rows_by_group(index: pd.Index, groups: Grouping) -> Ints:
+    matcher = LabelMatcher(groups.labels)
+    positions = matcher.positions(flat_labels(index), "the benchmark")
+    counts = np.bincount(positions[positions >= 0], minlength=len(groups.labels))
+    faults = {
+        "has the unknown group": index[positions < 0],
+        "has no figure for": groups.labels[counts == 0],
+        "has more than one figure for": groups.labels[counts > 1],
+    }
+    for fault, labels in faults.items():
+        if len(labels):
+            raise DataError(
+                f"The benchmark {fault} {listing(labels)}. It needs one figure for each "
+                f"{quoted(groups.labels.name)}."
+            )
+    matcher.report("the benchmark")
+    return np.argsort(positions)
+
+
+def _numbers(column: pd.Series) -> Floats:
+    return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+
+
+def _outside(groups: Grouping, values: Floats, sd: Floats | None = None) -> Figures:
+    if not np.isfinite(values).all():
         raise DataError(
-            f"The benchmark for {listing(groups.labels[~np.isfinite(figures)])} is not a finite "
+            f"The benchmark for {listing(groups.labels[~np.isfinite(values)])} is not a finite "
             "number."
         )
-    return figures
+    if sd is not None and (bad := ~(np.isfinite(sd) & (sd >= 0))).any():
+        raise DataError(
+            f"The benchmark's sd for {listing(groups.labels[bad])} is missing, infinite or "
+            "negative. Give its standard error, or 0 for an exact figure."
+        )
+    return Figures(groups, values, np.zeros_like(values) if sd is None else sd)
+
+
+def _misses_areas(data: Survey, groups: Grouping) -> bool:
+    """Tell whether, for lack of weights, direct estimates leave out a group's unsampled areas."""
+    in_part = groups.combine((data.areas.n == 0).astype(float), None)[groups.n > 0].any()
+    return bool(in_part) and data.microdata is not None and data.units.weight is None
+
+
+def _from_survey(data: Survey, groups: Grouping, values: Floats, sd: Floats) -> Figures:
+    if _misses_areas(data, groups):
+        notify(f"The benchmark stands for the sampled areas alone. {_NEEDS_WEIGHTS}")
+    usable = (sd > 1e-12 * np.abs(values)) | ((sd == 0) & (groups.n >= groups.size))
+    if not usable.all():
+        notify(
+            f"The direct estimate for {listing(groups.labels[~usable])} has no usable standard "
+            "error, as with one cluster or a rate of 0, so the areas there are not benchmarked. "
+            "Benchmark to larger groups."
+        )
+    return Figures(groups, np.where(usable, values, np.nan), sd, same_survey=True)
+
+
+def _own_errors(
+    data: Survey, target: Target, groups: Grouping, values: Floats, marked: bool
+) -> Floats | None:
+    """Give the standard errors of figures that are this survey's own direct estimates.
+
+    They are known by value, since a file or a copy loses the table's mark, and arithmetic keeps it.
+    """
+    try:
+        own = direct_table(data, target, groups, 0.9)
+    except DataError:
+        return None
+    estimate, sd = own["estimate"].to_numpy(), own["sd"].to_numpy()
+    slack = 1e-9 * np.abs(estimate) + marked * _ROUNDED * np.where(sd > 0, sd, np.abs(estimate))
+    same = (np.abs(values - estimate) <= slack) | np.isnan(estimate)
+    return sd if same.all() else None
+
+
+def benchmark_figures(data: Survey, target: Target, groups: Grouping, benchmark: Any) -> Figures:
+    """Match a checked benchmark to its groups, and tell whether it comes from the survey."""
+    if isinstance(benchmark, str):
+        if _misses_areas(data, groups):
+            raise DataError(_NEEDS_WEIGHTS)
+        own = direct_table(data, target, groups, 0.9)
+        return _from_survey(data, groups, own["estimate"].to_numpy(), own["sd"].to_numpy())
+    if not isinstance(benchmark, pd.Series | pd.DataFrame):
+        return _outside(groups, np.array([float(benchmark)]))
+
+    rows = [0] if _is_overall(benchmark) else _rows_by_group(benchmark.index, groups)
+    is_table = isinstance(benchmark, pd.DataFrame)
+    values = _numbers(benchmark["estimate"] if is_table else benchmark)[rows]
+    sd = _numbers(benchmark["sd"])[rows] if is_table else None
+    marked = benchmark.attrs.get("direct_from") == data.digest
+    of_target = benchmark.attrs.get("target") == target.definition
+    if marked and of_target and data.microdata is None:
+        if sd is None:
+            raise DataError(
+                "These direct estimates need their standard errors, which a fit without microdata "
+                "cannot compute. Pass the whole table from sae.direct as the benchmark."
+            )
+        return _from_survey(data, groups, values, sd)
+    if (errors := _own_errors(data, target, groups, values, marked)) is not None:
+        return _from_survey(data, groups, values, errors if sd is None else sd)
+    if is_table and "direct_from" in benchmark.attrs and not of_target:
+        raise DataError(
+            f"The benchmark holds direct estimates of {quoted(benchmark.attrs.get('target'))}, but "
+            f"the target is {quoted(target.definition)}. Give sae.direct the same target."
+        )
+    return _outside(groups, values, sd)

@@ -1,16 +1,18 @@
-"""Making area estimates add up to given figures."""
+"""Making area estimates add up to given figures, or agree with uncertain ones."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize, special
 
-from pymc_sae._runtime.arrays import Floats, members
+from pymc_sae._runtime.arrays import Floats, members, stream
 from pymc_sae._runtime.text import listing, notify, quoted
 from pymc_sae.errors import DataError, ModelWarning
-from pymc_sae.estimation.grouping import Grouping
+from pymc_sae.estimation.benchmark_figures import Figures
 from pymc_sae.estimation.summaries import ONE_SD
+from pymc_sae.tables.labels import label_text
 
-_FAR = 5.0  # posterior SDs
+_FAR = 5.0  # SDs
 
 
 def _directions(draws: Floats, shares: Floats) -> Floats:
@@ -36,9 +38,13 @@ def _directions(draws: Floats, shares: Floats) -> Floats:
 
 
 def _moved(
-    values: Floats, direction: Floats, shares: Floats, figure: float, bounds: tuple[float, float]
+    values: Floats,
+    direction: Floats,
+    shares: Floats,
+    figure: Floats,
+    bounds: tuple[float, float],
 ) -> Floats:
-    """Move each row along ``direction`` until its weighted sum is the figure, within bounds."""
+    """Move each row along ``direction`` until its weighted sum is its figure, within bounds."""
     moved = values.copy()
     free = np.broadcast_to(direction > 0, values.shape).copy()
     for _ in range(values.shape[1] + 1):
@@ -53,39 +59,94 @@ def _moved(
     return moved
 
 
+def _around(figure: float, sd: float, count: int, reach: tuple[float, float]) -> Floats:
+    """Give evenly spaced quantiles, with this mean and SD, of what a direct figure estimates.
+
+    Near an end of the range they lean away from it, as the error of a small rate does.
+    """
+    levels, (low, high) = (np.arange(count) + 0.5) / count, reach
+    below, above = figure - low, high - figure
+    if not (sd > 0 and below > 0 and above > 0):
+        return np.full(count, figure)
+    if np.isinf(below):
+        shape = special.ndtri(levels)
+    elif np.isinf(above):
+        shape = special.gammaincinv((below / sd) ** 2, levels)
+    else:
+        size = max(below * above / sd**2 - 1, 1) / (high - low)
+        shape = special.betaincinv(size * below, size * above, levels)
+    errors = sd * (shape - shape.mean()) / shape.std(ddof=1)
+    if low <= figure + errors[0] and figure + errors[-1] <= high:
+        return figure + errors
+    shift = optimize.brentq(
+        lambda x: np.clip(errors + x * sd, -below, above).mean(),
+        -errors[-1] / sd,
+        -errors[0] / sd,
+        xtol=1e-14,
+    )
+    return figure + np.clip(errors + shift * sd, -below, above)
+
+
 @dataclass(frozen=True)
 class Constraint:
-    """Figures that the areas of each group must add up to."""
+    """Moves the draws of each group's areas onto the group's figure."""
 
-    groups: Grouping
-    figures: Floats
+    figures: Figures
     weights: Floats | None  # None for totals, which simply add
     bounds: tuple[float, float]
+    seed: int
 
-    def apply(self, values: Floats, draws: Floats) -> Floats:
-        """Move each row of ``values`` onto the figures, in the way that ``draws`` covary."""
-        moved, far = np.empty_like(values), []
-        of_area = self.groups.whole_areas("A benchmark")
-        for group, areas in enumerate(members(of_area, len(self.figures))):
-            figure, label, own = self.figures[group], self.groups.labels[group], draws[:, areas]
+    def _reach(self, draws: Floats, shares: Floats, direction: Floats) -> tuple[float, float]:
+        """Give the range of a group's value, when the areas with no uncertainty stay put."""
+        low, high = (float(np.where(direction > 0, end, draws[0]) @ shares) for end in self.bounds)
+        return low, high
+
+    def _goals(self, group: int, own: Floats, spread: float, reach: tuple[float, float]) -> Floats:
+        """Give the value that the group is to take in each draw, where it now takes ``own``."""
+        figure, sd = self.figures.values[group], self.figures.sd[group]
+        if sd == 0:
+            return np.full(len(own), figure)
+        if self.figures.same_survey:
+            # The model has seen these data, so the figure replaces its value and adds nothing.
+            label = label_text(self.figures.groups.labels[group]).encode()
+            rng = np.random.default_rng(stream(self.seed, "benchmark", *label))
+            return rng.permutation(_around(figure, sd, len(own), reach))
+        gain, centre = spread**2 / (spread**2 + sd**2), np.median(own)
+        return np.clip(
+            centre + gain * (figure - centre) + np.sqrt(1 - gain) * (own - centre), *reach
+        )
+
+    def apply(self, draws: Floats) -> Floats:
+        """Move (draw, area) values, each area as far as it covaries with its group."""
+        moved, far, groups = draws.copy(), [], self.figures.groups
+        for group, areas in enumerate(
+            members(groups.whole_areas("A benchmark"), len(groups.labels))
+        ):
+            figure, label, own = self.figures.values[group], groups.labels[group], draws[:, areas]
+            if np.isnan(figure):
+                continue
             shares = (
                 np.ones(len(areas))
                 if self.weights is None
                 else self.weights[areas] / self.weights[areas].sum()
             )
-            moved[:, areas] = _moved(
-                values[:, areas], _directions(own, shares), shares, figure, self.bounds
-            )
-            below, centre, above = np.quantile(own @ shares, [ONE_SD[0], 0.5, ONE_SD[1]])
-            tolerance = 1e-9 * (abs(figure) + np.abs(moved[:, areas]) @ shares)
-            if not (np.abs(moved[:, areas] @ shares - figure) <= tolerance + 1e-15).all():
+            direction, value = _directions(own, shares), own @ shares
+            below, centre, above = np.quantile(value, [ONE_SD[0], 0.5, ONE_SD[1]])
+            spread = (above - below) / 2
+            goals = self._goals(group, value, spread, self._reach(own, shares, direction))
+            moved[:, areas] = _moved(own, direction, shares, goals, self.bounds)
+            tolerance = 1e-9 * (np.abs(goals) + np.abs(moved[:, areas]) @ shares) + 1e-15
+            reached = (np.abs(moved[:, areas] @ shares - goals) <= tolerance).all()
+            if not reached or not self.bounds[0] <= figure <= self.bounds[1]:
                 raise DataError(
                     f"The benchmark {figure:g} for {quoted(label)} cannot be reached: the model "
                     f"gives about {centre:.4g}, each area must stay between {self.bounds[0]:g} "
                     f"and {self.bounds[1]:g}, and an area with no uncertainty cannot move. Check "
                     "its units."
                 )
-            if above > below and abs(figure - centre) > _FAR * (above - below) / 2:
+            if spread > 0 and abs(figure - centre) > _FAR * np.hypot(
+                spread, self.figures.sd[group]
+            ):
                 far.append(f"{quoted(label)} ({figure:.4g} against {centre:.4g})")
         if far:
             notify(
@@ -94,17 +155,3 @@ class Constraint:
                 ModelWarning,
             )
         return moved
-
-
-def shifted_summary(
-    summary: dict[str, Floats], estimate: Floats, bounds: tuple[float, float]
-) -> dict[str, Floats]:
-    """Move a summary to new estimates, adding each squared shift to the variance."""
-    old = summary["estimate"]
-    sd = np.hypot(summary["sd"], estimate - old)
-    stretch = np.divide(sd, summary["sd"], out=np.ones_like(sd), where=summary["sd"] > 0)
-    ends = {
-        name: np.clip(estimate + stretch * (summary[name] - old), *bounds)
-        for name in ("median", "lower", "upper")
-    }
-    return {"estimate": estimate, "sd": sd, **ends}

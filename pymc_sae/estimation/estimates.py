@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.text import listing, quoted, whole_number
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.benchmark_figures import benchmark_level, check_benchmark, outside_figures
-from pymc_sae.estimation.benchmarking import Constraint, shifted_summary
+from pymc_sae.estimation.benchmark_figures import (
+    Figures,
+    benchmark_figures,
+    benchmark_level,
+    check_benchmark,
+)
+from pymc_sae.estimation.benchmarking import Constraint
 from pymc_sae.estimation.census_pass import Work
-from pymc_sae.estimation.direct_estimates import direct_table
-from pymc_sae.estimation.grouping import OVERALL, By, Grouping
+from pymc_sae.estimation.grouping import By, Grouping
 from pymc_sae.estimation.prediction import Predicted, Predictor
 from pymc_sae.estimation.summaries import MEDIAN_NOTE, estimates_table, summarise
 from pymc_sae.estimation.targets import Target, as_targets
@@ -57,44 +60,20 @@ class Request:
 class _Answer:
     target: Target
     predicted: Predicted
-    shifted_to: Floats | None = None  # the estimates, under benchmark="direct"
     note: str = ""
 
 
-def _direct_figure(predictor: Predictor, target: Target) -> Floats:
-    data = predictor.run.data
-    if data.units.weight is None and (data.areas.n == 0).any():
-        raise DataError(
-            'benchmark="direct" needs survey weights when some areas are unsampled. Name their '
-            "column with weights= in prepare; for a simple random sample, a constant serves."
-        )
-    return direct_table(data, target, predictor.grouping(OVERALL), 0.9)["estimate"].to_numpy()
-
-
 def _benchmarked(
-    predictor: Predictor, target: Target, areas: Predicted, groups: Grouping, benchmark: Any
+    predictor: Predictor, target: Target, areas: Predicted, groups: Grouping, figures: Figures
 ) -> _Answer:
-    level, weights = predictor.grouping(benchmark_level(benchmark)), predictor.weights(target)
-    is_direct = isinstance(benchmark, str)
-    figures = _direct_figure(predictor, target) if is_direct else outside_figures(benchmark, level)
-    constraint = Constraint(
-        level, figures, weights, target.bounds(predictor.run.data.response.least)
-    )
-    if is_direct:
-        estimate = summarise(areas.values, areas.heavy, 0.9)["estimate"]
-        moved = groups.combine(constraint.apply(estimate[None], areas.values)[0], weights)
-        note = (
-            f"Benchmarked to the direct estimate {figures[0]:.6g}. It comes from the same sample, "
-            "so each squared shift is added to the variance."
-        )
-        return _Answer(target, predictor.combined(target, areas, groups), moved, note)
-    # Means are reported from here on: they add up, and the figures bound them.
-    conditioned = Predicted(
-        constraint.apply(areas.values, areas.values), areas.numbers, np.zeros_like(areas.heavy)
-    )
-    given = f"{figures[0]:.6g}" if len(figures) == 1 else f"figures by {level.labels.name}"
-    note = f"Benchmarked to the outside {'figure ' * (len(figures) == 1)}{given}, taken as exact."
-    return _Answer(target, predictor.combined(target, conditioned, groups), note=note)
+    run = predictor.run
+    bounds = target.bounds(run.data.response.least)
+    constraint = Constraint(figures, predictor.weights(target), bounds, run.settings.seed)
+    # Where a figure holds the areas, means are reported: they add up, and the figure bounds them.
+    held = ~np.isnan(figures.values) & (figures.same_survey | (figures.sd == 0))
+    heavy = areas.heavy & ~held[figures.groups.whole_areas("A benchmark")]
+    moved = Predicted(constraint.apply(areas.values), areas.numbers, heavy)
+    return _Answer(target, predictor.combined(target, moved, groups), figures.note)
 
 
 def _answers(predictor: Predictor, request: Request) -> tuple[list[_Answer], Grouping, bool]:
@@ -108,11 +87,15 @@ def _answers(predictor: Predictor, request: Request) -> tuple[list[_Answer], Gro
     for grouping in (groups, level):
         grouping.whole_areas("A benchmark")
     check_benchmark(targets, benchmark)
+    figures = [benchmark_figures(predictor.run.data, t, level, benchmark) for t in targets]
     predicted = predictor.predict(
         targets, predictor.grouping(None), request.max_draws, request.work
     )
-    pairs = zip(targets, predicted, strict=True)
-    return [_benchmarked(predictor, *pair, groups, benchmark) for pair in pairs], groups, several
+    answers = [
+        _benchmarked(predictor, target, areas, groups, own)
+        for target, areas, own in zip(targets, predicted, figures, strict=True)
+    ]
+    return answers, groups, several
 
 
 def _notes(predictor: Predictor, answer: _Answer, groups: Grouping) -> str:
@@ -133,9 +116,6 @@ def estimates(predictor: Predictor, request: Request, ci_prob: float) -> pd.Data
     tables, notes = {}, {}
     for answer in answers:
         summary = summarise(answer.predicted.values, answer.predicted.heavy, ci_prob)
-        if answer.shifted_to is not None:
-            bounds = answer.target.bounds(predictor.run.data.response.least)
-            summary = shifted_summary(summary, answer.shifted_to, bounds)
         tables[answer.target.name] = estimates_table(groups, summary)
         notes[answer.target.name] = _notes(predictor, answer, groups)
     if several:
@@ -152,11 +132,6 @@ def estimates(predictor: Predictor, request: Request, ci_prob: float) -> pd.Data
 
 def labelled_draws(predictor: Predictor, request: Request) -> xr.DataArray:
     """Make the array that `Fit.draws` returns."""
-    if isinstance(request.benchmark, str) and request.benchmark == "direct":
-        raise DataError(
-            'benchmark="direct" adjusts estimates and their variances, and defines no draws. Use '
-            "estimates, or give an outside figure."
-        )
     if isinstance(request.target, list | tuple | dict):
         raise DataError("draws takes one target at a time.")
     (answer,), groups, _ = _answers(predictor, request)

@@ -66,9 +66,9 @@ def test_figures_by_province_add_up_under_a_log_response(target):
 
 
 @pytest.mark.parametrize("target", ["mean", RATE])
-def test_a_direct_figure_adds_the_squared_shift(target):
+def test_a_direct_figure_gives_the_whole_its_standard_error(target):
     fit, sample = country_fit(), country_tables()[0]
-    plain, table = fit.estimates(target), fit.estimates(target, benchmark="direct")
+    table = fit.estimates(target, benchmark="direct")
     figure = np.average(
         sample["income"] if target == "mean" else sample["income"] < 9000, weights=sample["weight"]
     )
@@ -76,9 +76,8 @@ def test_a_direct_figure_adds_the_squared_shift(target):
     assert overall(fit.estimates(target, benchmark="direct", by="province")) == pytest.approx(
         figure, rel=1e-10
     )
-    assert_allclose(
-        table["sd"] ** 2, plain["sd"] ** 2 + (table["estimate"] - plain["estimate"]) ** 2
-    )
+    whole = fit.estimates(target, benchmark="direct", by=sae.OVERALL)
+    assert_allclose(whole["sd"], sae.direct(fit.data, target, by=sae.OVERALL)["sd"])
     assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
 
 
