@@ -100,6 +100,13 @@ def whole_number(argument: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def truth_value(argument: str, value: Any) -> bool:
+    """Check that an argument is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{argument} must be True or False, not {quoted(value)}.")
+    return bool(value)
+
+
 def probability(argument: str, value: Any) -> float:
     """Check that an argument lies strictly between 0 and 1."""
     if not isinstance(value, float | np.floating) or not 0 < value < 1:

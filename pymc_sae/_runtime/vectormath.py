@@ -1,4 +1,4 @@
-"""An exponential that LLVM can vectorise, which the C library's is not."""
+"""An exponential and a log that LLVM can vectorise, which the C library's are not."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from numba.extending import intrinsic
 
 from pymc_sae._runtime.jit import kernel
 
+_ROOT_2 = 1.4142135623730951
 _LOG2_E = 1.4426950408889634
 _LN2_HIGH = 0.6931471803691238  # its trailing bits are zero, so multiples of it are exact
 _LN2_LOW = 1.9082149292705877e-10
@@ -41,3 +42,15 @@ def vector_exp(x: float) -> float:
     high = (1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800 + r * (1 / 39916800))
     series = low + r4 * (middle + r4 * (high + r4 * (1 / 479001600)))
     return float(series * _power_of_two(rounded))
+
+
+@kernel(fastmath={"contract"}, forceinline=True)
+def vector_log1p(x: float) -> float:
+    """log(1 + x) for x in [0, 1], to an absolute 2e-16."""
+    t = (x + (1 - _ROOT_2)) / (x + (1 + _ROOT_2))  # the log is log(2) / 2 + 2 atanh(t)
+    s = t * t
+    s2 = s * s
+    s4 = s2 * s2
+    low = (2 + s * (2 / 3)) + s2 * (2 / 5 + s * (2 / 7))
+    high = (2 / 9 + s * (2 / 11)) + s2 * (2 / 13 + s * (2 / 15))
+    return 0.5 * (_LN2_HIGH + _LN2_LOW) + t * (low + s4 * (high + s4 * (2 / 17 + s * (2 / 19))))
