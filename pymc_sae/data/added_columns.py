@@ -1,0 +1,101 @@
+"""Columns that a term reads beyond the formula's, from the sample and from the population."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.text import listing, quoted
+from pymc_sae.data.survey import Survey
+from pymc_sae.errors import DataError
+from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
+from pymc_sae.tables.labels import LabelMatcher, complete_labels, label_text, refuse_lookalikes
+from pymc_sae.tables.source import FrameSource, Source
+
+
+@dataclass(frozen=True)
+class AddedColumn:
+    """A column of numbers, or of labels, which are read as their positions in ``levels``."""
+
+    name: str
+    levels: tuple[str, ...] | None = None
+    positive: bool = False
+
+
+class ColumnReader:
+    """Reads an added column from one table, the same way in every chunk."""
+
+    def __init__(self, source: Source, column: AddedColumn) -> None:
+        self.name, self._title, self._column = source.find(column.name), source.title, column
+        self._numbers = NumberColumn.of(source, self.name) if column.levels is None else None
+        self._matcher = LabelMatcher(column.levels or ())
+
+    def read(self, frame: pd.DataFrame) -> Floats:
+        """Give every row's value, or refuse the rows that have none."""
+        if self._numbers is None:
+            return self._positions(frame)
+        values = self._numbers.read(frame, ", or put the column in the formula if it is a category")
+        if (gaps := ~np.isfinite(values)).any():
+            account = describe_gaps({self.name: list(frame.index[gaps])})
+            raise DataError(f"In {self._title}, {account}. A term needs it, so fill them in.")
+        if self._column.positive:
+            require_positive(values, frame.index, self.name, self._title, "row")
+        return values
+
+    def _positions(self, frame: pd.DataFrame) -> Floats:
+        codes, labels = complete_labels(frame[self.name], self._title)
+        positions = self._matcher.positions(labels, self._title)
+        if absent := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
+            raise DataError(
+                f"Column {quoted(self.name)} of {self._title} has {listing(absent)}, which the "
+                "population lacks. Correct the labels."
+            )
+        return positions[codes].astype(float)
+
+
+def population_source(survey: Survey) -> Source:
+    """Give the census, or the table of means."""
+    if survey.census is not None:
+        survey.census.source.check_unchanged()
+        return survey.census.source
+    if survey.has_census:
+        raise DataError(
+            "This needs the census, which a saved fit does not hold. Use data from sae.prepare."
+        )
+    table = pd.DataFrame(survey.areas.groupings, index=survey.areas.labels, dtype=object)
+    return FrameSource(table, "the means table")
+
+
+def population_levels(survey: Survey, name: str) -> tuple[str, ...]:
+    """List a column's labels in the population, sorted."""
+    source = population_source(survey)
+    own, levels = source.find(name), set[str]()
+    for frame in source.frames([own]):
+        levels.update(map(label_text, complete_labels(frame[own], source.title)[1]))
+    refuse_lookalikes(levels, name, source.title)
+    return tuple(sorted(levels))
+
+
+def sample_values(survey: Survey, column: AddedColumn) -> Floats:
+    """Read a column for the sampled units."""
+    if survey.sample_source is None:
+        raise DataError(
+            f"A saved fit does not hold the column {quoted(column.name)}. Use data from "
+            "sae.prepare."
+        )
+    source, kept = survey.sample_source
+    source.check_unchanged()
+    reader = ColumnReader(source, column)
+    values = reader.read(source.read([reader.name]).iloc[kept])
+    if column.levels is not None and not survey.has_census:
+        table = population_source(survey)
+        of_areas = ColumnReader(table, column).read(table.read([table.find(column.name)]))
+        if (other := of_areas[survey.units.area] != values).any():
+            areas = survey.areas.labels[np.unique(survey.units.area[other])]
+            raise DataError(
+                f"Column {quoted(column.name)} varies within areas, or differs between the tables, "
+                f"in {listing(areas)}. Area means serve only a label that each area has one of; "
+                "any other needs census=."
+            )
+    return values
