@@ -7,7 +7,7 @@ variance, the wide variance and the narrow one's weight. One normal's row is (s,
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,25 @@ from scipy import special
 from pymc_sae._runtime.arrays import Floats
 
 Lookup = Callable[[str], Floats]  # from a parameter's name to its draws
+
+
+class Units(NamedTuple):
+    """Responses, with what a model says of them. The arrays broadcast together."""
+
+    y: Floats
+    fitted: Floats
+    log_sd: Floats
+    blur: Floats  # the variance that rounding adds to y
+
+    @property
+    def errors(self) -> Floats:
+        """The errors, in units of their own spread."""
+        return (self.y - self.fitted) * np.exp(-self.log_sd)
+
+    @property
+    def squares(self) -> Floats:
+        """The squared errors, in units of their own spread."""
+        return ((self.y - self.fitted) ** 2 + self.blur) * np.exp(-2 * self.log_sd)
 
 
 @dataclass(frozen=True)
@@ -59,6 +78,27 @@ class Law(ABC):
     def moment_limit(self, name: str, usual: float, n: int) -> float:
         """Give the order below which a parameter has moments, given a variance's usual one."""
         return usual if name in self.variances else np.inf
+
+    def expected(self, fitted: Floats) -> Floats:
+        """Give the response's mean."""
+        return fitted
+
+    def log_likelihood(self, units: Units, errors: Floats) -> Floats:
+        """Give the log density of each response."""
+        return self.log_density(units.squares, errors) - units.log_sd
+
+    def scores(self, units: Units, errors: Floats) -> tuple[Floats, Floats, Floats]:
+        """Give the log likelihood's slope and curvature in the mean, and its slope in log SD."""
+        squares = units.squares
+        precision = self.precision(squares, errors)
+        weight = precision * np.exp(-2 * units.log_sd)
+        return weight * (units.y - units.fitted), weight, precision * squares - 1
+
+    def respond(
+        self, rng: np.random.Generator, fitted: Floats, log_sd: Floats, errors: Floats
+    ) -> Floats:
+        """Draw responses, as (draw, unit)."""
+        return fitted + np.exp(log_sd) * self.simulate(rng, errors, fitted.shape[1])
 
     def log_density(self, square: Floats, errors: Floats) -> Floats:
         """Give the log density of errors, from their squares. ``errors`` is on its last axis."""

@@ -1,0 +1,145 @@
+"""The population's rows as terms see them, and averages over them by area."""
+
+import hashlib
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_sae._runtime.arrays import Floats, Ints, blocks
+from pymc_sae.data.added_columns import AddedColumn, ColumnReader, population_source
+from pymc_sae.data.census import CensusDecoder, add_in_order
+from pymc_sae.data.survey import Survey
+from pymc_sae.structure.blocks import Rows
+from pymc_sae.structure.reshaping import Reshaping
+from pymc_sae.structure.sums import Sum
+
+PIECE_ROWS = 8192  # a wide design of this many rows stays in the processor's cache
+
+
+def sample_rows(survey: Survey) -> Rows:
+    """Give the sampled units."""
+    units = survey.units
+    return Rows(units.x, units.area, units.cluster, units.added)
+
+
+def canonical_rows(survey: Survey) -> Ints:
+    """Order the sampled units by area, cluster and values, and so not by the tables' order."""
+    units = survey.units
+    keys = [units.power, *units.x.T, *(() if units.added is None else units.added.T), units.raw]
+    keys += [units.cluster, np.argsort(survey.areas.by_label)[units.area]]
+    return np.lexsort([key for key in (units.weight, *keys) if key is not None])
+
+
+def _added(readers: Sequence[ColumnReader], frame: pd.DataFrame) -> Floats | None:
+    return np.column_stack([reader.read(frame) for reader in readers]) if readers else None
+
+
+def area_rows(survey: Survey, added: Sequence[AddedColumn]) -> Rows:
+    """Give a table of means, with each area as one row."""
+    source, count = population_source(survey), len(survey.areas.n)
+    readers = [ColumnReader(source, column) for column in added]
+    frame = source.read(list({reader.name for reader in readers}))
+    return Rows(survey.areas.means, np.arange(count), None, _added(readers, frame))
+
+
+@dataclass(frozen=True)
+class RowDecoder:
+    """Turns a census's cells into `Rows`. Small enough to send to a worker with each task."""
+
+    census: CensusDecoder
+    reshaping: Reshaping | None
+    readers: list[ColumnReader]
+
+    @classmethod
+    def of(
+        cls, survey: Survey, reshaping: Reshaping | None, added: Sequence[AddedColumn]
+    ) -> "RowDecoder":
+        """Find the added columns in the census."""
+        source = population_source(survey)
+        assert survey.census is not None
+        readers = [ColumnReader(source, column) for column in added]
+        return cls(survey.census.decoder, reshaping, readers)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns to read."""
+        return list(dict.fromkeys([*self.census.names, *(own.name for own in self.readers)]))
+
+    def rows(self, frame: pd.DataFrame) -> Rows:
+        """Decode a chunk."""
+        x = self.census.x(frame)
+        return Rows(
+            x if self.reshaping is None else self.reshaping.apply(x),
+            self.census.area.read(frame),
+            self.census.clusters(frame),
+            _added(self.readers, frame),
+        )
+
+
+@dataclass(frozen=True)
+class Population:
+    """A census, which is streamed, or a table of means."""
+
+    survey: Survey
+    reshaping: Reshaping | None = None
+    added: Sequence[AddedColumn] = ()
+
+    def _pieces(self) -> Iterator[tuple[Rows, Floats]]:
+        """Yield rows, with their shares of their areas."""
+        survey = self.survey
+        if not survey.has_census:
+            yield area_rows(survey, self.added), np.ones(len(survey.areas.n))
+            return
+        decoder = RowDecoder.of(survey, self.reshaping, self.added)
+        for frame in population_source(survey).frames(decoder.names):
+            rows = decoder.rows(frame)
+            shares = decoder.census.weights(frame) / survey.areas.mass[rows.area]
+            for piece in blocks(len(frame), PIECE_ROWS):
+                yield rows.take(piece), shares[piece]
+
+    def area_means(self, columns: Callable[[Rows], Floats]) -> Floats:
+        """Average (row, column) values within each area."""
+        sums, count = None, len(self.survey.areas.n)
+        for rows, shares in self._pieces():
+            values = np.multiply(columns(rows).T, shares, order="C")
+            sums = np.zeros((len(values), 0)) if sums is None else sums
+            sums = add_in_order(sums, rows.area, values, count)
+        assert sums is not None
+        return sums.T
+
+    def averages(self, mean: Sum) -> sparse.csr_array:
+        """Give the matrix that takes a sum's coefficients to each area's mean of the sum.
+
+        Clusters are left out, since their effects average 0 over an area's population.
+        """
+        count, kept = len(self.survey.areas.n), Sum(tuple(mean))
+        indexed = [sparse.csr_array((count, block.size)) for block in kept.indexed]
+
+        def dense(rows: Rows, shares: Floats) -> Floats:
+            design = kept.design(rows)
+            for k, block in enumerate(kept.indexed):
+                if block.shared_dim != "cluster":
+                    entries = shares * design.multipliers[:, k], (rows.area, design.codes[:, k])
+                    indexed[k] += sparse.csr_array(entries, indexed[k].shape)
+            return np.multiply(design.x.T, shares, order="C")
+
+        sums = np.zeros((sum(block.size for block in kept.dense), 0))
+        for rows, shares in self._pieces():
+            sums = add_in_order(sums, rows.area, dense(rows, shares), count)
+        return sparse.hstack([sparse.csr_array(sums.T), *indexed], format="csr")
+
+    def digest(self) -> str:
+        """Check the added columns in every row, and identify them with the sample's."""
+        if not self.added:
+            return ""
+        source = population_source(self.survey)
+        readers = [ColumnReader(source, column) for column in self.added]
+        frames = source.frames(list({reader.name for reader in readers}))
+        digest, streamed = hashlib.sha256(), (_added(readers, frame) for frame in frames)
+        for values in itertools.chain([self.survey.units.added], streamed):
+            digest.update((np.asarray(values, "<f8") + 0.0).tobytes())
+        return digest.hexdigest()

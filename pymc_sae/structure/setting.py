@@ -1,0 +1,141 @@
+"""What a term may learn from: the sample, and the population's means by area."""
+
+import re
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.text import quoted
+from pymc_sae.data.added_columns import AddedColumn, population_levels, sample_values
+from pymc_sae.data.basis import centring
+from pymc_sae.data.robust import winsorised
+from pymc_sae.data.survey import Survey
+from pymc_sae.errors import DataError
+from pymc_sae.formulas.formula import parse_formula
+from pymc_sae.structure.blocks import Rows
+from pymc_sae.structure.population import Population, sample_rows
+from pymc_sae.structure.reshaping import Reshaping
+from pymc_sae.tables.labels import label_text, loose_name
+
+
+class AddedColumns:
+    """The columns that terms have asked for beyond the design, with the sample's values."""
+
+    def __init__(self, survey: Survey, reshaping: Reshaping | None) -> None:
+        self.survey, self.reshaping = survey, reshaping
+        self.columns: list[AddedColumn] = []
+
+    def position(self, column: AddedColumn) -> int:
+        """Read a column if it is new, and give its position among those of `Rows`."""
+        if column not in self.columns:
+            units, values = self.survey.units, sample_values(self.survey, column)[:, None]
+            added = values if units.added is None else np.hstack([units.added, values])
+            self.survey = replace(self.survey, microdata=replace(units, added=added))
+            self.columns.append(column)
+        return len(self.survey.coefs) + self.columns.index(column)
+
+    @property
+    def population(self) -> Population:
+        """The population, with these columns."""
+        return Population(self.survey, self.reshaping, tuple(self.columns))
+
+
+class Setting:
+    """The rows and the response of one part of a model.
+
+    Attributes
+    ----------
+    y : numpy.ndarray
+        The response on the model's scale, with wild values pulled in.
+    scale : float
+        Its SD, in which the priors of blocks that go to the mean are stated.
+    proper : bool
+        Whether the regression and the area effects must have proper priors.
+    """
+
+    def __init__(
+        self, added: AddedColumns, chosen: Ints, y: Floats, scale: float | None, proper: bool
+    ) -> None:
+        self._added, self._chosen, self.proper = added, chosen, proper
+        self.y = winsorised(y)
+        self.scale = scale or float(self.y.std()) or float(np.abs(y).max()) or 1.0
+
+    @property
+    def survey(self) -> Survey:
+        """The data."""
+        return self._added.survey
+
+    @property
+    def rows(self) -> Rows:
+        """The part's units, in an order that does not depend on the table's."""
+        return sample_rows(self.survey).take(self._chosen)
+
+    @property
+    def area_labels(self) -> tuple[str, ...]:
+        """The areas, as text."""
+        return tuple(map(label_text, self.survey.areas.labels))
+
+    @cached_property
+    def sources(self) -> list[list[str]]:
+        """The table columns behind each design column."""
+        columns = parse_formula(self.survey.formula).columns
+        return [
+            [name for name in columns if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", text)]
+            for text in (re.sub(r"\[.*?\]", "", coef) for coef in self.survey.coefs)
+        ]
+
+    @cached_property
+    def varying(self) -> list[int]:
+        """The design columns that are not constant."""
+        return np.flatnonzero(np.ptp(self.rows.x, axis=0) > 0).tolist()
+
+    @cached_property
+    def pilot(self) -> Floats:
+        """Coefficients of the design columns, from a quick ridge regression."""
+        scaled, transform = centring(self.rows.x)
+        precision = scaled.T @ scaled + np.eye(scaled.shape[1])
+        return transform @ np.linalg.solve(precision, scaled.T @ (self.y - self.y.mean()))
+
+    def name_of(self, position: int) -> str:
+        """Name a column of `Rows`."""
+        return (*self.survey.coefs, *(column.name for column in self._added.columns))[position]
+
+    def numbers(self, name: str) -> list[int]:
+        """Find the design columns that a name stands for, or else read it from the tables."""
+        self._refuse_response(name)
+        wanted, survey = loose_name(name.replace("`", "")), self.survey
+        own = [
+            k for k, coef in enumerate(survey.coefs) if loose_name(coef.replace("`", "")) == wanted
+        ]
+        derived = [
+            k for k, names in enumerate(self.sources) if list(map(loose_name, names)) == [wanted]
+        ]
+        return own or derived or [self._added.position(AddedColumn(name))]
+
+    def number(self, name: str) -> int:
+        """Find the one design column that a name stands for, or else read it from the tables."""
+        found = self.numbers(name)
+        return found[0] if len(found) == 1 else self._added.position(AddedColumn(name))
+
+    def positive_number(self, name: str) -> int:
+        """Read a column as it stands in the tables, where it must be positive."""
+        self._refuse_response(name)
+        return self._added.position(AddedColumn(name, positive=True))
+
+    def labels(self, name: str) -> tuple[int, tuple[str, ...]]:
+        """Read a column of labels; give its position, and the population's labels."""
+        self._refuse_response(name)
+        levels = population_levels(self.survey, name)
+        return self._added.position(AddedColumn(name, levels)), levels
+
+    def area_means(self, position: int) -> Floats:
+        """Give a column's population mean in each area."""
+        if position < len(self.survey.coefs):
+            return self.survey.areas.means[:, position]
+        return self._added.population.area_means(lambda rows: rows.column(position)[:, None])[:, 0]
+
+    def _refuse_response(self, name: str) -> None:
+        if loose_name(name) == loose_name(self.survey.response.column):
+            raise DataError(f"{quoted(name)} is the response, so it cannot explain itself.")
