@@ -3,12 +3,13 @@
 Any values leave the posterior exact. Good ones make it close to a standard normal.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
+from pymc_sae._runtime.packing import Cube, Indices, Matrix, Vector
 from pymc_sae.data.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.laws import Law
@@ -23,15 +24,15 @@ class ModelArrays(NamedTuple):
     The coefficients are ``gamma``, on the design's orthogonal basis.
     """
 
-    y: Any  # (unit)
-    area: Any  # (unit)
-    design: Any  # (block, coef, row in block): the basis, laid out for one pass over memory
-    area_sums: Any  # (area, 2 + coef): sums of w, of w (y - x'gamma_hat) and of w x
-    area_means: Any  # (area, coef): population means of the basis
-    coef_maps: Any  # (1 + 2 coef, coef): gamma_hat, its covariance's root, and gamma -> beta
-    scatter: Any  # (1 + coef, 1 + coef): of (y - x'gamma_hat, x) within areas; DG's sums
-    centres: Any  # typical sigma2_v and unit variance, then the constants of a mixture's map
-    steps: Any  # how far one unit of each free variance coordinate goes
+    y: Vector  # (unit)
+    area: Indices  # (unit)
+    design: Cube  # (block, coef, row in block): the basis, laid out for one pass over memory
+    area_sums: Matrix  # (area, 2 + coef): sums of w, of w (y - x'gamma_hat) and of w x
+    area_means: Matrix  # (area, coef): population means of the basis
+    coef_maps: Matrix  # (1 + 2 coef, coef): gamma_hat, its covariance's root, and gamma -> beta
+    scatter: Matrix  # (1 + coef, 1 + coef): of (y - x'gamma_hat, x) within areas; DG's sums
+    centres: Vector  # typical sigma2_v and unit variance, then the constants of a mixture's map
+    steps: Vector  # how far one unit of each free variance coordinate goes
 
 
 class _Estimate(NamedTuple):
@@ -80,14 +81,19 @@ def _em(x: Floats, y: Floats, area: Ints, m: int, mixture: bool) -> _Estimate:
     )
 
 
-def _centres(estimate: _Estimate, scale: float, n: int) -> Floats:
-    narrow, wide, p = estimate.errors
-    variances = [scale**2 * estimate.between, scale**2 * narrow**p * wide ** (1 - p)]
+def error_centres(narrow: float, wide: float, p: float, n: float) -> list[float]:
+    """Give the typical unit variance, and then the constants of a mixture's map."""
+    typical = narrow**p * wide ** (1 - p)
     if p == 1:
-        return np.array(variances)
+        return [typical]
     gap_unit = (4 * n) ** -0.25  # about the largest gap that n normal errors allow
     gap = np.log(wide / narrow) * (p * (1 - p)) ** 0.25 / gap_unit
-    return np.array([*variances, gap + np.log(-np.expm1(-gap)), special.logit(p), gap_unit])
+    return [typical, gap + np.log(-np.expm1(-gap)), special.logit(p), gap_unit]
+
+
+def _centres(estimate: _Estimate, scale: float, n: int) -> Floats:
+    (narrow, wide, p), rest = estimate.errors, error_centres(*estimate.errors, n)[1:]
+    return np.array([scale**2 * estimate.between, scale**2 * narrow**p * wide ** (1 - p), *rest])
 
 
 def _steps(law: Law, n: int, m: int) -> Floats:
@@ -101,9 +107,12 @@ def _steps(law: Law, n: int, m: int) -> Floats:
     )
 
 
-def _blocked(x: Floats) -> Floats:
-    padded = np.pad(x, ((0, -len(x) % BLOCK_ROWS), (0, 0)))
-    return np.ascontiguousarray(padded.reshape(-1, BLOCK_ROWS, x.shape[1]).transpose(0, 2, 1))
+def blocked(x: Floats, rows: int) -> Floats:
+    """Lay out a design as (block of rows, column, row in block)."""
+    padded = np.pad(x, ((0, -len(x) % rows), (0, 0)))
+    return np.ascontiguousarray(
+        padded.reshape(len(padded) // rows, rows, x.shape[1]).transpose(0, 2, 1)
+    )
 
 
 def model_arrays(data: Survey, law: Law) -> ModelArrays:
@@ -121,7 +130,7 @@ def model_arrays(data: Survey, law: Law) -> ModelArrays:
     return ModelArrays(
         y=np.array(units.y),
         area=units.area.astype(np.int64),
-        design=_blocked(x),
+        design=blocked(x, BLOCK_ROWS),
         area_sums=np.column_stack([totals, sums]),
         area_means=np.ascontiguousarray(data.areas.means @ basis.to_beta),
         coef_maps=np.vstack(
