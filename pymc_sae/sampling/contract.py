@@ -1,6 +1,6 @@
 """What every sampler takes and gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from pymc_sae._runtime.arrays import Floats, Ints
 
-DIMS = {"beta": ("coef",), "v": ("area",), "theta": ("area",)}
+Arrays = dict[str, NDArray[Any]]
+
+DIMS: dict[str, tuple[str, ...]] = {"beta": ("coef",), "v": ("area",), "theta": ("area",)}
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,10 @@ class Settings:
 class Draws:
     """Arrays of shape (chain, draw, ...), on the user's scale."""
 
-    variables: dict[str, NDArray[Any]]
-    stats: dict[str, NDArray[Any]] = field(default_factory=dict)
+    variables: Arrays
+    stats: Arrays = field(default_factory=dict)
     dims: dict[str, tuple[str, ...]] = field(default_factory=lambda: dict(DIMS))
-    coords: dict[str, list[Any]] = field(default_factory=dict)  # of dims that a user added
+    coords: dict[str, list[Any]] = field(default_factory=dict)  # beyond area and coef
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,6 +47,17 @@ class Draws:
         values = self.variables[name]
         return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
 
+    def mean_of(self, name: str) -> Floats:
+        """Give a variable's mean, shaped as one draw."""
+        return self.flat(name).mean(axis=0, keepdims=True)
+
+    def each(self) -> Iterator[Callable[[str], Floats]]:
+        """Yield, for each draw, a function like `flat` of that draw alone."""
+        for chain, draw in np.ndindex(self.shape):
+            yield {
+                name: x[chain, draw : draw + 1] for name, x in self.variables.items()
+            }.__getitem__
+
     def spaced(self, most: int | None) -> Ints:
         """Give the numbers in a chain of evenly spaced draws, about ``most`` over all chains."""
         chains, length = self.shape
@@ -55,6 +68,11 @@ class Draws:
         """Keep some draws of each chain."""
         variables = {name: values[:, numbers] for name, values in self.variables.items()}
         return replace(self, variables=variables, stats={})
+
+
+def some_draws(flat: Mapping[str, Floats], some: slice) -> Callable[[str], Floats]:
+    """Give a function like `Draws.flat`, for some of the draws of flattened variables."""
+    return lambda name: flat[name][some]
 
 
 # Compiling and other set-up happen once, when a sampler is made; it may then be run many times.

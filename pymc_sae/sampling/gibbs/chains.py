@@ -1,20 +1,16 @@
-"""Running Gibbs chains in parallel, and putting their draws on the user's scale."""
+"""Chains of the paper's models, and their draws on the user's scale."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, blocks, stream, sum_by
-from pymc_sae._runtime.progress import progress
-from pymc_sae._runtime.workers import available_cores
+from pymc_sae._runtime.arrays import Floats, stream, sum_by
 from pymc_sae.data.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
+from pymc_sae.sampling.gibbs.running import run_chains
 from pymc_sae.sampling.gibbs.sweep import Problem, sweep
 from pymc_sae.structure.laws import Law
-
-_ROWS_PER_CALL = 3_000_000  # between calls, the bar moves and Ctrl-C is heard
 
 
 class _Chain:
@@ -58,18 +54,11 @@ class GibbsSampler:
 
     def __call__(self, settings: Settings) -> Draws:
         """Run the chains."""
-        problem, length = self._problem, settings.tune + settings.draws
+        problem = self._problem
         q, m = len(problem.columns) - 1, len(problem.sums)
-        out = np.empty((settings.chains, length, q + m + 4))
         chains = [_Chain(problem, settings, number) for number in range(settings.chains)]
-        with (
-            progress("Gibbs sampling", length, settings.progressbar) as advance,
-            ThreadPoolExecutor(min(settings.chains, available_cores())) as threads,
-        ):
-            for block in blocks(length, _ROWS_PER_CALL // (len(problem.rows) + 200)):
-                list(threads.map(_Chain.advance, chains, out[:, block]))
-                advance(block.stop - block.start)
-        gamma, effects, state = np.split(out[:, settings.tune :], [q, q + m], axis=-1)
+        out = run_chains(chains, q + m + 4, len(problem.rows), settings)
+        gamma, effects, state = np.split(out, [q, q + m], axis=-1)
         return self._on_user_scale(gamma, effects, state, settings.seed)
 
     def _on_user_scale(self, gamma: Floats, effects: Floats, state: Floats, seed: int) -> Draws:

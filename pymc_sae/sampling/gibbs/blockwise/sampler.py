@@ -1,0 +1,149 @@
+"""One sweep through the moves, and a chain of such sweeps."""
+
+import numpy as np
+
+from pymc_sae._runtime.arrays import Floats, stream
+from pymc_sae._runtime.jit import kernel
+from pymc_sae.data.robust import robust_sd
+from pymc_sae.sampling.contract import Arrays, Settings
+from pymc_sae.sampling.gibbs.blockwise.latent import draw_latent
+from pymc_sae.sampling.gibbs.blockwise.means import (
+    collapsed_scatter,
+    draw_dense,
+    draw_effects,
+    move_dense_variances,
+    refit,
+)
+from pymc_sae.sampling.gibbs.blockwise.moves import (
+    move_each_effect,
+    move_law,
+    move_spread,
+    move_variance,
+    recentre_spread,
+    share_nested_effects,
+)
+from pymc_sae.sampling.gibbs.blockwise.state import Generator, Problem, State, copy, unit_terms
+from pymc_sae.sampling.gibbs.running import run_chains
+from pymc_sae.sampling.parts import PartSampler
+from pymc_sae.structure.layout import Layout
+
+
+@kernel()
+def sweep(rng: Generator, problem: Problem, state: State, out: Floats) -> None:
+    """Advance ``state``, filling each row of ``out`` with its coefficients, variances and law."""
+    n, size, p = problem.y.size, state.coefficients.size, problem.x.shape[1]
+    weights, pulls = np.empty(n), np.empty(n)
+    n_dense = problem.fixed_precision.size
+    for row in range(out.shape[0]):
+        draw_latent(rng, problem, state, weights, pulls)
+        scatter, sums = collapsed_scatter(problem, state, weights, pulls)
+        if not problem.tempered:
+            move_dense_variances(rng, problem, state, scatter)
+        draw_dense(rng, problem, state, scatter, sums)
+        refit(problem, state.coefficients, state.fitted)
+        for block in range(problem.n_mean_indexed):
+            if block == 0 or block >= problem.n_nested:
+                draw_effects(rng, problem, state, block, weights, pulls)
+
+        unit_terms(problem, state.law, state.fitted, state.log_sd, state.terms)
+        if problem.components:
+            move_law(rng, problem, state)
+        if problem.z.shape[1]:
+            move_spread(rng, problem, state)
+        for block in range(problem.codes.shape[0]):
+            to_spread = block >= problem.n_mean_indexed
+            for _ in range(3 if to_spread else int(problem.components == 2)):
+                move_each_effect(rng, problem, state, block)
+            if to_spread:
+                recentre_spread(rng, problem, state, block)
+        for k in range(state.variances.size):
+            start = problem.spans[k, 0]
+            in_spread = (
+                p <= start < n_dense or start >= n_dense + problem.starts[problem.n_mean_indexed]
+            )
+            if in_spread or problem.tempered:  # the others moved with their blocks integrated out
+                move_variance(rng, problem, state, k, weights)
+        if problem.tempered and problem.n_nested == 2:
+            share_nested_effects(rng, problem, state)
+        copy(state.coefficients, out[row])
+        copy(state.variances, out[row, size:])
+        copy(state.law, out[row, size + state.variances.size :])
+
+
+def problem_of(layout: Layout, priors: dict[str, tuple[float, float]]) -> Problem:
+    """Arrange a part, with any inverse gamma priors."""
+    law, owner, (least, most) = layout.part.law, layout.owner, layout.variance_bounds
+    shape, scale = priors.get(law.variances[0], (0.0, 0.0)) if law.variances else (0.0, 0.0)
+    spans = [np.flatnonzero(owner == k)[[0, -1]] + [0, 1] for k in range(len(layout.scales))]
+    information = 1.5 if law.is_mixture else 2.0  # of one unit, on its log SD
+    return Problem(
+        y=layout.y - layout.base,
+        blur=layout.blur,
+        power=layout.power,
+        x=layout.x,
+        z=np.ascontiguousarray(layout.z),
+        z_information=information * (layout.z.T * layout.power) @ layout.z,
+        codes=layout.codes,
+        multipliers=layout.multipliers,
+        n_mean_indexed=layout.n_mean_indexed,
+        n_nested=1 + layout.has_clusters,
+        starts=layout.starts,
+        parent=layout.parent,
+        fixed_precision=layout.fixed_precision,
+        owner=owner,
+        spans=np.array(spans),
+        scales=layout.scales,
+        between_prior=priors.get(layout.part.variances[0], (-1.0, 0.0)),
+        within_prior=(shape, scale + least, 1 / most),
+        components=len(law.variances),
+        ordered=law.ordered,
+        tempered=law.is_mixture and bool((layout.power != 1).any()),
+    )
+
+
+class BlockChain:
+    """One chain of one part."""
+
+    def __init__(self, layout: Layout, problem: Problem, rng: Generator) -> None:
+        self._problem, self._rng, n = problem, rng, len(problem.y)
+        # Starts are far apart, so that R-hat can see a chain that is stuck.
+        typical = (robust_sd(problem.y * np.exp(-layout.offset)) or layout.part.scale) ** 2
+        between = typical * np.exp(2 * layout.offset.mean())
+        variances = np.where(np.isfinite(layout.scales), layout.scales**2, between)
+        law = np.array([np.log(typical) + rng.uniform(-1, 1), 0.0, 0.0])
+        if problem.components == 2:
+            law[1:] = rng.uniform(-1, 2), rng.uniform(0.5, 3)
+        self._state = State(
+            np.zeros(len(layout.owner)),
+            variances * np.exp(rng.uniform(-2, 1, len(variances))),
+            law,
+            np.zeros(n),
+            layout.offset.copy(),
+            *(np.empty(n) for _ in range(4)),
+        )
+
+    def advance(self, out: Floats) -> None:
+        """Fill each row with one sweep's coefficients, variances and law."""
+        sweep(self._rng, self._problem, self._state, out)
+
+
+def named_draws(layout: Layout, out: Floats) -> dict[str, Floats]:
+    """Name what chains wrote."""
+    coefficients, variances, law = np.split(out, [len(layout.owner), -3], axis=-1)
+    level, logit, log_ratio = np.moveaxis(law, -1, 0)
+    p = 1 / (1 + np.exp(-logit))
+    first, second = np.exp(level - (1 - p) * log_ratio), np.exp(level + p * log_ratio)
+    return layout.named(coefficients, variances) | layout.part.law.named(first, second, p)
+
+
+def part_sampler(layout: Layout, priors: dict[str, tuple[float, float]]) -> PartSampler:
+    """Set up the sampler for one part."""
+    problem, width = problem_of(layout, priors), len(layout.owner) + len(layout.scales) + 3
+    work = len(layout.y) * (8 + layout.x.shape[1] // 4)
+
+    def sample(settings: Settings) -> tuple[Arrays, Arrays]:
+        streams = (stream(settings.seed, "gibbs", number) for number in range(settings.chains))
+        chains = [BlockChain(layout, problem, np.random.default_rng(own)) for own in streams]
+        return named_draws(layout, run_chains(chains, width, work, settings)), {}
+
+    return sample

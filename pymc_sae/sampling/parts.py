@@ -1,0 +1,41 @@
+"""Sampling a model with terms. Its parts are independent, so each is sampled alone."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_sae._runtime.arrays import child_seed
+from pymc_sae.data.survey import Survey
+from pymc_sae.sampling.contract import DIMS, Arrays, Draws, Sampler, Settings
+from pymc_sae.structure.layout import Layout, lay_out
+from pymc_sae.structure.model import Structure
+
+PartSampler = Callable[[Settings], tuple[Arrays, Arrays]]  # gives variables and statistics
+
+
+def _joined(first: Arrays, second: Arrays) -> Arrays:
+    """Combine two NUTS runs' statistics: add what adds, and keep the worse of the rest."""
+    rules: dict[str, Any] = dict.fromkeys(("lp", "energy", "n_steps"), np.add)
+    rules |= dict.fromkeys(("step_size", "acceptance_rate"), np.minimum)
+    return {name: rules.get(name, np.maximum)(first[name], second[name]) for name in first}
+
+
+def sampler_of_parts(
+    data: Survey, structure: Structure, make: Callable[[Layout], PartSampler]
+) -> Sampler:
+    """Set up a sampler for each part, and join their draws."""
+    samplers = [make(lay_out(sample, data)) for sample in structure.on_sample(data)]
+    dims = DIMS | {block.name: (block.dim,) for block in structure.blocks}
+
+    def sample(settings: Settings) -> Draws:
+        variables, stats = samplers[0](settings)
+        for other in samplers[1:]:
+            more, more_stats = other(replace(settings, seed=child_seed(settings.seed, "part")))
+            variables, stats = variables | more, _joined(stats, more_stats)
+        variables = {name: np.ascontiguousarray(values) for name, values in variables.items()}
+        theta = structure.theta(Draws(variables).flat).reshape(settings.chains, settings.draws, -1)
+        return Draws({**variables, "theta": theta}, stats, dims, structure.coords)
+
+    return sample
