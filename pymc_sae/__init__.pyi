@@ -3,6 +3,7 @@ from . import datasets as datasets
 from . import indicators as indicators
 from . import plots as plots
 from . import simulation as simulation
+from . import terms as terms
 from .data.preparation import prepare as prepare
 from .data.prepared import SAEData as SAEData
 from .diagnostics.agreement import GibbsCheck as GibbsCheck

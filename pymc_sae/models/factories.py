@@ -1,27 +1,29 @@
 """`dg_model`, `cdm_model` and `gdm_model`, and telling what a user has done to their results."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pymc as pm
-import pytensor
 
 from pymc_sae._runtime.text import choose
+from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.models.paper import build_paper
-from pymc_sae.models.priors import check_priors
-from pymc_sae.models.spec import ModelSpec, Prior
-from pymc_sae.models.whitened import build_whitened
-from pymc_sae.models.whitening import ModelArrays, model_arrays
+from pymc_sae.models.assembling import build_model
+from pymc_sae.models.resolving import specify
+from pymc_sae.models.spec import ModelSpec
 from pymc_sae.structure.laws import Contaminated, GeneralMixture, Law, Normal
 
 
 def dg_model(
-    data: SAEData, *, parameterization: str = "whitened", priors: Mapping[str, Any] | None = None
+    data: SAEData,
+    *,
+    parameterization: str = "whitened",
+    priors: Mapping[str, Any] | None = None,
+    terms: Sequence[Any] | None = None,
+    weighted: bool = False,
 ) -> pm.Model:
     """Build the Datta-Ghosh model: normal unit errors, with the prior 1/sigma2_e.
 
@@ -33,6 +35,8 @@ def dg_model(
         As in `gdm_model`.
     priors : dict, optional
         Proper priors for any of ``beta``, ``sigma2_v`` and ``sigma2_e``.
+    terms, weighted
+        As in `fit`.
 
     Returns
     -------
@@ -40,11 +44,16 @@ def dg_model(
         With ``beta``, ``v``, ``theta``, ``sigma2_v``, ``sigma2_e``, the Potential
         ``variance_prior`` and the observed ``y``.
     """
-    return _checked_model(Normal(), survey_of(data), parameterization, priors)
+    return _checked_model(Normal(), data, parameterization, priors, terms, weighted)
 
 
 def cdm_model(
-    data: SAEData, *, parameterization: str = "whitened", priors: Mapping[str, Any] | None = None
+    data: SAEData,
+    *,
+    parameterization: str = "whitened",
+    priors: Mapping[str, Any] | None = None,
+    terms: Sequence[Any] | None = None,
+    weighted: bool = False,
 ) -> pm.Model:
     """Build the Chakraborty-Datta-Mandal model: normal errors contaminated by wider ones.
 
@@ -58,17 +67,24 @@ def cdm_model(
         As in `gdm_model`.
     priors : dict, optional
         As in `gdm_model`. One for ``sigma2_2`` is truncated to lie above ``sigma2_1``.
+    terms, weighted
+        As in `fit`.
 
     Returns
     -------
     pymc.Model
         With the same variables as `gdm_model`.
     """
-    return _checked_model(Contaminated(), survey_of(data), parameterization, priors)
+    return _checked_model(Contaminated(), data, parameterization, priors, terms, weighted)
 
 
 def gdm_model(
-    data: SAEData, *, parameterization: str = "whitened", priors: Mapping[str, Any] | None = None
+    data: SAEData,
+    *,
+    parameterization: str = "whitened",
+    priors: Mapping[str, Any] | None = None,
+    terms: Sequence[Any] | None = None,
+    weighted: bool = False,
 ) -> pm.Model:
     """Build the Goyal-Datta-Mandal model: unit errors from a general mixture of two normals.
 
@@ -85,6 +101,8 @@ def gdm_model(
         Proper priors for any of ``beta``, ``sigma2_v``, ``sigma2_1``, ``sigma2_2`` and ``p_e``,
         such as ``{"sigma2_v": pm.InverseGamma.dist(3, 200)}``. One for ``p_e`` is truncated to
         (1/2, 1).
+    terms, weighted
+        As in `fit`. Each block of a term is a variable, with a variance named ``sigma2_<block>``.
 
     Returns
     -------
@@ -93,7 +111,7 @@ def gdm_model(
         Potential ``variance_prior`` and the observed ``y``. Extend it inside ``with model:``, and
         sample it with `fit` or ``pm.sample``.
     """
-    return _checked_model(GeneralMixture(), survey_of(data), parameterization, priors)
+    return _checked_model(GeneralMixture(), data, parameterization, priors, terms, weighted)
 
 
 @dataclass(frozen=True)
@@ -101,7 +119,7 @@ class _Origin:
     """A model as it left its factory."""
 
     spec: ModelSpec
-    digest: str
+    data: Survey  # as the model sees them
     names: frozenset[str]
     density: tuple[Any, ...]
     settings: tuple[Any, ...]
@@ -121,44 +139,24 @@ def _same_objects(now: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
     return len(now) == len(before) and all(a is b for a, b in zip(now, before, strict=True))
 
 
-def build_model(data: Survey, spec: ModelSpec) -> tuple[pm.Model, ModelArrays | None]:
-    """Build a model; for a whitened one, also give the variables that hold its data."""
-    coords = {
-        "area": data.areas.labels.tolist(),
-        "coef": list(data.coefs),
-        "unit": np.arange(len(data.units.y)),
-    }
-    with pm.Model(coords=coords, model=None) as model:
-        if spec.parameterization == "paper":
-            build_paper(spec.law, data, spec.priors)
-            return model, None
-        values = model_arrays(data, spec.law)._asdict()
-        arrays = ModelArrays(
-            *(pytensor.shared(value, f"sae_{name}") for name, value in values.items())
-        )
-        build_whitened(spec.law, arrays, spec.priors)
-    return model, arrays
-
-
-def checked_priors(law: Law, data: Survey, priors: Any) -> dict[str, Prior]:
-    """Check the user's priors, and that the posterior is proper with them."""
-    checked = check_priors(law, priors, len(data.coefs))
-    if problem := data.information.problem(law.variances, checked):
-        raise DataError(problem)
-    return checked
-
-
-def _checked_model(law: Law, data: Survey, parameterization: str, priors: Any) -> pm.Model:
+def _checked_model(
+    law: Law, data: SAEData, parameterization: str, priors: Any, terms: Any, weighted: bool
+) -> pm.Model:
     form = choose("parameterization", parameterization, ("whitened", "paper"))
-    spec = ModelSpec(law, checked_priors(law, data, priors), parameterization=form)
-    model, arrays = build_model(data, spec)
+    spec, survey = specify(survey_of(data), law, priors, terms, weighted)
+    return _marked_model(replace(spec, parameterization=form), survey)
+
+
+def _marked_model(spec: ModelSpec, data: Survey) -> pm.Model:
+    with single_threaded_blas:
+        model, held = build_model(data, spec)
     model.sae_origin = _Origin(
         spec,
-        data.digest,
+        data,
         frozenset(model.named_vars),
         _density_terms(model),
         _settings(model),
-        [(array, array.get_value(borrow=True)) for array in arrays or ()],
+        [(array, array.get_value(borrow=True)) for arrays in held for array in arrays],
     )
     return model
 
@@ -177,7 +175,7 @@ def snapshot(model: pm.Model) -> pm.Model:
     return copy
 
 
-def inspect_model(model: Any, data: Survey) -> ModelSpec:
+def inspect_model(model: Any, data: Survey) -> tuple[ModelSpec, Survey]:
     """Tell which factory a model came from, and what has been done to it since."""
     origin = getattr(model, "sae_origin", None)
     if not isinstance(origin, _Origin):
@@ -186,7 +184,7 @@ def inspect_model(model: Any, data: Survey) -> ModelSpec:
             "sae.gdm_model. Edit such a model inside `with model:`; a copy, as pm.do makes, can be "
             "sampled with pm.sample."
         )
-    if origin.digest != data.digest or any(
+    if origin.data.digest != data.digest or any(
         array.get_value(borrow=True) is not value for array, value in origin.arrays
     ):
         raise DataError("The model was built from other data. Build it from the data that you fit.")
@@ -197,12 +195,5 @@ def inspect_model(model: Any, data: Survey) -> ModelSpec:
         and not (additions or altered)
         and _same_objects(_settings(model), origin.settings)
     )
-    spec = origin.spec
-    return ModelSpec(
-        spec.law,
-        spec.priors,
-        additions,
-        altered,
-        None if is_stock else snapshot(model),
-        spec.parameterization,
-    )
+    own = None if is_stock else snapshot(model)
+    return replace(origin.spec, additions=additions, altered=altered, pymc_model=own), origin.data

@@ -26,16 +26,21 @@ def _means(area: Any, design: Any, gamma: Any, v: Any) -> Any:
     return (design * gamma[None, :, None]).sum(axis=1).ravel()[: area.shape[0]] + v[area]
 
 
-def _normal_logp(square: Any, variance: Any) -> Any:
+def normal_logp(square: Any, variance: Any) -> Any:
+    """Give a normal error's log density, from its square."""
     return -0.5 * (square / variance + pt.log(2 * np.pi * variance))
 
 
-def plain_mixture_logp(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
-    """Give each unit's log density. ``errors`` is (narrow, wide, the narrow one's log odds)."""
-    square = (y - _means(area, design, gamma, v)) ** 2
-    narrow = _normal_logp(square, errors[0]) - pt.softplus(-errors[2])
-    wide = _normal_logp(square, errors[1]) - pt.softplus(errors[2])
+def mixture_logp(square: Any, errors: Any) -> Any:
+    """Give an error's log density. ``errors`` is (narrow, wide, the narrow one's log odds)."""
+    narrow = normal_logp(square, errors[0]) - pt.softplus(-errors[2])
+    wide = normal_logp(square, errors[1]) - pt.softplus(errors[2])
     return wide + pt.softplus(narrow - wide)
+
+
+def plain_mixture_logp(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
+    """Give each unit's log density."""
+    return mixture_logp((y - _means(area, design, gamma, v)) ** 2, errors)
 
 
 class FusedMixture(Op):
@@ -108,7 +113,8 @@ class _NormalTerms(OpFromGraph):
     """DG's log density for each unit, carrying along the sums that give its total."""
 
 
-def _as_node(node_type: type[OpFromGraph], graph: Callable[..., Any], inputs: list[Any]) -> Any:
+def as_node(node_type: type[OpFromGraph], graph: Callable[..., Any], inputs: list[Any]) -> Any:
+    """Make a graph one node, which a rewrite can recognise."""
     placeholders = [value.type() for value in inputs]
     return node_type(placeholders, [graph(*placeholders)], on_unused_input="ignore")(*inputs)
 
@@ -116,7 +122,7 @@ def _as_node(node_type: type[OpFromGraph], graph: Callable[..., Any], inputs: li
 def _plain_normal_logp(
     y: Any, area: Any, design: Any, gamma: Any, v: Any, variance: Any, *_: Any
 ) -> Any:
-    return _normal_logp((y - _means(area, design, gamma, v)) ** 2, variance)
+    return normal_logp((y - _means(area, design, gamma, v)) ** 2, variance)
 
 
 def _normal_total(
@@ -144,12 +150,12 @@ def _sum_of_unit_terms(_fgraph: Any, node: Any) -> list[Any] | None:
     return None
 
 
-def _mixture_logp(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
-    return _as_node(_MixtureTerms, plain_mixture_logp, [y, area, design, gamma, v, errors])
+def _two_normal_logp(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
+    return as_node(_MixtureTerms, plain_mixture_logp, [y, area, design, gamma, v, errors])
 
 
 def _dg_logp(y: Any, *parameters: Any) -> Any:
-    return _as_node(_NormalTerms, _plain_normal_logp, [y, *parameters])
+    return as_node(_NormalTerms, _plain_normal_logp, [y, *parameters])
 
 
 def _mixture_response(area: Any, design: Any, gamma: Any, v: Any, errors: Any, _size: Any) -> Any:
@@ -166,7 +172,7 @@ def observe_mixture(arrays: ModelArrays, gamma: Any, v: Any, errors: Any) -> Non
     pm.CustomDist(
         "y",
         *(arrays.area, arrays.design, gamma, v, errors),
-        logp=_mixture_logp,
+        logp=_two_normal_logp,
         dist=_mixture_response,
         signature="(n),(b,q,w),(q),(m),(e)->(n)",
         class_name="TwoNormalErrors",

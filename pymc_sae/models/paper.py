@@ -1,6 +1,7 @@
 """The three models as Goyal, Datta and Mandal write them (Sections 2 and 3).
 
-The indicators z_ij are summed out, since NUTS needs continuous parameters.
+The indicators z_ij are summed out, since NUTS needs continuous parameters. Without terms, the lines
+marked "terms" add nothing.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,17 +14,18 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Interval
 
 from pymc_sae.data.basis import Basis
-from pymc_sae.data.survey import Survey
+from pymc_sae.models.blockwise.hierarchy import add_blocks, add_powers
 from pymc_sae.models.priors import add_variance_prior, truncated_above
 from pymc_sae.models.spec import Prior
-from pymc_sae.structure.laws import Law
+from pymc_sae.structure.model import PartSample
 
 
-def build_paper(law: Law, data: Survey, priors: Mapping[str, Prior]) -> None:
+def build_paper(sample: PartSample, priors: Mapping[str, Prior], dim: str) -> None:
     """Add the hierarchy to the current model."""
-    units, q = data.units, len(data.coefs)
+    law, q = sample.part.law, sample.part.mean.dense[0].size
+    x, area, y = sample.mean.x[:, :q], sample.mean.codes[:, 0], sample.y
     # A flat prior would start its chain near 0 or 1, whatever the data's scale.
-    basis = Basis.of(units.x, units.y)
+    basis = Basis.of(x, y)
     least_squares, spread = basis.beta(np.zeros(q)), basis.scale**2
 
     def parameter(
@@ -41,13 +43,14 @@ def build_paper(law: Law, data: Survey, priors: Mapping[str, Prior]) -> None:
     beta = parameter("beta", pm.Flat, least_squares, dims="coef")
     sigma2_v = parameter("sigma2_v", pm.HalfFlat, spread / 2)
     v = pm.Normal("v", 0, pt.sqrt(sigma2_v), dims="area")
-    pm.Deterministic("theta", pt.dot(data.areas.means, beta) + v, dims="area")
-    mean = pt.dot(units.x, beta) + v[units.area]
+    mean = pt.dot(x, beta) + v[area]
+    mean += add_blocks(sample.part.mean, sample.mean)  # terms
+    s = pt.exp(add_blocks(sample.part.spread, sample.spread))  # terms
 
     if not law.is_mixture:  # DG
         sigma2_e = parameter("sigma2_e", pm.HalfFlat, spread / 2)
         add_variance_prior(law, [sigma2_e], priors)  # 1 / sigma2_e
-        pm.Normal("y", mean, pt.sqrt(sigma2_e), observed=units.y, dims="unit")
+        add_powers(pm.Normal("y", mean, s * pt.sqrt(sigma2_e), observed=y, dims=dim), sample)
         return
 
     sigma2_1 = parameter("sigma2_1", pm.HalfFlat, spread / 4)
@@ -59,8 +62,12 @@ def build_paper(law: Law, data: Survey, priors: Mapping[str, Prior]) -> None:
         p_e = _uniform_or_truncated("p_e", 0.5, priors.get("p_e"))
     # CDM: 1 / sigma2_2 ** 2.  GDM: 1 / (sigma2_1 + sigma2_2) ** 2.
     add_variance_prior(law, [sigma2_1, sigma2_2], priors)
-    components = [pm.Normal.dist(mean, pt.sqrt(sigma2_1)), pm.Normal.dist(mean, pt.sqrt(sigma2_2))]
-    pm.Mixture("y", pt.stack([p_e, 1 - p_e]), components, observed=units.y, dims="unit")
+    components = [
+        pm.Normal.dist(mean, s * pt.sqrt(sigma2_1)),
+        pm.Normal.dist(mean, s * pt.sqrt(sigma2_2)),
+    ]
+    response = pm.Mixture("y", pt.stack([p_e, 1 - p_e]), components, observed=y, dims=dim)
+    add_powers(response, sample)
 
 
 def _uniform_or_truncated(name: str, lower: float, prior: Prior | None) -> Any:

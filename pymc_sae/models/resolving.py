@@ -1,24 +1,42 @@
 """From the ``model`` argument to a `ModelSpec`, loading PyMC only if the user has."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from pymc_sae._runtime.text import choose
+from pymc_sae._runtime.text import choose, truth_value
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import KINDS, ModelSpec
-from pymc_sae.structure.laws import LAWS
+from pymc_sae.structure.building import build_structure, check_terms
+from pymc_sae.structure.laws import LAWS, Law
 
 
-def resolve_model(model: Any, data: Survey, priors: Mapping[str, Any] | None) -> ModelSpec:
-    """Check a model's name with any priors, or a model object."""
-    if isinstance(model, str) and priors is None:
-        return ModelSpec(LAWS[choose("model", model, KINDS)])
-    from pymc_sae.models.factories import checked_priors, inspect_model
-
-    if isinstance(model, str):
-        law = LAWS[choose("model", model, KINDS)]
-        return ModelSpec(law, checked_priors(law, data, priors))
+def specify(
+    data: Survey, law: Law, priors: Any = None, terms: Any = None, weighted: bool = False
+) -> tuple[ModelSpec, Survey]:
+    """Build a named model, and check that its posterior is proper."""
+    weighted = truth_value("weighted", weighted)
+    structure, data = build_structure(data, law, check_terms(terms), weighted=weighted)
+    checked = {}
     if priors is not None:
-        raise DataError("priors= goes with a model's name. Give a model object's to its factory.")
+        from pymc_sae.models.priors import check_priors
+
+        if structure.amount is None:
+            raise DataError("A response of only 0 and 1 has proper priors, and takes no others.")
+        checked = check_priors(law, priors, len(data.coefs))
+    if problem := structure.problem(checked):
+        raise DataError(problem)
+    return ModelSpec(structure, checked), data
+
+
+def resolve_model(
+    model: Any, data: Survey, priors: Any = None, terms: Any = None, weighted: bool = False
+) -> tuple[ModelSpec, Survey]:
+    """Check a model's name with its options, or a model object. Also give its view of the data."""
+    if isinstance(model, str):
+        return specify(data, LAWS[choose("model", model, KINDS)], priors, terms, weighted)
+    from pymc_sae.models.factories import inspect_model
+
+    given = {"priors": priors is not None, "terms": terms is not None, "weighted": weighted}
+    for name in filter(given.get, given):
+        raise DataError(f"{name}= goes with a model's name. Give a model object's to its factory.")
     return inspect_model(model, data)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pymc_sae.structure.laws import LAWS, Law
+from pymc_sae.structure.model import Structure
 
 KINDS = tuple(LAWS)
 
@@ -22,7 +23,7 @@ class Prior:
 class ModelSpec:
     """A model, with what the user changed in it."""
 
-    law: Law
+    structure: Structure
     priors: dict[str, Prior] = field(default_factory=dict)
     additions: tuple[str, ...] = ()  # the names of variables that a user added
     altered: bool = False  # the edits change the posterior, unlike a Deterministic
@@ -30,9 +31,19 @@ class ModelSpec:
     parameterization: str = "whitened"
 
     @property
+    def law(self) -> Law:
+        """The law of the main part."""
+        return self.structure.main.law
+
+    @property
+    def usual_errors(self) -> str:
+        """What predictions draw their errors from, unless the user says."""
+        return "model"
+
+    @property
     def scalars(self) -> tuple[str, ...]:
         """The parameters other than coefficients."""
-        return ("sigma2_v", *self.law.parameters)
+        return self.structure.scalars
 
     @property
     def title(self) -> str:

@@ -13,8 +13,8 @@ from pymc_sae.models.whitening import ModelArrays
 from pymc_sae.structure.laws import Law
 
 
-def _times(matrix: Any, vector: Any) -> Any:
-    # Not pt.dot: a call into BLAS costs more than these small products, and cannot be cached.
+def times(matrix: Any, vector: Any) -> Any:
+    """Multiply without BLAS, a call into which costs more than this, and cannot be cached."""
     return (matrix * vector).sum(axis=1)
 
 
@@ -25,11 +25,9 @@ def build_whitened(law: Law, arrays: ModelArrays, priors: Mapping[str, Prior]) -
     free = pm.Flat("variances_whitened", shape=1 + len(law.parameters)) * arrays.steps
 
     q = arrays.coef_maps.shape[1]
-    shift = _times(arrays.coef_maps[1 : 1 + q], free_beta)
+    shift = times(arrays.coef_maps[1 : 1 + q], free_beta)
     gamma = arrays.coef_maps[0] + shift
-    named = {
-        "beta": pm.Deterministic("beta", _times(arrays.coef_maps[1 + q :], gamma), dims="coef")
-    }
+    named = {"beta": pm.Deterministic("beta", times(arrays.coef_maps[1 + q :], gamma), dims="coef")}
     sigma2_v = pm.Deterministic("sigma2_v", arrays.centres[0] * pt.exp(free[0]))
     if law.is_mixture:
         errors, log_jacobian = ordered_errors(free[1:], arrays.centres)
@@ -43,9 +41,9 @@ def build_whitened(law: Law, arrays: ModelArrays, priors: Mapping[str, Prior]) -
     # Each effect is measured from its approximate conditional mean, in conditional SDs.
     sums = arrays.area_sums
     c = 1 / (1 / sigma2_v + precision * sums[:, 0])
-    pull = precision * (sums[:, 1] - _times(sums[:, 2:], shift))
+    pull = precision * (sums[:, 1] - times(sums[:, 2:], shift))
     v = pm.Deterministic("v", c * pull + pt.sqrt(c) * free_v, dims="area")
-    pm.Deterministic("theta", _times(arrays.area_means, gamma) + v, dims="area")
+    pm.Deterministic("theta", times(arrays.area_means, gamma) + v, dims="area")
     pm.Potential("v_prior", -0.5 * ((v**2).sum() / sigma2_v + v.shape[0] * pt.log(sigma2_v)))
     pm.Potential("log_jacobian", log_jacobian + free[0] + 0.5 * pt.log(c).sum())
 

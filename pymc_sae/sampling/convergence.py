@@ -37,7 +37,7 @@ def _measures(values: Floats) -> Floats:
 
 
 def _table(run: Run) -> pd.DataFrame:
-    own = ("beta", *run.spec.scalars, "theta", "v")
+    own = ("beta", *run.spec.scalars, "theta", *(block.name for block in run.structure.blocks))
     labels: list[str] = []
 
     def pieces() -> Iterator[Floats]:

@@ -46,13 +46,15 @@ def first_settings(
     return Settings(draws, tune, chains, seed, progressbar, target_accept, near_normal=not small)
 
 
-def _stored_values(data: Survey, settings: Settings) -> int:
-    per_draw = 2 * len(data.areas.n) + len(data.coefs) + 30  # with the sampler's own statistics
+def _stored_values(spec: ModelSpec, settings: Settings) -> int:
+    structure = spec.structure
+    own = sum(block.size for block in structure.blocks) + structure.main.mean.indexed[0].size
+    per_draw = own + 30  # with the sampler's own statistics
     return settings.chains * (settings.draws + settings.tune) * per_draw
 
 
 def _next_settings(run: Run, diagnostics: Diagnostics, may_lengthen: bool) -> Settings:
-    data, settings = run.data, run.settings
+    settings = run.settings
     if has_collapsed(run):
         return settings
     stricter = [target for target in _TARGET_ACCEPTS if target > settings.target_accept]
@@ -60,7 +62,7 @@ def _next_settings(run: Run, diagnostics: Diagnostics, may_lengthen: bool) -> Se
         return replace(settings, target_accept=stricter[0], near_normal=False)
     if may_lengthen and is_unmixed(run, diagnostics):
         longer = replace(settings, draws=min(2 * settings.draws, MAX_DRAWS))
-        if 8 * _stored_values(data, longer) <= MAX_DRAW_BYTES:
+        if 8 * _stored_values(run.spec, longer) <= MAX_DRAW_BYTES:
             return longer
     return settings
 
@@ -69,7 +71,7 @@ def sample_until_converged(
     data: Survey, spec: ModelSpec, sampler_name: str, settings: Settings, *, may_lengthen: bool
 ) -> tuple[Run, Diagnostics]:
     """Give the first run that passes, or the last that the caps allow."""
-    check_draw_memory(_stored_values(data, settings), "draws=, tune= or chains=")
+    check_draw_memory(_stored_values(spec, settings), "draws=, tune= or chains=")
     shown = settings.progressbar and sampler_name == "nuts"
     with progress("Compiling the model, unless it is cached", 1, shown) as advance:
         advance(0)

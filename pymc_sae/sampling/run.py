@@ -15,7 +15,10 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Sampler, Settings
+from pymc_sae.sampling.parts import PartSampler, sampler_of_parts
 from pymc_sae.structure.laws import Law
+from pymc_sae.structure.layout import Layout
+from pymc_sae.structure.model import PartSample, Structure
 
 SAMPLERS = ("nuts", "gibbs", "exact")
 SAMPLER_TITLES = {"nuts": "NUTS", "gibbs": "Gibbs sampling", "exact": "exact sampling"}
@@ -45,9 +48,23 @@ class Run:
     memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
     @property
+    def structure(self) -> Structure:
+        """The model's blocks."""
+        return self.spec.structure
+
+    @functools.cached_property
+    def samples(self) -> list[PartSample]:
+        """Each part on the sample, the main one first."""
+        return self.structure.on_sample(self.data)
+
+    @property
     def law(self) -> Law:
         """The error law."""
         return self.spec.law
+
+    def thinned(self, most: int) -> "Run":
+        """Keep about ``most`` evenly spaced draws."""
+        return replace(self, draws=self.draws.take(self.draws.spaced(most)))
 
     def errors(self) -> Floats:
         """Give each draw's narrow variance, wide variance and narrow weight."""
@@ -58,7 +75,11 @@ class Run:
 
         A proper prior has a lighter tail than the flat one by at least one order.
         """
-        counts, gain = self.data.information, "sigma2_v" in self.spec.priors
+        counts, gain = self.structure.main.information, "sigma2_v" in self.spec.priors
+        if (
+            counts is None
+        ):  # every prior is proper, and a half-t(4) SD gives 2 orders before any data
+            return 2.5, np.inf
         return (counts.m - counts.r) / 2 - 1 + gain, (counts.n - counts.q) / 2 - 1 + gain
 
 
@@ -83,6 +104,11 @@ def priors_beyond_gibbs(spec: ModelSpec) -> list[str]:
 def _check_can_serve(name: str, spec: ModelSpec) -> None:
     if name == "exact" and spec.law.is_mixture:
         raise DataError('Only DG has exact draws. For a mixture use sampler="nuts" or "gibbs".')
+    if name == "exact" and not spec.structure.is_plain:
+        raise DataError(
+            'Exact draws need a model with no terms, clusters or weights. Use sampler="nuts" or '
+            '"gibbs".'
+        )
     if spec.altered or spec.additions:
         raise DataError(f'The {name} sampler cannot follow edits to a model. Use sampler="nuts".')
     if name == "exact" and spec.priors:
@@ -94,41 +120,66 @@ def _check_can_serve(name: str, spec: ModelSpec) -> None:
         )
 
 
-def _sampler_of_sorted(name: str, data: Survey, spec: ModelSpec) -> Sampler:
-    if name == "nuts":
-        from pymc_sae.sampling.nuts.stock import stock_sampler
+def _conjugate(spec: ModelSpec) -> dict[str, tuple[float, float]]:
+    return {key: prior.inverse_gamma for key, prior in spec.priors.items() if prior.inverse_gamma}
 
-        return stock_sampler(data, spec)
-    _check_can_serve(name, spec)
-    if name == "exact":
+
+def _plain_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
+    """Set up a sampler of one of the paper's models, which works on sorted data."""
+    ordered, unsort = data.in_canonical_order(), np.argsort(data.areas.by_label)
+    sampler: Sampler
+    if name == "nuts":
+        from pymc_sae.sampling.nuts.stock import plain_sampler
+
+        sampler = plain_sampler(ordered, spec)
+    elif name == "exact":
         from pymc_sae.sampling.exact import ExactSampler
 
-        return ExactSampler(data)
-    from pymc_sae.sampling.gibbs.chains import GibbsSampler
+        sampler = ExactSampler(ordered)
+    else:
+        from pymc_sae.sampling.gibbs.chains import GibbsSampler
 
-    conjugate = {
-        key: prior.inverse_gamma for key, prior in spec.priors.items() if prior.inverse_gamma
-    }
-    return GibbsSampler(data, spec.law, conjugate)
+        sampler = GibbsSampler(ordered, spec.law, _conjugate(spec))
+
+    def sample(settings: Settings) -> Draws:
+        draws = sampler(settings)
+        by_area = {key: draws.variables[key].take(unsort, axis=-1) for key in ("v", "theta")}
+        return replace(draws, variables={**draws.variables, **by_area})
+
+    return sample
+
+
+def _part_sampler(name: str, spec: ModelSpec, layout: Layout) -> PartSampler:
+    if name == "nuts":
+        from pymc_sae.sampling.nuts import stock
+
+        return stock.part_sampler(layout, spec.priors)
+    from pymc_sae.sampling.gibbs.blockwise.sampler import part_sampler
+
+    return part_sampler(layout, _conjugate(spec))
 
 
 def make_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
     """Check that the posterior exists, and set up a sampler for it."""
-    if problem := data.information.problem(spec.law.variances, spec.priors):
+    if problem := spec.structure.problem(spec.priors):
         raise DataError(problem)
-    if name == "nuts" and spec.pymc_model is not None:
+    if name != "nuts":
+        _check_can_serve(name, spec)
+    elif spec.pymc_model is not None or any(own.key is None for own in spec.priors.values()):
+        from pymc_sae.models.assembling import build_model
         from pymc_sae.sampling.nuts.custom import CustomSampler
 
-        return CustomSampler(spec.pymc_model)
+        return CustomSampler(spec.pymc_model or build_model(data, spec)[0])
 
     with single_threaded_blas:
-        sampler = _sampler_of_sorted(name, data.in_canonical_order(), spec)
-    unsort = np.argsort(data.areas.by_label)
+        if spec.structure.is_plain:
+            sampler = _plain_sampler(name, data, spec)
+        else:
+            make = functools.partial(_part_sampler, name, spec)
+            sampler = sampler_of_parts(data, spec.structure, make)
 
     def sample(settings: Settings) -> Draws:
         with single_threaded_blas:
-            draws = sampler(settings)
-        by_area = {key: draws.variables[key].take(unsort, axis=-1) for key in ("v", "theta")}
-        return replace(draws, variables={**draws.variables, **by_area})
+            return sampler(settings)
 
     return sample

@@ -13,7 +13,8 @@ from pymc_sae._runtime.workers import map_in_order
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
-from pymc_sae.models.spec import KINDS, ModelSpec
+from pymc_sae.models.resolving import resolve_model
+from pymc_sae.models.spec import KINDS
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS
 from pymc_sae.simulation.checkpoint import Checkpoint
@@ -53,14 +54,10 @@ def attempt_fit(
 ) -> Record:
     """Fit and estimate. A failure is an outcome to count, and does not stop the study."""
     try:
-        prepared = survey_of(data())
+        spec, prepared = resolve_model(model, survey_of(data()))
         settings = first_settings(prepared, sampler, None, None, 4, seed, False)
         settings = replace(settings, draws=min(settings.draws, _FIRST_DRAWS))
-        fit = Fit(
-            *sample_until_converged(
-                prepared, ModelSpec(LAWS[model]), sampler, settings, may_lengthen=True
-            )
-        )
+        fit = Fit(*sample_until_converged(prepared, spec, sampler, settings, may_lengthen=True))
         record = tabulated(
             lambda p: fit.estimates(target, ci_prob=p, max_draws=max_draws, progressbar=False)
         )

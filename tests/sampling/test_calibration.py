@@ -1,6 +1,7 @@
 """Simulation-based calibration: the true value's rank among the draws must be uniform."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -47,11 +48,13 @@ def forward_draws(kind, count):
 def uniformity(kind, count, near_normal=False):
     """Give the least p-value over the quantities, times their number."""
     (sample, means), truth, ranks = simulated_tables(m=8, n=4), forward_draws(kind, count), []
-    spec = resolve_model(kind, from_tables(sample, means)._survey, priors_of(kind))
+    priors = resolve_model(kind, from_tables(sample, means)._survey, priors_of(kind))[0].priors
     for run in range(count):
-        draws = make_sampler(
-            "nuts", from_tables(sample.assign(y=truth["y"][run]), means)._survey, spec
-        )(Settings(5 * KEPT, 300, 1, run, near_normal=near_normal))
+        spec, data = resolve_model(
+            kind, from_tables(sample.assign(y=truth["y"][run]), means)._survey
+        )
+        sampler = make_sampler("nuts", data, replace(spec, priors=priors))
+        draws = sampler(Settings(5 * KEPT, 300, 1, run, near_normal=near_normal))
         ranks.append(
             np.hstack(
                 [

@@ -16,7 +16,10 @@ from pymc_sae.models.factories import snapshot
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.sampling.nuts.driver import run_nutpie
 
-_INTERNAL = ("beta_whitened", "v_whitened", "variances_whitened")
+
+def _is_internal(name: str) -> bool:
+    free = ("beta", "v", "variances", "mixture", "y", "y_nonzero")
+    return name in (f"{own}_whitened" for own in free)
 
 
 class CustomSampler:
@@ -29,7 +32,7 @@ class CustomSampler:
                 f"{listing(value.name for value in model.discrete_value_vars)}. Sum it out, or "
                 "sample the model with pm.sample."
             )
-        self._names = [rv.name for rv in model.unobserved_RVs if rv.name not in _INTERNAL]
+        self._names = [rv.name for rv in model.unobserved_RVs if not _is_internal(rv.name)]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             self.compiled = nutpie.compile_pymc_model(model)

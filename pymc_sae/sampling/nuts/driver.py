@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 import nutpie
-from numpy.typing import NDArray
 from packaging.version import Version
 
 from pymc_sae._runtime.arrays import child_seed
 from pymc_sae._runtime.workers import available_cores
 from pymc_sae.errors import SAEError
-from pymc_sae.sampling.contract import Settings
-
-Arrays = dict[str, NDArray[Any]]
+from pymc_sae.sampling.contract import Arrays, Settings
 
 # nutpie's names, and ArviZ's.
 _STATS = {

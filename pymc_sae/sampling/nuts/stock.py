@@ -1,12 +1,14 @@
 """NUTS on an unedited whitened model, with machine code that is compiled once for all data.
 
-The code is PyTensor's translation of the PyMC model. It takes the data as arguments, so it is
-kept on disk and serves any data set, and a process that finds it there never builds the model.
+The code is PyTensor's translation of the PyMC model. It takes the data as an argument, so it is
+kept on disk and serves any data set and any terms. A process that finds it there builds no model.
 """
 
 import dataclasses
 import functools
 import threading
+from collections.abc import Callable, Mapping
+from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
@@ -16,31 +18,34 @@ from nutpie.compile_pymc import CompiledPyMCModel
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.jit import c_callback
+from pymc_sae._runtime.packing import pack
 from pymc_sae.data.survey import Survey
-from pymc_sae.models.spec import ModelSpec
+from pymc_sae.models.blockwise.whitening import free_size, part_arrays
+from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.models.whitening import model_arrays
-from pymc_sae.sampling.contract import Draws, Sampler, Settings
+from pymc_sae.sampling.contract import Arrays, Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.driver import run_nutpie
+from pymc_sae.sampling.parts import PartSampler
+from pymc_sae.structure.layout import Layout
 
-_DOUBLES, _TABLE = types.CPointer(types.double), types.CPointer(types.int64)
-_LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
-_EXPAND = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, _TABLE)
-
+_DOUBLES, _PACKED = types.CPointer(types.double), types.CPointer(types.int64)
+_LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _PACKED)
+_EXPAND = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, _PACKED)
 _SOURCES = ("structure/laws", "models", "sampling/nuts")
 
 _callbacks: dict[str, tuple[Any, Any]] = {}
 _compiling = threading.Lock()
 
 
-def _machine_code(data: Survey, spec: ModelSpec) -> tuple[Any, Any]:
-    priors = {name: prior.key for name, prior in spec.priors.items()}
-    key = f"{spec.law.name} {priors}"
+def _machine_code(
+    name: str, priors: Mapping[str, Prior], translate: Callable[[Any], Any]
+) -> tuple[Any, Any]:
+    """Find or compile the callbacks. ``translate`` gets the module that loads PyMC."""
+    key = f"{name} { {parameter: prior.key for parameter, prior in priors.items()} }"
 
     @functools.cache
     def translation() -> Any:
-        from pymc_sae.sampling.nuts.translation import Translation
-
-        return Translation(data, spec)
+        return translate(import_module("pymc_sae.sampling.nuts.translation"))
 
     with _compiling:
         if key not in _callbacks:
@@ -54,34 +59,23 @@ def _machine_code(data: Survey, spec: ModelSpec) -> tuple[Any, Any]:
         return _callbacks[key]
 
 
-def stock_sampler(data: Survey, spec: ModelSpec) -> Sampler:
-    """Bind the model's machine code to these data."""
-    if any(prior.key is None for prior in spec.priors.values()):
-        from pymc_sae.models.factories import build_model
-        from pymc_sae.sampling.nuts.custom import CustomSampler
-
-        return CustomSampler(build_model(data, spec)[0])
-
-    logp, expand = _machine_code(data, spec)
-    arrays = tuple(np.ascontiguousarray(array) for array in model_arrays(data, spec.law))
-    table = np.array([[array.ctypes.data, *array.shape, 0, 0][:4] for array in arrays], np.int64)
-    m, q = data.areas.means.shape
-    scalars = spec.scalars
-    n_free, n_reported = q + m + len(scalars), q + 2 * m + len(scalars)
+def _bound(
+    code: tuple[Any, Any], arrays: Any, n_coefficients: int, n_free: int, n_reported: int
+) -> Callable[[Settings], tuple[Floats, Arrays]]:
+    """Bind machine code to its data. The result gives the reported values and the statistics."""
 
     def initial_point(seed: int) -> Floats:
         point = np.random.default_rng(seed).uniform(-1, 1, n_free)
         # nutpie's first scales are 1/|gradient|, so one start near its mode makes all steps tiny.
-        point[: q + m] += 0.5 * np.sign(point[: q + m])
+        point[:n_coefficients] += 0.5 * np.sign(point[:n_coefficients])
         return point
 
     fields: dict[str, Any] = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
     fields.update(
-        compiled_logp_func=logp,
-        compiled_expand_func=expand,
+        compiled_logp_func=code[0],
+        compiled_expand_func=code[1],
         initial_point_func=initial_point,
-        shared_data=arrays,  # keeps alive what the table points to
-        user_data=table,
+        user_data=pack(arrays),
         n_expanded=n_reported,
         shape_info=(["reported"], None, [(n_reported,)]),
         dims={},
@@ -90,10 +84,44 @@ def stock_sampler(data: Survey, spec: ModelSpec) -> Sampler:
     )
     compiled = CompiledPyMCModel(**fields)
 
-    def sample(settings: Settings) -> Draws:
+    def sample(settings: Settings) -> tuple[Floats, Arrays]:
         trace, stats = run_nutpie(compiled, ["reported"], settings)
-        beta, v, theta, rest = np.split(trace["reported"], [q, q + m, q + 2 * m], axis=-1)
+        return trace["reported"], stats
+
+    return sample
+
+
+def plain_sampler(data: Survey, spec: ModelSpec) -> Sampler:
+    """Set up NUTS for one of the paper's models."""
+    code = _machine_code(spec.law.name, spec.priors, lambda own: own.translate_plain(data, spec))
+    (m, q), scalars = data.areas.means.shape, spec.scalars
+    arrays = model_arrays(data, spec.law)
+    run = _bound(code, arrays, q + m, q + m + len(scalars), q + 2 * m + len(scalars))
+
+    def sample(settings: Settings) -> Draws:
+        reported, stats = run(settings)
+        beta, v, theta, rest = np.split(reported, [q, q + m, q + 2 * m], axis=-1)
         variables = {name: rest[..., k].copy() for k, name in enumerate(scalars)}
         return Draws({"beta": beta.copy(), "v": v, "theta": theta, **variables}, stats)
+
+    return sample
+
+
+def part_sampler(layout: Layout, priors: Mapping[str, Prior]) -> PartSampler:
+    """Set up NUTS for one part of a model with terms."""
+    law, arrays, size = layout.part.law, part_arrays(layout), len(layout.owner)
+    priors = priors if law.variances else {}
+    code = _machine_code(
+        f"{law.name} part", priors, lambda own: own.translate_part(layout, arrays, priors)
+    )
+    n_variances = len(layout.scales)
+    n_free = free_size(layout) + 2 * law.is_mixture
+    run = _bound(code, arrays, size + 1, n_free, size + n_variances + len(law.parameters))
+
+    def sample(settings: Settings) -> tuple[Arrays, Arrays]:
+        reported, stats = run(settings)
+        coefficients, variances, rest = np.split(reported, [size, size + n_variances], axis=-1)
+        of_law = {name: rest[..., k] for k, name in enumerate(law.parameters)}
+        return layout.named(coefficients, variances) | of_law, stats
 
     return sample

@@ -1,81 +1,52 @@
-"""Turning a whitened PyMC model into C callbacks that take their data from a table of pointers."""
+"""Turning a whitened PyMC model into C callbacks that take their data from one packed buffer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numba
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
-from numba import types
-from numba.extending import intrinsic
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import graph_replace, rewrite_graph
 
+from pymc_sae._runtime.packing import unpacker
 from pymc_sae.data.survey import Survey
-from pymc_sae.models.factories import build_model
-from pymc_sae.models.spec import ModelSpec
-from pymc_sae.models.whitening import ModelArrays
-
-
-@intrinsic
-def _pointer(_typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
-
-    return types.voidptr(address), generate
-
-
-@numba.njit
-def _arguments(point: Any, size: int, table: Any) -> Any:
-    """View the point and the fields of `ModelArrays`, given a row (address, shape) for each."""
-    rows = numba.carray(table, (9, 4))
-    return (
-        numba.carray(point, (size,)),
-        numba.carray(_pointer(rows[0, 0]), (rows[0, 1],), np.float64),
-        numba.carray(_pointer(rows[1, 0]), (rows[1, 1],), np.int64),
-        numba.carray(_pointer(rows[2, 0]), (rows[2, 1], rows[2, 2], rows[2, 3]), np.float64),
-        numba.carray(_pointer(rows[3, 0]), (rows[3, 1], rows[3, 2]), np.float64),
-        numba.carray(_pointer(rows[4, 0]), (rows[4, 1], rows[4, 2]), np.float64),
-        numba.carray(_pointer(rows[5, 0]), (rows[5, 1], rows[5, 2]), np.float64),
-        numba.carray(_pointer(rows[6, 0]), (rows[6, 1], rows[6, 2]), np.float64),
-        numba.carray(_pointer(rows[7, 0]), (rows[7, 1],), np.float64),
-        numba.carray(_pointer(rows[8, 0]), (rows[8, 1],), np.float64),
-    )
+from pymc_sae.models.assembling import add_whitened_part, as_shared, build_model
+from pymc_sae.models.blockwise.arrays import PartArrays
+from pymc_sae.models.spec import ModelSpec, Prior
+from pymc_sae.structure.layout import Layout
 
 
 class Translation:
     """A model's graphs as functions of one flat vector and the data."""
 
-    def __init__(self, data: Survey, spec: ModelSpec) -> None:
-        self._model, shared = build_model(data, spec)
-        assert shared is not None
-        self._scalars = spec.scalars
-        self._point = point = pt.dvector("point")
-        self._arrays = arrays = ModelArrays(*(array.type() for array in shared))
-        m, q = arrays.area_means.shape
-        lengths, (beta, v, variances) = self._model.dim_lengths, self._model.value_vars
-        self._replacements = {
-            **dict(zip(shared, arrays, strict=True)),
-            lengths["area"]: m,
-            lengths["coef"]: q,
-            lengths["unit"]: arrays.y.shape[0],
-            beta: point[:q],
-            v: point[q : q + m],
-            variances: pt.specify_shape(point[q + m :], variances.type.shape),
-        }
+    def __init__(self, model: pm.Model, shared: Any, reported: Sequence[Any]) -> None:
+        self._model, self._reported = model, reported
+        self.point = pt.dvector("point")
+        self.arrays = type(shared)(*(array.type() for array in shared))
+        self.replacements = dict(zip(shared, self.arrays, strict=True))
+
+    def split_point(self, ends: Sequence[Any]) -> None:
+        """Take the free variables from the point, in order; all but the last end as given."""
+        bounds = [0, *ends, None]
+        for k, value in enumerate(self._model.value_vars):
+            piece = self.point[bounds[k] : bounds[k + 1]]
+            self.replacements[value] = pt.specify_shape(piece, value.type.shape)
 
     def _jitted(self, outputs: list[Any]) -> Any:
-        outputs = graph_replace(outputs, self._replacements, strict=False)
-        inputs = [self._point, *self._arrays]
+        outputs = graph_replace(outputs, self.replacements, strict=False)
+        inputs = [self.point, *self.arrays]
         return compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
 
     def logp_callback(self) -> Callable[..., int]:
         """Give the log density and its gradient, in the form that nutpie calls."""
         logp = rewrite_graph(self._model.logp(), include=["canonicalize", "stabilize"])
         inner = self._jitted([logp, pt.concatenate(pt.grad(logp, self._model.value_vars))])
+        unpack = unpacker(type(self.arrays))
 
-        def callback(size: int, point: Any, gradient: Any, out: Any, table: Any) -> int:
-            arguments = _arguments(point, size, table)
+        def callback(size: int, point: Any, gradient: Any, out: Any, packed: Any) -> int:
+            arguments = (numba.carray(point, (size,)),) + unpack(packed)[:]
             try:
                 value, derivatives = inner(*arguments)
             except Exception:
@@ -90,12 +61,12 @@ class Translation:
 
     def expand_callback(self) -> Callable[..., int]:
         """Give the reported variables end to end, in the form that nutpie calls."""
-        named = [self._model[name] for name in ("beta", "v", "theta", *self._scalars)]
-        values = self._model.replace_rvs_by_values(named)
+        values = self._model.replace_rvs_by_values(self._reported)
         inner = self._jitted([pt.concatenate([value.ravel() for value in values])])
+        unpack = unpacker(type(self.arrays))
 
-        def callback(size: int, n_reported: int, point: Any, out: Any, table: Any) -> int:
-            arguments = _arguments(point, size, table)
+        def callback(size: int, n_reported: int, point: Any, out: Any, packed: Any) -> int:
+            arguments = (numba.carray(point, (size,)),) + unpack(packed)[:]
             try:
                 (reported,) = inner(*arguments)
             except Exception:
@@ -107,3 +78,28 @@ class Translation:
             return 0
 
         return callback
+
+
+def translate_plain(data: Survey, spec: ModelSpec) -> Translation:
+    """Translate one of the paper's models. It reports beta, v, theta and the other parameters."""
+    model, (shared,) = build_model(data, spec)
+    names = ("beta", "v", "theta", *spec.scalars)
+    result = Translation(model, shared, [model[name] for name in names])
+    (m, q), lengths = result.arrays.area_means.shape, model.dim_lengths
+    sizes = {"area": m, "coef": q, "unit": result.arrays.y.shape[0]}
+    result.replacements |= {lengths[dim]: size for dim, size in sizes.items()}
+    result.split_point([q, q + m])
+    return result
+
+
+def translate_part(layout: Layout, arrays: PartArrays, priors: Mapping[str, Prior]) -> Translation:
+    """Translate a part. It reports the coefficients, the variances and the law's parameters."""
+    shared = as_shared(arrays, "sae")
+    with pm.Model(model=None) as model:
+        vectors = add_whitened_part(layout, shared, priors)
+    law = layout.part.law
+    result = Translation(model, shared, [*vectors.values(), *(model[n] for n in law.parameters)])
+    further = 2 * law.is_mixture
+    result.replacements[model.dim_lengths["y_whitened_dim"]] = result.point.shape[0] - further
+    result.split_point([-further] if further else [])
+    return result

@@ -1,0 +1,89 @@
+"""NUTS and Gibbs on models with terms: they agree, and find what was put in."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_sae as sae
+from pymc_sae._runtime.jit import kernel
+from pymc_sae.sampling.gibbs.blockwise.latent import polya_gamma
+from tests.features import EVERY_TERM, TERMS, fitted, population
+from tests.support import MODELS
+
+SLOW = pytest.mark.slow
+
+
+def assert_samplers_agree(data, model, **options):
+    fit = fitted(data, model, "nuts", **options)
+    assert fit.diagnostics.divergences == 0
+    check = sae.check_against_gibbs(fit, progressbar=False)
+    assert check.ok, check
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("model", ["gdm", *(pytest.param(m, marks=SLOW) for m in ("dg", "cdm"))])
+def test_the_samplers_agree_on_every_term_at_once(model, weighted):
+    data = population(*TERMS, "village", m=14, n=14).prepared(cluster="village", weights="w")
+    assert_samplers_agree(data, model, terms=EVERY_TERM, weighted=weighted)
+
+
+@SLOW
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("name", TERMS)
+def test_the_samplers_agree_on_each_term(name, model):
+    assert_samplers_agree(population(name).prepared(), model, terms=[TERMS[name]])
+
+
+@pytest.mark.parametrize("weighted", [False, pytest.param(True, marks=SLOW)])
+@pytest.mark.parametrize("case", ["one cluster an area", "no cluster variance"])
+def test_hard_cluster_designs_converge(case, weighted):
+    people = population(m=60, n=8)
+    area, rng = people.sample["area"], np.random.default_rng(0)
+    lone = (area > 4) & (case == "one cluster an area")
+    sample = people.sample.assign(psu=np.where(lone, 0, rng.integers(0, 3, len(area))))
+    data = people._replace(sample=sample).prepared(cluster="psu", weights="w")
+    assert_samplers_agree(data, "gdm", weighted=weighted)
+
+
+def true_values(name, people):
+    """Give what a term describes for each sampled unit: its mean, log SD or log odds."""
+    if name == "zeros":
+        return stats.logistic.ppf(people.sample["chance"])
+    return people.sample["log_sd" if "spread" in name else "mean"].to_numpy()
+
+
+@pytest.mark.parametrize("name", [name for name in TERMS if name != "known_spread"])
+def test_a_terms_feature_is_recovered(name):
+    people = population(name, m=30, n=20, unsampled=0, wide=0)
+    run = fitted(people.prepared(), "dg", terms=[TERMS[name]], draws=1500)._run.thinned(1000)
+    units, truth = run.samples[-1].units(run.draws.flat), true_values(name, people)
+    draws = units.fitted
+    if "spread" in name:
+        draws = units.log_sd + 0.5 * np.log(run.draws.flat("sigma2_e"))[:, None]
+    # Units share their errors, so only gross faults show here. Calibration is the sharp test.
+    assert np.mean(np.abs(draws.mean(axis=0) - truth) < 3 * draws.std(axis=0)) > 0.95
+    assert np.sqrt(np.mean((draws.mean(axis=0) - truth) ** 2)) < 0.4 * truth.std()
+
+
+def test_known_variances_are_recovered_up_to_their_factor():
+    data = population("known_spread", m=30, n=20, wide=0).prepared()
+    row = fitted(data, "dg", terms=[TERMS["known_spread"]]).summary().loc["sigma2_e"]
+    assert abs(row["mean"] - 1) < 3 * row["sd"] < 0.25
+
+
+@pytest.mark.parametrize("tilt", [0, 1.5, -12])
+@pytest.mark.parametrize("shape", [0.3, 1, 2.5])
+def test_polya_gamma_draws_have_the_laws_laplace_transform(shape, tilt):
+    draws = many_polya_gammas(np.random.default_rng(0), shape, float(tilt))
+    for t in (1, 30):
+        values = np.exp(-t * draws)
+        exact = (np.cosh(tilt / 2) / np.cosh(np.sqrt(tilt**2 / 4 + t / 2))) ** shape
+        assert abs(values.mean() - exact) < 4 * values.std() / np.sqrt(len(values))
+
+
+@kernel()
+def many_polya_gammas(rng, shape, tilt):
+    out = np.empty(200_000)
+    for k in range(out.size):
+        out[k] = polya_gamma(rng, float(shape), tilt)
+    return out
