@@ -120,13 +120,14 @@ def _batch_memberships(run: Run) -> Floats:
         for cut in _batches(run.draws)
         for chain in range(run.draws.shape[0])
     )
-    return np.stack([memberships(replace(run, draws=piece)) for piece in pieces], axis=-1)
+    return np.stack([memberships(run.samples[0], piece) for piece in pieces], axis=-1)
 
 
 def _comparisons(run: Run, reference: Run) -> pd.DataFrame:
     labels: list[tuple[str, str]] = []
     rows, batches = [], [_batches(run.draws), _batches(reference.draws)]
-    for name in ("theta", "beta", *run.spec.scalars):
+    others = (name for name in run.structure.variables if name != "v")  # theta stands for v
+    for name in ("theta", *others):
         names, own = quantities(run, name)
         for label, *pair in zip(names, own, quantities(reference, name)[1], strict=True):
             labels += [(label, statistic) for statistic in _STATISTICS]
@@ -141,7 +142,7 @@ def _comparisons(run: Run, reference: Run) -> pd.DataFrame:
         rows.append(np.stack(columns, axis=-1).reshape(-1, 4))
         labels += [
             (f"unit[{row}]", name)
-            for row in run.data.units.index
+            for row in run.data.units.index[run.samples[0].rows]
             for name in ("p_secondary", "p_wide")
         ]
     index = pd.MultiIndex.from_tuples(labels, names=["quantity", "statistic"])
@@ -206,7 +207,7 @@ def check_against_gibbs(
 ) -> GibbsCheck:
     """Sample the same posterior with the reference Gibbs sampler, and compare.
 
-    Every theta and every parameter is compared in location, spread and both ends of its 90%
+    Every theta, parameter and coefficient is compared in location, spread and both ends of its 90%
     interval, and every unit in its outlier probabilities. Differences are measured in the two
     runs' combined Monte Carlo error, against a limit that allows for their number.
 
@@ -239,7 +240,7 @@ def check_against_gibbs(
     settings = replace(
         settings, draws=2 * settings.draws if draws is None else whole_number("draws", draws, 1)
     )
-    unedited = ModelSpec(run.law, run.spec.priors)
+    unedited = ModelSpec(run.structure, run.spec.priors)
     reference, of_reference = sample_until_converged(
         run.data, unedited, "gibbs", settings, may_lengthen=draws is None
     )

@@ -10,6 +10,7 @@ from pymc_sae._runtime.arrays import stream
 from pymc_sae._runtime.limits import MAX_LOG_LIKELIHOOD_VALUES, check_draw_memory
 from pymc_sae.diagnostics.pointwise import Pointwise
 from pymc_sae.sampling.run import Run
+from pymc_sae.structure.population import sample_rows
 
 _SAMPLE_DIMS = ("chain", "draw")
 
@@ -39,7 +40,9 @@ def _by_unit(run: Run, values: Any) -> xr.Dataset:
 
 def _observed(run: Run) -> xr.Dataset:
     units = run.data.units
-    return xr.Dataset({"y": ("unit", np.array(units.y))}, {"unit": units.labels.to_numpy()})
+    y = np.array(units.raw if run.structure.amount is None else units.y)
+    y = _on_model_scale(run, y, units.raw > 0) if len(run.structure.parts) > 1 else y
+    return xr.Dataset({"y": ("unit", y)}, {"unit": units.labels.to_numpy()})
 
 
 def posterior_groups(run: Run) -> dict[str, xr.Dataset]:
@@ -62,6 +65,21 @@ def unit_groups(run: Run) -> dict[str, xr.Dataset]:
     return groups
 
 
+def _on_model_scale(run: Run, values: Any, above: Any) -> Any:
+    """Show a zero where the transform puts it, or at 0 if the transform cannot take it."""
+    with np.errstate(all="ignore"):
+        zero = run.data.response.forward(np.zeros(1))
+    return np.where(above, values, np.where(np.isfinite(zero), zero, 0))
+
+
+def _replicated(run: Run, rng: np.random.Generator) -> Any:
+    rows, flat, results = sample_rows(run.data), run.draws.flat, []
+    for part in run.structure.parts:
+        fitted, log_sd = (own.evaluate(own.design(rows), flat) for own in (part.mean, part.spread))
+        results.append(part.law.respond(rng, fitted, log_sd, part.law.errors(flat)))
+    return _on_model_scale(run, results[0], results[1] > 0) if len(results) > 1 else results[0]
+
+
 def predictive_groups(run: Run, max_draws: int | None) -> dict[str, xr.Dataset]:
     """Replicate the sample in its own areas, on the model's scale."""
     units = run.data.units
@@ -72,10 +90,9 @@ def predictive_groups(run: Run, max_draws: int | None) -> dict[str, xr.Dataset]:
     draws = run.draws.take(numbers)
     run = replace(run, draws=draws)
     rng = np.random.default_rng(stream(run.settings.seed, "posterior predictive"))
-    means = draws.flat("beta") @ units.x.T + draws.flat("v")[:, units.area]
-    replicated = means + run.law.simulate(rng, run.errors(), means.shape[1])
-    # The replicates are given v, so the weights that ArviZ's LOO-PIT applies to them must be too.
-    terms = Pointwise(run.data, run.spec, draws).given_v(np.arange(len(units.y)))
+    replicated = _replicated(run, rng)
+    # The replicates are given the effects, so the weights of ArviZ's LOO-PIT must be too.
+    terms = Pointwise(run.data, run.spec, draws).given_effects(np.arange(len(units.y))).powered
     return {
         **posterior_groups(run),
         "posterior_predictive": _by_unit(run, replicated),

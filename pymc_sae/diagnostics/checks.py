@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.display import Worded
-from pymc_sae._runtime.text import listing, quoted
-from pymc_sae.data.basis import Basis
+from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae.data.basis import centring
 from pymc_sae.diagnostics.outliers import error_draws
+from pymc_sae.diagnostics.weights import weights_finding, weights_score
+from pymc_sae.errors import ModelWarning
 from pymc_sae.sampling.run import Run, require_fit
 
 if TYPE_CHECKING:
@@ -32,8 +34,8 @@ class ModelCheck(Worded):
     Attributes
     ----------
     table : pandas.DataFrame
-        One row a check (``skewness``, ``spread``, ``trend``, ``area_effects`` and, for DG,
-        ``outliers``), with its ``z``, ``p_value`` and ``ok``.
+        One row a check (``skewness``, ``spread``, ``trend``, ``area_effects``, for DG
+        ``outliers``, and for unequal weights ``weights``), with its ``z``, ``p_value`` and ``ok``.
     findings : tuple of str
         Each failed check, with what to try.
     """
@@ -87,11 +89,11 @@ def spread_grows(run: Run) -> bool:
 
 def _curves(run: Run) -> tuple[list[str], Floats]:
     """List bends that the design cannot follow: squares and cubes, less their linear part."""
-    units = run.data.units
-    basis = Basis.of(units.x, units.y).columns
-    axes = {quoted(name): column for name, column in zip(run.data.coefs, units.x.T, strict=True)}
+    x = run.data.units.x[run.samples[0].rows]
+    basis = linalg.orth(centring(x)[0]) * np.sqrt(len(x))
+    axes = {quoted(name): column for name, column in zip(run.data.coefs, x.T, strict=True)}
     if len(axes) > 2:
-        axes["the fitted value"] = units.x @ run.draws.flat("beta").mean(axis=0)
+        axes["the fitted value"] = x @ run.draws.flat("beta").mean(axis=0)
     names, curves = [], []
     for name, column in axes.items():
         if len(np.unique(column)) > 2:
@@ -102,7 +104,7 @@ def _curves(run: Run) -> tuple[list[str], Floats]:
                 if bend.std() > 1e-6:
                     names.append(name)
                     curves.append(bend)
-    return names, np.array(curves).reshape(len(names), len(units.y)).T
+    return names, np.array(curves).reshape(len(names), len(x)).T
 
 
 def _two_sided(z: float, tests: int = 1) -> float:
@@ -131,11 +133,12 @@ def _skewness_check(run: Run, z: float) -> _Check:
 def _spread_check(run: Run, z: float) -> _Check:
     growing = (
         "The errors' spread grows with the fitted value. A mixture then discounts the large units "
-        f"as outliers, and intervals are too short where values are large. {_scale_advice(run)}."
+        f"as outliers, and intervals are too short where values are large. {_scale_advice(run)}. "
+        "Or add terms.Spread() to the model."
     )
     shrinking = (
         "The errors' spread shrinks as the fitted value grows. Try a weaker transform of the "
-        "response."
+        "response, or add terms.Spread() to the model."
     )
     return _Check(z, _two_sided(z), growing if z > 0 else shrinking)
 
@@ -144,7 +147,7 @@ def _trend_check(names: list[str], scores: list[float]) -> _Check:
     z, name = max(zip(scores, names, strict=True), key=lambda pair: abs(pair[0]), default=(0.0, ""))
     finding = (
         f"The residuals have a trend: they curve against {name}, so the regression has the wrong "
-        "shape. Try a log of the covariate, poly(x, 2) or bs(x, df=4), or another response scale."
+        "shape. Try a log of the covariate, terms.Smooth(x), poly(x, 2), or another response scale."
     )
     return _Check(z, _two_sided(z, max(len(scores), 1)), finding)
 
@@ -164,6 +167,23 @@ def _unit_checks(run: Run) -> dict[str, _Check]:
         "spread": _spread_check(run, spread),
         "trend": _trend_check(names, trends),
     }
+
+
+def _binary_trend_check(run: Run) -> _Check:
+    names, curves = _curves(run)
+    scores = [_score(errors[:, None] * curves) for errors, _, _ in error_draws(run, _DRAWS)]
+    return _trend_check(names, np.mean(scores, axis=0).tolist())
+
+
+def _weights_check(score: float) -> _Check:
+    return _Check(score, _two_sided(score), weights_finding(score))
+
+
+def warn_of_ignored_weights(run: Run) -> None:
+    """Warn if the weights matter, for an estimate that takes no account of them."""
+    score = None if run.structure.weighted else weights_score(run)
+    if score is not None and _two_sided(score) < _LEVEL:
+        notify(weights_finding(score), ModelWarning)
 
 
 def _extremes(z: Floats, labels: pd.Index) -> tuple[float, float, str]:
@@ -187,10 +207,10 @@ def _area_check(run: Run) -> _Check:
 
 
 def _normal_outlier_check(run: Run) -> _Check:
-    total, count = np.zeros(run.data.information.n), 0
+    total, count = np.zeros(len(run.samples[0].y)), 0
     for errors, _, (variance, _, _) in error_draws(run, _DRAWS):
         total, count = total + errors / np.sqrt(variance), count + 1
-    z, p_value, outlying = _extremes(total / count, run.data.units.index)
+    z, p_value, outlying = _extremes(total / count, run.data.units.index[run.samples[0].rows])
     finding = (
         f"The error in row {outlying} is too large for a normal law. DG lets such a unit drag its "
         'area and widen every interval. Check the value, and try model="gdm".'
@@ -201,7 +221,8 @@ def _normal_outlier_check(run: Run) -> _Check:
 def check_model(fit: "Fit") -> ModelCheck:
     """Test a fit for skewed errors, a changing spread, a trend and outlying areas.
 
-    A DG fit is tested for outlying units too. Each check fails at a p-value under 0.01.
+    A DG fit is tested for outlying units too, and a survey whose weights vary within areas for
+    whether they matter, given the covariates. Each check fails at a p-value under 0.01.
 
     Parameters
     ----------
@@ -214,10 +235,15 @@ def check_model(fit: "Fit") -> ModelCheck:
         It prints what the data contradict and what to try.
     """
     run = require_fit(fit)
-    checks = {**_unit_checks(run), "area_effects": _area_check(run)}
-    if not run.law.is_mixture:
+    checks = _unit_checks(run) if run.structure.amount else {"trend": _binary_trend_check(run)}
+    checks["area_effects"] = _area_check(run)
+    if len(run.law.variances) == 1:
         checks["outliers"] = _normal_outlier_check(run)
+    if (score := weights_score(run)) is not None:
+        checks["weights"] = _weights_check(score)
     table = pd.DataFrame(checks.values(), pd.Index(checks, name="check"))
     table["ok"] = table["p_value"] >= _LEVEL
+    if "weights" in checks and run.structure.weighted:  # they may matter, but are not ignored
+        table.loc["weights", "ok"] = True
     findings = table.pop("finding")
     return ModelCheck(table, tuple(findings[~table["ok"]]))

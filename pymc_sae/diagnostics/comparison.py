@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.text import choose, listing, notify, quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.checks import spread_grows
 from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
@@ -26,7 +26,9 @@ def _area_texts(data: Survey) -> np.ndarray:
     return np.array([label_text(label) for label in data.areas.labels])[data.units.area]
 
 
-def _pairing(name: str, data: Survey, first_name: str, first: Survey, kind: str) -> Ints:
+def _pairing(
+    name: str, data: Survey, first_name: str, first: Survey, kind: str, split: bool
+) -> Ints:
     """Give the positions of a fit's terms that match the first fit's, or refuse the pair."""
     pair = f"{quoted(first_name)} and {quoted(name)}"
     if loose_name(data.response.column) != loose_name(first.response.column):
@@ -36,7 +38,8 @@ def _pairing(name: str, data: Survey, first_name: str, first: Survey, kind: str)
             "log(y) ~ x, so that the fits can be put on one scale."
         )
     if data.response != first.response and any(
-        not np.isfinite(own.response.log_jacobian(own.units.raw)).all() for own in (data, first)
+        own.response.kind == "sqrt" and not (own.units.raw[counted] + own.response.shift).all()
+        for own, counted in ((d, d.units.raw > 0 if split else slice(None)) for d in (data, first))
     ):
         raise DataError(
             f"{pair} cannot be put on one scale: sqrt has no density at 0. Use sqrt(y + c)."
@@ -63,6 +66,14 @@ def _pairing(name: str, data: Survey, first_name: str, first: Survey, kind: str)
     sampled = [
         [label_text(label) for label in d.areas.labels[d.areas.n > 0]] for d in (data, first)
     ]
+    if kind == "cluster":
+        if (
+            data.clusters is None
+            or first.clusters is None
+            or not data.clusters.equals(first.clusters)
+        ):
+            raise DataError(f"To leave out clusters, prepare {pair} with the same cluster=.")
+        return np.arange(len(data.clusters))
     return np.asarray(pd.Index(sampled[0]).get_indexer(sampled[1]))
 
 
@@ -126,9 +137,16 @@ def compare(
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise DataError('compare needs a dict of two or more fits, such as {"gdm": a, "dg": b}.')
     datas = {name: require_fit(fit).data for name, fit in fits.items()}
-    first = next(iter(datas))
+    first, kind = next(iter(datas)), choose("kind", kind, ("unit", "cluster", "area"))
+    split = [name for name, fit in fits.items() if require_fit(fit).structure.presence]
+    if split and len(split) < len(fits) and not datas[first].units.raw.all():
+        raise DataError(
+            f"{listing(split)} gives a zero a probability, and the other fits give it a density, "
+            "so LOO cannot rank them. Give them all terms.Zeros(), or use simulation.design_based."
+        )
     pairings = {
-        name: _pairing(name, data, first, datas[first], kind) for name, data in datas.items()
+        name: _pairing(name, data, first, datas[first], kind, bool(split))
+        for name, data in datas.items()
     }
     results = {
         name: leave_out(require_fit(fit), kind, max_refits, executor, progressbar)

@@ -1,7 +1,8 @@
-"""One area's likelihood with its effect v integrated out.
+"""One group's likelihood with its effect v integrated out.
 
-Each function gives, for every draw, the log density of the area's responses, and optionally each
-unit's log density given the area's other units.
+Each function gives, for every draw, the log density of the group's residuals, and optionally each
+unit's log density given the other units. ``inverse`` is exp(-2 log SD), in one row or one a draw,
+and its Jacobian is left to the caller.
 """
 
 import math
@@ -19,45 +20,43 @@ _MOST_NODES = 100_000
 
 
 @kernel(fastmath=VECTORISE)
-def _residuals(y: Floats, x: Floats, beta: Floats, out: Floats) -> None:
-    for j in range(y.size):
-        total = y[j]
-        for k in range(beta.size):
-            total -= x[j, k] * beta[k]
-        out[j] = total
-
-
-@kernel()
 def normal_terms(
-    y: Floats, x: Floats, beta: Floats, sigma2_v: Floats, errors: Floats, by_unit: bool
+    residuals: Floats,
+    inverse: Floats,
+    blur: Floats,
+    sigma2_v: Floats,
+    errors: Floats,
+    by_unit: bool,
 ) -> tuple[Floats, Floats]:
     """Integrate in closed form, for normal errors."""
-    n, n_draws = y.size, sigma2_v.size
-    whole, units, r = np.empty(n_draws), np.empty((n if by_unit else 0, n_draws)), np.empty(n)
+    n_draws, n = residuals.shape
+    whole, units = np.empty(n_draws), np.empty((n if by_unit else 0, n_draws))
     for s in range(n_draws):
-        _residuals(y, x, beta[s], r)
-        between, within, total = sigma2_v[s], errors[s, 0], r.sum()
-        squares = 0.0
+        r, w, between, within = residuals[s], inverse[s % len(inverse)], sigma2_v[s], errors[s, 0]
+        mass = total = squares = 0.0
         for j in range(n):
-            squares += (r[j] - total / n) ** 2
+            mass, total = mass + w[j], total + w[j] * r[j]
+        for j in range(n):
+            squares += w[j] * ((r[j] - total / mass) ** 2 + blur[j])
         whole[s] = -0.5 * (
             n * (_LOG_2PI + math.log(within))
-            + math.log1p(n * between / within)
+            + math.log1p(mass * between / within)
             + squares / within
-            + total**2 / (n * (within + n * between))
+            + total**2 / (mass * (within + mass * between))
         )
-        c = 1 / (1 / between + (n - 1) / within)
-        constant = _LOG_2PI + math.log(within + c)
         for j in range(len(units)):
-            units[j, s] = -0.5 * (
-                constant + (r[j] - c * (total - r[j]) / within) ** 2 / (within + c)
-            )
+            c = 1 / (1 / between + max(mass - w[j], 0.0) / within)
+            error, variance = r[j] - c * (total - w[j] * r[j]) / within, within + c * w[j]
+            squared = w[j] * (error**2 / variance + blur[j] / within)
+            units[j, s] = -0.5 * (_LOG_2PI + math.log(variance) + squared)
     return whole, units
 
 
 @kernel(fastmath=VECTORISE, forceinline=True)
 def _unit_densities(
     r: Floats,
+    w: Floats,
+    blur: Floats,
     v: float,
     logs: tuple[float, float],
     slopes: tuple[float, float],
@@ -69,7 +68,7 @@ def _unit_densities(
     for start in range(0, r.size, 512):
         product = 1.0
         for j in range(np.uint64(start), np.uint64(min(start + 512, r.size))):
-            square = (r[j] - v) ** 2
+            square = ((r[j] - v) ** 2 + blur[j]) * w[j]
             a, b = logs[0] - slopes[0] * square, logs[1] - slopes[1] * square
             larger[j] = a if a > b else b
             factor[j] = 1 + vector_exp(-abs(a - b))
@@ -81,9 +80,9 @@ def _unit_densities(
 
 @kernel(fastmath=VECTORISE)
 def mixture_terms(
-    y: Floats,
-    x: Floats,
-    beta: Floats,
+    residuals: Floats,
+    inverse: Floats,
+    blur: Floats,
     sigma2_v: Floats,
     errors: Floats,
     by_unit: bool,
@@ -93,25 +92,26 @@ def mixture_terms(
 
     The integrand is a sum of normal curves, on which that rule converges very fast.
     """
-    n, n_draws = y.size, sigma2_v.size
+    n_draws, n = residuals.shape
     n_out = n if by_unit else 0
-    whole, units, r = np.empty(n_draws), np.empty((n_out, n_draws)), np.empty(n)
+    whole, units = np.empty(n_draws), np.empty((n_out, n_draws))
     # Entry j leaves out unit j, and the last leaves out none.
     larger, factor = np.zeros(n + 1), np.ones(n + 1)
     peak, mass = np.empty(n + 1), np.empty(n + 1)
     for s in range(n_draws):
-        _residuals(y, x, beta[s], r)
+        r, w = residuals[s], inverse[s % len(inverse)]
         narrow, wide, p = errors[s, 0], errors[s, 1], errors[s, 2]
         logs = math.log(p) - 0.5 * math.log(narrow), math.log1p(-p) - 0.5 * math.log(wide)
         slopes = 0.5 / narrow, 0.5 / wide
-        step = _STEP / math.sqrt(1 / sigma2_v[s] + n / narrow)
-        step = max(step, 1e-3 / math.sqrt(1 / sigma2_v[s] + n / wide))
+        step = _STEP / math.sqrt(1 / sigma2_v[s] + w.sum() / narrow)
+        step = max(step, 1e-3 / math.sqrt(1 / sigma2_v[s] + w.sum() / wide))
         peak[:], mass[:] = -1e300, 0.0
         for direction in (1, -1):
             for node in range(direction < 0, _MOST_NODES):
                 v = start[s] + direction * node * step
                 level = (
-                    _unit_densities(r, v, logs, slopes, larger, factor) - 0.5 * v * v / sigma2_v[s]
+                    _unit_densities(r, w, blur, v, logs, slopes, larger, factor)
+                    - 0.5 * v * v / sigma2_v[s]
                 )
                 alive = 0
                 for j in range(np.uint64(n - n_out), np.uint64(n + 1)):

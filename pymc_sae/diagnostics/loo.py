@@ -14,7 +14,7 @@ from pymc_sae._runtime.arviz_compat import elpd_data, leave_out_weights
 from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.text import choose, counted, listing, notify, whole_number
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.diagnostics.pointwise import Pointwise
+from pymc_sae.diagnostics.pointwise import Pointwise, Terms, group_rows
 from pymc_sae.diagnostics.refits import can_refit, refit_terms
 from pymc_sae.errors import DataError, ModelWarning
 from pymc_sae.sampling.run import Run
@@ -58,11 +58,11 @@ class LeaveOut:
         return elpd_data(elpd, k.rename("pareto_k"), self.p, self.n_samples, self.good_k)
 
 
-def _importance_sample(terms: Floats) -> Floats:
+def _importance_sample(terms: Terms) -> Floats:
     """Give each term's leave-out density, its within-sample density and its Pareto k."""
-    results = np.empty((len(terms), 3))
-    for row, term in zip(results, terms, strict=True):
-        weights, k = leave_out_weights(term)
+    results = np.empty((len(terms.density), 3))
+    for row, term, powered in zip(results, *terms, strict=True):
+        weights, k = leave_out_weights(powered)
         top = term.max()
         density = np.exp(term - top)
         row[:] = special.logsumexp(weights + term), top + np.log(density.mean()), k
@@ -72,8 +72,8 @@ def _importance_sample(terms: Floats) -> Floats:
 def leave_out(
     run: Run, kind: str, max_refits: int, executor: Executor | None, progressbar: bool
 ) -> LeaveOut:
-    """Leave out each unit, or each sampled area. The run remembers the result."""
-    kind = choose("kind", kind, ("unit", "area"))
+    """Leave out each unit, cluster or sampled area. The run remembers the result."""
+    kind = choose("kind", kind, ("unit", "cluster", "area"))
     key = "leave out", kind, whole_number("max_refits", max_refits, 0)
     if key not in run.memo:
         run.memo[key] = _leave_out(run, kind, max_refits, executor, progressbar)
@@ -86,15 +86,17 @@ def _leave_out(
     data, n_samples = run.data, int(np.prod(run.draws.shape))
     if n_samples < _FEWEST_DRAWS:
         raise DataError(f"LOO needs at least {_FEWEST_DRAWS} draws, and the fit has {n_samples}.")
-    terms, sampled = Pointwise(data, run.spec, run.draws), np.flatnonzero(data.areas.n)
-    labels = data.units.labels if kind == "unit" else data.areas.labels[sampled]
-    pieces: list[Ints] = (
-        terms.unit_blocks() if kind == "unit" else list(np.arange(len(sampled))[:, None])
-    )
+    terms, groups = Pointwise(data, run.spec, run.draws), []
+    if kind == "unit":
+        labels, pieces = data.units.labels, terms.unit_blocks()
+    else:
+        groups = [rows for rows in group_rows(data, kind) if len(rows)]
+        labels = data.areas.labels[data.areas.n > 0] if kind == "area" else data.clusters
+        pieces = list(np.arange(len(groups))[:, None])
 
     def evaluate(piece: Ints) -> Floats:
         return _importance_sample(
-            terms.of_units(piece) if kind == "unit" else terms.of_area(int(sampled[piece[0]]))
+            terms.of_group(groups[piece[0]]) if groups else terms.of_units(piece)
         )
 
     leave_out_weights(np.linspace(0, 1, 200))  # loads ArviZ before the threads start
@@ -108,9 +110,7 @@ def _leave_out(
     good_k = min(1 - 1 / np.log10(n_samples), 0.7)
     high = np.argsort(-k, kind="stable")[: int((k > good_k).sum())]
     chosen = high[:max_refits] if can_refit(run) else high[:0]
-    held_out = [
-        np.array([term]) if kind == "unit" else terms.rows_of[sampled[term]] for term in chosen
-    ]
+    held_out = [groups[term] if groups else np.array([term]) for term in chosen]
     with progress("Refitting", len(chosen), progressbar) as advance:
         for term, exact in zip(chosen, refit_terms(run, kind, held_out, executor), strict=True):
             if np.isfinite(exact):
@@ -118,7 +118,10 @@ def _leave_out(
             advance(1)
 
     if not can_refit(run):
-        advice = "Refits need the PyMC model, which a loaded fit lacks. Fit it again."
+        advice = (
+            "Refits need the PyMC model, which a loaded fit lacks, and cannot follow edits to a "
+            "model that is weighted or has zeros."
+        )
     elif len(high) > max_refits:
         advice = f"Refits stopped at the cap; pass max_refits={len(high)}."
     else:

@@ -8,32 +8,47 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, blocks
 from pymc_sae._runtime.jit import VECTORISE, kernel
+from pymc_sae._runtime.products import Design, Stacked, evaluate_row
 from pymc_sae._runtime.vectormath import vector_exp
 from pymc_sae._runtime.workers import map_on_threads
+from pymc_sae.errors import DataError
+from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
+from pymc_sae.structure.model import PartSample
 
 
 @kernel(fastmath=VECTORISE)
 def _mean_memberships(
-    y: Floats, x: Floats, area: np.ndarray, beta: Floats, v: Floats, offset: Floats, slope: Floats
+    y: Floats,
+    blur: Floats,
+    designs: tuple[Design, Design],
+    stacked: tuple[Stacked, Stacked],
+    offset: Floats,
+    slope: Floats,
 ) -> Floats:
     """Average P(component 2) and P(wider component) over draws, which are the last axis."""
-    n_draws = offset.size
-    out, r = np.zeros((y.size, 2)), np.empty(512)
-    for start in range(0, n_draws, r.size):
-        count = min(r.size, n_draws - start)
-        offsets, slopes = offset[start:], slope[start:]
+    n_draws, varies = offset.size, stacked[1].dense.size + stacked[1].effects.size > 0
+    out, work = np.zeros((y.size, 2)), np.empty((2, 512))
+    for start in range(0, n_draws, 512):
+        count = min(512, n_draws - start)
+        offsets, slopes, squares, log_sd = (
+            offset[start:],
+            slope[start:],
+            work[0, :count],
+            work[1, :count],
+        )
         for j in range(y.size):
-            effects = v[area[j], start:]
+            evaluate_row(designs[0], j, stacked[0], start, squares)
+            value, rounding, known = y[j], blur[j], vector_exp(-2 * designs[1].offset[j])
             for s in range(count):
-                r[s] = y[j] - effects[s]
-            for k in range(x.shape[1]):
-                value, coefficients = x[j, k], beta[k, start:]
+                squares[s] = ((value - squares[s]) ** 2 + rounding) * (1.0 if varies else known)
+            if varies:
+                evaluate_row(designs[1], j, stacked[1], start, log_sd)
                 for s in range(count):
-                    r[s] -= value * coefficients[s]
+                    squares[s] *= vector_exp(-2 * log_sd[s])
             second = wide = 0.0
             for s in range(count):
-                p = 1 / (1 + vector_exp(offsets[s] - slopes[s] * r[s] * r[s]))
+                p = 1 / (1 + vector_exp(offsets[s] - slopes[s] * squares[s]))
                 second += p
                 wide += p if math.copysign(1.0, slopes[s]) > 0 else 1 - p
             out[j, 0] += second / n_draws
@@ -41,49 +56,48 @@ def _mean_memberships(
     return out
 
 
-def memberships(run: Run) -> Floats:
+def memberships(sample: PartSample, draws: Draws) -> Floats:
     """Give each unit's (p_secondary, p_wide), with nothing of size draws x rows in memory."""
-    units, draws = run.data.units, run.draws
-    first, second, p = map(draws.flat, run.law.parameters)
+    first, second, p = map(draws.flat, sample.part.law.parameters)
     with np.errstate(divide="ignore"):
         offset = np.log(p / (1 - p)) + 0.5 * np.log(second / first)
     slope = 0.5 * (1 / first - 1 / second)
-    beta, v = (np.ascontiguousarray(draws.flat(name).T) for name in ("beta", "v"))
+    stacked = sample.part.mean.stacked(draws.flat), sample.part.spread.stacked(draws.flat)
 
     def of_block(rows: slice) -> Floats:
-        return _mean_memberships(
-            units.y[rows], units.x[rows], units.area[rows], beta, v, offset, slope
-        )
+        own = sample.take(rows)
+        return _mean_memberships(own.y, own.blur, (own.mean, own.spread), stacked, offset, slope)
 
-    return np.concatenate(list(map_on_threads(of_block, blocks(len(units.y), 2048))))
+    return np.concatenate(list(map_on_threads(of_block, blocks(len(sample.y), 2048))))
+
+
+def require_errors(run: Run, purpose: str) -> None:
+    """Refuse what a model of a response of 0 or 1 lacks."""
+    if run.structure.amount is None:
+        raise DataError(f"{purpose} needs unit errors, which a response of only 0 and 1 lacks.")
 
 
 def error_draws(run: Run, count: int) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """Yield draws of the unit errors, each with its fitted values and its error law."""
-    units, draws = run.data.units, run.draws.take(run.draws.spaced(count))
-    for beta, v, law in zip(
-        draws.flat("beta"), draws.flat("v"), run.law.errors(draws.flat), strict=True
-    ):
-        fitted = units.x @ beta + v[units.area]
-        yield units.y - fitted, fitted, law
-
-
-def _fitted_values(run: Run) -> Floats:
-    """Give each unit's posterior mean of x'beta + v."""
-    units, draws = run.data.units, run.draws
-    return units.x @ draws.flat("beta").mean(axis=0) + draws.flat("v").mean(axis=0)[units.area]
+    """Yield draws of the errors in units of their own spread, with fitted values and the law."""
+    for one in run.draws.take(run.draws.spaced(count)).each():
+        units = run.samples[0].units(one)
+        fitted = run.law.expected(units.fitted)
+        yield units._replace(fitted=fitted).errors[0], units.fitted[0], run.law.errors(one)[0]
 
 
 def outlier_table(run: Run) -> pd.DataFrame:
     """Make the table that `Fit.outliers` returns."""
-    units, labels, theta = run.data.units, run.data.areas.labels, run.draws.flat("theta")
+    units, labels, sample = run.data.units, run.data.areas.labels, run.samples[0]
+    theta, area = run.law.expected(run.draws.flat("theta")), units.area[sample.rows]
     columns = {
-        "residual": units.y - _fitted_values(run),
-        "theta_residual": (units.y - theta.mean(axis=0)[units.area])
-        / theta.std(axis=0)[units.area],
+        "residual": sample.y - run.law.expected(sample.units(run.draws.mean_of).fitted[0]),
+        "theta_residual": (sample.y - theta.mean(axis=0)[area]) / theta.std(axis=0)[area],
     }
     if run.law.is_mixture:
-        columns["p_secondary"], columns["p_wide"] = memberships(run).T
-    table = pd.DataFrame(columns, index=units.index.copy())
+        columns["p_secondary"], columns["p_wide"] = memberships(sample, run.draws).T
+    # A zero that a part of its own describes has no error.
+    table = (
+        pd.DataFrame(columns, sample.rows).reindex(range(len(units.y))).set_axis(units.index.copy())
+    )
     table.insert(0, labels.name, labels[units.area], allow_duplicates=True)
     return table

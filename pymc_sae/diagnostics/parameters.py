@@ -11,10 +11,14 @@ from pymc_sae.sampling.run import Run
 def _moment_limit(run: Run, name: str) -> Floats | float:
     """Give the order below which a parameter's posterior moments exist."""
     between, within = run.variance_moment_limits()
+    counts = run.structure.main.information
     if name == "sigma2_v":
         return between
-    if name == "beta":
-        return np.where(run.data.information.depends_on_areas, 2 * between, 2 * within)
+    if name == "beta" and counts:
+        return np.where(counts.depends_on_areas, 2 * between, 2 * within)
+    for block in run.structure.blocks:
+        if name == block.variance:  # a half-t(4) SD's orders, and more from what the data fix
+            return 2.5
     return run.law.moment_limit(name, within, run.data.information.n)
 
 
@@ -22,7 +26,9 @@ def parameter_table(run: Run, diagnostics: Diagnostics, ci_prob: float) -> pd.Da
     """Make the table that `Fit.summary` returns."""
     tail, parts = (1 - ci_prob) / 2, []
     added = [name for name in run.draws.variables if name in run.spec.additions]
-    for name in ("beta", *run.spec.scalars, *added):
+    # Coefficients that share a variance are many, and are shown by plots.term_effects.
+    unpooled = (block.name for block in run.structure.blocks if not block.learned)
+    for name in (*unpooled, *run.spec.scalars, *added):
         labels, values = quantities(run, name)
         flat, limit = values.reshape(len(values), -1).astype(float), _moment_limit(run, name)
         median, lower, upper = np.quantile(flat, [0.5, tail, 1 - tail], axis=1)

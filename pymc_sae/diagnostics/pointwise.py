@@ -1,86 +1,137 @@
-"""The log likelihood of each unit or area, a block at a time, on the response's original scale."""
+"""The log likelihood of each unit, cluster or area, on the response's original scale."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
+from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members, stream
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
+from pymc_sae.diagnostics.own_effects import integrate_own_effects
+from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
-from pymc_sae.sampling.contract import Draws
+from pymc_sae.sampling.contract import Draws, some_draws
+from pymc_sae.structure.model import PartSample
 
-# In a larger area one unit barely moves v, so importance sampling needs no help.
+# In a larger group one unit barely moves the effect, so importance sampling needs no help.
 _MOST_INTEGRATED_UNITS = 50
 
 
+class Terms(NamedTuple):
+    """Log densities, as (term, draw)."""
+
+    density: Floats
+    powered: Floats  # as they entered the posterior: the same, unless the fit is weighted
+
+
+def group_rows(data: Survey, kind: str) -> list[Ints]:
+    """List the rows of each area or cluster, the unsampled areas included."""
+    if kind == "area":
+        return members(data.units.area, len(data.areas.n))
+    if data.clusters is None or data.units.cluster is None:
+        raise DataError("To leave out clusters, name their column with cluster= in prepare.")
+    return members(data.units.cluster, len(data.clusters))
+
+
 class Pointwise:
-    """Evaluates the terms under a set of draws. Results are (term, draw)."""
+    """Evaluates the terms under a set of draws, a block at a time."""
 
-    def __init__(self, data: Survey, spec: ModelSpec, draws: Draws) -> None:
-        self._units, self._mixture = data.units, spec.law.is_mixture
-        self._integrate = not spec.altered  # a user's term may involve v
-        self._beta, self._v = draws.flat("beta"), draws.flat("v")
-        self._sigma2_v, self._errors = draws.flat("sigma2_v"), spec.law.errors(draws.flat)
-        self.rows_of = members(self._units.area, len(data.areas.n))
-        jacobian = data.response.log_jacobian(self._units.raw)
-        self._jacobian = np.where(np.isfinite(jacobian), jacobian, 0)  # compare refuses the rest
-        self._block = BLOCK_VALUES // (4 * len(self._beta))
+    def __init__(self, data: Survey, spec: ModelSpec, draws: Draws, held_out: bool = False) -> None:
+        self._structure, self._held_out = spec.structure, held_out
+        self._integrate = not spec.altered  # a user's term may involve the effects
+        self._draws = {name: draws.flat(name) for name in ("theta", *spec.structure.variables)}
+        self._count = len(self._draws["theta"])
+        self._samples = spec.structure.on_sample(data)
+        self._errors = [own.part.law.errors(self._draws.__getitem__) for own in self._samples]
+        self._innermost = "area" if data.clusters is None else "cluster"
+        self._groups, self._n = group_rows(data, self._innermost), len(data.units.y)
+        self._group_of = data.units.area if data.units.cluster is None else data.units.cluster
+        self._jacobian = np.zeros(self._n)
+        if spec.structure.amount is not None:
+            rows = self._samples[0].rows
+            jacobian = data.response.log_jacobian(data.units.raw[rows])
+            self._jacobian[rows] = np.where(np.isfinite(jacobian), jacobian, 0)  # compare refuses
+        self._block = BLOCK_VALUES // (4 * self._count)
 
-    def given_v(self, rows: Ints) -> Floats:
-        """Give some units' terms, conditional on their areas' effects."""
-        units, (narrow, wide, p) = self._units, self._errors.T
-        square = (
-            units.y[rows, None] - units.x[rows] @ self._beta.T - self._v[:, units.area[rows]].T
-        ) ** 2
-        terms = np.log(p) - 0.5 * (np.log(2 * np.pi * narrow) + square / narrow)
-        if self._mixture:
-            with np.errstate(divide="ignore"):
-                terms = np.logaddexp(
-                    terms, np.log1p(-p) - 0.5 * (np.log(2 * np.pi * wide) + square / wide)
+    def _pieces(self, rows: Ints) -> Iterator[tuple[Ints, PartSample, Floats]]:
+        """Yield each part on some sorted rows: which of them it has, those units, and its law."""
+        for sample, errors in zip(self._samples, self._errors, strict=True):
+            at = np.minimum(np.searchsorted(sample.rows, rows), len(sample.rows) - 1)
+            if (held := np.flatnonzero(sample.rows[at] == rows)).size:
+                yield held, sample.take(at[held]), errors
+
+    def _conditional(self, sample: PartSample, errors: Floats) -> Floats:
+        units = sample.units(self._draws.__getitem__)
+        return sample.part.law.log_likelihood(units, errors[:, None]).T
+
+    def given_effects(self, rows: Ints) -> Terms:
+        """Give some units' terms, conditional on every coefficient."""
+        density, power = np.zeros((len(rows), self._count)), np.ones((len(rows), 1))
+        for held, sample, errors in self._pieces(rows):
+            density[held] += self._conditional(sample, errors)
+            power[held, 0] = sample.power
+        density += self._jacobian[rows, None]
+        return Terms(density, power * density if self._structure.weighted else density)
+
+    def _quadrature(self, sample: PartSample, errors: Floats, by_unit: bool) -> Floats:
+        """Integrate out the effect of one whole innermost group."""
+        k, results = int(self._innermost == "cluster"), []
+        block = sample.part.mean.indexed[k]
+        for some in blocks(self._count, BLOCK_VALUES // (4 * len(sample.y))):
+            units = sample.units(some_draws(self._draws, some), block)
+            log_sd = np.broadcast_to(units.log_sd, (len(units.log_sd), len(sample.y)))
+            r, inverse, blur = units.y - units.fitted, np.exp(-2 * log_sd), np.array(units.blur)
+            between, law = self._draws[block.variance][some], errors[some]
+            if sample.part.law.is_mixture:
+                start = self._draws[block.name][some, sample.mean.codes[0, k]].copy()
+                whole, each = mixture_terms(r, inverse, blur, between, law, by_unit, start)
+            else:
+                whole, each = normal_terms(r, inverse, blur, between, law, by_unit)
+            results.append(each - log_sd.T if by_unit else (whole - log_sd.sum(axis=1))[None])
+        return np.concatenate(results, axis=1)
+
+    def of_units(self, rows: Ints) -> Terms:
+        """Give the terms of some units of one area, or of one cluster if there are clusters."""
+        group = self._groups[self._group_of[rows[0]]]
+        if not self._integrate or self._structure.weighted or len(group) > _MOST_INTEGRATED_UNITS:
+            return self.given_effects(rows)
+        density = np.zeros((len(group), self._count))
+        for held, sample, errors in self._pieces(group):
+            if sample.part.law.variances:
+                density[held] += self._quadrature(sample, errors, by_unit=True)
+            else:  # one yes or no barely moves anything
+                density[held] += self._conditional(sample, errors)
+        density = density[np.searchsorted(group, rows)] + self._jacobian[rows, None]
+        return Terms(density, density)
+
+    def of_group(self, rows: Ints) -> Terms:
+        """Give the term of one whole area or cluster, as (1, draw)."""
+        if not self._integrate:
+            parts = (self.given_effects(rows[some]) for some in blocks(len(rows), self._block))
+            return Terms(*np.sum([np.sum(own, axis=1, keepdims=True) for own in parts], axis=0))
+        total = np.full((2, 1, self._count), self._jacobian[rows].sum())
+        for _, sample, errors in self._pieces(rows):
+            if self._structure.is_plain:
+                total += self._quadrature(sample, errors, by_unit=False)
+            else:
+                whole = next(own for own in self._samples if own.part is sample.part)
+                rng = np.random.default_rng(stream(0, "own effects", len(rows)))
+                total[:, 0] += integrate_own_effects(
+                    sample, whole, self._draws, errors, rng, from_posterior=not self._held_out
                 )
-        return terms + self._jacobian[rows, None]
-
-    def _integrated(self, area: int, by_unit: bool) -> tuple[Floats, Floats]:
-        rows = self.rows_of[area]
-        arguments = (
-            self._units.y[rows],
-            self._units.x[rows],
-            self._beta,
-            self._sigma2_v,
-            self._errors,
-            by_unit,
-        )
-        if self._mixture:
-            return mixture_terms(*arguments, np.ascontiguousarray(self._v[:, area]))
-        return normal_terms(*arguments)
-
-    def of_units(self, rows: Ints) -> Floats:
-        """Give the terms of some units of one area."""
-        area = int(self._units.area[rows[0]])
-        if not self._integrate or len(self.rows_of[area]) > _MOST_INTEGRATED_UNITS:
-            return self.given_v(rows)
-        terms = self._integrated(area, by_unit=True)[1]
-        return terms[np.searchsorted(self.rows_of[area], rows)] + self._jacobian[rows, None]
-
-    def of_area(self, area: int) -> Floats:
-        """Give one area's term, as (1, draw)."""
-        rows = self.rows_of[area]
-        if self._integrate:
-            return self._integrated(area, by_unit=False)[0][None] + self._jacobian[rows].sum()
-        parts = [self.given_v(rows[block]).sum(axis=0) for block in blocks(len(rows), self._block)]
-        return np.sum(parts, axis=0)[None]
+        return Terms(*total)
 
     def unit_blocks(self) -> list[Ints]:
-        """Split the rows into blocks that each lie in one area."""
+        """Split the rows into blocks that `of_units` takes."""
         size = max(self._block, _MOST_INTEGRATED_UNITS)
-        return [rows[block] for rows in self.rows_of for block in blocks(len(rows), size)]
+        return [rows[block] for rows in self._groups for block in blocks(len(rows), size)]
 
     def all_units(self) -> Floats:
-        """Give every unit's terms at once, as (draw, unit). For small samples only."""
-        terms, pieces = np.empty((len(self._beta), len(self._units.y))), self.unit_blocks()
-        results: Iterator[Floats] = map_on_threads(self.of_units, pieces)
+        """Give every unit's powered terms at once, as (draw, unit). For small samples only."""
+        terms, pieces = np.empty((self._count, self._n)), self.unit_blocks()
+        results: Iterator[Terms] = map_on_threads(self.of_units, pieces)
         for rows, values in zip(pieces, results, strict=True):
-            terms[:, rows] = values.T
+            terms[:, rows] = values.powered.T
         return terms

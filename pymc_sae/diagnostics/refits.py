@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Ints, child_seed
 from pymc_sae._runtime.workers import map_in_order
-from pymc_sae.data.propriety import check_rank
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.pointwise import Pointwise
 from pymc_sae.errors import DataError
@@ -29,14 +28,11 @@ def _predictive(
     terms = np.empty(0)
     for round_number in range(_MOST_ROUNDS[name]):
         own_seed = child_seed(seed, "refit", int(rows[0]), round_number)
-        pointwise = Pointwise(
-            data, spec, sampler(first_settings(data, name, None, None, 4, own_seed, False))
-        )
-        new = (
-            pointwise.of_units(rows)
-            if kind == "unit"
-            else pointwise.of_area(int(data.units.area[rows[0]]))
-        )
+        settings = first_settings(data, name, None, None, 4, own_seed, False)
+        if not spec.structure.is_plain:  # its draws cost far more
+            settings = replace(settings, chains=2, draws=settings.draws // 2)
+        pointwise = Pointwise(data, spec, sampler(settings), held_out=True)
+        new = (pointwise.of_units(rows) if kind == "unit" else pointwise.of_group(rows)).density
         terms = np.append(terms, new)
         densities = np.exp(terms - terms.max())
         if densities.std() < _PRECISION * densities.mean() * np.sqrt(terms.size):
@@ -44,14 +40,21 @@ def _predictive(
     return float(terms.max() + np.log(densities.mean()))
 
 
-def _refit(data: Survey, spec: ModelSpec, seed: int, kind: str, rows: Ints) -> float:
-    """Use the quickest sampler of the same posterior. Give NaN if it does not exist."""
-    name = "exact" if not spec.law.is_mixture and not spec.priors else "gibbs"
-    name = "nuts" if priors_beyond_gibbs(spec) else name
-    kept = np.delete(np.arange(data.information.n), rows)
+def _quickest_sampler(run: Run) -> str:
+    if priors_beyond_gibbs(run.spec):
+        return "nuts"
+    if not run.structure.is_plain:
+        return run.sampler  # which is compiled already
+    return "gibbs" if run.law.is_mixture or run.spec.priors else "exact"
+
+
+def _refit(data: Survey, spec: ModelSpec, name: str, seed: int, kind: str, rows: Ints) -> float:
+    """Give NaN if the posterior does not exist without the rows."""
     try:
-        check_rank(data.coefs, data.units.x[kept])
-        sampler = make_sampler(name, data.with_rows(kept), spec)
+        structure, rest = spec.structure.on_rows(
+            data, np.delete(np.arange(len(data.units.y)), rows)
+        )
+        sampler = make_sampler(name, rest, replace(spec, structure=structure))
     except DataError:
         return np.nan
     return _predictive(data, spec, sampler, name, seed, rows, kind)
@@ -61,7 +64,9 @@ def can_refit(run: Run) -> bool:
     """Tell whether the model is at hand. A loaded fit has neither edits nor PyMC priors."""
     spec = run.spec
     if spec.altered:
-        return spec.pymc_model is not None
+        return spec.pymc_model is not None and not (
+            run.structure.weighted or run.structure.presence
+        )
     return all(spec.priors[name].distribution is not None for name in priors_beyond_gibbs(spec))
 
 
@@ -78,5 +83,6 @@ def refit_terms(
             yield _predictive(data, spec, partial(sampler, rows), "nuts", seed, rows, kind)
     else:
         light = replace(data, census=None, sample_source=None)
-        refit = partial(_refit, light, ModelSpec(spec.law, spec.priors), seed, kind)
+        unedited = ModelSpec(spec.structure, spec.priors)
+        refit = partial(_refit, light, unedited, _quickest_sampler(run), seed, kind)
         yield from map_in_order(refit, held_out, executor)

@@ -49,7 +49,7 @@ def enumerated(r, between, narrow, wide, p):
 )
 def test_quadrature_equals_enumeration(r, between, wide, p):
     r = np.array(r)
-    shared = r, np.zeros((len(r), 1)), np.zeros((1, 1)), np.array([between])
+    shared = r[None], np.ones((1, len(r))), np.zeros(len(r)), np.array([between])
     mixture = mixture_terms(*shared, np.array([[1, wide, p]]), True, np.zeros(1))
     normal = normal_terms(*shared, np.array([[wide, wide, 1]]), True)
     for (whole, units), narrow in ((mixture, 1), (normal, wide)):
