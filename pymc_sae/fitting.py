@@ -1,6 +1,6 @@
 """`fit`, `Fit` and `load`: wiring only."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
@@ -11,9 +11,17 @@ import xarray as xr
 from pymc_sae import describing
 from pymc_sae._runtime.arviz_compat import container
 from pymc_sae._runtime.output import PathLike, check_writable
-from pymc_sae._runtime.text import choose, notify, probability, resolve_seed, whole_number
+from pymc_sae._runtime.text import (
+    choose,
+    notify,
+    probability,
+    resolve_seed,
+    whole_number,
+    without_notices,
+)
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
+from pymc_sae.diagnostics.checks import warn_of_ignored_weights
 from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
 from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.diagnostics.parameters import parameter_table
@@ -21,6 +29,9 @@ from pymc_sae.errors import ConvergenceWarning
 from pymc_sae.estimation.estimates import Request, estimates, labelled_draws
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction import Predictor
+from pymc_sae.estimation.sample_errors import USUAL_CUT, checked_cut
+from pymc_sae.estimation.set_aside import note_set_aside
+from pymc_sae.estimation.targets import Target, as_targets
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.sampling.convergence import Diagnostics, diagnose
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
@@ -42,7 +53,9 @@ class Fit:
         self._run, self._saved = run, saved
         self._data = data or SAEData(run.data)
         self._diagnostics = diagnostics
-        self._predictor = Predictor(run, saved.finite_means if saved else None)
+        usual = checked_cut(None, USUAL_CUT, run.spec.usual_errors)
+        self._usual = Predictor(run, saved.finite_means if saved else None, usual)
+        self._predictors = {usual: self._usual}
 
     @property
     def data(self) -> SAEData:
@@ -83,6 +96,20 @@ class Fit:
         """
         return container({**posterior_groups(self._run), **self._unit_groups})
 
+    def _predictor(self, errors: str | None, error_cut: float | None) -> Predictor:
+        cut = checked_cut(errors, error_cut, self._run.spec.usual_errors)
+        if cut not in self._predictors:
+            self._predictors[cut] = Predictor(self._run, cut=cut)
+        return self._predictors[cut]
+
+    def _heed_weights(self, predictor: Predictor, target: Any) -> list[Target]:
+        """Warn if a target ignores weights that matter. Give the targets that predict errors."""
+        targets = as_targets(target)[0]
+        predicted = [own for own in targets if own.kind not in ("theta", "geometric_mean")]
+        if predictor.errors is None or len(predicted) < len(targets):
+            warn_of_ignored_weights(self._run)
+        return predicted
+
     def estimates(
         self,
         target: Any = "theta",
@@ -94,6 +121,8 @@ class Fit:
         executor: Executor | None = None,
         chunk_size: int = CHUNK_ROWS,
         progressbar: bool = True,
+        errors: str | None = None,
+        error_cut: float | None = USUAL_CUT,
     ) -> pd.DataFrame:
         """Estimate every area. The same call gives the same numbers.
 
@@ -120,6 +149,13 @@ class Fit:
             The census rows in one task. Neither this nor ``executor`` changes the result.
         progressbar : bool
             Whether to show the progress of a pass over the census.
+        errors : {"model", "sample"}, optional
+            Where an unsampled unit's error comes from: the fitted error law, or the sample's own
+            errors, weighted by the survey weights. The named models use the law by default.
+        error_cut : float or None
+            With sample errors, a unit whose error is beyond this many robust SDs is taken for a
+            mistake: its error is cut there, and its value is predicted. ``attrs["set_aside"]``
+            lists such rows. Pass None if the population's giants are real.
 
         Returns
         -------
@@ -132,7 +168,11 @@ class Fit:
         request = Request.checked(
             target, by, benchmark, max_draws, executor, chunk_size, progressbar
         )
-        return estimates(self._predictor, request, probability("ci_prob", ci_prob))
+        predictor = self._predictor(errors, error_cut)
+        table = estimates(predictor, request, probability("ci_prob", ci_prob))
+        if (predicted := self._heed_weights(predictor, target)) and predictor.errors:
+            note_set_aside(table, predictor.errors, predicted)
+        return table
 
     def draws(
         self,
@@ -144,12 +184,14 @@ class Fit:
         executor: Executor | None = None,
         chunk_size: int = CHUNK_ROWS,
         progressbar: bool = True,
+        errors: str | None = None,
+        error_cut: float | None = USUAL_CUT,
     ) -> xr.DataArray:
         """Give one target's posterior draws, for ranks and contrasts.
 
         Parameters
         ----------
-        target, by, benchmark, max_draws, executor, chunk_size, progressbar
+        target, by, benchmark, max_draws, executor, chunk_size, progressbar, errors, error_cut
             As in `estimates`, except that ``benchmark`` must be an outside figure.
 
         Returns
@@ -160,7 +202,10 @@ class Fit:
         request = Request.checked(
             target, by, benchmark, max_draws, executor, chunk_size, progressbar
         )
-        return labelled_draws(self._predictor, request)
+        predictor = self._predictor(errors, error_cut)
+        draws = labelled_draws(predictor, request)
+        self._heed_weights(predictor, target)
+        return draws
 
     @cached_property
     def _outliers(self) -> pd.DataFrame:
@@ -207,7 +252,7 @@ class Fit:
 
         Parameters
         ----------
-        kind : {"unit", "area"}
+        kind : {"unit", "cluster", "area"}
             What to leave out. Whole areas judge the predictions for unsampled ones.
         max_refits : int
             At most this many terms whose Pareto k is high are refitted; they then show k = 0. If
@@ -254,13 +299,15 @@ class Fit:
         """
         check_writable(path)
         groups = {**posterior_groups(self._run), **(self._unit_groups if microdata else {})}
-        write_fit(path, self._run, groups, self._predictor.finite_means(), microdata)
+        write_fit(path, self._run, groups, self._usual.finite_means(), microdata)
 
     def __repr__(self) -> str:
-        return describing.as_text(self._run, self.diagnostics, self.estimates())
+        with without_notices():
+            return describing.as_text(self._run, self.diagnostics, self.estimates())
 
     def _repr_html_(self) -> str:
-        return describing.as_html(self._run, self.diagnostics, self.estimates())
+        with without_notices():
+            return describing.as_html(self._run, self.diagnostics, self.estimates())
 
 
 def fit(
@@ -274,6 +321,8 @@ def fit(
     random_seed: int | None = None,
     progressbar: bool = True,
     priors: Mapping[str, Any] | None = None,
+    terms: Sequence[Any] | None = None,
+    weighted: bool = False,
 ) -> Fit:
     """Sample a model's posterior, and check that the draws have converged.
 
@@ -300,6 +349,11 @@ def fit(
         Whether to show progress.
     priors : dict, optional
         For a model given by name: proper priors, as in `gdm_model`.
+    terms : list, optional
+        For a model given by name: what it has beyond the formula, from `terms`.
+    weighted : bool
+        For a model given by name: whether to raise each unit's likelihood to its survey weight.
+        The weights are scaled to sum to each area's effective sample size.
 
     Returns
     -------
@@ -322,7 +376,7 @@ def fit(
         resolve_seed(random_seed),
         progressbar,
     )
-    spec = resolve_model(model, survey, priors)
+    spec, survey = resolve_model(model, survey, priors, terms, weighted)
     run, diagnostics = sample_until_converged(
         survey, spec, sampler, settings, may_lengthen=draws is None
     )

@@ -16,9 +16,13 @@ import pandas as pd
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
 from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.workers import map_in_order, map_on_threads
-from pymc_sae.data.census import Census, CensusDecoder, LabelColumn
+from pymc_sae.data.census import Census, LabelColumn
 from pymc_sae.estimation.targets import Target
-from pymc_sae.estimation.unit_draws import SUMMED, Posterior, Rows, add_sums, simulate
+from pymc_sae.estimation.unit_draws import SUMMED, add_sums, simulate
+from pymc_sae.estimation.unit_posterior import CensusUnits, Posterior, replayed
+from pymc_sae.structure.blocks import Rows
+from pymc_sae.structure.model import Structure
+from pymc_sae.structure.population import PIECE_ROWS, RowDecoder
 from pymc_sae.tables.source import CHUNK_ROWS, Part
 
 _GATHERED_CHUNKS = 5
@@ -33,11 +37,23 @@ class Work:
     chunk_size: int = CHUNK_ROWS
 
 
+class Chunk(NamedTuple):
+    """Decoded census rows."""
+
+    units: CensusUnits
+    rows: Rows
+
+    def take(self, kept: Ints | slice) -> "Chunk":
+        """Keep some rows."""
+        return Chunk(CensusUnits._make(column[kept] for column in self.units), self.rows.take(kept))
+
+
 @dataclass(frozen=True)
 class Job:
     """What every task of a pass needs."""
 
-    decoder: CensusDecoder
+    decoder: RowDecoder
+    structure: Structure
     posterior: Posterior
     targets: list[Target]
     of_area: Ints | None
@@ -59,9 +75,9 @@ class Job:
         if self.column is not None:
             return self.column.read(frame)
         assert self.of_area is not None
-        return self.of_area[self.decoder.area.read(frame)]
+        return self.of_area[self.decoder.census.area.read(frame)]
 
-    def rows(self, first: int, part: Part, wanted: range | None = None) -> Iterator[Rows]:
+    def rows(self, first: int, part: Part, wanted: range | None = None) -> Iterator[Chunk]:
         """Decode a part that starts at position ``first``, keeping the wanted groups."""
         for whole in part.frames():
             frame, group, position = whole, self.groups(whole), first + np.arange(len(whole))
@@ -71,8 +87,8 @@ class Job:
                 frame, group, position = frame[keep], group[keep], position[keep]
             if len(frame):
                 observed = np.array(self.observed.reindex(position), dtype=float)
-                area, weight = self.decoder.area.read(frame), self.decoder.weights(frame)
-                yield Rows(position, area, group, weight, observed, self.decoder.x(frame))
+                units = CensusUnits(position, group, self.decoder.census.weights(frame), observed)
+                yield Chunk(units, self.decoder.rows(frame))
 
 
 class _Sums(NamedTuple):
@@ -88,14 +104,18 @@ class _Outcome(NamedTuple):
     unbounded: list[bool] | None = None
 
 
-def _sums_of(job: Job, rows: Rows) -> list[_Sums]:
+def _sums_of(job: Job, chunk: Chunk) -> list[_Sums]:
     if not job.summed:
         return []
-    groups, local = np.unique(rows.group, return_inverse=True)
+    groups, local = np.unique(chunk.units.group, return_inverse=True)
     high, low = (np.zeros((len(job.summed), len(groups), job.posterior.keys.size)) for _ in "hl")
     kinds = np.array([SUMMED[target.kind] for target in job.summed])
     lines = np.array([target.argument for target in job.summed])
-    add_sums(job.posterior, rows._replace(group=local), kinds, lines, high, low)
+    chunk = Chunk(chunk.units._replace(group=local), chunk.rows)
+    for piece in map(chunk.take, blocks(len(local), PIECE_ROWS)):
+        add_sums(
+            job.posterior, piece.units, replayed(job.structure, piece.rows), kinds, lines, high, low
+        )
     return [_Sums(groups, high, low)]
 
 
@@ -134,24 +154,29 @@ def _grows_without_bound(target: Target, y: Floats, weights: Floats) -> bool:
     return not larger <= 10 * smaller
 
 
-def _gather(job: Job, parts: Iterable[tuple[int, Part]], wanted: range) -> Rows:
-    pieces = [rows for first, part in parts for rows in job.rows(first, part, wanted)]
-    return Rows(*map(np.concatenate, zip(*pieces, strict=True)))
+def _gather(job: Job, parts: Iterable[tuple[int, Part]], wanted: range) -> Chunk:
+    pieces = [chunk for first, part in parts for chunk in job.rows(first, part, wanted)]
+    units = map(np.concatenate, zip(*(own.units for own in pieces), strict=True))
+    return Chunk(CensusUnits._make(units), Rows.joined([own.rows for own in pieces]))
 
 
-def _evaluate_groups(job: Job, task: tuple[range, Rows | list[tuple[int, Part]]]) -> _Outcome:
+def _evaluate_groups(job: Job, task: tuple[range, Chunk | list[tuple[int, Part]]]) -> _Outcome:
     wanted, source = task
-    rows = source if isinstance(source, Rows) else _gather(job, source, wanted)
+    chunk = source if isinstance(source, Chunk) else _gather(job, source, wanted)
     values, unbounded = {}, None
-    for group, own in zip(wanted, members(rows.group - wanted.start, len(wanted)), strict=True):
-        units = rows if len(wanted) == 1 else Rows._make(column[own] for column in rows)
+    rows_of = members(chunk.units.group - wanted.start, len(wanted))
+    for group, own in zip(wanted, rows_of, strict=True):
+        units, rows = chunk if len(wanted) == 1 else chunk.take(own)
+        design = replayed(job.structure, rows)
         values[group] = np.empty((len(job.gathered), job.posterior.keys.size))
         for block in blocks(job.posterior.keys.size, BLOCK_VALUES // (2 * len(own))):
-            y = np.ascontiguousarray(simulate(job.posterior, units, block.start, block.stop).T)
+            y = np.ascontiguousarray(
+                simulate(job.posterior, units, design, block.start, block.stop).T
+            )
             values[group][:, block] = [target.evaluate(y, units.weight) for target in job.gathered]
             if group == 0 and block.start == 0:
                 unbounded = [_grows_without_bound(t, y[0], units.weight) for t in job.gathered]
-    return _Outcome(len(rows.position), _sums_of(job, rows), values, unbounded)
+    return _Outcome(len(chunk.units.position), _sums_of(job, chunk), values, unbounded)
 
 
 def _positioned(parts: Iterable[Part]) -> Iterator[tuple[int, Part]]:
@@ -183,7 +208,7 @@ def _gathering_tasks(
     parts = list(_positioned(source.parts(names, rows)))
     present = [
         {group for frame in part.frames() for group in np.unique(job.groups(frame)).tolist()}
-        for part in source.parts((job.column or job.decoder.area).names)
+        for part in source.parts((job.column or job.decoder.census.area).names)
     ]
     for wanted in batches:
         yield (

@@ -17,14 +17,17 @@ def require_log_response(data: Survey) -> None:
         )
 
 
-def areas_lacking_moments(run: Run, *, original_scale: bool) -> Bools:
+def areas_lacking_moments(run: Run, *, original_scale: bool, bounded_errors: bool = False) -> Bools:
     """Flag the areas in which a target that grows with y has no posterior variance."""
     response, unsampled = run.data.response, run.data.areas.n == 0
+    if original_scale and (run.structure.amount is None or np.isfinite(run.structure.limits[1])):
+        return np.zeros_like(unsampled)
     # The target grows like the SDs to this power.
     growth = 1.0
     if original_scale:
         growth = 1 / response.power if response.power > 0 else np.inf
     between, within = run.variance_moment_limits()
-    if growth >= within or (run.law.is_mixture and growth > 1):
+    long_tail = (run.law.is_mixture and not bounded_errors) or bool(list(run.structure.main.spread))
+    if growth >= within or (long_tail and growth > 1):
         return np.ones_like(unsampled)
     return unsampled & (growth >= between)

@@ -1,6 +1,6 @@
 """Posterior draws of any target, for any grouping."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,11 @@ from pymc_sae.estimation.grouping import (
     resolve_grouping,
 )
 from pymc_sae.estimation.moments import areas_lacking_moments, require_log_response
+from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.targets import Target
-from pymc_sae.estimation.unit_draws import posterior_for_units
+from pymc_sae.estimation.unit_posterior import posterior_for_units
 from pymc_sae.sampling.run import Run
+from pymc_sae.structure.population import RowDecoder
 
 _UNIT_DRAWS = 1_000_000_000  # by default a census pass simulates no more values than this,
 _FEWEST_DRAWS = 1000  # unless that would leave fewer draws than this
@@ -59,8 +61,11 @@ def check_available(data: Survey, targets: list[Target]) -> None:
 class Predictor:
     """Predicts targets from one run, and remembers what took a pass over the census."""
 
-    def __init__(self, run: Run, saved_means: Floats | None = None) -> None:
+    def __init__(
+        self, run: Run, saved_means: Floats | None = None, cut: float | None = None
+    ) -> None:
         self.run = run
+        self.errors = None if cut is None else SampleErrors(run, cut)  # None for the law's
         self._means = saved_means
         self._groupings: dict[By, Grouping] = {}
         self._from_census: dict[tuple[str, float, int, int], Predicted] = {}
@@ -75,7 +80,7 @@ class Predictor:
     def finite_means(self) -> Floats | None:
         """Give the (draw, area) means, if they follow from area means alone."""
         if self._means is None and can_predict_from_means(self.run):
-            self._means = finite_means(self.run)
+            self._means = finite_means(self.run, self.errors)
         return self._means
 
     def weights(self, target: Target) -> Floats | None:
@@ -167,17 +172,21 @@ class Predictor:
             3 * len(targets) * len(groups.labels) * run.draws.shape[0] * len(numbers), "max_draws="
         )
         posterior = posterior_for_units(
-            run.draws.take(numbers), run.law, numbers, data.response, run.settings.seed
+            run.draws.take(numbers), run.structure, numbers, run.settings.seed, self.errors
         )
         observed = (
             pd.Series(data.units.raw, census.links.position)
             if census.links
             else pd.Series([], np.empty(0, int), float)
         )
-        job = Job(census.decoder, posterior, targets, groups.of_area, groups.column, observed)
+        if census.links and self.errors:
+            observed = observed.drop(census.links.position[self.errors.set_aside[0]])
+        decoder = RowDecoder.of(data, run.structure.reshaping, run.structure.added)
+        light = replace(run.structure, averages=None)  # it goes to a worker with each task
+        job = Job(decoder, light, posterior, targets, groups.of_area, groups.column, observed)
         values, unbounded = predict_census(census, job, groups.size, groups.mass, work)
 
-        lacking = areas_lacking_moments(run, original_scale=True)
+        lacking = areas_lacking_moments(run, original_scale=True, bounded_errors=bool(self.errors))
         if groups.of_area is None:
             heavy = np.full(len(groups.labels), lacking.any())
         else:

@@ -4,81 +4,35 @@ A unit's error in a draw is a hash of the seed, its row and the draw's number. I
 same whichever chunk or worker holds the row, and whichever targets are asked for.
 """
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 
-from pymc_sae._runtime.arrays import Floats, Ints, child_seed
+from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.jit import kernel
+from pymc_sae._runtime.products import evaluate_row
 from pymc_sae._runtime.vectormath import vector_exp
-from pymc_sae.formulas.response import Response
-from pymc_sae.sampling.contract import Draws
-from pymc_sae.structure.laws import Law
+from pymc_sae.estimation.sample_errors import CELLS, MERGED, TAIL_CELLS
+from pymc_sae.estimation.unit_posterior import (
+    NORMAL_CELLS,
+    TAIL_SCALE,
+    CensusUnits,
+    Posterior,
+    Replayed,
+)
 
 SUMMED = {"mean": 0, "total": 0, "poverty_rate": 1, "poverty_gap": 2}
 
-_CELLS = 4096  # of the normal quantile's table
-_TAIL_CELLS = 64  # the outermost, where it bends too fast to interpolate
-_TAIL_SCALE = 512.0
+_TAIL_CELLS = 64  # the normal table's outermost, where it bends too fast to interpolate
 _DRAW_BLOCK = 256  # keeps a block of coefficients in the cache
 
 # These allocate nothing. Counting references would have threads contend at every slice.
 _per_unit = kernel(forceinline=True, _nrt=False)
 
 
-class Posterior(NamedTuple):
-    """The draws, with the draw as the last axis."""
-
-    beta: Floats
-    v: Floats
-    narrow_sd: Floats
-    wide_sd: Floats
-    narrow_cut: Any  # the narrow weight, in units of 2**-24
-    keys: Any
-    transform: tuple[float, float, float, float]  # power, offset, factor, shift
-    centre: Floats
-    tail: Floats
-
-
-class Rows(NamedTuple):
-    """Decoded census rows."""
-
-    position: Ints
-    area: Ints
-    group: Ints
-    weight: Floats
-    observed: Floats  # NaN for a unit that must be predicted
-    x: Floats
-
-
-@functools.cache
-def _normal_tables() -> tuple[Floats, Floats]:
-    """Tabulate -ndtri(u) for u below one half: against u, and against sqrt(-2 log u)."""
-    centre = -special.ndtri(np.arange(_CELLS + 1).clip(1) / (2 * _CELLS))
-    return centre, -special.ndtri_exp(-0.5 * (np.arange(_CELLS + 1).clip(1) / _TAIL_SCALE) ** 2)
-
-
-def posterior_for_units(
-    draws: Draws, law: Law, numbers: Ints, response: Response, seed: int
-) -> Posterior:
-    """Arrange draws for the loops. ``numbers`` says which draws of a chain they were."""
-    narrow, wide, weight = law.errors(draws.flat).T
-    chains = range(draws.shape[0])
-    starts = np.array([child_seed(seed, "census", chain) for chain in chains], dtype=np.uint64)
-    power = math.nan if response.kind == "identity" else response.power
-    return Posterior(
-        np.ascontiguousarray(draws.flat("beta").T),
-        np.ascontiguousarray(draws.flat("v").T),
-        np.sqrt(narrow),
-        np.sqrt(wide),
-        np.round(weight * 2**24).astype(np.int64),
-        (starts[:, None] + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)).ravel(),
-        (power, response.offset, response.factor, response.shift),
-        *_normal_tables(),
-    )
+# A unit's other random numbers come from its own key, changed by one of these.
+_CLUSTER, _ABOVE_ZERO = np.uint64(0xD1B54A32D192ED03), np.uint64(0x8CB92BA72F3D8DD7)
 
 
 @_per_unit
@@ -89,18 +43,23 @@ def _mixed(state: Any) -> Any:
     return state ^ (state >> np.uint64(31))
 
 
-@_per_unit
-def _add_errors(
-    posterior: Posterior, position: int, start: int, out: Floats, scratch: Floats
+@kernel(_nrt=False)
+def _add_normals(
+    posterior: Posterior,
+    unit: Any,
+    narrow: Floats,
+    wide: Floats,
+    start: int,
+    out: Floats,
+    scratch: Floats,
 ) -> None:
-    unit = _mixed(np.uint64(position) + np.uint64(1))
+    """Add normal values that have the narrow SD or, with the law's chance, the wide one."""
     keys, cuts = posterior.keys[start:], posterior.narrow_cut[start:]
-    narrow, wide = posterior.narrow_sd[start:], posterior.wide_sd[start:]
-    places, scales = scratch[0], scratch[1]
+    narrow, wide, places, scales = narrow[start:], wide[start:], scratch[0], scratch[1]
     # This loop vectorises, so it is kept apart from the look-ups, which do not.
     for s in range(out.size):
         bits = _mixed(unit + keys[s])  # 39 for the size, 1 for the sign, 24 for the component
-        places[s] = (float(np.int64(bits >> np.uint64(25))) + 0.5) * (_CELLS / 2.0**39)
+        places[s] = (float(np.int64(bits >> np.uint64(25))) + 0.5) * (NORMAL_CELLS / 2.0**39)
         is_wide = np.int64(bits & np.uint64(0xFFFFFF)) >= cuts[s]
         sign = np.int64((bits >> np.uint64(23)) & np.uint64(2)) - 1
         scales[s] = sign * (narrow[s] + is_wide * (wide[s] - narrow[s]))
@@ -111,28 +70,42 @@ def _add_errors(
             cell = np.uint32(place)
             low, high = centre[cell], centre[cell + np.uint32(1)]
         else:
-            place = math.sqrt(-2 * math.log(place / (2 * _CELLS))) * _TAIL_SCALE
+            place = math.sqrt(-2 * math.log(place / (2 * NORMAL_CELLS))) * TAIL_SCALE
             cell = np.uint32(place)
             low, high = tail[cell], tail[cell + np.uint32(1)]
         out[s] += scales[s] * (low + (place - cell) * (high - low))
 
 
 @_per_unit
-def _simulate_unit(
-    posterior: Posterior, rows: Rows, row: int, start: int, out: Floats, scratch: Floats
-) -> None:
-    if not math.isnan(rows.observed[row]):
-        out[:] = rows.observed[row]
+def _add_errors(posterior: Posterior, unit: Any, start: int, out: Floats, scratch: Floats) -> None:
+    if not posterior.sample_errors.size:
+        _add_normals(posterior, unit, posterior.narrow_sd, posterior.wide_sd, start, out, scratch)
         return
-    v = posterior.v[rows.area[row], start:]
+    keys, table = posterior.keys[start:], posterior.sample_errors[start:]
     for s in range(out.size):
-        out[s] = v[s]
-    for k in range(rows.x.shape[1]):
-        x, beta = rows.x[row, k], posterior.beta[k, start:]
-        if x != 0:
-            for s in range(out.size):
-                out[s] += x * beta[s]
-    _add_errors(posterior, rows.position[row], start, out, scratch)
+        cell: Any = np.int64(_mixed(unit + keys[s]) % np.uint64(CELLS))
+        middle = min(max(cell - TAIL_CELLS, 0), CELLS - 2 * TAIL_CELLS)
+        out[s] += table[s, np.uint64(cell - middle + middle // MERGED)]
+
+
+@_per_unit
+def _add_new_cluster(
+    posterior: Posterior,
+    unit: Any,
+    cluster: int,
+    part: int,
+    start: int,
+    out: Floats,
+    scratch: Floats,
+) -> None:
+    if cluster:
+        own = unit if cluster < 0 else _mixed(~np.uint64(cluster))
+        key, sd = _mixed(own + _CLUSTER + np.uint64(part)), posterior.cluster_sd[part]
+        _add_normals(posterior, key, sd, sd, start, out, scratch)
+
+
+@_per_unit
+def _to_original_scale(posterior: Posterior, out: Floats) -> None:
     power, offset, factor, shift = posterior.transform
     if power == 0:
         for s in range(out.size):
@@ -141,21 +114,75 @@ def _simulate_unit(
         for s in range(out.size):
             base = max((out[s] - offset) / factor, 0.0)
             out[s] = (base * base if power == 0.5 else base ** (1 / power)) - shift
+    least, most = posterior.limits
+    if least > -math.inf or most < math.inf:
+        for s in range(out.size):
+            out[s] = min(max(out[s], least), most)
+
+
+@kernel(_nrt=False)
+def _simulate_unit(
+    posterior: Posterior,
+    rows: CensusUnits,
+    blocks: Replayed,
+    row: int,
+    start: int,
+    out: Floats,
+    scratch: Floats,
+) -> None:
+    has_amount = posterior.mean.firsts.size > 0
+    if not math.isnan(rows.observed[row]) or not has_amount:
+        value = 1.0 if math.isnan(rows.observed[row]) else rows.observed[row]
+        for s in range(out.size):
+            out[s] = value
+        if not math.isnan(rows.observed[row]):
+            return
+    unit, cluster = _mixed(np.uint64(rows.position[row]) + np.uint64(1)), blocks.new_cluster[row]
+    errors, other = scratch[2, : out.size], scratch[3, : out.size]
+    if has_amount:
+        evaluate_row(blocks.mean, row, posterior.mean, start, out)
+        _add_new_cluster(posterior, unit, cluster, 0, start, out, scratch)
+        spread = posterior.spread
+        if spread.dense.size or spread.effects.size or blocks.spread.offset[row]:
+            for s in range(out.size):
+                errors[s] = 0.0
+            _add_errors(posterior, unit, start, errors, scratch)
+            evaluate_row(blocks.spread, row, spread, start, other)
+            for s in range(out.size):
+                out[s] += vector_exp(other[s]) * errors[s]
+        else:
+            _add_errors(posterior, unit, start, out, scratch)
+        _to_original_scale(posterior, out)
+    if posterior.presence.firsts.size:
+        evaluate_row(blocks.presence, row, posterior.presence, start, other)
+        _add_new_cluster(posterior, unit, cluster, 1, start, other, scratch)
+        key, keys, shifts = (
+            _mixed(unit + _ABOVE_ZERO),
+            posterior.keys[start:],
+            posterior.odds_shift[start:],
+        )
+        for s in range(out.size):
+            uniform = float(np.int64(_mixed(key + keys[s]) >> np.uint64(11))) / 2.0**53
+            is_above = uniform * (1 + vector_exp(-other[s] - shifts[s])) < 1
+            out[s] = out[s] if is_above else 0.0
 
 
 @kernel()
-def simulate(posterior: Posterior, rows: Rows, start: int, stop: int) -> Floats:
+def simulate(
+    posterior: Posterior, rows: CensusUnits, blocks: Replayed, start: int, stop: int
+) -> Floats:
     """Give the units' values on the original scale, as (unit, draw)."""
-    out, scratch = np.empty((rows.position.size, stop - start)), np.empty((2, stop - start))
+    out, scratch = np.empty((rows.position.size, stop - start)), np.empty((4, stop - start))
     for row in range(rows.position.size):
-        _simulate_unit(posterior, rows, row, start, out[row], scratch)
+        _simulate_unit(posterior, rows, blocks, row, start, out[row], scratch)
     return out
 
 
 @_per_unit
 def _add_block(
     posterior: Posterior,
-    rows: Rows,
+    rows: CensusUnits,
+    blocks: Replayed,
     kinds: Ints,
     lines: Floats,
     high: Floats,
@@ -163,9 +190,9 @@ def _add_block(
     start: int,
     scratch: Floats,
 ) -> None:
-    y = scratch[2, : posterior.keys.size - start]
+    y = scratch[4, : posterior.keys.size - start]
     for row in range(rows.position.size):
-        _simulate_unit(posterior, rows, row, start, y, scratch)
+        _simulate_unit(posterior, rows, blocks, row, start, y, scratch)
         group, weight = rows.group[row], rows.weight[row]
         for target in range(kinds.size):
             kind, line = kinds[target], lines[target]
@@ -185,13 +212,19 @@ def _add_block(
 
 @kernel()
 def add_sums(
-    posterior: Posterior, rows: Rows, kinds: Ints, lines: Floats, high: Floats, low: Floats
+    posterior: Posterior,
+    rows: CensusUnits,
+    blocks: Replayed,
+    kinds: Ints,
+    lines: Floats,
+    high: Floats,
+    low: Floats,
 ) -> None:
     """Add the rows to weighted sums of shape (target, group, draw).
 
     Each sum is kept as ``high + low``, twice a float's precision, so that its rounded value does
     not depend on the order in which chunks are added.
     """
-    scratch = np.empty((3, _DRAW_BLOCK))
+    scratch = np.empty((5, _DRAW_BLOCK))
     for start in range(0, posterior.keys.size, _DRAW_BLOCK):
-        _add_block(posterior, rows, kinds, lines, high, low, start, scratch)
+        _add_block(posterior, rows, blocks, kinds, lines, high, low, start, scratch)

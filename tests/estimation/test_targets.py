@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_sae as sae
-from pymc_sae.estimation import unit_draws
-from pymc_sae.formulas.response import Response
+from pymc_sae.estimation import unit_draws, unit_posterior
 from pymc_sae.indicators import gini, poverty_gap, poverty_rate, quantile
 from pymc_sae.sampling.contract import Draws
+from pymc_sae.structure.blocks import Rows
+from pymc_sae.structure.building import plain_structure
 from pymc_sae.structure.laws import LAWS
 from tests.support import (
     assert_same_means,
@@ -110,14 +111,12 @@ def test_unit_errors_follow_the_mixture_and_are_independent():
             "p_e": 0.7 * ones,
         }
     )
-    posterior = unit_draws.posterior_for_units(draws, LAWS["gdm"], np.arange(500), Response("y"), 1)
+    structure = plain_structure(corn_data(formula="corn_hectares ~ 1")._survey, LAWS["gdm"])
+    posterior = unit_posterior.posterior_for_units(draws, structure, np.arange(500), 1)
     area = np.zeros(n, dtype=int)
-    errors = unit_draws.simulate(
-        posterior,
-        unit_draws.Rows(np.arange(n), area, area, np.ones(n), np.full(n, np.nan), np.ones((n, 1))),
-        0,
-        1000,
-    )
+    units = unit_posterior.CensusUnits(np.arange(n), area, np.ones(n), np.full(n, np.nan))
+    blocks = unit_posterior.replayed(structure, Rows(np.ones((n, 1)), area))
+    errors = unit_draws.simulate(posterior, units, blocks, 0, 1000)
     uniform = 0.7 * stats.norm.cdf(errors / 3) + 0.3 * stats.norm.cdf(errors)
     assert stats.kstest(uniform.ravel(), "uniform").pvalue > 0.001
     assert stats.binomtest(int((uniform > 0.9999).sum()), uniform.size, 1e-4).pvalue > 0.001

@@ -1,0 +1,53 @@
+"""Saying which units were taken for mistakes, and what that did."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from pymc_sae._runtime.text import counted, listing, quoted
+from pymc_sae.data.survey import Survey
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.direct_estimates import direct_table
+from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
+from pymc_sae.estimation.sample_errors import SampleErrors
+from pymc_sae.estimation.targets import Target
+from pymc_sae.tables.labels import label_text
+
+
+def _overall(data: Survey, target: Target) -> float:
+    table = direct_table(data, target, resolve_grouping(data, OVERALL), 0.9)
+    return float(table["estimate"].iloc[0])
+
+
+def _plain(label: Any) -> Any:
+    """Keep a label that JSON can hold, since Parquet files store a table's attributes."""
+    return label if type(label) in (int, str) else label_text(label)
+
+
+def note_set_aside(table: pd.DataFrame, errors: SampleErrors, targets: list[Target]) -> None:
+    """Add the rows, and their effect on the survey's own overall figures, to a table."""
+    data = errors.run.data
+    if data.microdata is None:  # a saved fit's means; its units cannot be named
+        return
+    rows, values = errors.set_aside
+    table.attrs["set_aside"] = list(map(_plain, data.units.index[rows].tolist()))
+    if not len(rows):
+        return
+    raw = data.units.raw.copy()
+    raw[rows] = values
+    cut = replace(data, microdata=replace(data.units, raw=raw))
+    try:
+        effects = {own.name: _overall(data, own) - _overall(cut, own) for own in targets}
+    except DataError:  # the survey gives no overall figure of its own
+        effects = {}
+    table.attrs["set_aside_effect"] = effects
+    moves = " and ".join(f"{quoted(name)} by {effect:+.4g}" for name, effect in effects.items())
+    note = (
+        f"Taken for mistakes, and predicted like unsampled units: {counted(len(rows), 'unit')} "
+        f"(row {listing(data.units.index[rows], 10)}), with errors beyond {errors.cut:g} robust "
+        "SDs. "
+        + f"Taken as they are, they would move the overall {moves}. " * bool(moves)
+        + "If they are real, pass error_cut=None."
+    )
+    table.attrs["note"] = f"{table.attrs['note']} {note}".strip()

@@ -1,0 +1,122 @@
+"""The posterior and the census's rows, arranged for the loops that simulate units."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_sae._runtime.arrays import Floats, Ints, child_seed
+from pymc_sae._runtime.products import Design, Stacked
+from pymc_sae.estimation.sample_errors import SampleErrors
+from pymc_sae.sampling.contract import Draws
+from pymc_sae.structure.blocks import Rows
+from pymc_sae.structure.model import Part, Structure
+from pymc_sae.structure.sums import Sum
+
+NORMAL_CELLS = 4096  # of the normal quantile's table
+TAIL_SCALE = 512.0
+
+
+class Posterior(NamedTuple):
+    """The draws, with the draw as the last axis. What a model lacks is empty."""
+
+    mean: Stacked
+    spread: Stacked
+    presence: Stacked
+    cluster_sd: Floats  # (2, draw): in the mean, and in the presence
+    odds_shift: Floats
+    narrow_sd: Floats
+    wide_sd: Floats
+    narrow_cut: Any  # the narrow weight, in units of 2**-24
+    sample_errors: Any  # (draw, cell)
+    keys: Any
+    transform: tuple[float, float, float, float]  # power, offset, factor, shift
+    limits: tuple[float, float]
+    centre: Floats
+    tail: Floats
+
+
+class CensusUnits(NamedTuple):
+    """Some census units."""
+
+    position: Ints
+    group: Ints
+    weight: Floats
+    observed: Floats  # NaN for a unit that must be predicted
+
+
+class Replayed(NamedTuple):
+    """A model's blocks on those units."""
+
+    mean: Design
+    spread: Design
+    presence: Design
+    new_cluster: Ints  # 0 if the effect is known, -1 if the unit draws its own, else the cluster
+
+
+@functools.cache
+def _normal_tables() -> tuple[Floats, Floats]:
+    """Tabulate -ndtri(u) for u below one half: against u, and against sqrt(-2 log u)."""
+    cells = np.arange(NORMAL_CELLS + 1).clip(1)
+    centre = -special.ndtri(cells / (2 * NORMAL_CELLS))
+    return centre, -special.ndtri_exp(-0.5 * (cells / TAIL_SCALE) ** 2)
+
+
+def _sums(structure: Structure) -> tuple[Sum, Sum, Sum]:
+    amount, presence = structure.amount, structure.presence
+    mean, spread = (amount.mean, amount.spread) if amount else (Sum(), Sum())
+    return mean, spread, presence.mean if presence else Sum()
+
+
+def _cluster_sd(part: Part | None, draws: Draws) -> Floats:
+    block = part.clusters if part else None
+    return np.sqrt(draws.flat(block.variance)) if block else np.zeros(math.prod(draws.shape))
+
+
+def posterior_for_units(
+    draws: Draws, structure: Structure, numbers: Ints, seed: int, errors: SampleErrors | None = None
+) -> Posterior:
+    """Arrange draws for the loops. ``numbers`` says which draws of a chain they were."""
+    narrow, wide, weight = structure.main.law.errors(draws.flat).T
+    chains, response = range(draws.shape[0]), structure.response
+    starts = np.array([child_seed(seed, "census", chain) for chain in chains], dtype=np.uint64)
+    power = math.nan if response.kind == "identity" else response.power
+    table, shifts = np.empty((0, 0), np.float32), np.zeros(len(weight))
+    if errors and structure.amount:
+        table = errors.table(draws, numbers)
+    if errors and structure.presence:
+        shifts = errors.odds_shifts(draws, numbers)
+    mean, spread, presence = (own.stacked(draws.flat) for own in _sums(structure))
+    least, most = structure.limits
+    centre, tail = _normal_tables()
+    return Posterior(
+        mean,
+        spread,
+        presence,
+        np.array([_cluster_sd(part, draws) for part in (structure.amount, structure.presence)]),
+        shifts,
+        np.sqrt(narrow),
+        np.sqrt(wide),
+        np.round(weight * 2**24).astype(np.int64),
+        table,
+        (starts[:, None] + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)).ravel(),
+        (power, response.offset, response.factor, response.shift),
+        (max(least, 0.0) if structure.presence else least, most),
+        centre,
+        tail,
+    )
+
+
+def replayed(structure: Structure, rows: Rows) -> Replayed:
+    """Replay the blocks, and set apart the clusters that have no coefficient."""
+    mean, spread, presence = (own.design(rows) for own in _sums(structure))
+    new = np.zeros(len(rows.area), np.int64)
+    for part, design in ((structure.amount, mean), (structure.presence, presence)):
+        if part and (block := part.clusters):
+            k = part.mean.indexed.index(block)
+            codes = design.codes[:, k]
+            new = np.where((codes >= 0) & (codes < block.size), 0, codes)
+            design.codes[new != 0, k], design.multipliers[new != 0, k] = 0, 0
+    return Replayed(mean, spread, presence, new)
