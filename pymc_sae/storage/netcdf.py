@@ -24,6 +24,7 @@ from pymc_sae.storage.schema import (
     describe_units,
     restore,
 )
+from pymc_sae.structure.views import view_again
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -43,7 +44,7 @@ def _without_units(posterior: xr.Dataset, run: Run) -> xr.Dataset:
 
     def is_by_unit(name: str) -> bool:
         sizes = posterior[name].sizes
-        return any(
+        return name not in run.structure.variables and any(
             dim == "unit" or (size == n and dim not in ("chain", "draw", "area", "coef"))
             for dim, size in sizes.items()
         )
@@ -78,7 +79,7 @@ def write_fit(
     elif run.data.microdata is not None:
         stored["pymc_sae_units"] = describe_units(run.data.units)
     dims = {name: run.draws.dims.get(name, ()) for name in map(str, stored["posterior"].data_vars)}
-    stored["pymc_sae"] = describe_run(run, dims)
+    stored |= describe_run(run, dims)
     if finite_means is not None:
         stored["pymc_sae"]["finite_mean"] = (
             ("chain", "draw", "area"),
@@ -129,7 +130,7 @@ def _read_groups(path: Path, title: str) -> dict[str, xr.Dataset]:
 
 def _saved_from(groups: dict[str, xr.Dataset], given: Survey | None, title: str) -> Saved:
     own, posterior = groups["pymc_sae"], groups["posterior"]
-    data, spec, settings, record = restore(own, groups.get("pymc_sae_units"))
+    data, spec, settings, record = restore(groups)
     if given is not None and given.digest != data.digest:
         raise DataError(
             f"These data differ from those that {title} was fitted to ({quoted(data.formula)}, "
@@ -137,10 +138,9 @@ def _saved_from(groups: dict[str, xr.Dataset], given: Survey | None, title: str)
             "same tables, in the same order, with the same formula and options."
         )
     variables = {name: posterior[name].to_numpy() for name in record["dims"]}
-    m, q = data.areas.means.shape
+    m = len(data.areas.n)
     shapes = {
-        "beta": (q,),
-        "v": (m,),
+        **{block.name: (block.size,) for block in spec.structure.blocks},
         "theta": (m,),
         **dict.fromkeys(spec.scalars, ()),
     }
@@ -158,7 +158,8 @@ def _saved_from(groups: dict[str, xr.Dataset], given: Survey | None, title: str)
         {name: tuple(dims) for name, dims in record["dims"].items()},
         record["coords"],
     )
-    run = Run(given or data, spec, record["sampler"], settings, draws, record["versions"])
+    data = data if given is None else view_again(spec.structure, given, data)
+    run = Run(data, spec, record["sampler"], settings, draws, record["versions"])
     means = own["finite_mean"].to_numpy().reshape(-1, m) if "finite_mean" in own else None
     by_unit = {
         name: group for name, group in groups.items() if name in ("observed_data", "log_likelihood")

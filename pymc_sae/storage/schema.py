@@ -1,7 +1,7 @@
 """The parts of a saved fit that are the package's own, and their plain forms."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,17 @@ import xarray as xr
 from pymc_sae.data.propriety import Information
 from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.formulas.response import Response
-from pymc_sae.models.spec import KINDS, ModelSpec, Prior
+from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import SAMPLERS, Run
+from pymc_sae.storage.structures import describe_structure, restore_structure
+from pymc_sae.structure.building import plain_structure
 from pymc_sae.structure.laws import LAWS
 from pymc_sae.tables.labels import label_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "pymc_sae_format"
+_SECOND_DIMS = {"x": ("coef",), "added": ("added_column",)}
 
 
 def _json_variable(value: Any) -> xr.DataArray:
@@ -57,8 +60,8 @@ def _index_from(record: list[dict[str, Any]]) -> pd.Index:
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> xr.Dataset:
-    """Make the group ``pymc_sae``: how the fit was made, and its areas."""
+def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, xr.Dataset]:
+    """Make the groups that say how the fit was made, and what its areas and blocks are."""
     data, spec, areas = run.data, run.spec, run.data.areas
     settings = asdict(run.settings)
     del settings["progressbar"]
@@ -88,54 +91,56 @@ def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> xr.Dataset:
             if any(dim in own for own in dims.values())
         },
         "versions": run.versions,
+        "clusters": None if data.clusters is None else data.clusters.tolist(),
+        "design": data.design,
     }
+    groups = {}
+    if not run.structure.is_plain:
+        record["structure"], groups["pymc_sae_blocks"] = describe_structure(run.structure)
     by_area = {"n": areas.n, "size": areas.size, "mass": areas.mass}
-    return xr.Dataset(
+    groups["pymc_sae"] = xr.Dataset(
         {
             "json": _json_variable(record),
             "means": (("area", "coef"), areas.means),
             **{name: ("area", values) for name, values in by_area.items()},
         }
     )
+    return groups
 
 
 def describe_units(units: Units) -> xr.Dataset:
     """Make the group ``pymc_sae_units``: the microdata."""
-    columns = {
-        "area_position": units.area,
-        "raw": units.raw,
-        "y": units.y,
-        "weight": units.weight,
-        "mass": units.mass,
+    own = {field.name: getattr(units, field.name) for field in fields(units)}
+    own["area_position"] = own.pop("area")
+    arrays = {
+        name: (("unit", *_SECOND_DIMS.get(name, ())), values)
+        for name, values in own.items()
+        if isinstance(values, np.ndarray)
     }
-    return xr.Dataset(
-        {
-            "json": _json_variable({"index": _index_record(units.index)}),
-            "x": (("unit", "coef"), units.x),
-            **{name: ("unit", values) for name, values in columns.items() if values is not None},
-        }
-    )
+    return xr.Dataset({"json": _json_variable({"index": _index_record(units.index)}), **arrays})
 
 
-def _units_from(group: xr.Dataset, n_areas: int) -> Units:
+def _units_from(group: xr.Dataset, n_areas: int, n_clusters: int) -> Units:
     area = group["area_position"].to_numpy()
     index = _index_from(_json_value(group)["index"])
     # Compiled loops index by these without checking.
     if area.dtype.kind != "i" or area.min() < 0 or area.max() >= n_areas or len(index) != len(area):
         raise ValueError("its units do not match its areas")
-    columns = {
-        name: group[name].to_numpy().astype(float)
-        for name in ("raw", "y", "x", "weight", "mass")
-        if name in group
-    }
+    columns = {own.name: group[own.name].to_numpy() for own in fields(Units) if own.name in group}
+    if (cluster := columns.get("cluster")) is not None and not (
+        cluster.dtype.kind == "i" and 0 <= cluster.min() <= cluster.max() < n_clusters
+    ):
+        raise ValueError("its units do not match its clusters")
     return Units(index, area.astype(np.int64), **columns)
 
 
 def restore(
-    group: xr.Dataset, units: xr.Dataset | None
+    groups: dict[str, xr.Dataset],
 ) -> tuple[Survey, ModelSpec, Settings, dict[str, Any]]:
     """Rebuild the data, model and settings; also give the whole record."""
+    group, units = groups["pymc_sae"], groups.get("pymc_sae_units")
     record = _json_value(group)
+    clusters = record.get("clusters")  # format 1 has no design and no blocks
     arrays = {name: group[name].to_numpy() for name in ("n", "size", "mass", "means")}
     areas = Areas(_index_from(record["areas"]), groupings=record["groupings"], **arrays)
     data = Survey(
@@ -145,16 +150,24 @@ def restore(
         areas,
         Information(**record["information"]),
         record["digest"],
-        None if units is None else _units_from(units, len(areas.labels)),
+        None if units is None else _units_from(units, len(areas.labels), len(clusters or ())),
         has_census=record["has_census"],
+        clusters=None if clusters is None else pd.Index(clusters),
+        design=record.get("design", {}),
     )
     shape = len(areas.labels), len(data.coefs)
     if areas.means.shape != shape or (
         units is not None and data.units.x.shape != (len(data.units.y), shape[1])
     ):
         raise ValueError("its arrays do not match its labels")
-    if record["model"] not in KINDS or record["sampler"] not in SAMPLERS:
-        raise ValueError("its model or sampler is unknown")
+    if record["sampler"] not in SAMPLERS:
+        raise ValueError("its sampler is unknown")
+    if "structure" in record:
+        structure = restore_structure(record["structure"], groups["pymc_sae_blocks"], data.response)
+        if structure.main.mean.indexed[0].size != len(areas.labels):
+            raise ValueError("its blocks do not match its areas")
+    else:
+        structure = plain_structure(data, LAWS[record["model"]])
     priors = {
         name: Prior(
             prior["text"], inverse_gamma=prior["inverse_gamma"] and tuple(prior["inverse_gamma"])
@@ -162,7 +175,7 @@ def restore(
         for name, prior in record["priors"].items()
     }
     spec = ModelSpec(
-        LAWS[record["model"]],
+        structure,
         priors,
         tuple(record["additions"]),
         record["altered"],
