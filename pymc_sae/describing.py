@@ -13,6 +13,27 @@ from pymc_sae.sampling.run import SAMPLER_TITLES, Run
 _SHOWN_ROWS = 20
 
 
+def _most_have_one(run: Run) -> bool:
+    """Tell whether most sampled areas have one cluster. Without microdata, go by the mean."""
+    data = run.data
+    if data.microdata is None:
+        return data.clusters is not None and len(data.clusters) < 1.5 * data.information.m
+    pairs = pd.DataFrame({"area": data.units.area, "cluster": data.units.cluster})
+    return bool((pairs.groupby("area")["cluster"].nunique() == 1).mean() > 0.5)
+
+
+def _clusters(run: Run) -> str:
+    if (clusters := run.data.clusters) is None:
+        return ""
+    text = f"{len(clusters):,}, each with an effect of its own"
+    if _most_have_one(run):
+        text += (
+            ". Most areas have one sampled cluster, so only the sum of sigma2_v and sigma2_u is "
+            "well known. The intervals allow for that"
+        )
+    return text
+
+
 def facts(run: Run) -> dict[str, str]:
     """List how a fit was made."""
     data, spec, counts = run.data, run.spec, run.data.information
@@ -20,12 +41,15 @@ def facts(run: Run) -> dict[str, str]:
     listed = {
         "Formula": data.formula,
         "Model": f"{spec.title}: {spec.law.words}",
+        "Terms": ", ".join(map(repr, run.structure.terms)),
+        "Weights": "in the likelihood" * run.structure.weighted,
         "Priors": "; ".join(f"{name} ~ {prior.text}" for name, prior in spec.priors.items()),
         "Added": ", ".join(spec.additions),
         "Data": (
             f"{counted(counts.n, 'unit')} in {counts.m:,} of "
             f"{counted(len(data.areas.n), 'area')}, with {data.population_words}"
         ),
+        "Clusters": _clusters(run),
         "Draws": (
             f"{counted(chains, 'chain')} of {length:,} by {SAMPLER_TITLES[run.sampler]}, seed "
             f"{run.settings.seed}"
@@ -55,7 +79,7 @@ def _number(value: float) -> str:
 
 def as_text(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame) -> str:
     """Lay out a fit for the terminal."""
-    lines = [f"{name + ':':9}{text}" for name, text in facts(run).items()]
+    lines = [f"{name + ':':8} {text}" for name, text in facts(run).items()]
     table = estimates.to_string(max_rows=_SHOWN_ROWS, float_format=_number)
     return printable("\n".join([*lines, repr(diagnostics), "", f"{_caption(run)}:", table]))
 

@@ -9,7 +9,7 @@ from scipy import special
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.figures import BLUE, GREY, LITERAL, ORANGE, new_figure, short
 from pymc_sae._runtime.text import choose
-from pymc_sae.diagnostics.outliers import error_draws
+from pymc_sae.diagnostics.outliers import error_draws, require_errors
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
 from pymc_sae.sampling.run import require_fit
@@ -35,8 +35,10 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
     """
     column = choose("probability", probability, ("p_wide", "p_secondary"))
     if not (law := require_fit(fit).law).is_mixture:
-        raise DataError('DG has no outlier probabilities. Fit model="gdm", or use plots.qq.')
-    table = fit.outliers()
+        raise DataError(
+            f'{law.title} has no outlier probabilities. Fit model="gdm", or use plots.qq.'
+        )
+    table = fit.outliers().dropna()
     x, y = table["theta_residual"].to_numpy(), table[column].to_numpy()
     figure, axes = new_figure(6.4, 4.2)
     many = len(table) > 500
@@ -98,7 +100,7 @@ def error_density(fit: Fit) -> Figure:
     matplotlib.figure.Figure
         Two panels.
     """
-    run = require_fit(fit)
+    require_errors(run := require_fit(fit), "This plot")
     count = int(np.clip(1_000_000 // run.data.information.n, 4, _DRAWS))
     errors = np.concatenate([own for own, _, _ in error_draws(run, count)])
     parameters = run.law.errors(run.draws.take(run.draws.spaced(400)).flat)
@@ -162,8 +164,8 @@ def qq(fit: Fit) -> Figure:
     matplotlib.figure.Figure
         Two panels of normal scores, averaged over draws, with pointwise 95% bands.
     """
-    run = require_fit(fit)
-    total, count = np.zeros(run.data.information.n), 0
+    require_errors(run := require_fit(fit), "This plot")
+    total, count = np.zeros(len(run.samples[0].y)), 0
     for errors, _, parameters in error_draws(run, _DRAWS):
         tail = run.law.tail(errors, parameters)
         total, count = (

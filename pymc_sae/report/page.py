@@ -132,7 +132,11 @@ def _section(
 
 
 def _units(fit: Fit) -> dict[str, Any]:
-    table, mixture, check = fit.outliers(), require_fit(fit).law.is_mixture, check_model(fit)
+    table, mixture, check = (
+        fit.outliers().dropna(),
+        require_fit(fit).law.is_mixture,
+        check_model(fit),
+    )
     top = table.iloc[
         np.argsort(-table["residual"].abs().to_numpy(), kind="stable")[:_SHOWN_OUTLIERS]
     ]
@@ -161,7 +165,9 @@ def _units(fit: Fit) -> dict[str, Any]:
         "check_pictures": [
             _picture(plots.error_density(fit), "The fitted error law over the residuals."),
             _picture(plots.qq(fit), "Points outside the bands contradict the model."),
-        ],
+        ]
+        if require_fit(fit).structure.amount
+        else [],
     }
 
 
@@ -229,6 +235,11 @@ def write_report(
         units=_units(fit) if microdata else None,
         parameters=_parameters(fit),
         law=run.law.method,
+        weighted=run.structure.weighted,
+        sample_errors="set_aside" in table.attrs,
+        terms=[]
+        if run.structure.is_plain
+        else [_picture(plots.term_effects(fit), "The fitted effect of each part of the model.")],
         facts=provenance(run),
     )
     with replacing(path) as draft:
