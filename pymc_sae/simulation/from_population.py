@@ -1,15 +1,16 @@
 """A design-based study: repeated samples from a real population, whose truth is known."""
 
 import functools
-from collections.abc import Mapping, Sequence
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.arrays import Ints, child_seed, members, stream
+from pymc_sae._runtime.arrays import Ints, child_seed, stream
 from pymc_sae._runtime.output import PathLike
 from pymc_sae._runtime.text import listing, whole_number, without_notices
 from pymc_sae.data.preparation import prepare
@@ -22,19 +23,23 @@ from pymc_sae.formulas.covariates import find_levels
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.simulation.checkpoint import Checkpoint
 from pymc_sae.simulation.replicating import Record, attempt_fit, check_methods, run_tasks, tabulated
+from pymc_sae.simulation.sample_designs import OwnDesign, StagedDesign, allocate
 from pymc_sae.simulation.scoring import Study, score
-from pymc_sae.tables.columns import NumberColumn
-from pymc_sae.tables.labels import LabelMatcher
+from pymc_sae.tables.columns import NumberColumn, require_positive
+from pymc_sae.tables.compound import column_names, joined_labels
 from pymc_sae.tables.reading import open_table
+from pymc_sae.tables.source import FrameSource
 
 _KEY, _WEIGHT = "pymc_sae unit", "pymc_sae weight"
+_CLUSTER, _STRATUM = "pymc_sae cluster", "pymc_sae stratum"
+_PER_CLUSTER = 10
 _PREDICTED_DRAWS = 2000
 
 
 @dataclass(frozen=True)
 class _Design:
     population: pd.DataFrame
-    area: str
+    area: list[str]
     census_weights: str | None
     formulas: list[str]
     target: Any
@@ -50,9 +55,17 @@ class _Design:
                 census=self.population,
                 unit=_KEY,
                 weights=_WEIGHT,
+                cluster=[_CLUSTER] if _CLUSTER in sample else None,
+                strata=_STRATUM if _STRATUM in sample else None,
                 census_weights=self.census_weights,
                 check_propriety=check_propriety,
             )
+
+    def sample(self, plan: StagedDesign | OwnDesign, rng: np.random.Generator) -> pd.DataFrame:
+        added = [name for name in (_KEY, _CLUSTER, _STRATUM) if name in self.population]
+        rows, weights = plan(self.population.drop(columns=added), rng)
+        codes = {name: self.population[name].to_numpy()[rows.index] for name in added}
+        return rows.assign(**codes, **{_WEIGHT: weights})
 
     @property
     def plain_formula(self) -> str:
@@ -60,17 +73,9 @@ class _Design:
 
 
 def _replicate(
-    design: _Design, strata: list[tuple[Ints, int]], truth: list[float], seed: int, replication: int
+    design: _Design, plan: StagedDesign | OwnDesign, truth: list[float], seed: int, replication: int
 ) -> list[Record]:
-    rng = np.random.default_rng(stream(seed, "sample", replication))
-    parts = [
-        design.population.iloc[rng.choice(rows, n, replace=False)].assign(
-            **{_WEIGHT: len(rows) / n}
-        )
-        for rows, n in strata
-        if n
-    ]
-    sample = pd.concat(parts)
+    sample = design.sample(plan, np.random.default_rng(stream(seed, "sample", replication)))
     shared = {"replication": replication, "truth": truth}
     plain = design.prepared(design.plain_formula, sample, check_propriety=False)
     survey = tabulated(lambda p: direct(plain, design.target, ci_prob=p))
@@ -87,9 +92,16 @@ def _replicate(
 
 
 def _read_population(
-    table: Any, formulas: list[str], area: str, census_weights: str | None
+    table: Any,
+    formulas: list[str],
+    area: list[str],
+    weights: list[str],
+    codes: list[str] | None,
 ) -> pd.DataFrame:
-    """Read the columns that are needed, with numbers as numbers, and give each unit a key."""
+    """Read the columns that are needed, with numbers as numbers, and give each unit a key.
+
+    Without ``codes``, the design's columns, every column is read.
+    """
     source, parsed = (
         open_table(table, "population"),
         [parse_formula(formula) for formula in formulas],
@@ -100,10 +112,12 @@ def _read_population(
     names = [
         *responses,
         *(name for formula in parsed for name in formula.columns),
-        *filter(None, [census_weights]),
+        *weights,
     ]
-    frame = source.read(list(dict.fromkeys(map(source.find, [area, *names]))))
-    declared = frozenset({area}.union(*(formula.declared_categories for formula in parsed)))
+    if codes is None:
+        codes = [name for name in source.names if source.names.count(name) == 1]
+    frame = source.read(list(dict.fromkeys(map(source.find, [*area, *names, *codes]))))
+    declared = frozenset(set(area).union(*(formula.declared_categories for formula in parsed)))
     levels = find_levels(source, frame, names, declared)
     numbers = {
         source.find(name): NumberColumn.of(source, name).read(frame)
@@ -113,35 +127,87 @@ def _read_population(
     return frame.assign(**numbers, **{_KEY: np.arange(len(frame))})
 
 
-def _strata(sample_size: Any, whole: Survey) -> list[tuple[Ints, int]]:
-    areas, area = whole.areas, whole.units.area
-    if not isinstance(sample_size, Mapping | pd.Series):
-        strata: list[tuple[Ints, int]] = [
-            (np.arange(len(area)), whole_number("sample_size", sample_size, 2))
-        ]
-    else:
-        sizes = dict(sample_size.items())
-        positions = LabelMatcher(areas.labels).positions(sizes, "sample_size")
-        if unknown := [label for label, at in zip(sizes, positions, strict=True) if at < 0]:
-            raise DataError(f"sample_size has areas that the population lacks: {listing(unknown)}.")
-        rows = members(area, len(areas.labels))
-        strata = [
-            (rows[at], whole_number("sample_size", n, 0))
-            for at, n in zip(positions, sizes.values(), strict=True)
-        ]
-    if any(n > len(rows) for rows, n in strata) or sum(n for _, n in strata) < 2:
-        raise DataError(
-            "sample_size must be at least 2 in all, and no more than the units that there are."
+def _with_design_codes(design: _Design, cluster: Any, strata: list[str]) -> pd.DataFrame:
+    """Number the population's strata and clusters, so that no sample has to infer them."""
+    table, source = design.population, FrameSource(design.population, "the population")
+    codes: dict[str, Any] = {}
+    if strata:
+        codes[_STRATUM] = joined_labels(table, list(map(source.find, strata)), source.title)[0]
+    if cluster is not None:
+        whole = prepare(
+            design.plain_formula,
+            table,
+            area=design.area,
+            census=table[list(map(source.find, design.area))],
+            cluster=cluster,
+            strata=strata or None,
+            check_propriety=False,
         )
-    return strata
+        codes[_CLUSTER] = survey_of(whole).units.psu
+    return table.assign(**codes)
+
+
+def _staged(
+    table: pd.DataFrame,
+    whole: Survey,
+    sample_size: Any,
+    strata: list[str],
+    per_cluster: int,
+    chances: str | None,
+) -> StagedDesign:
+    source = FrameSource(table, "the population")
+    stratum: Ints = np.zeros(len(table), dtype=int)
+    labels: list[Any] = [""]
+    if strata:
+        stratum, labels = joined_labels(table, list(map(source.find, strata)), source.title)
+    elif isinstance(sample_size, Mapping | pd.Series):
+        stratum, labels = whole.units.area, list(whole.areas.labels)
+    sizes = None
+    if chances is not None:
+        sizes = NumberColumn.of(source, chances).read(table)
+        require_positive(sizes, table.index, chances, source.title, "row")
+    return StagedDesign(
+        allocate(
+            sample_size,
+            stratum,
+            labels,
+            "areas" if not strata or strata == whole.design["area"] else "strata",
+        ),
+        table[_CLUSTER].to_numpy() if _CLUSTER in table else None,
+        per_cluster,
+        sizes,
+    )
+
+
+def _fingerprint(sample: pd.DataFrame, response: str) -> str:
+    """Identify a design by a sample that it gives, since a function cannot be compared."""
+    source = FrameSource(sample, "the sample that was drawn")
+    names = [name for name in (_KEY, _WEIGHT, _CLUSTER, _STRATUM) if name in sample]
+    columns = [NumberColumn.of(source, name).read(sample) for name in [*names, response]]
+    text = " ".join([*names, *(f"{value:.9g}" for value in np.concatenate(columns))])
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _check_design_arguments(cluster: Any, per_cluster: Any, chances: Any, draw: Any) -> None:
+    if per_cluster is not None and cluster is None:
+        raise DataError("per_cluster= goes with cluster=, the column of clusters to draw.")
+    if draw is not None and not callable(draw):
+        raise DataError("draw must be a function draw(population, sample_size, rng).")
+    if draw is not None and (per_cluster is not None or chances is not None):
+        raise DataError("draw= chooses the units itself, so leave out per_cluster= and chances=.")
 
 
 def design_based(
     population: Any,
     formulas: str | Sequence[str],
     *,
-    area: str,
+    area: str | Sequence[str],
     sample_size: int | Mapping[Any, int] | pd.Series,
+    strata: str | Sequence[str] | None = None,
+    cluster: str | Sequence[str] | None = None,
+    per_cluster: int | None = None,
+    chances: str | None = None,
+    draw: Callable[[pd.DataFrame, Any, np.random.Generator], Any] | None = None,
     models: str | Sequence[str] = ("dg", "gdm"),
     target: Any = "mean",
     census_weights: str | None = None,
@@ -163,10 +229,25 @@ def design_based(
         One row a unit, with the response. It is read whole.
     formulas : str or sequence of str
         Candidates for one response column.
-    area : str
-        The column of area labels.
+    area : str or list of str
+        As in `prepare`.
     sample_size : int, dict or pandas.Series
-        One number for simple random samples, or a number for each area for stratified ones.
+        The number of units in all, or a number for each stratum. Without ``strata``, the areas are
+        the strata of a dict or Series. One number is shared among strata by their sizes.
+    strata : str or list of str, optional
+        The column of strata. Each is sampled on its own.
+    cluster : str or list of str, optional
+        The column of clusters, for two stages: clusters first, then units in each. A stratum gets
+        its sample size over ``per_cluster`` clusters, and at least 2.
+    per_cluster : int, optional
+        The units to draw in each cluster, or all that a smaller one has. By default, 10.
+    chances : str, optional
+        A positive column that each unit's chance is in proportion to. A cluster's chance follows
+        its sum, so a constant column draws clusters by their size. By default, chances are equal.
+    draw : callable, optional
+        Your own design: ``draw(population, sample_size, rng)`` returns the sampled rows, under the
+        index that it was given, and their weights. ``strata`` and ``cluster`` then only describe
+        the sample to `prepare`.
     models : str or sequence of str
         The models to fit with each formula.
     target : str, Indicator or callable
@@ -186,27 +267,50 @@ def design_based(
     formulas = [formulas] if isinstance(formulas, str) else list(dict.fromkeys(formulas))
     if as_target(target).kind in ("theta", "geometric_mean"):
         raise DataError('A real population has no theta. Use "mean", "total" or an indicator.')
-    table = _read_population(population, formulas, area, census_weights)
-    design = _Design(table, area, census_weights, formulas, target, *check_methods(models, sampler))
+    _check_design_arguments(cluster, per_cluster, chances, draw)
+    take = whole_number("per_cluster", _PER_CLUSTER if per_cluster is None else per_cluster, 1)
+    areas = column_names("area", area)
+    clusters = [] if cluster is None else column_names("cluster", cluster)
+    layers = [] if strata is None else column_names("strata", strata)
+    is_simple = not (clusters or layers or chances or draw)
+    if not (is_simple or layers or draw) and isinstance(sample_size, Mapping | pd.Series):
+        layers = areas
+
+    numbers = [name for name in (census_weights, chances) if name is not None]
+    table = _read_population(
+        population, formulas, areas, numbers, None if draw else clusters + layers
+    )
+    design = _Design(
+        table, areas, census_weights, formulas, target, *check_methods(models, sampler)
+    )
     # A formula that fails on the whole population is an error now, not a hundred failed fits.
     wholes = [design.prepared(formula, table.assign(**{_WEIGHT: 1.0})) for formula in formulas]
-    truth, strata = (
-        direct(wholes[0], target)["estimate"].tolist(),
-        _strata(sample_size, survey_of(wholes[0])),
-    )
+    truth = direct(wholes[0], target)["estimate"].tolist()
+    with without_notices():
+        table = _with_design_codes(design, cluster, layers)
+    plan: StagedDesign | OwnDesign
+    if draw is None:
+        plan = _staged(table, survey_of(wholes[0]), sample_size, layers, take, chances)
+        sizes = [[int(rows[0]), n] for rows, n in plan.strata]
+    else:
+        plan, sizes = OwnDesign(draw, sample_size), None
+    design = replace(design, population=table.reset_index(drop=True))
+    response = survey_of(wholes[0]).response.column
+    trial = design.sample(plan, np.random.default_rng(0))
     settings = {
         "study": "design_based",
         "formulas": formulas,
         "population": [survey_of(whole).digest for whole in wholes],
         "target": [f"{value:.9g}" for value in truth],
-        "sample_size": [[int(rows[0]), n] for rows, n in strata],
+        "sample_size": sizes,
+        "design": None if is_simple else _fingerprint(trial, response),  # None when absent, too
         "models": design.models,
         "sampler": design.sampler,
     }
     tasks = {str(number): number for number in range(whole_number("replications", replications, 1))}
     store = Checkpoint(checkpoint, settings, random_seed)
     records = run_tasks(
-        functools.partial(_replicate, design, strata, truth, store.seed),
+        functools.partial(_replicate, design, plan, truth, store.seed),
         tasks,
         store,
         executor,
