@@ -23,6 +23,8 @@ _EXAMPLES = {
       --sample survey.xlsx --area district --census census.parquet""",
     "estimate": """pymc-sae estimate fit.nc --target poverty_rate --poverty-line 10900 \\
       --by province --sample survey.xlsx --census census.parquet --unit id""",
+    "direct": """pymc-sae direct --formula "income ~ 1" --sample survey.xlsx --area district \\
+      --census census.parquet --weights weight --cluster village --strata stratum --by province""",
     "simulate": "pymc-sae simulate --scenario mix10 --replications 20 --sampler gibbs --seed 1",
 }
 _STATUS = "exit status: 0 success, 2 bad input, 3 not converged (results are still written)"
@@ -42,18 +44,31 @@ def _epilog(command: str) -> dict[str, Any]:
     }
 
 
-def _add_data(parser: argparse.ArgumentParser, *, required: bool) -> None:
-    group = parser.add_argument_group(
-        "data" if required else "data, as given to fit (for targets that need the census)"
-    )
+def _add_data(parser: argparse.ArgumentParser, *, required: bool, title: str = "data") -> None:
+    group = parser.add_argument_group(title)
     group.add_argument("--sample", metavar="FILE", required=required, help="one row a sampled unit")
-    group.add_argument("--area", metavar="COL", required=required, help="the column of area labels")
+    group.add_argument(
+        "--area",
+        metavar="COL",
+        required=required,
+        action="append",
+        help="the column of area labels; repeat it for columns that name an area together",
+    )
     population = group.add_mutually_exclusive_group(required=required)
     population.add_argument("--means", metavar="FILE", help="one row an area, with covariate means")
     population.add_argument("--census", metavar="FILE", help="one row a population unit")
     group.add_argument("--size", metavar="COL", help="the column of --means with population sizes")
     group.add_argument("--unit", metavar="COL", help="a key in both the sample and the census")
     group.add_argument("--weights", metavar="COL", help="survey weights, for direct estimates")
+    group.add_argument(
+        "--cluster",
+        metavar="COL",
+        action="append",
+        help="the first-stage sampling units; repeat it for columns that name one in full",
+    )
+    group.add_argument(
+        "--strata", metavar="COL", action="append", help="the survey's strata; may be repeated"
+    )
     group.add_argument("--census-weights", metavar="COL", help="such as household size")
     group.add_argument(
         "--missing",
@@ -103,15 +118,15 @@ def _add_lengths(group: Any) -> None:
     group.add_argument("--chains", metavar="N", type=int, default=4, help="(default: 4)")
 
 
-def _add_targets(parser: argparse.ArgumentParser) -> None:
+def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> None:
     group = parser.add_argument_group("targets")
     group.add_argument(
         "--target",
         metavar="T",
         action="append",
         help=(
-            "theta (the default), geometric_mean, mean, total, poverty_rate, poverty_gap, gini "
-            "or quantile; may be repeated"
+            "theta, geometric_mean, mean, total, poverty_rate, poverty_gap, gini or quantile; may "
+            f"be repeated (default: {'theta' if of_fit else 'mean'})"
         ),
     )
     group.add_argument(
@@ -121,12 +136,17 @@ def _add_targets(parser: argparse.ArgumentParser) -> None:
     level = group.add_mutually_exclusive_group()
     level.add_argument("--by", metavar="COL", help="estimate this column's groups")
     level.add_argument("--overall", action="store_true", help="estimate the whole population")
+    group.add_argument("--ci-prob", metavar="P", type=float, default=0.9, help="(default: 0.9)")
+    if not of_fit:
+        return
     group.add_argument(
         "--benchmark",
         metavar="B",
-        help="a number, 'direct', or a file of two columns: a group and its figure",
+        help="a number, 'direct', or a file with a group, its figure and perhaps a column sd",
     )
-    group.add_argument("--ci-prob", metavar="P", type=float, default=0.9, help="(default: 0.9)")
+    group.add_argument(
+        "--benchmark-by", metavar="COL", help="with --benchmark direct: match this column's groups"
+    )
     group.add_argument("--max-draws", metavar="N", type=int, help="use at most this many draws")
 
 
@@ -207,7 +227,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_targets(estimate)
     _add_output(estimate, of_fit=True)
-    _add_data(estimate, required=False)
+    _add_data(
+        estimate, required=False, title="data, as given to fit (for targets that need the census)"
+    )
+
+    direct = command("direct", "estimate from the survey alone, with no model")
+    direct.usage = fit.usage
+    direct.add_argument("--formula", metavar="F", help='such as "y ~ 1"')
+    _add_data(direct, required=False)
+    _add_targets(direct, of_fit=False)
+    _add_output(direct, of_fit=False)
 
     simulate = command("simulate", "run the paper's simulation study")
     simulate.add_argument(

@@ -7,16 +7,20 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae._runtime.text import notify, printable, quoted, resolve_seed
+from pymc_sae._runtime.text import notify, printable, probability, quoted, resolve_seed
 from pymc_sae._runtime.workers import available_cores
-from pymc_sae.cli.inputs import check_outputs, estimate_arguments, prepared
-from pymc_sae.data.prepared import SAEData
+from pymc_sae.cli.inputs import check_outputs, estimate_arguments, named_targets, prepared
+from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.comparison import compare
 from pymc_sae.errors import ConvergenceWarning, DataError
+from pymc_sae.estimation.direct_estimates import direct
+from pymc_sae.estimation.grouping import OVERALL
+from pymc_sae.estimation.targets import as_targets
 from pymc_sae.exporting.tables import csv_text, export, write_table
 from pymc_sae.fitting import Fit, fit, load
 from pymc_sae.models.spec import KINDS
 from pymc_sae.simulation import SCENARIOS, model_based
+from pymc_sae.tables.labels import JOINT, loose_name
 
 
 def _notice(options: Namespace, text: str) -> None:
@@ -92,6 +96,13 @@ def _saved_formula(options: Namespace, saved: SAEData) -> str:
     return saved.formula
 
 
+def _saved_area(saved: SAEData) -> list[str]:
+    """Give the area's columns. Those of a compound area are among the fit's groupings."""
+    name, known = str(saved.areas.name), set(map(loose_name, survey_of(saved).areas.groupings))
+    parts = name.split(JOINT)
+    return parts if known.issuperset(map(loose_name, parts)) else [name]
+
+
 def _estimate(options: Namespace) -> bool:
     check_outputs(options)
     result = load(options.saved)
@@ -101,13 +112,31 @@ def _estimate(options: Namespace) -> bool:
                 "Give --sample with --census or --means, as for the fit in "
                 f"{quoted(options.saved)}."
             )
-        area = options.area or str(result.data.areas.name)
+        area = options.area or _saved_area(result.data)
         data = prepared(options, _saved_formula(options, result.data), area, check_propriety=False)
         result = load(options.saved, data=data)
     arguments = estimate_arguments(options, result.data)
     if not result.diagnostics.ok:
         notify(repr(result.diagnostics), ConvergenceWarning)
     return _publish(options, result, arguments)
+
+
+def _direct(options: Namespace) -> bool:
+    if lacking := [
+        f"--{flag}" for flag in ("formula", "sample", "area") if not getattr(options, flag)
+    ]:
+        raise DataError(f"direct needs {', '.join(lacking)}. See 'pymc-sae direct --help'.")
+    check_outputs(options)
+    targets, several = as_targets(named_targets(options, "mean"))
+    data = prepared(options, options.formula, options.area, check_propriety=False)
+    by, ci_prob = (
+        OVERALL if options.overall else options.by,
+        probability("--ci-prob", options.ci_prob),
+    )
+    tables = {own.name: direct(data, own.definition, by=by, ci_prob=ci_prob) for own in targets}
+    table = pd.concat(tables, names=["target"]) if several else tables[targets[0].name]
+    _emit(options, table, "Direct estimates")
+    return True
 
 
 def _compare(options: Namespace) -> bool:
@@ -147,4 +176,10 @@ def _simulate(options: Namespace) -> bool:
     return study.problems.empty
 
 
-COMMANDS = {"fit": _fit, "estimate": _estimate, "compare": _compare, "simulate": _simulate}
+COMMANDS = {
+    "fit": _fit,
+    "estimate": _estimate,
+    "direct": _direct,
+    "compare": _compare,
+    "simulate": _simulate,
+}

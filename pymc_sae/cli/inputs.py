@@ -17,6 +17,7 @@ from pymc_sae.estimation.benchmark_figures import (
     benchmark_level,
     check_benchmark,
 )
+from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.prediction import check_available
 from pymc_sae.estimation.publication import check_thresholds
@@ -42,10 +43,11 @@ def _table_file(options: Namespace, role: str) -> TableFile | None:
 
 
 def prepared(
-    options: Namespace, formula: str, area: str, *, check_propriety: bool = True
+    options: Namespace, formula: str, area: list[str], *, check_propriety: bool = True
 ) -> SAEData:
     """Read the data that the flags name."""
     sample, means, census = (_table_file(options, role) for role in FILE_ROLES)
+    cluster = options.cluster
     return prepare(
         formula,
         sample,
@@ -55,6 +57,8 @@ def prepared(
         size=options.size,
         unit=options.unit,
         weights=options.weights,
+        cluster=cluster[0] if cluster and len(cluster) == 1 else cluster,
+        strata=options.strata,
         census_weights=options.census_weights,
         missing=options.missing,
         check_propriety=check_propriety,
@@ -81,9 +85,10 @@ def check_outputs(options: Namespace) -> None:
         check_output(options.output)
 
 
-def _targets(options: Namespace) -> str | list[str]:
+def named_targets(options: Namespace, default: str) -> str | list[str]:
+    """Give the targets that the flags name."""
     targets, used = [], set()
-    for target in options.target or ["theta"]:
+    for target in options.target or [default]:
         name = target if "(" in target else target.replace("-", "_")
         if flag := _NEEDS.get(name):
             if getattr(options, flag) is None:
@@ -104,26 +109,35 @@ def _benchmark(text: str | None) -> Any:
         return float(text)
     except ValueError:
         source = open_table(text, "benchmark")
-    if len(source.names) != 2:
+    sd = source.find("sd") if source.has("sd") else None
+    names = [name for name in source.names if name != sd]
+    if sd is not None and source.has("estimate"):  # such as a table from the direct command
+        names = list(dict.fromkeys([names[0], source.find("estimate")]))
+    if len(names) != 2 and not (sd and len(names) == 1):
         raise DataError(
             f"There must be two columns in {source.title}: a grouping column, and each group's "
-            "figure."
+            "figure. A third, named sd, may give the figures' standard errors."
         )
-    frame = source.read(source.names)
-    group, figure = source.names
-    return pd.Series(
-        NumberColumn.of(source, figure).read(frame), pd.Index(frame[group].tolist(), name=group)
-    )
+    frame = source.read([*names, *filter(None, [sd])])
+    index = pd.Index(frame[names[0]].tolist(), name=names[0]) if len(names) == 2 else None
+    figures = pd.Series(NumberColumn.of(source, names[-1]).read(frame), index)
+    if sd is None:
+        return figures
+    return figures.to_frame("estimate").assign(sd=NumberColumn.of(source, sd).read(frame))
 
 
 def estimate_arguments(options: Namespace, data: SAEData) -> dict[str, Any]:
     """Give the arguments of `Fit.estimates`, having checked that the data can serve them."""
     survey = survey_of(data)
     check_thresholds(options.caution, options.suppress)
-    target, benchmark = _targets(options), _benchmark(options.benchmark)
+    target, benchmark = named_targets(options, "theta"), _benchmark(options.benchmark)
     by, targets = OVERALL if options.overall else options.by, as_targets(target)[0]
     check_available(survey, targets)
     resolve_grouping(survey, by)
+    if options.benchmark_by is not None:
+        if options.benchmark != "direct":
+            raise DataError("--benchmark-by goes with --benchmark direct.")
+        benchmark = direct(data, targets[0].definition, by=options.benchmark_by)
     if benchmark is not None:
         check_benchmark(targets, benchmark)
         level = resolve_grouping(survey, benchmark_level(benchmark))
