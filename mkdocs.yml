@@ -8,6 +8,7 @@ theme:
 nav:
   - Overview: index.md
   - Your own data in ten minutes: tutorial.md
+  - The survey's design: design.md
   - The models: models.md
   - Choosing a model: choosing.md
   - Targets: targets.md
