@@ -54,3 +54,10 @@ class Basis:
     def beta(self, standardised: Floats) -> Floats:
         """Turn coefficients of ``residual`` on ``columns`` into the user's."""
         return (self.fitted + self.scale * standardised) @ self.to_beta.T
+
+
+def ridge(x: Floats, y: Floats) -> Floats:
+    """Give coefficients for ``y`` less its mean, shrunk just enough to exist for any design."""
+    scaled, transform = centring(x)
+    precision = scaled.T @ scaled + np.eye(x.shape[1])
+    return transform @ np.linalg.solve(precision, scaled.T @ (y - y.mean()))

@@ -1,7 +1,7 @@
 """The left side of a formula: a column and its transform."""
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,24 @@ class Response:
     kind: str = "identity"  # identity, log, sqrt or boxcox
     shift: float = 0.0
     power: float = 1.0
+    chosen: bool = field(default=False, compare=False)  # from the data, for boxcox(y)
 
     @property
     def as_written(self) -> str:
         """The column as a formula must write it."""
         return self.column if self.column.isidentifier() else f"`{self.column}`"
+
+    @property
+    def written(self) -> str:
+        """The transform as a formula would write it, to four digits."""
+        inner = self.as_written + f" {'-+'[self.shift > 0]} {abs(self.shift):.4g}" * bool(
+            self.shift
+        )
+        if self.kind == "identity":
+            return inner
+        return (
+            f"boxcox({inner}, {self.power:g})" if self.kind == "boxcox" else f"{self.kind}({inner})"
+        )
 
     @property
     def offset(self) -> float:
@@ -63,7 +76,7 @@ class Response:
         """Give log |d forward / d raw|, which is infinite at sqrt(0)."""
         if self.kind == "identity":
             return np.zeros_like(raw)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             slope = (self.power - 1) * np.log(raw + self.shift)
         return slope + np.log(0.5) if self.kind == "sqrt" else slope
 
@@ -78,7 +91,8 @@ class Response:
                 f"{'negative' if self.kind == 'sqrt' else 'zero or negative'} in "
                 f"{counted(int(outside.sum()), 'row')} ({listing(rows[outside])}). Correct them, "
                 f"or write {self.kind}({self.as_written} + c{rest}) with a number c above "
-                f"{0.0 - raw.min():g}."
+                f"{0.0 - raw.min():g} and on the response's own scale, such as a tenth of its mean "
+                f'more. Or write {self.as_written} alone, and let model="auto" choose.'
             )
 
 
@@ -115,6 +129,8 @@ def _parse(text: str) -> Response:
             return Response(column, "log", shift + 1, 0.0)
         case "sqrt", []:
             return Response(column, "sqrt", shift, 0.5)
+        case "boxcox", [] if not shift:
+            return Response(column, chosen=True)  # until `prepare` has seen the data
         case "boxcox", [power]:
             return Response(column, "boxcox", shift, power)
     raise ValueError
@@ -127,6 +143,6 @@ def parse_response(text: str) -> Response:
     except (SyntaxError, ValueError, TypeError):
         raise DataError(
             f"The left side of the formula, {quoted(text.strip())}, must be one of y, log(y), "
-            "log(y + c), sqrt(y) or boxcox(y, lam), where c and lam are written as numbers. Put "
-            "a column name that has spaces in backticks."
+            "log(y + c), sqrt(y), boxcox(y) or boxcox(y, lam), where c and lam are written as "
+            "numbers. Put a column name that has spaces in backticks."
         ) from None
