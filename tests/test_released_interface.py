@@ -15,6 +15,8 @@ from pymc_sae.cli.arguments import build_parser
 from tests.support import ROOT
 
 RELEASES = sorted((ROOT / "tests" / "released").glob("*.json"))
+# These defaults became None, which gives every call that worked in a release its old result.
+NOW_DECIDED = {"prepare": "check_propriety", "Fit.estimates": "target", "Fit.draws": "target"}
 MADE_BY_USERS = ("TableFile",)  # the package makes the other classes itself
 
 
@@ -71,6 +73,8 @@ def test_released_names_take_the_same_calls(release):
     for name, before in json.loads(release.read_text())["names"].items():
         assert name in now
         if before is not None:
+            decided = NOW_DECIDED.get(name.removeprefix("pymc_sae."))
+            before = [[*own[:2], "None"] if own[0] == decided else own for own in before]
             assert positional(now[name])[: len(positional(before))] == positional(before), name
             assert [own for own in before if own not in now[name]] == [], name
             assert all(own in before or own[2] is not None for own in now[name]), name

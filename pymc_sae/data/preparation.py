@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.propriety import Information, check_rank
 from pymc_sae.data.sample import Sample, read_sample
 from pymc_sae.data.sampling_design import DesignColumns, SamplingDesign, read_design
+from pymc_sae.data.scale_choice import choose_scale
 from pymc_sae.data.scales import notice_other_scales
 from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.errors import DataError
@@ -42,7 +44,7 @@ def prepare(
     strata: str | Sequence[str] | None = None,
     census_weights: str | None = None,
     missing: str = "raise",
-    check_propriety: bool = True,
+    check_propriety: bool | None = None,
 ) -> SAEData:
     """Check a survey and its population, and match them by label.
 
@@ -53,7 +55,8 @@ def prepare(
     ----------
     formula : str
         Such as ``"log(income) ~ age + C(tenure)"``. The left side is ``y``, ``log(y)``,
-        ``log(y + c)``, ``sqrt(y)`` or ``boxcox(y, lam)``.
+        ``log(y + c)``, ``sqrt(y)``, ``boxcox(y, lam)``, or ``boxcox(y)`` to have the power and a
+        shift chosen.
     sample : table
         One row a sampled unit.
     area : str or list of str
@@ -70,7 +73,7 @@ def prepare(
         response. Without it, every census unit is predicted.
     weights : str, optional
         The sample's survey weights: how many population units each stands for. They serve direct
-        estimates and benchmarks, and do not enter the likelihood.
+        estimates, benchmarks and sample errors, and the likelihood of a ``weighted`` fit.
     cluster : str or list of str, optional
         The sample's column of first-stage sampling units, such as villages. It gives the model a
         cluster effect, and enters direct standard errors. Its codes may restart in each area or
@@ -81,9 +84,9 @@ def prepare(
         A census column, such as household size, that weights every target.
     missing : {"raise", "drop"}
         What to do with sample rows that lack a value. Census rows are never dropped.
-    check_propriety : bool
-        Whether to refuse data whose posterior is improper under the default priors. Pass False
-        when you will give proper ``priors``; fitting checks again, against the priors it gets.
+    check_propriety : bool, optional
+        Pass True to refuse, already here, data whose posterior is improper under the named models'
+        default priors. Fitting always checks, against the model and the priors that it gets.
 
     Returns
     -------
@@ -135,10 +138,15 @@ def prepare(
         mass = _unit_masses(rows, scanned, census_weights)
     _check_sizes(areas, population.title)
 
-    y = parsed.response.forward(rows.raw)
+    response = parsed.response
+    if response.chosen:
+        by_label = np.argsort(areas.by_label)[position]
+        scale = choose_scale(response.column, rows.raw, rows.x, by_label, least=rows.raw.min())
+        response = replace(scale.response, chosen=True)
+    y = response.forward(rows.raw)
     information = Information.of(rows.x, y, position)
     if check_propriety and (problem := information.problem(["sigma2_e"])):
-        raise DataError(f"{problem} For that, pass check_propriety=False to prepare.")
+        raise DataError(f"{problem} For either, leave check_propriety out.")
     notice_other_scales(
         rows.design.names, rows.x, position, areas.means, scanned.spread if scanned else None
     )
@@ -157,7 +165,7 @@ def prepare(
     survey = Survey(
         formula,
         rows.design.names,
-        parsed.response,
+        response,
         areas,
         information,
         _digest(rows, units, areas, scanned, design.clusters),
@@ -264,7 +272,11 @@ def _digest(
         numbers.append(areas.means.astype(np.float32))  # some are computed
     elif census.links:
         numbers.append(census.links.position)
-    texts = [response.kind, *rows.design.names, *map(label_text, areas.labels)]
+    texts = [
+        "boxcox" if response.chosen else response.kind,
+        *rows.design.names,
+        *map(label_text, areas.labels),
+    ]
     for name in ("stratum", "psu", "cluster"):  # data with no design keep their digest
         if (codes := getattr(units, name)) is not None:
             texts.append(name)

@@ -109,14 +109,14 @@ class Information:
                 "A mixture variance would collapse to 0, and the posterior is improper: the "
                 f"regression can fit {self.exact_fits:,} more responses exactly than its "
                 "parameters account for, as with many zeros, tied or coarsely rounded values. "
-                f'Model the zeros separately, use model="dg", or {_remedy(lacking)}.'
+                f'Add terms.Zeros(), use model="dg", or {_remedy(lacking)}.'
             )
         return None
 
 
 def _remedy(names: list[str]) -> str:
     example = ", ".join(f'"{name}": pm.InverseGamma.dist(a, b)' for name in names)
-    return f"give proper priors with priors={{{example}}}"
+    return f'give proper priors with priors={{{example}}}. Or use model="auto", which has its own'
 
 
 def _largest_ties(area: Ints, key: Floats | Ints) -> int:

@@ -11,7 +11,9 @@ def test_three_more_areas_than_area_level_columns():
     sample, means = (t.assign(z=t["area"] ** 2.0) for t in simulated_tables(m=4))
     assert from_tables(sample, means)._survey.information.r == 1
     with pytest.raises(sae.DataError, match="improper.*4 areas.*2 design columns.*priors="):
-        from_tables(sample, means, "y ~ x + z")
+        from_tables(sample, means, "y ~ x + z", check_propriety=True)
+    with pytest.raises(sae.DataError, match='improper.*4 areas.*priors=.*model="auto"'):
+        quick(from_tables(sample, means, "y ~ x + z"))
 
 
 def test_three_more_rows_than_columns():
@@ -21,20 +23,20 @@ def test_three_more_rows_than_columns():
     )
     means = sample.groupby("area").mean().assign(N=9)
     with pytest.raises(sae.DataError, match="improper"):
-        from_tables(sample, means, "y ~ a + b + c")
+        quick(from_tables(sample, means, "y ~ a + b + c"))
 
 
 def test_some_areas_may_have_one_unit_but_not_all():
     sample, means = simulated_tables(n=2)
     assert quick(from_tables(sample.drop(range(0, 40, 2)), means)).estimates()["n"].min() == 1
     with pytest.raises(sae.DataError, match="every area has one sampled unit"):
-        simulated(n=1)
+        quick(simulated(n=1))
 
 
 def test_an_exact_fit_is_refused():
     sample, means = simulated_tables()
     with pytest.raises(sae.DataError, match="fit the response exactly"):
-        from_tables(sample.assign(y=2 * sample["x"] + sample["area"] ** 2), means)
+        quick(from_tables(sample.assign(y=2 * sample["x"] + sample["area"] ** 2), means))
 
 
 COLLAPSING = {
@@ -58,7 +60,7 @@ def test_a_collapsing_variance_is_refused_for_mixtures_alone(case):
 
 
 def test_proper_priors_are_the_remedy():
-    data = from_tables(*simulated_tables(m=3), check_propriety=False)
+    data = from_tables(*simulated_tables(m=3))
     with pytest.raises(sae.DataError, match="improper"):
         quick(data)
     assert quick(
