@@ -26,6 +26,7 @@ from .exporting.tables import export as export
 from .fitting import Fit as Fit
 from .fitting import fit as fit
 from .fitting import load as load
+from .models.factories import auto_model as auto_model
 from .models.factories import cdm_model as cdm_model
 from .models.factories import dg_model as dg_model
 from .models.factories import gdm_model as gdm_model
@@ -35,3 +36,4 @@ from .tables.files.location import TableFile as TableFile
 from .tables.reading import read_table as read_table
 
 __version__: str
+from .structure.choices import Choices as Choices

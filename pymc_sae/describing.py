@@ -41,6 +41,7 @@ def facts(run: Run) -> dict[str, str]:
     listed = {
         "Formula": data.formula,
         "Model": f"{spec.title}: {spec.law.words}",
+        "Scale": data.response.written * (spec.automatic or data.response.chosen),
         "Terms": ", ".join(map(repr, run.structure.terms)),
         "Weights": "in the likelihood" * run.structure.weighted,
         "Priors": "; ".join(f"{name} ~ {prior.text}" for name, prior in spec.priors.items()),
@@ -65,9 +66,9 @@ def provenance(run: Run) -> dict[str, str]:
     return {**facts(run), **tuning, "Software": software}
 
 
-def _caption(run: Run) -> str:
-    if run.data.response.kind == "identity":
-        return "theta, with 90% intervals"
+def _caption(run: Run, estimates: pd.DataFrame) -> str:
+    if (target := estimates.attrs["target"]) != "theta" or run.data.response.kind == "identity":
+        return f"{target}, with 90% intervals"
     return f"theta on the {run.data.response.kind} scale, with 90% intervals"
 
 
@@ -81,7 +82,9 @@ def as_text(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame) -> str:
     """Lay out a fit for the terminal."""
     lines = [f"{name + ':':8} {text}" for name, text in facts(run).items()]
     table = estimates.to_string(max_rows=_SHOWN_ROWS, float_format=_number)
-    return printable("\n".join([*lines, repr(diagnostics), "", f"{_caption(run)}:", table]))
+    return printable(
+        "\n".join([*lines, repr(diagnostics), "", f"{_caption(run, estimates)}:", table])
+    )
 
 
 def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame) -> str:
@@ -90,7 +93,9 @@ def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame) -> str:
         f"<strong>{name}:</strong> {escape(text)}" for name, text in facts(run).items()
     )
     table = estimates.to_html(max_rows=_SHOWN_ROWS, float_format=_number, border=0)
-    return literal_html(f"<p>{lines}</p>{diagnostics._repr_html_()}<p>{_caption(run)}:</p>{table}")
+    return literal_html(
+        f"<p>{lines}</p>{diagnostics._repr_html_()}<p>{_caption(run, estimates)}:</p>{table}"
+    )
 
 
 def decimals_for(span: float) -> int:

@@ -33,10 +33,12 @@ from pymc_sae.estimation.sample_errors import USUAL_CUT, checked_cut
 from pymc_sae.estimation.set_aside import note_set_aside
 from pymc_sae.estimation.targets import Target, as_targets
 from pymc_sae.models.resolving import resolve_model
+from pymc_sae.models.spec import usual_target
 from pymc_sae.sampling.convergence import Diagnostics, diagnose
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS, Run
 from pymc_sae.storage.netcdf import Saved, read_fit, write_fit
+from pymc_sae.structure.choices import Choices
 from pymc_sae.tables.source import CHUNK_ROWS
 
 
@@ -64,8 +66,13 @@ class Fit:
 
     @property
     def model(self) -> str:
-        """``"dg"``, ``"cdm"`` or ``"gdm"``."""
-        return self._run.law.name
+        """``"auto"``, ``"dg"``, ``"cdm"`` or ``"gdm"``."""
+        return self._run.spec.name
+
+    @property
+    def choices(self) -> Choices:
+        """What was chosen from the data, and why. It prints in words, and has a ``table``."""
+        return Choices(self._run.spec.choices)
 
     @property
     def sampler(self) -> str:
@@ -112,7 +119,7 @@ class Fit:
 
     def estimates(
         self,
-        target: Any = "theta",
+        target: Any = None,
         *,
         by: By = None,
         benchmark: Any = None,
@@ -132,12 +139,14 @@ class Fit:
             ``"theta"`` (on the model's scale), ``"geometric_mean"`` (for a log response),
             ``"mean"`` or ``"total"`` (of the finite population, on the original scale), an
             indicator from `indicators`, or any ``f(y, weights) -> float``. Several targets share
-            one pass over the census.
+            one pass over the census. By default, the mean for ``"auto"`` and theta for the rest.
         by : str or OVERALL, optional
             A column of the population table, to estimate its groups in place of the areas.
-        benchmark : float, pandas.Series or "direct", optional
-            What the weighted estimates must add up to: the overall value, a value for each group
-            of the column that names the Series' index, or the sample's own direct estimate.
+        benchmark : float, pandas.Series, pandas.DataFrame or "direct", optional
+            An exact overall value, or a Series of them whose index is named after a grouping
+            column. A table from `direct`, or ``"direct"`` for the whole population, is matched
+            with its sampling error. Any other DataFrame with ``estimate`` and ``sd`` holds
+            independent figures, which are weighed against the model.
         ci_prob : float
             The probability of the equal-tailed interval.
         max_draws : int, optional
@@ -151,7 +160,8 @@ class Fit:
             Whether to show the progress of a pass over the census.
         errors : {"model", "sample"}, optional
             Where an unsampled unit's error comes from: the fitted error law, or the sample's own
-            errors, weighted by the survey weights. The named models use the law by default.
+            errors, weighted by the survey weights. By default ``"auto"`` uses those, and the
+            named models use the law.
         error_cut : float or None
             With sample errors, a unit whose error is beyond this many robust SDs is taken for a
             mistake: its error is cut there, and its value is predicted. ``attrs["set_aside"]``
@@ -165,6 +175,7 @@ class Fit:
             SD, ``estimate`` is the median and ``sd`` comes from quantiles, and
             ``attrs["note"]`` says so.
         """
+        target = usual_target(self.model, self._run.data) if target is None else target
         request = Request.checked(
             target, by, benchmark, max_draws, executor, chunk_size, progressbar
         )
@@ -176,7 +187,7 @@ class Fit:
 
     def draws(
         self,
-        target: Any = "theta",
+        target: Any = None,
         *,
         by: By = None,
         benchmark: Any = None,
@@ -192,13 +203,14 @@ class Fit:
         Parameters
         ----------
         target, by, benchmark, max_draws, executor, chunk_size, progressbar, errors, error_cut
-            As in `estimates`, except that ``benchmark`` must be an outside figure.
+            As in `estimates`.
 
         Returns
         -------
         xarray.DataArray
             With dimensions ``(chain, draw, area)``. With ``by``, ``area`` holds the groups.
         """
+        target = usual_target(self.model, self._run.data) if target is None else target
         request = Request.checked(
             target, by, benchmark, max_draws, executor, chunk_size, progressbar
         )
@@ -301,13 +313,18 @@ class Fit:
         groups = {**posterior_groups(self._run), **(self._unit_groups if microdata else {})}
         write_fit(path, self._run, groups, self._usual.finite_means(), microdata)
 
-    def __repr__(self) -> str:
+    def _shown(self) -> pd.DataFrame:
+        """Give the default estimates, unless they need a census that a loaded fit lacks."""
+        data = self._run.data
+        absent = data.has_census and data.census is None
         with without_notices():
-            return describing.as_text(self._run, self.diagnostics, self.estimates())
+            return self.estimates("theta" if absent else None, progressbar=False)
+
+    def __repr__(self) -> str:
+        return describing.as_text(self._run, self.diagnostics, self._shown())
 
     def _repr_html_(self) -> str:
-        with without_notices():
-            return describing.as_html(self._run, self.diagnostics, self.estimates())
+        return describing.as_html(self._run, self.diagnostics, self._shown())
 
 
 def fit(
@@ -333,8 +350,9 @@ def fit(
     ----------
     data : SAEData
         From `prepare`.
-    model : {"gdm", "cdm", "dg"} or pymc.Model
-        A name, or a model from `gdm_model`, `cdm_model` or `dg_model`, edited or not.
+    model : {"gdm", "auto", "cdm", "dg"} or pymc.Model
+        A name, or a model from a factory such as `gdm_model`, edited or not. ``"auto"`` chooses
+        the scale and the terms, and is the most accurate on real populations.
     sampler : {"nuts", "gibbs", "exact"}
         ``"exact"`` gives independent draws, for DG alone.
     draws : int, optional
@@ -348,7 +366,7 @@ def fit(
     progressbar : bool
         Whether to show progress.
     priors : dict, optional
-        For a model given by name: proper priors, as in `gdm_model`.
+        For a named model other than ``"auto"``: proper priors, as in `gdm_model`.
     terms : list, optional
         For a model given by name: what it has beyond the formula, from `terms`.
     weighted : bool

@@ -162,6 +162,11 @@ def _worst(table: pd.DataFrame, count: int) -> list[str]:
     ]
 
 
+def _unedited_title(run: Run) -> str:
+    """Name the model that an edited one came from."""
+    return replace(run.spec, altered=False, additions=()).title
+
+
 def _verdict(run: Run, table: pd.DataFrame, unconverged: dict[str, str]) -> tuple[str, list[str]]:
     failed = table[~table["ok"]]
     if unconverged:
@@ -187,7 +192,7 @@ def _verdict(run: Run, table: pd.DataFrame, unconverged: dict[str, str]) -> tupl
         added = f" (it adds {listing(run.spec.additions)})" if run.spec.additions else ""
         points.append(
             f"The model was edited{added}, and was compared with the unedited "
-            f"{run.law.title} model that it came from. A difference may be the edit's "
+            f"{_unedited_title(run)} model that it came from. A difference may be the edit's "
             "effect."
         )
     if run.sampler == "gibbs":

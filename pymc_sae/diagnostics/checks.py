@@ -243,7 +243,8 @@ def check_model(fit: "Fit") -> ModelCheck:
         checks["weights"] = _weights_check(score)
     table = pd.DataFrame(checks.values(), pd.Index(checks, name="check"))
     table["ok"] = table["p_value"] >= _LEVEL
-    if "weights" in checks and run.structure.weighted:  # they may matter, but are not ignored
+    if "weights" in checks and (run.structure.weighted or run.spec.usual_errors == "sample"):
+        # They may matter, but they are not ignored.
         table.loc["weights", "ok"] = True
     findings = table.pop("finding")
     return ModelCheck(table, tuple(findings[~table["ok"]]))

@@ -67,7 +67,7 @@ def _benchmarked(
     predictor: Predictor, target: Target, areas: Predicted, groups: Grouping, figures: Figures
 ) -> _Answer:
     run = predictor.run
-    bounds = target.bounds(run.data.response.least)
+    bounds = target.bounds(max(run.data.response.least, run.structure.least))
     constraint = Constraint(figures, predictor.weights(target), bounds, run.settings.seed)
     # Where a figure holds the areas, means are reported: they add up, and the figure bounds them.
     held = ~np.isnan(figures.values) & (figures.same_survey | (figures.sd == 0))

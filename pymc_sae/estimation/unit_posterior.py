@@ -89,7 +89,6 @@ def posterior_for_units(
     if errors and structure.presence:
         shifts = errors.odds_shifts(draws, numbers)
     mean, spread, presence = (own.stacked(draws.flat) for own in _sums(structure))
-    least, most = structure.limits
     centre, tail = _normal_tables()
     return Posterior(
         mean,
@@ -103,7 +102,7 @@ def posterior_for_units(
         table,
         (starts[:, None] + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)).ravel(),
         (power, response.offset, response.factor, response.shift),
-        (max(least, 0.0) if structure.presence else least, most),
+        (structure.least, structure.limits[1]),
         centre,
         tail,
     )

@@ -12,7 +12,7 @@ from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.assembling import build_model
-from pymc_sae.models.resolving import specify
+from pymc_sae.models.resolving import specify, specify_automatic
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.structure.laws import Contaminated, GeneralMixture, Law, Normal
 
@@ -114,6 +114,29 @@ def gdm_model(
     return _checked_model(GeneralMixture(), data, parameterization, priors, terms, weighted)
 
 
+def auto_model(
+    data: SAEData, *, terms: Sequence[Any] | None = None, weighted: bool = False
+) -> pm.Model:
+    """Build the automatic model: a chosen scale, GDM's errors, and every term that can serve.
+
+    All its priors are proper, and it is in whitened coordinates.
+
+    Parameters
+    ----------
+    data : SAEData
+        From `prepare`.
+    terms, weighted
+        As in `fit`. The terms are added to those that it chooses.
+
+    Returns
+    -------
+    pymc.Model
+        With the variables of `gdm_model` and those of its terms. Passed to `fit`, edited or not, it
+        gives a fit that has ``choices``.
+    """
+    return _marked_model(*specify_automatic(survey_of(data), terms, weighted))
+
+
 @dataclass(frozen=True)
 class _Origin:
     """A model as it left its factory."""
@@ -180,9 +203,9 @@ def inspect_model(model: Any, data: Survey) -> tuple[ModelSpec, Survey]:
     origin = getattr(model, "sae_origin", None)
     if not isinstance(origin, _Origin):
         raise DataError(
-            'model must be "dg", "cdm", "gdm", or a pm.Model from sae.dg_model, sae.cdm_model or '
-            "sae.gdm_model. Edit such a model inside `with model:`; a copy, as pm.do makes, can be "
-            "sampled with pm.sample."
+            'model must be "auto", "dg", "cdm", "gdm", or a pm.Model from sae.dg_model, '
+            "sae.cdm_model, sae.gdm_model or sae.auto_model. Edit such a model inside "
+            "`with model:`; a copy, as pm.do makes, can be sampled with pm.sample."
         )
     if origin.data.digest != data.digest or any(
         array.get_value(borrow=True) is not value for array, value in origin.arrays

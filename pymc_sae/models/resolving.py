@@ -5,7 +5,8 @@ from typing import Any
 from pymc_sae._runtime.text import choose, truth_value
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.models.spec import KINDS, ModelSpec
+from pymc_sae.models.spec import AUTOMATIC, MODELS, ModelSpec
+from pymc_sae.structure.automatic import automatic_structure, formula_choices
 from pymc_sae.structure.building import build_structure, check_terms
 from pymc_sae.structure.laws import LAWS, Law
 
@@ -25,7 +26,14 @@ def specify(
         checked = check_priors(law, priors, len(data.coefs))
     if problem := structure.problem(checked):
         raise DataError(problem)
-    return ModelSpec(structure, checked), data
+    return ModelSpec(structure, checked, choices=formula_choices(data)), data
+
+
+def specify_automatic(data: Survey, terms: Any, weighted: bool) -> tuple[ModelSpec, Survey]:
+    """Build the automatic model, with any further terms."""
+    more, weighted = check_terms(terms), truth_value("weighted", weighted)
+    structure, data, choices = automatic_structure(data, more, weighted)
+    return ModelSpec(structure, automatic=True, choices=choices), data
 
 
 def resolve_model(
@@ -33,7 +41,13 @@ def resolve_model(
 ) -> tuple[ModelSpec, Survey]:
     """Check a model's name with its options, or a model object. Also give its view of the data."""
     if isinstance(model, str):
-        return specify(data, LAWS[choose("model", model, KINDS)], priors, terms, weighted)
+        if (name := choose("model", model, MODELS)) != AUTOMATIC:
+            return specify(data, LAWS[name], priors, terms, weighted)
+        if priors is not None:
+            raise DataError(
+                "The automatic model has proper priors of its own, and takes no others."
+            )
+        return specify_automatic(data, terms, weighted)
     from pymc_sae.models.factories import inspect_model
 
     given = {"priors": priors is not None, "terms": terms is not None, "weighted": weighted}

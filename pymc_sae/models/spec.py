@@ -3,10 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from pymc_sae.data.survey import Survey
+from pymc_sae.structure.choices import Choice
 from pymc_sae.structure.laws import LAWS, Law
 from pymc_sae.structure.model import Structure
 
+AUTOMATIC = "auto"
 KINDS = tuple(LAWS)
+MODELS = (*KINDS, AUTOMATIC)
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,8 @@ class ModelSpec:
     altered: bool = False  # the edits change the posterior, unlike a Deterministic
     pymc_model: Any = None  # the user's own, when stock code cannot stand in for it
     parameterization: str = "whitened"
+    automatic: bool = False
+    choices: tuple[Choice, ...] = ()
 
     @property
     def law(self) -> Law:
@@ -36,9 +44,14 @@ class ModelSpec:
         return self.structure.main.law
 
     @property
+    def name(self) -> str:
+        """The model's name, as `fit` takes it."""
+        return AUTOMATIC if self.automatic else self.law.name
+
+    @property
     def usual_errors(self) -> str:
         """What predictions draw their errors from, unless the user says."""
-        return "model"
+        return "sample" if self.automatic else "model"
 
     @property
     def scalars(self) -> tuple[str, ...]:
@@ -49,4 +62,9 @@ class ModelSpec:
     def title(self) -> str:
         """The model's name for people."""
         edited = " (edited)" if self.altered or self.additions else ""
-        return f"{self.law.title}{edited}"
+        return f"{'Automatic' if self.automatic else self.law.title}{edited}"
+
+
+def usual_target(model: str, data: Survey) -> str:
+    """Name what is estimated unless the user says. A mean needs the areas' sizes."""
+    return "mean" if model == AUTOMATIC and not np.isnan(data.areas.size).any() else "theta"

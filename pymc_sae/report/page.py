@@ -235,6 +235,7 @@ def write_report(
         units=_units(fit) if microdata else None,
         parameters=_parameters(fit),
         law=run.law.method,
+        choices=words_of(fit.choices) if run.spec.choices else None,
         weighted=run.structure.weighted,
         sample_errors="set_aside" in table.attrs,
         terms=[]

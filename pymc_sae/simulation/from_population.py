@@ -21,6 +21,7 @@ from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.targets import as_target
 from pymc_sae.formulas.covariates import find_levels
 from pymc_sae.formulas.formula import parse_formula
+from pymc_sae.models.spec import AUTOMATIC
 from pymc_sae.simulation.checkpoint import Checkpoint
 from pymc_sae.simulation.replicating import Record, attempt_fit, check_methods, run_tasks, tabulated
 from pymc_sae.simulation.sample_designs import OwnDesign, StagedDesign, allocate
@@ -46,7 +47,9 @@ class _Design:
     models: list[str]
     sampler: str
 
-    def prepared(self, formula: str, sample: pd.DataFrame, check_propriety: bool = True) -> SAEData:
+    def prepared(
+        self, formula: str, sample: pd.DataFrame, check_propriety: bool = False
+    ) -> SAEData:
         with without_notices():
             return prepare(
                 formula,
@@ -77,7 +80,7 @@ def _replicate(
 ) -> list[Record]:
     sample = design.sample(plan, np.random.default_rng(stream(seed, "sample", replication)))
     shared = {"replication": replication, "truth": truth}
-    plain = design.prepared(design.plain_formula, sample, check_propriety=False)
+    plain = design.prepared(design.plain_formula, sample)
     survey = tabulated(lambda p: direct(plain, design.target, ci_prob=p))
     records = [{**shared, "case": "none", "model": "direct", "status": "ok", **survey}]
     for formula in design.formulas:
@@ -141,7 +144,6 @@ def _with_design_codes(design: _Design, cluster: Any, strata: list[str]) -> pd.D
             census=table[list(map(source.find, design.area))],
             cluster=cluster,
             strata=strata or None,
-            check_propriety=False,
         )
         codes[_CLUSTER] = survey_of(whole).units.psu
     return table.assign(**codes)
@@ -249,7 +251,7 @@ def design_based(
         index that it was given, and their weights. ``strata`` and ``cluster`` then only describe
         the sample to `prepare`.
     models : str or sequence of str
-        The models to fit with each formula.
+        The models to fit with each formula. ``"auto"`` may be among them.
     target : str, Indicator or callable
         ``"mean"``, ``"total"`` or an indicator, as in `Fit.estimates`.
     census_weights : str, optional
@@ -284,7 +286,11 @@ def design_based(
         table, areas, census_weights, formulas, target, *check_methods(models, sampler)
     )
     # A formula that fails on the whole population is an error now, not a hundred failed fits.
-    wholes = [design.prepared(formula, table.assign(**{_WEIGHT: 1.0})) for formula in formulas]
+    needs_propriety = AUTOMATIC not in design.models
+    wholes = [
+        design.prepared(formula, table.assign(**{_WEIGHT: 1.0}), needs_propriety)
+        for formula in formulas
+    ]
     truth = direct(wholes[0], target)["estimate"].tolist()
     with without_notices():
         table = _with_design_codes(design, cluster, layers)

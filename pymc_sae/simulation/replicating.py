@@ -14,11 +14,11 @@ from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
 from pymc_sae.models.resolving import resolve_model
-from pymc_sae.models.spec import KINDS
+from pymc_sae.models.spec import MODELS
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS
 from pymc_sae.simulation.checkpoint import Checkpoint
-from pymc_sae.structure.laws import LAWS
+from pymc_sae.structure.laws import Normal
 
 Record = dict[str, Any]  # one fit's outcome, in plain values that JSON holds
 
@@ -28,9 +28,9 @@ _FIRST_DRAWS = 2000  # fewer than one fit's default: a study averages the Monte 
 def check_methods(models: str | Sequence[str], sampler: str) -> tuple[list[str], str]:
     """Check a study's models and sampler."""
     names = [models] if isinstance(models, str) else models
-    kinds = list(dict.fromkeys(choose("models", name, KINDS) for name in names))
+    kinds = list(dict.fromkeys(choose("models", name, MODELS) for name in names))
     sampler = choose("sampler", sampler, SAMPLERS)
-    if not kinds or (sampler == "exact" and any(LAWS[kind].is_mixture for kind in kinds)):
+    if not kinds or (sampler == "exact" and kinds != [Normal.name]):
         raise DataError('A study needs at least one model, and sampler="exact" serves "dg" alone.')
     return kinds, sampler
 

@@ -90,7 +90,7 @@ def write_fit(
     tree.attrs = {
         VERSION_ATTRIBUTE: FORMAT_VERSION,
         "formula": run.data.formula,
-        "model": run.law.name,
+        "model": run.spec.name,
         "sampler": run.sampler,
         "random_seed": str(run.settings.seed),
         "versions": json.dumps(run.versions),

@@ -11,11 +11,12 @@ import xarray as xr
 from pymc_sae.data.propriety import Information
 from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.formulas.response import Response
-from pymc_sae.models.spec import ModelSpec, Prior
+from pymc_sae.models.spec import AUTOMATIC, ModelSpec, Prior
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import SAMPLERS, Run
 from pymc_sae.storage.structures import describe_structure, restore_structure
 from pymc_sae.structure.building import plain_structure
+from pymc_sae.structure.choices import Choice
 from pymc_sae.structure.laws import LAWS
 from pymc_sae.tables.labels import label_text
 
@@ -74,7 +75,8 @@ def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, xr.Dat
         "has_census": data.has_census,
         "areas": _index_record(areas.labels),
         "groupings": areas.groupings,
-        "model": spec.law.name,
+        "model": spec.name,
+        "choices": spec.choices,
         "parameterization": spec.parameterization,
         "priors": {
             name: {"text": p.text, "inverse_gamma": p.inverse_gamma}
@@ -181,5 +183,7 @@ def restore(
         record["altered"],
         None,
         record["parameterization"],
+        record["model"] == AUTOMATIC,
+        tuple(Choice(*own) for own in record.get("choices", ())),
     )
     return data, spec, Settings(**record["settings"]), record

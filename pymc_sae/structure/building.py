@@ -100,14 +100,14 @@ def _presence(terms: Sequence[Term], added: AddedColumns, rows: Ints, prefix: st
     return Part(Bernoulli(), Sum(_distinct(blocks, prefix)), scale=_LOG_ODDS_SCALE)
 
 
-def _check_zeros(term: Term, survey: Survey) -> None:
+def _check_zeros(term: Term, survey: Survey, proper: bool) -> None:
     units = survey.units
     if (negative := units.raw < 0).any():
         raise DataError(
             f"Cannot use {term!r}. The response is negative in "
             f"{counted(int(negative.sum()), 'row')} ({listing(units.index[negative])})."
         )
-    if not units.raw.any():
+    if not (proper or units.raw.any()):
         raise DataError(f"Cannot use {term!r}. The response is 0 in every row.")
 
 
@@ -140,7 +140,7 @@ def build_structure(
         if splitter is None:
             amount = _amount(law, every, added, rows, proper)
         else:
-            _check_zeros(splitter, survey)
+            _check_zeros(splitter, survey, proper)
             if not np.isin(raw, (0, 1)).all():
                 amount = _amount(law, every, added, rows[raw[rows] > 0], proper)
             presence = _presence(every, added, rows, _PRESENCE * (amount is not None))

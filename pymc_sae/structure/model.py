@@ -121,6 +121,11 @@ class Structure:
         return (*(block.name for block in self.blocks), *self.scalars)
 
     @property
+    def least(self) -> float:
+        """The least response that may be predicted, whatever the transform allows."""
+        return max(self.limits[0], 0.0) if self.presence else self.limits[0]
+
+    @property
     def is_plain(self) -> bool:
         """Whether this is one of the paper's models as it stands, which has samplers of its own."""
         return self.averages is None

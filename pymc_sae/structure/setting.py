@@ -9,7 +9,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.text import quoted
 from pymc_sae.data.added_columns import AddedColumn, population_levels, sample_values
-from pymc_sae.data.basis import centring
+from pymc_sae.data.basis import ridge
 from pymc_sae.data.robust import winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
@@ -94,9 +94,7 @@ class Setting:
     @cached_property
     def pilot(self) -> Floats:
         """Coefficients of the design columns, from a quick ridge regression."""
-        scaled, transform = centring(self.rows.x)
-        precision = scaled.T @ scaled + np.eye(scaled.shape[1])
-        return transform @ np.linalg.solve(precision, scaled.T @ (self.y - self.y.mean()))
+        return ridge(self.rows.x, self.y)
 
     def name_of(self, position: int) -> str:
         """Name a column of `Rows`."""

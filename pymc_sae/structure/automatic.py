@@ -1,0 +1,209 @@
+"""The automatic model: one scale, and every term that the data can serve."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.text import counted, listing
+from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae.data.basis import ridge
+from pymc_sae.data.robust import winsorised
+from pymc_sae.data.scale_choice import Scale, choose_scale
+from pymc_sae.data.survey import Survey
+from pymc_sae.formulas.formula import parse_formula
+from pymc_sae.structure.blocks import Term
+from pymc_sae.structure.building import build_structure
+from pymc_sae.structure.choices import Choice
+from pymc_sae.structure.laws import GeneralMixture
+from pymc_sae.structure.model import Structure
+from pymc_sae.structure.population import canonical_rows
+from pymc_sae.structure.reshaping import Reshaping
+from pymc_sae.structure.terms.area_means import AreaMeans
+from pymc_sae.structure.terms.area_slope import AreaSlope
+from pymc_sae.structure.terms.area_spread import AreaSpread
+from pymc_sae.structure.terms.interactions import Interactions
+from pymc_sae.structure.terms.smooth import Smooth
+from pymc_sae.structure.terms.spread import Spread
+from pymc_sae.structure.terms.zeros import Zeros
+from pymc_sae.structure.views import blurred, rescaled
+
+_MANY_ZEROS = 0.05
+_SKEWED = 1.0
+_MOST_SMOOTHS = 12
+_MARGIN = 0.1  # of a covariate's range in the sample: how far beyond it a census value counts
+_HEADROOM = 0.25  # of the response's range on the model's scale: how far above it predictions go
+
+
+def _log_shifts(survey: Survey) -> dict[int, float]:
+    """Give the c of log(x + c) for each skewed, non-negative column that the formula has plain."""
+    plain, shifts = parse_formula(survey.formula).columns, {}
+    for k, column in enumerate(survey.units.x.T):
+        if survey.coefs[k] in plain and column.min() >= 0 and len(np.unique(column)) > 8:
+            column = np.sort(column)
+            if stats.skew(column / column[-1]) > _SKEWED:
+                shifts[k] = 0.0 if column[0] else float(np.quantile(column[column > 0], 0.1))
+    return shifts
+
+
+def _reshaping(x: Floats, shifts: dict[int, float]) -> Reshaping:
+    low, high, shift = x.min(axis=0), x.max(axis=0), np.full(x.shape[1], np.nan)
+    low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    for k, c in shifts.items():
+        ends = np.array([x[:, k].min(), x[:, k].max()]) + c
+        low[k], high[k] = ends * (ends[1] / ends[0]) ** np.array([-_MARGIN, _MARGIN]) - c
+        shift[k] = c
+    return Reshaping(low, high, shift)
+
+
+def _smooths(survey: Survey, rows: Ints) -> list[Term]:
+    """Give a smooth of each design column of many values, or of those with the largest effects."""
+    x, plain = survey.units.x[rows], parse_formula(survey.formula).columns
+    usable = [
+        k
+        for k, name in enumerate(survey.coefs)
+        # The columns of a product or of a spline have their shape from the formula.
+        if len(np.unique(x[:, k])) > 4 and (name in plain or not set(name) & set(":["))
+    ]
+    strength = np.abs(ridge(x, winsorised(survey.units.y[rows])) * x.std(axis=0))
+    chosen = sorted(usable, key=lambda k: -strength[k])[:_MOST_SMOOTHS]
+    return [Smooth(survey.coefs[k]) for k in sorted(chosen)]
+
+
+def _limits(survey: Survey, rows: Ints) -> tuple[float, float]:
+    raw, y = survey.units.raw, survey.units.y[rows]
+    if np.isin(raw, (0, 1)).all():
+        return 0.0, 1.0
+    least = 0.0 if raw.min() >= 0 else -np.inf
+    if not survey.has_census:
+        return least, np.inf
+    return least, float(survey.response.inverse(y.max(keepdims=True) + _HEADROOM * np.ptp(y))[0])
+
+
+def _scale_choices(scale: Scale) -> list[Choice]:
+    """Explain a chosen transform."""
+    response = scale.response
+    reason = "No Box-Cox transform fits clearly better."
+    if response.kind != "identity":
+        reason = (
+            "Among Box-Cox powers from 0 to 1 and shifts of the response, this fits best: its log "
+            f"likelihood is {scale.gain:,.0f} above that of the response as it stands."
+        )
+    if scale.wild:
+        reason += f" {counted(scale.wild, 'wild value')} had no say."
+    return [Choice("scale", response.written, reason, "Box-Cox power", response.power)]
+
+
+def formula_choices(survey: Survey) -> tuple[Choice, ...]:
+    """Explain what `prepare` chose for a formula with ``boxcox(y)``."""
+    if not (response := survey.response).chosen:
+        return ()
+    reason = (
+        "Among Box-Cox powers from 0 to 1 and shifts of the response, none fits clearly better."
+    )
+    return (Choice("scale", response.written, reason, "Box-Cox power", response.power),)
+
+
+def _term_choice(structure: Structure) -> Choice:
+    used = {block.term for block in structure.blocks}
+    return Choice(
+        "terms",
+        ", ".join(repr(term) for term in structure.terms if term in used) or "none",
+        "They let effects curve and interact, let an area's averages speak for it, and let slopes "
+        "and spread differ. Each is shrunk toward no effect, so those not needed cost little.",
+        "coefficients beyond the formula's",
+        sum(block.size for block in structure.blocks) - len(structure.main.mean.dense[0].labels),
+    )
+
+
+def _other_choices(
+    structure: Structure, survey: Survey, shifts: dict[int, float], coefs: Sequence[str]
+) -> list[Choice]:
+    units, made = survey.units, []
+    if structure.presence:
+        share = float((units.raw == 0).mean())
+        chosen = "a model of their own" if structure.amount else "a logistic model alone"
+        reason = f"{share:.0%} of the responses are 0."
+        reason += "" if structure.amount else " The rest are 1, so a mean is a proportion."
+        made.append(Choice("zeros", chosen, reason, "share of zeros", share))
+    if shifts:
+        logs = [survey.coefs[k] for k in shifts]
+        reason = f"The sample is skewed to the right in {listing((coefs[k] for k in shifts), 20)}."
+        made.append(Choice("logs", listing(logs, 20, quote=False), reason, "columns", len(logs)))
+    made.append(_term_choice(structure))
+    if survey.clusters is not None:
+        reason = "Units of one cluster are alike, so they say less than as many scattered ones."
+        made.append(Choice("clusters", "an effect each", reason, "clusters", len(survey.clusters)))
+    if structure.amount:
+        weighted = " and weighted by the survey weights" * (units.weight is not None)
+        reason = (
+            "The mixture keeps wild values out of the coefficients. Other units are predicted with "
+            f"the sample's own errors, bounded{weighted}."
+        )
+        made.append(Choice("errors", "a mixture of two normals", reason))
+        rows = units.raw > 0 if structure.presence else slice(None)
+        tied = 1 - len(np.unique(units.raw[rows])) / len(units.raw[rows])
+        if tied > _MANY_ZEROS:
+            reason = f"{tied:.0%} of the responses repeat another, as rounded values do."
+            made.append(Choice("ties", "a floor under the errors", reason, "share repeated", tied))
+    if survey.has_census:
+        reason = "A census unit beyond the sample's range is predicted as if near its edge."
+        made.append(Choice("extrapolation", "held in", reason))
+    else:
+        reason = (
+            "Area means cannot serve them. A census would add a choice of scale, curves, "
+            "interactions and a model of zeros, and targets such as poverty rates."
+        )
+        made.append(Choice("left out", "what is not linear", reason))
+    return made
+
+
+def automatic_structure(
+    survey: Survey, more_terms: Sequence[Term] = (), weighted: bool = False
+) -> tuple[Structure, Survey, tuple[Choice, ...]]:
+    """Choose the model. Also give the data as it sees them, and the choices with their reasons."""
+    units, coefs, census = survey.units, survey.coefs, survey.has_census
+    raw, rows = units.raw, canonical_rows(survey)
+    is_binary = bool(np.isin(raw, (0, 1)).all())
+    many_zeros = bool(raw.min() == 0 and (raw == 0).mean() > _MANY_ZEROS)
+    splits = census and (is_binary or many_zeros or any(own.splits_zeros for own in more_terms))
+    rows = rows[raw[rows] > 0] if splits and not is_binary and raw.any() else rows
+
+    made, response, reshaping, shifts = [], survey.response, None, {}
+    with single_threaded_blas:
+        if census:
+            shifts, is_free = _log_shifts(survey), response.kind == "identity" or response.chosen
+            scale = choose_scale(
+                response.column if is_free and not is_binary else response,
+                raw[rows],
+                units.x[rows],
+                np.argsort(survey.areas.by_label)[units.area[rows]],
+                least=float(
+                    raw[rows].min() if raw[rows].min() > 0 else min(winsorised(raw[rows]).min(), 0)
+                ),
+                logs={k: np.log(units.x[rows, k] + c) for k, c in shifts.items()},
+            )
+            shifts = {
+                k: c for (k, c), keep in zip(shifts.items(), scale.logged, strict=True) if keep
+            }
+            response, reshaping = scale.response, _reshaping(units.x, shifts)
+            if is_free and not is_binary:
+                made += _scale_choices(scale)
+        if not made and not is_binary:
+            reason = (
+                "The formula names it."
+                if response.kind != "identity"
+                else "Area means serve no other."
+            )
+            made.append(Choice("scale", response.written, reason, "Box-Cox power", response.power))
+        survey = blurred(rescaled(survey, response, reshaping), splits)
+        terms: list[Term] = [*_smooths(survey, rows), Interactions()] if census else []
+    terms += [AreaMeans(), AreaSlope(), Spread(), AreaSpread(), *[Zeros()] * splits]
+    terms = list(dict.fromkeys([*terms, *more_terms]))
+    structure, survey = build_structure(
+        survey, GeneralMixture(), terms, weighted=weighted, proper=True, reshaping=reshaping
+    )
+    structure = replace(structure, limits=_limits(survey, rows))
+    return structure, survey, (*made, *_other_choices(structure, survey, shifts, coefs))
