@@ -13,7 +13,7 @@ FILE_OPTIONS: dict[str, dict[str, Any]] = {
     "header-row": {"metavar": "N", "type": int, "help": "the row of column names, from 1"},
 }
 FILE_ROLES = ("sample", "means", "census")
-_MODELS = ("dg", "cdm", "gdm")
+_MODELS = ("auto", "dg", "cdm", "gdm")
 
 _EXAMPLES = {
     "fit": """pymc-sae fit --formula "corn_hectares ~ corn_pixels + soy_pixels" \\
@@ -59,7 +59,7 @@ def _add_data(parser: argparse.ArgumentParser, *, required: bool, title: str = "
     population.add_argument("--census", metavar="FILE", help="one row a population unit")
     group.add_argument("--size", metavar="COL", help="the column of --means with population sizes")
     group.add_argument("--unit", metavar="COL", help="a key in both the sample and the census")
-    group.add_argument("--weights", metavar="COL", help="survey weights, for direct estimates")
+    group.add_argument("--weights", metavar="COL", help="survey weights")
     group.add_argument(
         "--cluster",
         metavar="COL",
@@ -95,11 +95,15 @@ def _add_sampling(parser: argparse.ArgumentParser, *, several_models: bool) -> A
             type=str.lower,
             choices=_MODELS,
             action="append",
-            help="may be repeated (default: all three)",
+            help="may be repeated (default: dg, cdm and gdm)",
         )
     else:
         group.add_argument(
-            "--model", type=str.lower, choices=_MODELS, default="gdm", help="(default: gdm)"
+            "--model",
+            type=str.lower,
+            choices=_MODELS,
+            default="gdm",
+            help="auto chooses the scale and the terms (default: gdm)",
         )
     group.add_argument(
         "--sampler",
@@ -112,7 +116,16 @@ def _add_sampling(parser: argparse.ArgumentParser, *, several_models: bool) -> A
     return group
 
 
-def _add_lengths(group: Any) -> None:
+def _add_fitting(group: Any) -> None:
+    group.add_argument(
+        "--term",
+        metavar="T",
+        action="append",
+        help="such as 'Smooth(age)' or 'Spread(known=variance)'; may be repeated",
+    )
+    group.add_argument(
+        "--weighted", action="store_true", help="put the survey weights in the likelihood"
+    )
     group.add_argument("--draws", metavar="N", type=int, help="a chain (default: until converged)")
     group.add_argument("--tune", metavar="N", type=int, help="warm-up draws a chain")
     group.add_argument("--chains", metavar="N", type=int, default=4, help="(default: 4)")
@@ -126,7 +139,7 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
         action="append",
         help=(
             "theta, geometric_mean, mean, total, poverty_rate, poverty_gap, gini or quantile; may "
-            f"be repeated (default: {'theta' if of_fit else 'mean'})"
+            f"be repeated (default: {'theta, or mean for auto' if of_fit else 'mean'})"
         ),
     )
     group.add_argument(
@@ -146,6 +159,18 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
     )
     group.add_argument(
         "--benchmark-by", metavar="COL", help="with --benchmark direct: match this column's groups"
+    )
+    group.add_argument(
+        "--errors",
+        choices=("model", "sample"),
+        help="predict with the fitted law, or the sample's own errors (default: sample for auto)",
+    )
+    group.add_argument(
+        "--error-cut",
+        metavar="SD",
+        type=float,
+        default=6.0,
+        help="a sample error beyond this is taken for a mistake; inf for none (default: 6)",
     )
     group.add_argument("--max-draws", metavar="N", type=int, help="use at most this many draws")
 
@@ -202,7 +227,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--formula", metavar="F", required=True, help='such as "log(y) ~ x1 + x2"')
     _add_data(fit, required=True)
-    _add_lengths(_add_sampling(fit, several_models=False))
+    _add_fitting(_add_sampling(fit, several_models=False))
     _add_targets(fit)
     _add_output(fit, of_fit=True).add_argument(
         "--save", metavar="FILE", help="save the fit, as netCDF"
@@ -213,10 +238,13 @@ def build_parser() -> argparse.ArgumentParser:
         "--formula", metavar="F", required=True, action="append", help="may be repeated"
     )
     compare.add_argument(
-        "--kind", choices=("unit", "area"), default="unit", help="what to leave out (default: unit)"
+        "--kind",
+        choices=("unit", "cluster", "area"),
+        default="unit",
+        help="what to leave out (default: unit)",
     )
     _add_data(compare, required=True)
-    _add_lengths(_add_sampling(compare, several_models=True))
+    _add_fitting(_add_sampling(compare, several_models=True))
     _add_output(compare, of_fit=False)
 
     estimate = command("estimate", "get new targets from a saved fit")

@@ -9,7 +9,13 @@ import pandas as pd
 
 from pymc_sae._runtime.text import notify, printable, probability, quoted, resolve_seed
 from pymc_sae._runtime.workers import available_cores
-from pymc_sae.cli.inputs import check_outputs, estimate_arguments, named_targets, prepared
+from pymc_sae.cli.inputs import (
+    check_outputs,
+    estimate_arguments,
+    named_targets,
+    named_terms,
+    prepared,
+)
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.comparison import compare
 from pymc_sae.errors import ConvergenceWarning, DataError
@@ -49,6 +55,8 @@ def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
         sampler=options.sampler,
         random_seed=seed,
         progressbar=not options.quiet,
+        terms=named_terms(options),
+        weighted=options.weighted,
         **lengths,
     )
 
@@ -75,10 +83,12 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> bool
 def _fit(options: Namespace) -> bool:
     check_outputs(options)
     data = prepared(options, options.formula, options.area)
-    arguments = estimate_arguments(options, data)
+    arguments = estimate_arguments(options, data, options.model)
     result = _fitted(options, data, options.model, resolve_seed(options.seed))
     converged = result.diagnostics.verdict if result.diagnostics.ok else ""
     _notice(options, f"Fitted {result.model.upper()} with --seed {result.random_seed}. {converged}")
+    if len(result.choices.table):
+        _notice(options, repr(result.choices))
     if options.save is not None:  # first, so that a failure later does not lose the draws
         result.save(options.save, microdata=not options.no_microdata)
     return _publish(options, result, arguments)
@@ -113,9 +123,9 @@ def _estimate(options: Namespace) -> bool:
                 f"{quoted(options.saved)}."
             )
         area = options.area or _saved_area(result.data)
-        data = prepared(options, _saved_formula(options, result.data), area, check_propriety=False)
+        data = prepared(options, _saved_formula(options, result.data), area)
         result = load(options.saved, data=data)
-    arguments = estimate_arguments(options, result.data)
+    arguments = estimate_arguments(options, result.data, result.model)
     if not result.diagnostics.ok:
         notify(repr(result.diagnostics), ConvergenceWarning)
     return _publish(options, result, arguments)
@@ -128,7 +138,7 @@ def _direct(options: Namespace) -> bool:
         raise DataError(f"direct needs {', '.join(lacking)}. See 'pymc-sae direct --help'.")
     check_outputs(options)
     targets, several = as_targets(named_targets(options, "mean"))
-    data = prepared(options, options.formula, options.area, check_propriety=False)
+    data = prepared(options, options.formula, options.area)
     by, ci_prob = (
         OVERALL if options.overall else options.by,
         probability("--ci-prob", options.ci_prob),

@@ -1,13 +1,15 @@
 """From flags to the package's arguments, refusing what can be refused before sampling."""
 
+import ast
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from pymc_sae import terms
 from pymc_sae._runtime.output import check_writable
-from pymc_sae._runtime.text import probability, quoted, whole_number, without_notices
+from pymc_sae._runtime.text import listing, probability, quoted, whole_number, without_notices
 from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData, survey_of
@@ -21,8 +23,11 @@ from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.prediction import check_available
 from pymc_sae.estimation.publication import check_thresholds
+from pymc_sae.estimation.sample_errors import checked_cut
 from pymc_sae.estimation.targets import as_targets
 from pymc_sae.exporting.tables import check_output
+from pymc_sae.formulas.expressions import Expression
+from pymc_sae.models.spec import usual_target
 from pymc_sae.tables.columns import NumberColumn
 from pymc_sae.tables.files.location import TableFile
 from pymc_sae.tables.reading import open_table
@@ -43,7 +48,7 @@ def _table_file(options: Namespace, role: str) -> TableFile | None:
 
 
 def prepared(
-    options: Namespace, formula: str, area: list[str], *, check_propriety: bool = True
+    options: Namespace, formula: str, area: list[str], *, check_propriety: bool | None = None
 ) -> SAEData:
     """Read the data that the flags name."""
     sample, means, census = (_table_file(options, role) for role in FILE_ROLES)
@@ -102,6 +107,34 @@ def named_targets(options: Namespace, default: str) -> str | list[str]:
     return targets if len(targets) > 1 else targets[0]
 
 
+def _term(text: str) -> Any:
+    """Read a term such as ``Smooth(age)``, without evaluating it."""
+    try:
+        expression = Expression.parse(text if "(" in text else f"{text}()")
+        call: Any = expression.tree
+
+        def column(node: Any) -> str:
+            return (
+                str(node.value) if isinstance(node, ast.Constant) else expression.dotted_name(node)
+            )
+
+        kind = getattr(terms, {own.lower(): own for own in terms.__all__}[call.func.id.lower()])
+        return kind(
+            *map(column, call.args), **{own.arg: column(own.value) for own in call.keywords}
+        )
+    except (SyntaxError, ValueError, LookupError, TypeError, AttributeError):
+        known = listing(terms.__all__, 20, quote=False)
+        raise DataError(
+            f"Cannot read --term {quoted(text)}. Write one of {known}, with any columns in "
+            "brackets, as in 'Smooth(age)'."
+        ) from None
+
+
+def named_terms(options: Namespace) -> list[Any]:
+    """Give the terms that the flags name."""
+    return list(map(_term, options.term or ()))
+
+
 def _benchmark(text: str | None) -> Any:
     if text is None or text == "direct":
         return text
@@ -126,11 +159,15 @@ def _benchmark(text: str | None) -> Any:
     return figures.to_frame("estimate").assign(sd=NumberColumn.of(source, sd).read(frame))
 
 
-def estimate_arguments(options: Namespace, data: SAEData) -> dict[str, Any]:
+def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[str, Any]:
     """Give the arguments of `Fit.estimates`, having checked that the data can serve them."""
     survey = survey_of(data)
+    checked_cut(options.errors, options.error_cut, "model")
     check_thresholds(options.caution, options.suppress)
-    target, benchmark = named_targets(options, "theta"), _benchmark(options.benchmark)
+    target, benchmark = (
+        named_targets(options, usual_target(model, survey)),
+        _benchmark(options.benchmark),
+    )
     by, targets = OVERALL if options.overall else options.by, as_targets(target)[0]
     check_available(survey, targets)
     resolve_grouping(survey, by)
@@ -147,6 +184,8 @@ def estimate_arguments(options: Namespace, data: SAEData) -> dict[str, Any]:
     return {
         "target": target,
         "by": by,
+        "errors": options.errors,
+        "error_cut": options.error_cut,
         "benchmark": benchmark,
         "ci_prob": probability("--ci-prob", options.ci_prob),
         "max_draws": None
