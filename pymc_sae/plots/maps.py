@@ -12,7 +12,8 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.tables import table_of, target_name
-from pymc_sae.tables.labels import LabelMatcher
+from pymc_sae.tables.compound import joined_labels
+from pymc_sae.tables.labels import JOINT, LabelMatcher
 from pymc_sae.tables.source import FrameSource
 
 
@@ -57,7 +58,12 @@ def choropleth(
     values = table[column if column in names.values() else names[choose("column", column, names)]]
     key = on or str(table.index.name)
     plain = pd.DataFrame(shapes).reset_index(drop=shapes.index.name != key or key in shapes)
-    labels = plain[FrameSource(plain, "the shapes").find(key)]
+    own = FrameSource(plain, "the shapes")
+    if own.has(key) or JOINT not in key:
+        labels = plain[own.find(key)]
+    else:  # the columns of a compound area
+        codes, found = joined_labels(plain, list(map(own.find, key.split(JOINT))), own.title)
+        labels = [found[code] for code in codes]
     matcher = LabelMatcher(table.index)
     positions = matcher.positions(labels, "the shapes")
     if (positions < 0).all():
