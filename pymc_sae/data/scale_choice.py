@@ -129,7 +129,7 @@ def choose_scale(
     ``logs`` holds the logged form of some columns of ``x``. The transform will take any value
     above ``least``.
     """
-    logs = logs or {}
+    logs, least = logs or {}, float(least)
     order = np.lexsort((*x.T, raw, area))[:: len(raw) // _MOST_ROWS + 1]
     raw, area = np.maximum(raw[order], least), area[order]
     wide = centring(np.column_stack([x, *logs.values()])[order])[0]
