@@ -65,7 +65,7 @@ def finite_means(run: Run, errors: SampleErrors | None) -> Floats:
         factor, square = _spreads(run)
     if errors:
         mean, variance = errors.moments(draws, draws.spaced(None))
-        rest += unobserved * factor * mean[:, None]
+        rest += unobserved * factor * mean
 
     rng = np.random.default_rng(stream(run.settings.seed, "finite means"))
     narrow, wide, weight = run.errors().T

@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, stream
+from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, stream, sum_by
 from pymc_sae._runtime.text import choose, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.robust import robust_sd
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.error_tables import band_knots, draw_errors, tabulate
+from pymc_sae.estimation.heaps import NO_HEAPS, Heaps, heaped_values, match_heaps
 from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.laws.base import Units
@@ -20,10 +22,10 @@ from pymc_sae.structure.model import PartSample
 from pymc_sae.structure.population import canonical_rows
 
 USUAL_CUT = 6.0
-# A draw's errors are tabulated in cells of equal chance. Away from the tails, several are merged.
-CELLS, TAIL_CELLS, MERGED = 8192, 128, 16
-_WIDTHS = np.repeat([1, MERGED, 1], [TAIL_CELLS, (CELLS - 2 * TAIL_CELLS) // MERGED, TAIL_CELLS])
-_STARTS = np.cumsum(_WIDTHS) - _WIDTHS
+# With local errors, an area's mean error is as uncertain as if so many units had measured it,
+_ALLOWANCE_UNITS = 80
+_POOLED_UNITS = 300  # and its own units' errors count against so many that average 0
+_REPLICATED_VALUES = 200_000
 
 
 def checked_cut(errors: Any, cut: Any, default: str) -> float | None:
@@ -36,6 +38,14 @@ def checked_cut(errors: Any, cut: Any, default: str) -> float | None:
     if choose("errors", default if errors is None else errors, ("model", "sample")) == "model":
         return None
     return np.inf if cut is None else float(cut)
+
+
+class _Resampled(NamedTuple):
+    """A part's units in some draws, each draw with a generator and Bayesian-bootstrap shares."""
+
+    units: Units
+    shares: Floats
+    generators: list[np.random.Generator]
 
 
 @dataclass(frozen=True)
@@ -76,48 +86,99 @@ class SampleErrors:
         values = (units.fitted + np.exp(units.log_sd) * kept)[0, at]
         return rows[at], self.run.data.response.inverse(values)
 
-    def _weighted(self, k: int, draws: Draws, numbers: Ints) -> Iterator[tuple[Units, Floats]]:
-        """Yield a part's units in blocks of draws, with Bayesian-bootstrap shares that sum to 1."""
-        sample, given = self._samples[k], self.run.data.units.weight
+    def _weights(self, sample: PartSample) -> Floats:
+        if (given := self.run.data.units.weight) is None:
+            return np.ones(len(sample.y))
         # Rounded, so that the weights' scale cannot change a digit.
-        weight = 1.0 if given is None else (given / given.max())[sample.rows].astype(np.float32)
+        return (given / given.max())[sample.rows].astype(np.float32).astype(float)
+
+    def _resampled(self, k: int, draws: Draws, numbers: Ints) -> Iterator[_Resampled]:
+        """Yield a part in blocks of draws. ``draws`` are those ``numbers`` of each chain."""
+        sample, seed = self._samples[k], self.run.settings.seed
         positions = [(chain, int(number)) for chain in range(draws.shape[0]) for number in numbers]
         flat = {name: draws.flat(name) for name in ("theta", *self.run.structure.variables)}
-        for some in blocks(len(positions), BLOCK_VALUES // (4 * len(sample.y))):
-            seeds = (stream(self.run.settings.seed, "bootstrap", k, *at) for at in positions[some])
-            shares = weight * np.array(
-                [np.random.default_rng(seed).standard_exponential(len(sample.y)) for seed in seeds]
-            )
+        for some in blocks(len(positions), BLOCK_VALUES // (16 * len(sample.y))):
+            rngs = [
+                np.random.default_rng(stream(seed, "bootstrap", k, *at)) for at in positions[some]
+            ]
+            shares = self._weights(sample) * [
+                own.standard_exponential(len(sample.y)) for own in rngs
+            ]
             with single_threaded_blas:
                 units = sample.units(some_draws(flat, some))
-            yield units, shares / shares.sum(axis=1, keepdims=True)
+            yield _Resampled(units, shares / shares.sum(axis=1, keepdims=True), rngs)
 
-    def table(self, draws: Draws, numbers: Ints) -> np.ndarray:
-        """Give each draw's errors by cell, as (draw, cell). ``draws`` are those ``numbers``."""
-        rows = []
-        for units, shares in self._weighted(0, draws, numbers):
-            errors = np.clip(units.errors, *self.bounds)
-            for own, weights in zip(errors, shares, strict=True):
-                order = np.argsort(own)
-                # Any one place in the cells would bias the tails, so it changes with the draw.
-                place = weights[0] * 2**20 % 1
-                at = np.searchsorted(np.cumsum(weights[order]), (_STARTS + place * _WIDTHS) / CELLS)
-                rows.append(own[order[np.minimum(at, len(own) - 1)]].astype(np.float32))
-        return np.array(rows)
+    def typical(self, name: str) -> Floats:
+        """Give the coefficients that place a unit among the bands: the means, less any clusters."""
+        clusters = self.run.structure.main.clusters
+        return self.run.draws.mean_of(name) * (clusters is None or name != clusters.name)
+
+    @cached_property
+    def _places(self) -> tuple[Floats, Floats]:
+        sample = self._samples[0]
+        with single_threaded_blas:
+            fitted = sample.part.mean.evaluate(sample.mean, self.typical)[0]
+        knots = band_knots(fitted, self.run.structure.local_errors and self.run.data.has_census)
+        return knots, np.interp(fitted, *knots)
+
+    @property
+    def knots(self) -> Floats:
+        """The map from a unit's typical fitted value to its place among the bands."""
+        return self._places[0]
+
+    def _moments(self, errors: Floats, some: _Resampled) -> tuple[Floats, Floats, Floats]:
+        """Give the errors' mean and variance, and each area's departure from that mean."""
+        mean = (some.shares * errors).sum(axis=1, keepdims=True)
+        variance = (some.shares * (errors - mean) ** 2).sum(axis=1, keepdims=True)
+        if not self.run.structure.local_errors:
+            return mean, variance, np.zeros((len(errors), 1))
+        areas, weight = self.run.data.areas, self._weights(self._samples[0])
+        area, count = self.run.data.units.area[self._samples[0].rows], len(areas.n)
+        worth = weight * sum_by(area, weight, count)[area] / sum_by(area, weight**2, count)[area]
+        size = sum_by(area, worth, count)
+        own = np.array([sum_by(area, row, count) for row in (errors - mean) * worth])
+        noise = np.array([rng.standard_normal(count) for rng in some.generators])
+        doubt = np.sqrt(variance / (size + _ALLOWANCE_UNITS)) * noise[:, np.argsort(areas.by_label)]
+        return mean, variance, own / (size + _POOLED_UNITS) + doubt
+
+    def tables(self, draws: Draws, numbers: Ints) -> tuple[Any, Floats]:
+        """Give the (draw, band, slot) errors, and the (area, draw) shifts to add to them."""
+        tables, shifts = [], []
+        for some in self._resampled(0, draws, numbers):
+            errors = np.clip(some.units.errors, *self.bounds)
+            tables.append(tabulate(errors, some.shares, self._places[1]))
+            shifts.append(self._moments(errors, some)[2])
+        return np.concatenate(tables), np.ascontiguousarray(np.concatenate(shifts).T)
 
     def moments(self, draws: Draws, numbers: Ints) -> tuple[Floats, Floats]:
-        """Give the errors' weighted mean and variance in each draw."""
+        """Give the errors' mean, by draw and area, and their variance by draw."""
         means, variances = [], []
-        for units, shares in self._weighted(0, draws, numbers):
-            errors = np.clip(units.errors, *self.bounds)
-            means.append((shares * errors).sum(axis=1))
-            variances.append((shares * (errors - means[-1][:, None]) ** 2).sum(axis=1))
+        for some in self._resampled(0, draws, numbers):
+            mean, variance, shifts = self._moments(np.clip(some.units.errors, *self.bounds), some)
+            means.append(mean + shifts)
+            variances.append(variance[:, 0])
         return np.concatenate(means), np.concatenate(variances)
+
+    @cached_property
+    def heaps(self) -> Heaps:
+        """How local errors round their predictions."""
+        sample = self._samples[0]
+        raw, kept = self.run.data.units.raw[sample.rows], ~np.isin(sample.rows, self.set_aside[0])
+        if not self.run.structure.local_errors or not heaped_values(raw[kept]).size:
+            return NO_HEAPS
+        numbers = self.run.draws.spaced(_REPLICATED_VALUES // len(raw))
+        replicates = []
+        for units, shares, rngs in self._resampled(0, self.run.draws.take(numbers), numbers):
+            table = tabulate(np.clip(units.errors, *self.bounds), shares, self._places[1])
+            errors = draw_errors(rngs[0], table, self._places[1])
+            replicates.append((units.fitted + np.exp(units.log_sd) * errors)[:, kept])
+        weight = self._weights(sample)[kept]
+        return match_heaps(raw[kept], sample.y[kept], weight, np.concatenate(replicates))
 
     def odds_shifts(self, draws: Draws, numbers: Ints) -> Floats:
         """Give the shift in log odds at which each draw gives the weighted share above 0."""
         shifts, law = [], self._samples[-1].part.law
-        for units, shares in self._weighted(len(self._samples) - 1, draws, numbers):
+        for units, shares, _ in self._resampled(len(self._samples) - 1, draws, numbers):
             shift = np.zeros((len(shares), 1))
             for _ in range(3 * bool(np.ptp(units.y))):
                 slope, curvature, _ = law.scores(units._replace(fitted=units.fitted + shift), shift)

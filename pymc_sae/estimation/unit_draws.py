@@ -11,9 +11,9 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.jit import kernel
-from pymc_sae._runtime.products import evaluate_row
+from pymc_sae._runtime.products import Design, evaluate_row
 from pymc_sae._runtime.vectormath import vector_exp
-from pymc_sae.estimation.sample_errors import CELLS, MERGED, TAIL_CELLS
+from pymc_sae.estimation.error_tables import CELLS
 from pymc_sae.estimation.unit_posterior import (
     NORMAL_CELLS,
     TAIL_SCALE,
@@ -77,15 +77,41 @@ def _add_normals(
 
 
 @_per_unit
-def _add_errors(posterior: Posterior, unit: Any, start: int, out: Floats, scratch: Floats) -> None:
+def _place_among_bands(posterior: Posterior, design: Design, row: int, scratch: Floats) -> float:
+    values, places = posterior.knots[0], posterior.knots[1]
+    if values.size == 1:
+        return 0.0
+    evaluate_row(design, row, posterior.typical, 0, scratch[0, :1])
+    fitted, k = min(max(scratch[0, 0], values[0]), values[-1]), 1
+    while values[k] < fitted:
+        k += 1
+    return places[k] - (values[k] - fitted) / (values[k] - values[k - 1]) * places[1]
+
+
+@kernel(_nrt=False)
+def _add_errors(
+    posterior: Posterior,
+    design: Design,
+    row: int,
+    unit: Any,
+    start: int,
+    out: Floats,
+    scratch: Floats,
+) -> None:
     if not posterior.sample_errors.size:
         _add_normals(posterior, unit, posterior.narrow_sd, posterior.wide_sd, start, out, scratch)
         return
-    keys, table = posterior.keys[start:], posterior.sample_errors[start:]
+    keys, table, slots = (
+        posterior.keys[start:],
+        posterior.sample_errors[start:],
+        posterior.slot_of_cell,
+    )
+    shifts = posterior.area_shift[min(design.codes[row, 0], len(posterior.area_shift) - 1), start:]
+    place = np.uint64(max(_place_among_bands(posterior, design, row, scratch), 0.0) * 2**20)
     for s in range(out.size):
-        cell: Any = np.int64(_mixed(unit + keys[s]) % np.uint64(CELLS))
-        middle = min(max(cell - TAIL_CELLS, 0), CELLS - 2 * TAIL_CELLS)
-        out[s] += table[s, np.uint64(cell - middle + middle // MERGED)]
+        bits = _mixed(unit + keys[s])
+        band = (place + (bits >> np.uint64(44))) >> np.uint64(20)
+        out[s] += shifts[s] + table[s, band, slots[bits % np.uint64(CELLS)]]
 
 
 @_per_unit
@@ -105,7 +131,11 @@ def _add_new_cluster(
 
 
 @_per_unit
-def _to_original_scale(posterior: Posterior, out: Floats) -> None:
+def _to_original_scale(posterior: Posterior, out: Floats, rounded: Floats) -> None:
+    first, density, heaps = posterior.heaps
+    for s in range(out.size if heaps.size else 0):
+        cell = (out[s] - first) * density
+        rounded[s] = heaps[int(min(cell, heaps.size - 1)) if cell > 0 else 0]
     power, offset, factor, shift = posterior.transform
     if power == 0:
         for s in range(out.size):
@@ -118,6 +148,8 @@ def _to_original_scale(posterior: Posterior, out: Floats) -> None:
     if least > -math.inf or most < math.inf:
         for s in range(out.size):
             out[s] = min(max(out[s], least), most)
+    for s in range(out.size if heaps.size else 0):
+        out[s] = out[s] if math.isnan(rounded[s]) else rounded[s]
 
 
 @kernel(_nrt=False)
@@ -146,13 +178,13 @@ def _simulate_unit(
         if spread.dense.size or spread.effects.size or blocks.spread.offset[row]:
             for s in range(out.size):
                 errors[s] = 0.0
-            _add_errors(posterior, unit, start, errors, scratch)
+            _add_errors(posterior, blocks.mean, row, unit, start, errors, scratch)
             evaluate_row(blocks.spread, row, spread, start, other)
             for s in range(out.size):
                 out[s] += vector_exp(other[s]) * errors[s]
         else:
-            _add_errors(posterior, unit, start, out, scratch)
-        _to_original_scale(posterior, out)
+            _add_errors(posterior, blocks.mean, row, unit, start, out, scratch)
+        _to_original_scale(posterior, out, other)
     if posterior.presence.firsts.size:
         evaluate_row(blocks.presence, row, posterior.presence, start, other)
         _add_new_cluster(posterior, unit, cluster, 1, start, other, scratch)

@@ -9,6 +9,8 @@ from scipy import special
 
 from pymc_sae._runtime.arrays import Floats, Ints, child_seed
 from pymc_sae._runtime.products import Design, Stacked
+from pymc_sae.estimation.error_tables import SLOT_OF_CELL
+from pymc_sae.estimation.heaps import NO_HEAPS, Heaps
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.structure.blocks import Rows
@@ -30,7 +32,12 @@ class Posterior(NamedTuple):
     narrow_sd: Floats
     wide_sd: Floats
     narrow_cut: Any  # the narrow weight, in units of 2**-24
-    sample_errors: Any  # (draw, cell)
+    sample_errors: Any  # (draw, band, slot)
+    slot_of_cell: Any
+    typical: Stacked  # one draw, whose fitted values the knots take to places among the bands
+    knots: Floats
+    area_shift: Floats  # (area, draw), or one row for all
+    heaps: Heaps
     keys: Any
     transform: tuple[float, float, float, float]  # power, offset, factor, shift
     limits: tuple[float, float]
@@ -83,9 +90,11 @@ def posterior_for_units(
     chains, response = range(draws.shape[0]), structure.response
     starts = np.array([child_seed(seed, "census", chain) for chain in chains], dtype=np.uint64)
     power = math.nan if response.kind == "identity" else response.power
-    table, shifts = np.empty((0, 0), np.float32), np.zeros(len(weight))
+    table, area_shift = np.empty((0, 0, 0), np.float32), np.empty((0, 0))
+    typical, knots, heaps, shifts = draws.mean_of, np.zeros((2, 1)), NO_HEAPS, np.zeros(len(weight))
     if errors and structure.amount:
-        table = errors.table(draws, numbers)
+        table, area_shift = errors.tables(draws, numbers)
+        typical, knots, heaps = errors.typical, errors.knots, errors.heaps
     if errors and structure.presence:
         shifts = errors.odds_shifts(draws, numbers)
     mean, spread, presence = (own.stacked(draws.flat) for own in _sums(structure))
@@ -100,6 +109,11 @@ def posterior_for_units(
         np.sqrt(wide),
         np.round(weight * 2**24).astype(np.int64),
         table,
+        SLOT_OF_CELL,
+        _sums(structure)[0].stacked(typical),
+        knots,
+        area_shift,
+        heaps,
         (starts[:, None] + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)).ravel(),
         (power, response.offset, response.factor, response.shift),
         (structure.least, structure.limits[1]),

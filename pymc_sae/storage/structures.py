@@ -77,6 +77,7 @@ def describe_structure(structure: Structure) -> tuple[dict[str, Any], xr.Dataset
         "reshaping": stored(vars(structure.reshaping)) if structure.reshaping else None,
         "weighted": structure.weighted,
         "limits": structure.limits,
+        "local_errors": structure.local_errors,
     }
     return record, xr.Dataset(arrays)
 
@@ -115,4 +116,5 @@ def restore_structure(record: dict[str, Any], group: xr.Dataset, response: Respo
         Reshaping(**arrays(record["reshaping"])) if record["reshaping"] else None,
         record["weighted"],
         (float(record["limits"][0]), float(record["limits"][1])),
+        record["local_errors"],
     )

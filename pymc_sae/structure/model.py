@@ -88,6 +88,7 @@ class Structure:
     reshaping: Reshaping | None = None
     weighted: bool = False
     limits: tuple[float, float] = (-np.inf, np.inf)  # of a predicted response
+    local_errors: bool = False  # sample errors follow the fitted value, the area and any heaps
 
     @property
     def parts(self) -> tuple[Part, ...]:
