@@ -3,6 +3,7 @@
 Every term is shrunk toward having no effect, so one that the data do not need costs little.
 """
 
+from pymc_sae.structure.terms.area_interactions import AreaInteractions
 from pymc_sae.structure.terms.area_means import AreaMeans
 from pymc_sae.structure.terms.area_slope import AreaSlope
 from pymc_sae.structure.terms.area_spread import AreaSpread
@@ -13,6 +14,7 @@ from pymc_sae.structure.terms.spread import Spread
 from pymc_sae.structure.terms.zeros import Zeros
 
 __all__ = [
+    "AreaInteractions",
     "AreaMeans",
     "AreaSlope",
     "AreaSpread",

@@ -16,6 +16,7 @@ TERMS = {
     "smooth": terms.Smooth("a"),
     "area_means": terms.AreaMeans(),
     "interactions": terms.Interactions(),
+    "area_interactions": terms.AreaInteractions(),
     "area_slope": terms.AreaSlope("a"),
     "fitted_slope": terms.AreaSlope(),
     "spread": terms.Spread("b"),
@@ -57,6 +58,7 @@ def population(*features, seed=0, m=24, size=60, n=10, unsampled=3, wide=0.08):
         "smooth": 1.5 * np.sin(1.5 * a),
         "area_means": 1.5 * a_mean,
         "interactions": 0.7 * np.clip(a, -3, 3) * b,
+        "area_interactions": 1.2 * a_mean * np.clip(b, -2.5, 2.5),
         "area_slope": rng.normal(0, 1, m)[area] * (a - a_mean),
         "fitted_slope": rng.normal(0, 1, m)[area]
         * (fitted - np.bincount(area, fitted)[area] / size),

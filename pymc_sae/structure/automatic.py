@@ -21,6 +21,7 @@ from pymc_sae.structure.laws import GeneralMixture
 from pymc_sae.structure.model import Structure
 from pymc_sae.structure.population import canonical_rows
 from pymc_sae.structure.reshaping import Reshaping
+from pymc_sae.structure.terms.area_interactions import AreaInteractions
 from pymc_sae.structure.terms.area_means import AreaMeans
 from pymc_sae.structure.terms.area_slope import AreaSlope
 from pymc_sae.structure.terms.area_spread import AreaSpread
@@ -140,13 +141,16 @@ def _other_choices(
         weighted = " and weighted by the survey weights" * (units.weight is not None)
         reason = (
             "The mixture keeps wild values out of the coefficients. Other units are predicted with "
-            f"the sample's own errors, bounded{weighted}."
+            f"the sample's own errors, bounded{weighted}. "
+            + "They come from units with a like fitted value. " * survey.has_census
+            + "The intervals allow for each area's errors being a little unlike the others'."
         )
         made.append(Choice("errors", "a mixture of two normals", reason))
         rows = units.raw > 0 if structure.presence else slice(None)
         tied = 1 - len(np.unique(units.raw[rows])) / len(units.raw[rows])
         if tied > _MANY_ZEROS:
             reason = f"{tied:.0%} of the responses repeat another, as rounded values do."
+            reason += " Predictions heap where the sample does." * survey.has_census
             made.append(Choice("ties", "a floor under the errors", reason, "share repeated", tied))
     if survey.has_census:
         reason = "A census unit beyond the sample's range is predicted as if near its edge."
@@ -199,11 +203,11 @@ def automatic_structure(
             )
             made.append(Choice("scale", response.written, reason, "Box-Cox power", response.power))
         survey = blurred(rescaled(survey, response, reshaping), splits)
-        terms: list[Term] = [*_smooths(survey, rows), Interactions()] if census else []
+        terms = [*_smooths(survey, rows), Interactions(), AreaInteractions()] if census else []
     terms += [AreaMeans(), AreaSlope(), Spread(), AreaSpread(), *[Zeros()] * splits]
     terms = list(dict.fromkeys([*terms, *more_terms]))
     structure, survey = build_structure(
         survey, GeneralMixture(), terms, weighted=weighted, proper=True, reshaping=reshaping
     )
-    structure = replace(structure, limits=_limits(survey, rows))
+    structure = replace(structure, limits=_limits(survey, rows), local_errors=True)
     return structure, survey, (*made, *_other_choices(structure, survey, shifts, coefs))
