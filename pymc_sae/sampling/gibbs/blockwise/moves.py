@@ -278,3 +278,22 @@ def share_nested_effects(rng: Generator, problem: Problem, state: State) -> None
         effects[i] = c * pull + math.sqrt(c) * rng.standard_normal()
     for i in range(m, stop):
         effects[i] -= effects[problem.parent[i]]
+
+
+@helper
+def move_along_ridge(rng: Generator, problem: Problem, state: State, k: int) -> None:
+    """Propose a place along a ridge from the priors, which are all that change much along it."""
+    direction, coefficients, precision, pull = problem.ridges[k], state.coefficients, 0.0, 0.0
+    for a in range(direction.size):
+        owner = problem.owner[a]
+        prior = problem.fixed_precision[a] if owner < 0 else 1 / state.variances[owner]
+        precision += prior * direction[a] ** 2
+        pull -= prior * direction[a] * coefficients[a]
+    step = pull / precision + rng.standard_normal() / math.sqrt(precision)
+    for j in range(state.fitted.size):
+        state.new_fitted[j] = state.fitted[j] + step * problem.ridge_effects[k, j]
+    if accepts(rng, _gain(problem, state, state.law, True, False)):
+        for a in range(direction.size):
+            coefficients[a] += step * direction[a]
+        copy(state.new_fitted, state.fitted)
+        copy(state.new_terms, state.terms)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, stream
+from pymc_sae._runtime.arrays import Floats, stream, sum_by
 from pymc_sae._runtime.jit import kernel
 from pymc_sae.data.robust import robust_sd
 from pymc_sae.sampling.contract import Arrays, Settings
@@ -15,6 +15,7 @@ from pymc_sae.sampling.gibbs.blockwise.means import (
     refit,
 )
 from pymc_sae.sampling.gibbs.blockwise.moves import (
+    move_along_ridge,
     move_each_effect,
     move_law,
     move_spread,
@@ -46,6 +47,8 @@ def sweep(rng: Generator, problem: Problem, state: State, out: Floats) -> None:
                 draw_effects(rng, problem, state, block, weights, pulls)
 
         unit_terms(problem, state.law, state.fitted, state.log_sd, state.terms)
+        for k in range(problem.ridges.shape[0]):
+            move_along_ridge(rng, problem, state, k)
         if problem.components:
             move_law(rng, problem, state)
         if problem.z.shape[1]:
@@ -70,12 +73,31 @@ def sweep(rng: Generator, problem: Problem, state: State, out: Floats) -> None:
         copy(state.law, out[row, size + state.variances.size :])
 
 
+def _ridges(layout: Layout) -> tuple[Floats, Floats]:
+    """For each crossed block, trade its average against the formula and the area effects."""
+    x, area, count = layout.x[:, : len(layout.first_beta)], layout.codes[0], layout.starts[1]
+    n_dense, sizes = len(layout.fixed_precision), np.bincount(area, minlength=count).clip(1)
+    crossed = range(1 + layout.has_clusters, layout.n_mean_indexed)
+    ridges, effects = np.zeros((len(crossed), len(layout.owner))), np.zeros((len(crossed), len(x)))
+    for ridge, effect, k in zip(ridges, effects, crossed, strict=True):
+        both = np.column_stack([x, layout.multipliers[k]])
+        both -= 0.999 * (sum_by(area, both, count) / sizes[:, None])[area]  # areas cost little
+        slopes = np.linalg.lstsq(both[:, :-1], both[:, -1])[0]
+        effect[:] = x @ slopes - layout.multipliers[k]
+        ridge[: len(slopes)] = slopes
+        ridge[n_dense : n_dense + count] = -sum_by(area, effect, count) / sizes
+        ridge[n_dense + layout.starts[k] : n_dense + layout.starts[k + 1]] = -1
+        effect += ridge[n_dense + area]
+    return ridges, effects
+
+
 def problem_of(layout: Layout, priors: dict[str, tuple[float, float]]) -> Problem:
     """Arrange a part, with any inverse gamma priors."""
     law, owner, (least, most) = layout.part.law, layout.owner, layout.variance_bounds
     shape, scale = priors.get(law.variances[0], (0.0, 0.0)) if law.variances else (0.0, 0.0)
     spans = [np.flatnonzero(owner == k)[[0, -1]] + [0, 1] for k in range(len(layout.scales))]
     information = 1.5 if law.is_mixture else 2.0  # of one unit, on its log SD
+    ridges, ridge_effects = _ridges(layout)
     return Problem(
         y=layout.y - layout.base,
         blur=layout.blur,
@@ -93,6 +115,8 @@ def problem_of(layout: Layout, priors: dict[str, tuple[float, float]]) -> Proble
         owner=owner,
         spans=np.array(spans),
         scales=layout.scales,
+        ridges=ridges,
+        ridge_effects=ridge_effects,
         between_prior=priors.get(layout.part.variances[0], (-1.0, 0.0)),
         within_prior=(shape, scale + least, 1 / most),
         components=len(law.variances),

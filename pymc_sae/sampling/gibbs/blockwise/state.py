@@ -34,6 +34,8 @@ class Problem(NamedTuple):
     owner: Ints
     spans: Ints  # by variance: where its coefficients start and stop
     scales: Floats
+    ridges: Floats  # (direction, coefficient): along each, the fitted values hardly change
+    ridge_effects: Floats  # (direction, row): how they do
     between_prior: tuple[float, float]  # inverse gamma's, if the scale is infinite; flat is (-1, 0)
     within_prior: tuple[float, float, float]  # the same for the narrow variance, and a rate
     components: int  # the law's normals, or 0 for a response of 0 or 1
