@@ -44,11 +44,15 @@ def reference(name, **where):
     return table
 
 
-def outside_file(name):
-    path = Path(os.environ.get("PYMC_SAE_DATA", ROOT.parent / "shared" / "data")) / f"{name}.csv"
+def outside_path(name):
+    path = Path(os.environ.get("PYMC_SAE_DATA", ROOT.parent / "shared" / "data")) / name
     if not path.exists():
-        pytest.skip(f"{name}.csv may not be bundled; see tests/reference/README.md")
+        pytest.skip(f"{name} may not be bundled; see tests/reference/README.md")
     return path
+
+
+def outside_file(name):
+    return outside_path(f"{name}.csv")
 
 
 def corn_data(sample=None, means=None, formula=CORN, **options):

@@ -99,13 +99,6 @@ class Survey:
             )
         return self.microdata
 
-    def with_rows(self, rows: Ints) -> "Survey":
-        """Keep some of the sample, for a refit."""
-        units = self.units.take(rows)
-        areas = replace(self.areas, n=np.bincount(units.area, minlength=len(self.areas.n)))
-        information = Information.of(units.x, units.y, units.area)
-        return replace(self, areas=areas, microdata=units, information=information)
-
     def in_canonical_order(self) -> "Survey":
         """Sort areas and rows, so that a seed's draws do not depend on the tables' order."""
         order, units = self.areas.by_label, self.units

@@ -98,14 +98,15 @@ def test_leaving_out_areas_agrees_with_brute_force(model):
     sample, result = sae.datasets.corn().sample, pointwise(paper_fit("corn", model).loo("area"))
     for county in ("Worth", "Kossuth", "Hardin"):
         rows = sample[sample["county"] == county]
-        draws = quick(corn_data(sample.drop(rows.index)), model, draws=10_000)._run.draws
+        run = quick(corn_data(sample.drop(rows.index)), model, draws=10_000)._run
+        draws = run.draws
         mean = draws.flat("beta") @ np.c_[np.ones(len(rows)), rows[["corn_pixels", "soy_pixels"]]].T
         errors = (
             rows["corn_hectares"].to_numpy()
             - mean
             - draws.flat("v")[:, [paper_data("corn").areas.get_loc(county)]]
         )
-        narrow, wide, p = draws.errors().T[..., None]
+        narrow, wide, p = run.errors().T[..., None]
         density = (
             p * stats.norm.pdf(errors, 0, narrow**0.5)
             + (1 - p) * stats.norm.pdf(errors, 0, wide**0.5)

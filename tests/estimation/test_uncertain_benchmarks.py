@@ -136,7 +136,9 @@ def test_direct_figures_without_weights_miss_the_unsampled_areas():
 def test_figures_for_compound_areas_may_have_a_multiindex():
     sample, census = restarted("district", "province")
     area = ["province", "district"]
-    own = quick(village_data(sample, census, area=area, cluster=None), draws=500)
+    own = quick(
+        village_data(sample, census, area=area, cluster=None, weights=None, strata=None), draws=500
+    )
     figures = pd.Series(
         own.estimates()["estimate"].to_numpy() + 0.01, census.groupby(area, sort=False).size().index
     )
