@@ -16,10 +16,10 @@ from pymc_sae._runtime.arrays import (
     sum_by,
 )
 from pymc_sae._runtime.text import probability
+from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.design_variance import FirstStage
 from pymc_sae.estimation.direct_intervals import korn_graubard, t_quantile
 from pymc_sae.estimation.grouping import By, Grouping, require_sizes, resolve_grouping
 from pymc_sae.estimation.moments import require_log_response
