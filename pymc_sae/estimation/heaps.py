@@ -21,6 +21,13 @@ class Heaps(NamedTuple):
     density: float  # cells in one unit of the scale
     values: Floats  # the first and the last stand for everything beyond
 
+    def rounded(self, y: Floats, smooth: Floats) -> Floats:
+        """Round predictions, given on the model's scale and on the original one."""
+        if not self.values.size:
+            return smooth
+        cells = np.clip((y - self.start) * self.density, 0, self.values.size - 1).astype(int)
+        return np.where(np.isnan(self.values[cells]), smooth, self.values[cells])
+
 
 NO_HEAPS = Heaps(0.0, 0.0, np.empty(0))
 

@@ -1,7 +1,7 @@
 """Predicting from the sample's own errors, weighted and bounded."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, stream,
 from pymc_sae._runtime.text import choose, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.robust import robust_sd
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.error_tables import band_knots, draw_errors, tabulate
 from pymc_sae.estimation.heaps import NO_HEAPS, Heaps, heaped_values, match_heaps
@@ -25,6 +26,7 @@ USUAL_CUT = 6.0
 # With local errors, an area's mean error is as uncertain as if so many units had measured it,
 _ALLOWANCE_UNITS = 80
 _POOLED_UNITS = 300  # and its own units' errors count against so many that average 0
+_EFFECT_ALLOWANCE = 0.25  # of an area effect's posterior variance, since effects have long tails
 _REPLICATED_VALUES = 200_000
 
 
@@ -86,6 +88,20 @@ class SampleErrors:
         values = (units.fitted + np.exp(units.log_sd) * kept)[0, at]
         return rows[at], self.run.data.response.inverse(values)
 
+    @cached_property
+    def trusted(self) -> Survey:
+        """The data, with each mistake replaced by what the cut leaves of it."""
+        data, (rows, values) = self.run.data, self.set_aside
+        raw = data.units.raw.copy()
+        raw[rows] = values
+        return replace(data, microdata=replace(data.units, raw=raw))
+
+    @cached_property
+    def sizes(self) -> tuple[Ints, Floats]:
+        """The rows that have errors, and how many robust SDs those lie from their median."""
+        errors = self._typical.errors[0]
+        return self._samples[0].rows, np.abs(errors - np.median(errors)) / (robust_sd(errors) or 1)
+
     def _weights(self, sample: PartSample) -> Floats:
         if (given := self.run.data.units.weight) is None:
             return np.ones(len(sample.y))
@@ -126,6 +142,17 @@ class SampleErrors:
         """The map from a unit's typical fitted value to its place among the bands."""
         return self._places[0]
 
+    @property
+    def places(self) -> Floats:
+        """The sampled units' places among the bands, in canonical order."""
+        return self._places[1]
+
+    @cached_property
+    def _effect_doubt(self) -> Floats:
+        """Each area's allowance for its effect. As an error, it grows with a unit's spread."""
+        variance = self.run.draws.flat(self.run.structure.main.mean.indexed[0].name).var(axis=0)
+        return _EFFECT_ALLOWANCE * variance * np.exp(-2 * self._typical.log_sd.mean())
+
     def _moments(self, errors: Floats, some: _Resampled) -> tuple[Floats, Floats, Floats]:
         """Give the errors' mean and variance, and each area's departure from that mean."""
         mean = (some.shares * errors).sum(axis=1, keepdims=True)
@@ -138,7 +165,8 @@ class SampleErrors:
         size = sum_by(area, worth, count)
         own = np.array([sum_by(area, row, count) for row in (errors - mean) * worth])
         noise = np.array([rng.standard_normal(count) for rng in some.generators])
-        doubt = np.sqrt(variance / (size + _ALLOWANCE_UNITS)) * noise[:, np.argsort(areas.by_label)]
+        doubt = np.sqrt(variance / (size + _ALLOWANCE_UNITS) + self._effect_doubt)
+        doubt *= noise[:, np.argsort(areas.by_label)]
         return mean, variance, own / (size + _POOLED_UNITS) + doubt
 
     def tables(self, draws: Draws, numbers: Ints) -> tuple[Any, Floats]:
@@ -146,7 +174,7 @@ class SampleErrors:
         tables, shifts = [], []
         for some in self._resampled(0, draws, numbers):
             errors = np.clip(some.units.errors, *self.bounds)
-            tables.append(tabulate(errors, some.shares, self._places[1]))
+            tables.append(tabulate(errors, some.shares, self.places))
             shifts.append(self._moments(errors, some)[2])
         return np.concatenate(tables), np.ascontiguousarray(np.concatenate(shifts).T)
 
@@ -169,8 +197,8 @@ class SampleErrors:
         numbers = self.run.draws.spaced(_REPLICATED_VALUES // len(raw))
         replicates = []
         for units, shares, rngs in self._resampled(0, self.run.draws.take(numbers), numbers):
-            table = tabulate(np.clip(units.errors, *self.bounds), shares, self._places[1])
-            errors = draw_errors(rngs[0], table, self._places[1])
+            table = tabulate(np.clip(units.errors, *self.bounds), shares, self.places)
+            errors = draw_errors(rngs[0], table, self.places)
             replicates.append((units.fitted + np.exp(units.log_sd) * errors)[:, kept])
         weight = self._weights(sample)[kept]
         return match_heaps(raw[kept], sample.y[kept], weight, np.concatenate(replicates))
