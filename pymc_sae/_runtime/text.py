@@ -41,6 +41,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def figure(value: float) -> str:
+    """Write a number for a sentence, to about three digits."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Offer the nearest known name, if one is near."""
     nearest = difflib.get_close_matches(name, list(known), n=1)

@@ -24,7 +24,17 @@ from pymc_sae.tables.labels import (
 from pymc_sae.tables.source import Source
 
 _AFFINE = ("center", "scale", "standardize")
-_TOTALS = ("total", "totals", "grandtotal", "sum")
+_TOTALS = (
+    "total",
+    "totals",
+    "grandtotal",
+    "sum",
+    "subtotal",
+    "all",
+    "allareas",
+    "overall",
+    "national",
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +77,11 @@ class MeansTable:
 
     def notice_total_row(self, sizes: Floats, n: Ints) -> None:
         """Warn of a spreadsheet's row of totals, which would count as an unsampled area."""
-        sums_the_rest = np.isclose(2 * sizes, sizes.sum(), rtol=1e-9, atol=0)
+        # Each level of subtotals counts the population once more, and tables are rounded.
+        copies = sizes.sum() / sizes
+        sums_the_rest = (np.abs(copies / np.round(copies).clip(2, 4) - 1) < 0.005) & (
+            sizes > 0.99 * sizes[n > 0].sum()
+        )
         named = [loose_name(label_text(label)).rstrip(":") in _TOTALS for label in self.labels]
         if (rows := np.flatnonzero((sums_the_rest | named) & (n == 0))).size:
             notify(

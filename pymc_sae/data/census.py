@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae.data.census_clusters import ClusterColumn
+from pymc_sae.data.covariate_ranges import RangeWatch
 from pymc_sae.data.linkage import Linker, Links
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import CovariateReader, gaps_in
@@ -95,6 +96,9 @@ class Census:
     links: Links | None
     digest: str
     clusters_found: Bools  # which of the survey's it has, if it has the column
+    ends: Floats  # each design column's least and greatest value
+    findings: tuple[str, ...]  # on values that are new to the sample
+    odd_columns: Bools  # the design columns that those enter
 
     @property
     def n_rows(self) -> int:
@@ -117,6 +121,7 @@ def scan_census(
     weights: str | None,
     linker: Linker | None,
     cluster: ClusterColumn | None,
+    watches: list[RangeWatch],
 ) -> Census:
     """Check every row, and sum the design columns by area."""
     decoder = CensusDecoder(
@@ -132,6 +137,7 @@ def scan_census(
     gaps: dict[str, list[Any]] = defaultdict(list)
     digest = hashlib.sha256()
     origin, moments, n_rows = None, np.zeros((2, q)), 0
+    ends = np.array([[np.inf], [-np.inf]]).repeat(q, axis=1)
     for frame in source.frames(
         list(dict.fromkeys(decoder.names + ([linker.name] if linker else [])))
     ):
@@ -145,6 +151,9 @@ def scan_census(
         x = design.encode(typed, frame.index, source.title)
         columns = [np.ones(len(x)), weight, *np.multiply(x.T, weight, order="C")]
         sums = add_in_order(sums, codes, columns, len(decoder.area.labels))
+        ends = np.array([np.minimum(ends[0], x.min(axis=0)), np.maximum(ends[1], x.max(axis=0))])
+        for watch in watches:
+            watch.add(typed[watch.name].to_numpy(), frame.index)
         origin = x[0].copy() if origin is None else origin
         x -= origin
         moments += np.einsum("ij->j", x), np.einsum("ij,ij->j", x, x)
@@ -167,6 +176,8 @@ def scan_census(
     refuse_lookalikes(decoder.area.labels, JOINT.join(area), source.title)
     decoder.covariates.report()
     variance = np.maximum(moments[1] / n_rows - (moments[0] / n_rows) ** 2, 0)
+    findings = {own.name: text for own in watches if (text := own.finding(source.title))}
+    sources = design.sources()
     return Census(
         source,
         decoder,
@@ -177,6 +188,11 @@ def scan_census(
         links=linker.finish() if linker else None,
         digest=digest.hexdigest(),
         clusters_found=found,
+        ends=ends,
+        findings=tuple(findings.values()),
+        odd_columns=np.array(
+            [any(own in findings for own in sources[name]) for name in design.names]
+        ),
     )
 
 

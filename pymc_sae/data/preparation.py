@@ -13,13 +13,14 @@ from pymc_sae._runtime.text import choose, listing, quoted
 from pymc_sae.data.area_means import MeansTable
 from pymc_sae.data.census import Census, scan_census, typed_numbers
 from pymc_sae.data.census_clusters import ClusterColumn, check_census_clusters
+from pymc_sae.data.covariate_comparison import notice_covariates, notice_top_code
+from pymc_sae.data.covariate_ranges import watches_of
 from pymc_sae.data.linkage import Linker
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.propriety import Information, check_rank
 from pymc_sae.data.sample import Sample, read_sample
 from pymc_sae.data.sampling_design import DesignColumns, SamplingDesign, read_design
 from pymc_sae.data.scale_choice import choose_scale
-from pymc_sae.data.scales import notice_other_scales
 from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
@@ -147,9 +148,6 @@ def prepare(
     information = Information.of(rows.x, y, position)
     if check_propriety and (problem := information.problem(["sigma2_e"])):
         raise DataError(f"{problem} For either, leave check_propriety out.")
-    notice_other_scales(
-        rows.design.names, rows.x, position, areas.means, scanned.spread if scanned else None
-    )
     units = Units(
         rows.index,
         position,
@@ -176,6 +174,8 @@ def prepare(
         clusters=design.clusters,
         design=columns.record(),
     )
+    notice_covariates(survey)
+    notice_top_code(survey)
     return SAEData(survey)
 
 
@@ -217,7 +217,9 @@ def _areas_from_census(
     if unit is not None:
         linker = Linker(rows.frame[rows.source.find(unit)], rows.source.title, source, unit)
     cluster = ClusterColumn.of(source, rows, columns, design)
-    census = scan_census(source, rows.design, area, weights, linker, cluster)
+    census = scan_census(
+        source, rows.design, area, weights, linker, cluster, watches_of(rows.typed)
+    )
     labels = source.as_labels(census.decoder.area.labels)
     position = rows.area_positions(area, labels, source.title)
     if (links := census.links) and (moved := np.flatnonzero(links.area != position)).size:
