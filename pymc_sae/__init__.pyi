@@ -4,6 +4,7 @@ from . import indicators as indicators
 from . import plots as plots
 from . import simulation as simulation
 from . import terms as terms
+from .data.covariate_comparison import compare_covariates as compare_covariates
 from .data.preparation import prepare as prepare
 from .data.prepared import SAEData as SAEData
 from .diagnostics.agreement import GibbsCheck as GibbsCheck
@@ -11,6 +12,8 @@ from .diagnostics.agreement import check_against_gibbs as check_against_gibbs
 from .diagnostics.checks import ModelCheck as ModelCheck
 from .diagnostics.checks import check_model as check_model
 from .diagnostics.comparison import compare as compare
+from .diagnostics.findings import Verdict as Verdict
+from .diagnostics.findings import verdict as verdict
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
@@ -32,8 +35,8 @@ from .models.factories import dg_model as dg_model
 from .models.factories import gdm_model as gdm_model
 from .report.page import write_report as write_report
 from .sampling.convergence import Diagnostics as Diagnostics
+from .structure.choices import Choices as Choices
 from .tables.files.location import TableFile as TableFile
 from .tables.reading import read_table as read_table
 
 __version__: str
-from .structure.choices import Choices as Choices

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_sae._runtime.display import literal_html
 from pymc_sae._runtime.text import counted, printable
+from pymc_sae.diagnostics.findings import Verdict
 from pymc_sae.sampling.convergence import Diagnostics
 from pymc_sae.sampling.run import SAMPLER_TITLES, Run
 
@@ -66,10 +67,13 @@ def provenance(run: Run) -> dict[str, str]:
     return {**facts(run), **tuning, "Software": software}
 
 
-def _caption(run: Run, estimates: pd.DataFrame) -> str:
-    if (target := estimates.attrs["target"]) != "theta" or run.data.response.kind == "identity":
-        return f"{target}, with 90% intervals"
-    return f"theta on the {run.data.response.kind} scale, with 90% intervals"
+def _caption(estimates: pd.DataFrame) -> str:
+    target = estimates.attrs["target"]
+    if scale := estimates.attrs["scales"].get(target):
+        return (
+            f'theta on the scale of {scale} ("mean" is in the original units), with 90% intervals'
+        )
+    return f"{target}, with 90% intervals"
 
 
 def _number(value: float) -> str:
@@ -78,24 +82,22 @@ def _number(value: float) -> str:
     )
 
 
-def as_text(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame) -> str:
+def as_text(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict: Verdict) -> str:
     """Lay out a fit for the terminal."""
     lines = [f"{name + ':':8} {text}" for name, text in facts(run).items()]
     table = estimates.to_string(max_rows=_SHOWN_ROWS, float_format=_number)
-    return printable(
-        "\n".join([*lines, repr(diagnostics), "", f"{_caption(run, estimates)}:", table])
-    )
+    checks = [repr(diagnostics)] * diagnostics.ok + [repr(verdict)]  # which repeats a failure
+    return printable("\n".join([*lines, *checks, "", f"{_caption(estimates)}:", table]))
 
 
-def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame) -> str:
+def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict: Verdict) -> str:
     """Lay out a fit for Jupyter."""
     lines = "<br>".join(
         f"<strong>{name}:</strong> {escape(text)}" for name, text in facts(run).items()
     )
     table = estimates.to_html(max_rows=_SHOWN_ROWS, float_format=_number, border=0)
-    return literal_html(
-        f"<p>{lines}</p>{diagnostics._repr_html_()}<p>{_caption(run, estimates)}:</p>{table}"
-    )
+    checks = diagnostics._repr_html_() * diagnostics.ok + verdict._repr_html_()
+    return literal_html(f"<p>{lines}</p>{checks}<p>{escape(_caption(estimates))}:</p>{table}")
 
 
 def decimals_for(span: float) -> int:

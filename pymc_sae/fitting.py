@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,21 +18,21 @@ from pymc_sae._runtime.text import (
     probability,
     resolve_seed,
     whole_number,
-    without_notices,
 )
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
-from pymc_sae.diagnostics.checks import warn_of_ignored_weights
+from pymc_sae.diagnostics.findings import Finding, Verdict, warn_if_failed
+from pymc_sae.diagnostics.judged import findings_to_save, judged_draws, judged_table
+from pymc_sae.diagnostics.judging import EDITED
 from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
 from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.diagnostics.parameters import parameter_table
-from pymc_sae.errors import ConvergenceWarning
-from pymc_sae.estimation.estimates import Request, estimates, labelled_draws
+from pymc_sae.errors import ConvergenceWarning, ModelWarning
+from pymc_sae.estimation.census_pass import Work
+from pymc_sae.estimation.estimates import Request
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.estimation.sample_errors import USUAL_CUT, checked_cut
-from pymc_sae.estimation.set_aside import note_set_aside
-from pymc_sae.estimation.targets import Target, as_targets
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.spec import usual_target
 from pymc_sae.sampling.convergence import Diagnostics, diagnose
@@ -58,6 +59,7 @@ class Fit:
         usual = checked_cut(None, USUAL_CUT, run.spec.usual_errors)
         self._usual = Predictor(run, saved.finite_means if saved else None, usual)
         self._predictors = {usual: self._usual}
+        self._failed: dict[str, list[Finding]] = {}  # by target, in its latest table
 
     @property
     def data(self) -> SAEData:
@@ -109,13 +111,15 @@ class Fit:
             self._predictors[cut] = Predictor(self._run, cut=cut)
         return self._predictors[cut]
 
-    def _heed_weights(self, predictor: Predictor, target: Any) -> list[Target]:
-        """Warn if a target ignores weights that matter. Give the targets that predict errors."""
-        targets = as_targets(target)[0]
-        predicted = [own for own in targets if own.kind not in ("theta", "geometric_mean")]
-        if predictor.errors is None or len(predicted) < len(targets):
-            warn_of_ignored_weights(self._run)
-        return predicted
+    def _heed(self, targets: Any, findings: list[Finding]) -> None:
+        """Warn of a failed verdict, and keep it for the fit's display."""
+        for name in [targets] if isinstance(targets, str) else targets:
+            self._failed[name] = [own for own in findings if own.fails and own.target == name]
+        warn_if_failed(findings)
+
+    def _warn_if_edited(self) -> None:
+        if self._run.spec.altered:
+            notify(EDITED.text, ModelWarning)
 
     def estimates(
         self,
@@ -173,16 +177,23 @@ class Fit:
             ``n``, ``N``, ``estimate``, ``sd``, ``cv``, ``median``, ``lower`` and ``upper``, indexed
             by area, and first by target if there are several. Where the posterior has no mean or
             SD, ``estimate`` is the median and ``sd`` comes from quantiles, and
-            ``attrs["note"]`` says so.
+            ``attrs["note"]`` says so. With census weights, ``N_weighted`` is their sum. The table
+            carries its `verdict`.
+
+        Warns
+        -----
+        ModelWarning
+            If the verdict is that the estimates should not be published as they stand.
         """
         target = usual_target(self.model, self._run.data) if target is None else target
         request = Request.checked(
             target, by, benchmark, max_draws, executor, chunk_size, progressbar
         )
         predictor = self._predictor(errors, error_cut)
-        table = estimates(predictor, request, probability("ci_prob", ci_prob))
-        if (predicted := self._heed_weights(predictor, target)) and predictor.errors:
-            note_set_aside(table, predictor.errors, predicted)
+        table, findings = judged_table(
+            predictor, request, probability("ci_prob", ci_prob), self.diagnostics
+        )
+        self._heed(table.attrs["target"], findings)
         return table
 
     def draws(
@@ -215,8 +226,8 @@ class Fit:
             target, by, benchmark, max_draws, executor, chunk_size, progressbar
         )
         predictor = self._predictor(errors, error_cut)
-        draws = labelled_draws(predictor, request)
-        self._heed_weights(predictor, target)
+        draws, findings = judged_draws(predictor, request, self.diagnostics)
+        self._heed(draws.name, findings)
         return draws
 
     @cached_property
@@ -234,6 +245,7 @@ class Fit:
             mixtures ``p_secondary``, the probability of component 2, and ``p_wide``, that of the
             wider component. ``p_wide`` is the one that means "outlier".
         """
+        self._warn_if_edited()
         return self._outliers.copy()
 
     def summary(self, *, ci_prob: float = 0.9) -> pd.DataFrame:
@@ -280,6 +292,7 @@ class Fit:
             With pointwise values, so ``az.compare`` takes it.
         """
         result = leave_out(self._run, kind, max_refits, executor, progressbar)
+        self._warn_if_edited()
         result.warn()
         return result.for_arviz()
 
@@ -311,20 +324,29 @@ class Fit:
         """
         check_writable(path)
         groups = {**posterior_groups(self._run), **(self._unit_groups if microdata else {})}
-        write_fit(path, self._run, groups, self._usual.finite_means(), microdata)
+        found = (
+            {}
+            if microdata and self._run.data.microdata
+            else findings_to_save(self._usual, self.diagnostics)
+        )
+        run = replace(self._run, saved_findings=found)
+        write_fit(path, run, groups, self._usual.finite_means(), microdata)
 
-    def _shown(self) -> pd.DataFrame:
-        """Give the default estimates, unless they need a census that a loaded fit lacks."""
+    def _shown(self) -> tuple[pd.DataFrame, Verdict]:
+        """Give the default estimates and their verdict, with what other targets have failed."""
         data = self._run.data
         absent = data.has_census and data.census is None
-        with without_notices():
-            return self.estimates("theta" if absent else None, progressbar=False)
+        target = "theta" if absent else usual_target(self.model, data)
+        request = Request(target, None, None, None, Work())
+        table, findings = judged_table(self._usual, request, 0.9, self.diagnostics)
+        others = (own for name, failed in self._failed.items() if name != target for own in failed)
+        return table, Verdict((*findings, *others))
 
     def __repr__(self) -> str:
-        return describing.as_text(self._run, self.diagnostics, self._shown())
+        return describing.as_text(self._run, self.diagnostics, *self._shown())
 
     def _repr_html_(self) -> str:
-        return describing.as_html(self._run, self.diagnostics, self._shown())
+        return describing.as_html(self._run, self.diagnostics, *self._shown())
 
 
 def fit(

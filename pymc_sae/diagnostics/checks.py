@@ -4,6 +4,7 @@ Each statistic is standard normal at the true parameters if the model holds. It 
 posterior draws of the errors, which can only narrow that law, so the tests are conservative.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,18 +14,18 @@ from scipy import linalg, special
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.display import Worded
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.text import listing, quoted
+from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.basis import centring
 from pymc_sae.diagnostics.outliers import error_draws
-from pymc_sae.diagnostics.weights import weights_finding, weights_score
-from pymc_sae.errors import ModelWarning
+from pymc_sae.diagnostics.weights import weights_score
 from pymc_sae.sampling.run import Run, require_fit
 
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
 
 _LEVEL = 0.01
-_DRAWS = 100
+_DRAWS, _FEWEST_DRAWS, _VALUES = 100, 4, 200_000  # a large sample's draws hardly differ
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,15 +58,27 @@ class ModelCheck(Worded):
         ]
 
 
-class _Check(NamedTuple):
+class Check(NamedTuple):
+    """One test, and what to say if it fails."""
+
     z: float
     p_value: float
-    finding: str  # shown if it fails
+    seen: str
+    effect: str
+    advice: str
+    units: str = ""  # what it says of single units
+    subject: int = 0  # the area or unit that is worst
+    along: Any = None  # the values that the residuals curve against
+
+
+def _error_draws(run: Run) -> Iterator[tuple[Floats, Floats, Floats]]:
+    return error_draws(run, int(np.clip(_VALUES // len(run.data.units.y), _FEWEST_DRAWS, _DRAWS)))
 
 
 def _ranks(values: Floats) -> Floats:
     """Give mid-ranks on (0, 1)."""
-    return np.asarray(pd.Series(values).rank() / (len(values) + 1))
+    _, value, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[value] / (len(values) + 1)
 
 
 def _score(terms: Floats) -> Floats:
@@ -81,13 +94,12 @@ def _spread_score(sizes: Floats, fitted: Floats) -> float:
 def spread_grows(run: Run) -> bool:
     """Tell whether larger fitted values have wider errors."""
     scores = [
-        _spread_score(_ranks(np.abs(errors)), fitted)
-        for errors, fitted, _ in error_draws(run, _DRAWS)
+        _spread_score(_ranks(np.abs(errors)), fitted) for errors, fitted, _ in _error_draws(run)
     ]
     return bool(np.mean(scores) > -special.ndtri(_LEVEL / 2))
 
 
-def _curves(run: Run) -> tuple[list[str], Floats]:
+def _curves(run: Run) -> tuple[list[tuple[str, Floats]], Floats]:
     """List bends that the design cannot follow: squares and cubes, less their linear part."""
     x = run.data.units.x[run.samples[0].rows]
     basis = linalg.orth(centring(x)[0]) * np.sqrt(len(x))
@@ -102,7 +114,7 @@ def _curves(run: Run) -> tuple[list[str], Floats]:
                 bend = standard**power
                 bend = bend - basis @ (basis.T @ bend) / len(bend)
                 if bend.std() > 1e-6:
-                    names.append(name)
+                    names.append((name, column))
                     curves.append(bend)
     return names, np.array(curves).reshape(len(names), len(x)).T
 
@@ -115,47 +127,62 @@ def _scale_advice(run: Run) -> str:
     if run.data.response.kind == "identity":
         return (
             f"Try logs: log({run.data.response.as_written}) on the left, and logs of any "
-            "covariates that measure size"
+            "covariates that measure size."
         )
-    return "Try a stronger or weaker transform: log(y + c) with another c, or boxcox(y, lam)"
+    return "Try a stronger or weaker transform, or write boxcox(y) to have one chosen."
 
 
-def _skewness_check(run: Run, z: float) -> _Check:
+def _shape_advice(run: Run, named: str) -> str:
+    if run.spec.automatic:
+        return "Look for a covariate that is missing from the formula."
+    return f'{named} Or fit model="auto".' if run.data.has_census else named
+
+
+def _skewness_check(run: Run, z: float) -> Check:
     side, bias = ("right", "downward") if z > 0 else ("left", "upward")
-    finding = (
-        f"The unit errors are skewed to the {side}. A symmetric mixture discounts the long tail, "
-        f"which biases means and totals {bias}. {_scale_advice(run)}. If the skew remains, compare "
-        "means with DG's, or benchmark them."
+    return Check(
+        z,
+        _two_sided(z),
+        f"The unit errors are skewed to the {side}.",
+        f"A symmetric law discounts the long tail, which biases means and totals {bias}.",
+        f'{_scale_advice(run)} If the skew remains, pass errors="sample" to estimates.',
     )
-    return _Check(z, _two_sided(z), finding)
 
 
-def _spread_check(run: Run, z: float) -> _Check:
-    growing = (
-        "The errors' spread grows with the fitted value. A mixture then discounts the large units "
-        f"as outliers, and intervals are too short where values are large. {_scale_advice(run)}. "
-        "Or add terms.Spread() to the model."
+def _spread_check(run: Run, z: float) -> Check:
+    named = "Add terms.Spread() to the model."
+    if z > 0 and run.data.response.kind == "identity":
+        named = _scale_advice(run)
+    return Check(
+        z,
+        _two_sided(z),
+        f"The errors' spread {'grows with' if z > 0 else 'shrinks with'} the fitted value.",
+        f"Intervals are too short where values are {'large' if z > 0 else 'small'}.",
+        _shape_advice(run, named),
     )
-    shrinking = (
-        "The errors' spread shrinks as the fitted value grows. Try a weaker transform of the "
-        "response, or add terms.Spread() to the model."
+
+
+def _trend_check(run: Run, axes: list[tuple[str, Floats]], scores: list[float]) -> Check:
+    z, (name, along) = max(
+        zip(scores, axes, strict=True), key=lambda pair: abs(pair[0]), default=(0.0, ("", None))
     )
-    return _Check(z, _two_sided(z), growing if z > 0 else shrinking)
-
-
-def _trend_check(names: list[str], scores: list[float]) -> _Check:
-    z, name = max(zip(scores, names, strict=True), key=lambda pair: abs(pair[0]), default=(0.0, ""))
-    finding = (
-        f"The residuals have a trend: they curve against {name}, so the regression has the wrong "
-        "shape. Try a log of the covariate, terms.Smooth(x), poly(x, 2), or another response scale."
+    named = (
+        "Add terms.Smooth of the covariate." if run.data.has_census else "Add its square or log."
     )
-    return _Check(z, _two_sided(z, max(len(scores), 1)), finding)
+    return Check(
+        z,
+        _two_sided(z, max(len(scores), 1)),
+        f"The residuals have a trend: they curve against {name}.",
+        "Areas whose covariates are unusual get biased estimates.",
+        _shape_advice(run, named),
+        along=along,
+    )
 
 
-def _unit_checks(run: Run) -> dict[str, _Check]:
+def _unit_checks(run: Run) -> dict[str, Check]:
     names, curves = _curves(run)
     scores: list[list[Any]] = []
-    for errors, fitted, _ in error_draws(run, _DRAWS):
+    for errors, fitted, _ in _error_draws(run):
         sizes = _ranks(np.abs(errors))
         z = np.sign(errors) * special.ndtri(0.5 + sizes / 2)  # normal for any symmetric errors
         scores.append(
@@ -165,57 +192,82 @@ def _unit_checks(run: Run) -> dict[str, _Check]:
     return {
         "skewness": _skewness_check(run, skew),
         "spread": _spread_check(run, spread),
-        "trend": _trend_check(names, trends),
+        "trend": _trend_check(run, names, trends),
     }
 
 
-def _binary_trend_check(run: Run) -> _Check:
+def _binary_trend_check(run: Run) -> Check:
     names, curves = _curves(run)
-    scores = [_score(errors[:, None] * curves) for errors, _, _ in error_draws(run, _DRAWS)]
-    return _trend_check(names, np.mean(scores, axis=0).tolist())
+    scores = [_score(errors[:, None] * curves) for errors, _, _ in _error_draws(run)]
+    return _trend_check(run, names, np.mean(scores, axis=0).tolist())
 
 
-def _weights_check(score: float) -> _Check:
-    return _Check(score, _two_sided(score), weights_finding(score))
+def _weights_check(score: float) -> Check:
+    side, bias = ("larger", "low") if score > 0 else ("smaller", "high")
+    return Check(
+        score,
+        _two_sided(score),
+        f"The survey weights matter: given the covariates, units with larger weights have {side} "
+        "responses.",
+        f"Estimates that ignore the weights make the population's values too {bias}.",
+        'Pass errors="sample" to estimates, or weighted=True to fit.',
+    )
 
 
-def warn_of_ignored_weights(run: Run) -> None:
-    """Warn if the weights matter, for an estimate that takes no account of them."""
-    score = None if run.structure.weighted else weights_score(run)
-    if score is not None and _two_sided(score) < _LEVEL:
-        notify(weights_finding(score), ModelWarning)
-
-
-def _extremes(z: Floats, labels: pd.Index) -> tuple[float, float, str]:
-    """Give the largest of many normal scores, its p-value, and the labels of those that fail."""
+def _extremes(z: Floats, labels: pd.Index) -> tuple[int, float, str]:
+    """Find the largest of many normal scores, its p-value, and the labels of those that fail."""
     order = np.argsort(-np.abs(z))
     failing = order[np.abs(z[order]) > -special.ndtri(_LEVEL / (2 * len(z)))]
-    return float(z[order[0]]), _two_sided(z[order[0]], len(z)), listing(labels[failing])
+    return int(order[0]), _two_sided(z[order[0]], len(z)), listing(labels[failing])
 
 
-def _area_check(run: Run) -> _Check:
-    areas, draws = run.data.areas, run.draws
-    sampled = areas.n > 0
-    scores = draws.flat("v")[:, sampled] / np.sqrt(draws.flat("sigma2_v"))[:, None]
-    z, p_value, outlying = _extremes(scores.mean(axis=0), areas.labels[sampled])
-    finding = (
-        f"The area effect is outlying in {outlying}. These models are robust to outlying units, "
-        "not to outlying areas, so such an area is pulled too far toward the rest. Check its "
-        "data, or add a covariate that explains it."
+def _area_check(run: Run) -> Check:
+    areas, draws = run.data.areas, run.draws.take(run.draws.spaced(1000))
+    sampled = np.flatnonzero(areas.n > 0)
+    scores = (draws.flat("sigma2_v") ** -0.5 @ draws.flat("v"))[sampled] / np.prod(draws.shape)
+    worst, p_value, outlying = _extremes(scores, areas.labels[sampled])
+    return Check(
+        float(scores[worst]),
+        p_value,
+        f"The area effect is outlying in {outlying}.",
+        "These models resist outlying units, but pull an outlying area too far toward the rest.",
+        "Check its data, or add a covariate that explains it.",
+        subject=int(sampled[worst]),
     )
-    return _Check(z, p_value, finding)
 
 
-def _normal_outlier_check(run: Run) -> _Check:
+def _normal_outlier_check(run: Run) -> Check:
     total, count = np.zeros(len(run.samples[0].y)), 0
-    for errors, _, (variance, _, _) in error_draws(run, _DRAWS):
+    for errors, _, (variance, _, _) in _error_draws(run):
         total, count = total + errors / np.sqrt(variance), count + 1
-    z, p_value, outlying = _extremes(total / count, run.data.units.index[run.samples[0].rows])
-    finding = (
-        f"The error in row {outlying} is too large for a normal law. DG lets such a unit drag its "
-        'area and widen every interval. Check the value, and try model="gdm".'
+    worst, p_value, outlying = _extremes(total / count, run.data.units.index[run.samples[0].rows])
+    return Check(
+        float(total[worst] / count),
+        p_value,
+        "A unit's error is too large for a normal law.",
+        "DG lets such a unit drag its area and widen every interval.",
+        'Try model="gdm".',
+        units=f"Check the value in row {outlying}.",
+        subject=worst,
     )
-    return _Check(z, p_value, finding)
+
+
+def _checks(run: Run) -> dict[str, Check]:
+    if "checks" not in run.memo:
+        with single_threaded_blas:
+            own = _unit_checks(run) if run.structure.amount else {"trend": _binary_trend_check(run)}
+            own["area_effects"] = _area_check(run)
+            if len(run.law.variances) == 1:
+                own["outliers"] = _normal_outlier_check(run)
+            if (score := weights_score(run)) is not None:
+                own["weights"] = _weights_check(score)
+        run.memo["checks"] = own
+    return dict(run.memo["checks"])
+
+
+def failed_checks(run: Run) -> dict[str, Check]:
+    """Give the checks that are significant, whether or not they matter."""
+    return {name: own for name, own in _checks(run).items() if own.p_value < _LEVEL}
 
 
 def check_model(fit: "Fit") -> ModelCheck:
@@ -235,16 +287,15 @@ def check_model(fit: "Fit") -> ModelCheck:
         It prints what the data contradict and what to try.
     """
     run = require_fit(fit)
-    checks = _unit_checks(run) if run.structure.amount else {"trend": _binary_trend_check(run)}
-    checks["area_effects"] = _area_check(run)
-    if len(run.law.variances) == 1:
-        checks["outliers"] = _normal_outlier_check(run)
-    if (score := weights_score(run)) is not None:
-        checks["weights"] = _weights_check(score)
-    table = pd.DataFrame(checks.values(), pd.Index(checks, name="check"))
-    table["ok"] = table["p_value"] >= _LEVEL
-    if "weights" in checks and (run.structure.weighted or run.spec.usual_errors == "sample"):
-        # They may matter, but they are not ignored.
-        table.loc["weights", "ok"] = True
-    findings = table.pop("finding")
-    return ModelCheck(table, tuple(findings[~table["ok"]]))
+    checks, failed = _checks(run), failed_checks(run)
+    # What the model's usual estimates allow for is no fault.
+    allowed = ["weights"] * run.structure.weighted
+    allowed += ["weights", "skewness", "spread"] * run.structure.local_errors
+    failed = {name: own for name, own in failed.items() if name not in allowed}
+    table = pd.DataFrame(
+        [(own.z, own.p_value, name not in failed) for name, own in checks.items()],
+        pd.Index(checks, name="check"),
+        ["z", "p_value", "ok"],
+    )
+    words = ([own.seen, own.units, own.effect, own.advice] for own in failed.values())
+    return ModelCheck(table, tuple(" ".join(filter(None, own)) for own in words))

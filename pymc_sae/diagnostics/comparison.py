@@ -11,6 +11,7 @@ from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.text import choose, listing, notify, quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.checks import spread_grows
+from pymc_sae.diagnostics.judging import EDITED
 from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
 from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
 from pymc_sae.sampling.run import require_fit
@@ -89,6 +90,8 @@ def _warn_of_fits(fits: Mapping[str, "Fit"]) -> None:
             f"The fit {listing(unconverged)} has not converged, so its rank is unreliable.",
             ConvergenceWarning,
         )
+    if edited := [name for name, fit in fits.items() if require_fit(fit).spec.altered]:
+        notify(f"{listing(edited)}: {EDITED.text}", ModelWarning)
     if uneven := [
         name
         for name, fit in fits.items()

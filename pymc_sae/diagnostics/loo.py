@@ -106,6 +106,7 @@ def _leave_out(
             results[piece] = result
             advance(len(piece))
     elpd, within, k = results.T.copy()
+    k[np.isnan(k) | ~np.isfinite(elpd)] = np.inf  # what cannot be computed is never good
 
     good_k = min(1 - 1 / np.log10(n_samples), 0.7)
     high = np.argsort(-k, kind="stable")[: int((k > good_k).sum())]
@@ -125,5 +126,5 @@ def _leave_out(
     elif len(high) > max_refits:
         advice = f"Refits stopped at the cap; pass max_refits={len(high)}."
     else:
-        advice = "Without them the posterior is improper, so they cannot be refitted."
+        advice = "Without them the posterior is improper or the chains do not converge."
     return LeaveOut(kind, labels, elpd, k, float((within - elpd).sum()), n_samples, good_k, advice)

@@ -13,25 +13,43 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.pointwise import Pointwise
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
-from pymc_sae.sampling.contract import Sampler
+from pymc_sae.sampling.contract import Draws, Sampler
 from pymc_sae.sampling.escalation import first_settings
+from pymc_sae.sampling.mixing import mixing_measures
 from pymc_sae.sampling.run import Run, make_sampler, priors_beyond_gibbs
 
 _PRECISION = 0.02  # of a log density
+_MOST_RHAT, _MOST_DIVERGING = 1.05, 0.02
 _MOST_ROUNDS = {"exact": 64, "gibbs": 8, "nuts": 2}
+
+
+def _has_settled(spec: ModelSpec, draws: Draws) -> bool:
+    """Check a refit's chains. One density needs less of them than a table of intervals does."""
+    if draws.stats and draws.stats["diverging"].mean() > _MOST_DIVERGING:
+        return False
+    watched = [draws.variables[name] for name in spec.scalars]
+    watched += list(np.moveaxis(draws.variables["beta"], -1, 0))
+    measures = np.array([mixing_measures(np.array(own, float, order="C")) for own in watched])
+    return bool((measures[:, 0] < _MOST_RHAT).all())
 
 
 def _predictive(
     data: Survey, spec: ModelSpec, sampler: Sampler, name: str, seed: int, rows: Ints, kind: str
 ) -> float:
-    """Average the held-out density over draws, in rounds: a surprising term's mean is noisy."""
+    """Average the held-out density over draws, in rounds: a surprising term's mean is noisy.
+
+    The result is NaN if the chains do not converge.
+    """
     terms = np.empty(0)
     for round_number in range(_MOST_ROUNDS[name]):
         own_seed = child_seed(seed, "refit", int(rows[0]), round_number)
         settings = first_settings(data, name, None, None, 4, own_seed, False)
         if not spec.structure.is_plain:  # its draws cost far more
             settings = replace(settings, chains=2, draws=settings.draws // 2)
-        pointwise = Pointwise(data, spec, sampler(settings), held_out=True)
+        draws = sampler(settings)
+        if name != "exact" and not _has_settled(spec, draws):
+            return np.nan
+        pointwise = Pointwise(data, spec, draws, held_out=True)
         new = (pointwise.of_units(rows) if kind == "unit" else pointwise.of_group(rows)).density
         terms = np.append(terms, new)
         densities = np.exp(terms - terms.max())

@@ -7,7 +7,7 @@ from pymc_sae.data.basis import centring
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.model import PartSample
 
-_DRAWS = 100
+_DRAWS, _VALUES = 100, 200_000
 
 
 def _unexplained_weights(run: Run, sample: PartSample) -> Floats:
@@ -26,7 +26,7 @@ def _score(run: Run, sample: PartSample) -> float | None:
     if weights.std() < 1e-6:
         return None
     part, cluster, scores = sample.part, run.data.units.cluster, []
-    draws = run.draws.take(run.draws.spaced(_DRAWS))
+    draws = run.draws.take(run.draws.spaced(min(_DRAWS, max(_VALUES // len(weights), 4))))
     for one in draws.each():
         # A weight is often its whole cluster's, so the cluster's effect counts as error.
         units = sample.units(one, part.clusters)
@@ -44,19 +44,7 @@ def weights_score(run: Run) -> float | None:
 
     It is None when the weights do not vary given the area and the covariates.
     """
-    if "weights" not in run.memo:
-        usable = run.data.microdata is not None and run.data.units.weight is not None
-        scores = [_score(run, sample) for sample in run.samples] if usable else []
-        known = [score for score in scores if score is not None]
-        run.memo["weights"] = sum(known) / np.sqrt(len(known)) if known else None
-    return run.memo["weights"]
-
-
-def weights_finding(score: float) -> str:
-    """Say what informative weights do, and name the remedies."""
-    side, bias = ("larger", "low") if score > 0 else ("smaller", "high")
-    return (
-        f"The survey weights matter: given the covariates, units with larger weights have {side} "
-        f"responses. Estimates that ignore the weights make the population's values too {bias}. "
-        'Pass errors="sample" to estimates, or weighted=True to fit.'
-    )
+    if run.data.units.weight is None:
+        return None
+    known = [score for sample in run.samples if (score := _score(run, sample)) is not None]
+    return sum(known) / np.sqrt(len(known)) if known else None

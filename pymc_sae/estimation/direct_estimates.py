@@ -23,7 +23,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_intervals import korn_graubard, t_quantile
 from pymc_sae.estimation.grouping import By, Grouping, require_sizes, resolve_grouping
 from pymc_sae.estimation.moments import require_log_response
-from pymc_sae.estimation.summaries import estimates_table
+from pymc_sae.estimation.summaries import add_weighted_population, estimates_table
 from pymc_sae.estimation.targets import Target, as_target, unit_values
 
 _BOOTSTRAP_SAMPLES = 500
@@ -65,7 +65,8 @@ def direct(
     return direct_table(survey, as_target(target), groups, probability("ci_prob", ci_prob))
 
 
-def _design_weights(data: Survey) -> Floats:
+def target_weights(data: Survey) -> Floats:
+    """Give how much of the population each sampled unit stands for."""
     units, areas = data.units, data.areas
     weights = units.weight
     if weights is None:
@@ -81,7 +82,7 @@ def _design_weights(data: Survey) -> Floats:
 def _weighted_means(
     data: Survey, stage: FirstStage | None, values: Floats, group: Ints, count: int
 ) -> tuple[Floats, Floats]:
-    units, areas, weights = data.units, data.areas, _design_weights(data)
+    units, areas, weights = data.units, data.areas, target_weights(data)
     mass = sum_by(group, weights, count)
     with np.errstate(invalid="ignore", divide="ignore"):
         means = sum_by(group, weights * values, count) / mass
@@ -103,7 +104,7 @@ def _weighted_means(
 
 
 def _bootstrapped(data: Survey, target: Target, group: Ints, count: int) -> tuple[Floats, Floats]:
-    raw, weights = data.units.raw, _design_weights(data)
+    raw, weights = data.units.raw, target_weights(data)
     estimate, sd = np.full((2, count), np.nan)
     for number, own in enumerate(members(group, count)):
         if not (n := len(own)):
@@ -126,7 +127,7 @@ def _bootstrapped_by_design(
     data: Survey, stage: FirstStage, target: Target, group: Ints, count: int
 ) -> tuple[Floats, Floats, Floats]:
     """Give the estimates, their SDs, and their variances under simple random sampling."""
-    raw, weights = data.units.raw, _design_weights(data)
+    raw, weights = data.units.raw, target_weights(data)
     estimate, sd, simple = np.full((3, count), np.nan)
     psus = stage.psus_in(group, count)
     for number, own in enumerate(members(group, count)):
@@ -170,7 +171,7 @@ def _estimated(
     means, sd = _weighted_means(data, stage, values, group, count)
     if stage is None:
         return means, sd, None
-    weights = _design_weights(data)
+    weights = target_weights(data)
     squares = sum_by(group, weights * (values - means[group]) ** 2, count)
     with np.errstate(invalid="ignore", divide="ignore"):
         return means, sd, squares / sum_by(group, weights, count) / (groups.n - 1)
@@ -223,7 +224,12 @@ def direct_table(data: Survey, target: Target, groups: Grouping, ci_prob: float)
         groups, {"estimate": estimate, "sd": sd, "median": estimate, "lower": lower, "upper": upper}
     )
     table["cv"] = table["cv"].mask(by_chance)
+    table.attrs.update(scales={})
+    if target.kind == "theta" and data.response.kind != "identity":
+        table["cv"] = np.nan
+        table.attrs["scales"][target.name] = data.response.written
     if deff is not None:
         table["deff"] = deff
     table.attrs.update(target=target.name, ci_prob=ci_prob, direct_from=data.digest)
+    add_weighted_population(table, data, groups)
     return table

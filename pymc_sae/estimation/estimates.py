@@ -1,5 +1,6 @@
 """Tables and labelled draws of targets, benchmarked or not."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.text import listing, quoted, whole_number
-from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmark_figures import (
     Figures,
     benchmark_figures,
@@ -20,8 +21,14 @@ from pymc_sae.estimation.benchmarking import Constraint
 from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.grouping import By, Grouping
 from pymc_sae.estimation.prediction import Predicted, Predictor
-from pymc_sae.estimation.summaries import MEDIAN_NOTE, estimates_table, summarise
+from pymc_sae.estimation.summaries import (
+    MEDIAN_NOTE,
+    add_weighted_population,
+    estimates_table,
+    summarise,
+)
 from pymc_sae.estimation.targets import Target, as_targets
+from pymc_sae.sampling.run import Run
 
 
 @dataclass(frozen=True)
@@ -57,50 +64,89 @@ class Request:
 
 
 @dataclass(frozen=True)
-class _Answer:
+class Answer:
+    """One target's draws and their summary."""
+
     target: Target
     predicted: Predicted
-    note: str = ""
+    summary: dict[str, Floats]
+    areas: Predicted | None  # the areas' own draws, if they were needed or are free
+    note: str
+
+
+@dataclass(frozen=True)
+class Answers:
+    """What a request gave."""
+
+    each: list[Answer]
+    groups: Grouping
+    several: bool
+    benchmarked: bool
+    ci_prob: float
+    companions: list[Floats]  # the draws of further targets that shared the pass over the census
+    companion_groups: Grouping
 
 
 def _benchmarked(
-    predictor: Predictor, target: Target, areas: Predicted, groups: Grouping, figures: Figures
-) -> _Answer:
+    predictor: Predictor, target: Target, areas: Predicted, figures: Figures
+) -> Predicted:
     run = predictor.run
     bounds = target.bounds(max(run.data.response.least, run.structure.least))
     constraint = Constraint(figures, predictor.weights(target), bounds, run.settings.seed)
     # Where a figure holds the areas, means are reported: they add up, and the figure bounds them.
     held = ~np.isnan(figures.values) & (figures.same_survey | (figures.sd == 0))
     heavy = areas.heavy & ~held[figures.groups.whole_areas("A benchmark")]
-    moved = Predicted(constraint.apply(areas.values), areas.numbers, heavy)
-    return _Answer(target, predictor.combined(target, moved, groups), figures.note)
+    return Predicted(constraint.apply(areas.values), areas.numbers, heavy)
 
 
-def _answers(predictor: Predictor, request: Request) -> tuple[list[_Answer], Grouping, bool]:
-    targets, several = as_targets(request.target)
-    groups, benchmark = predictor.grouping(request.by), request.benchmark
-    if benchmark is None:
-        predicted = predictor.predict(targets, groups, request.max_draws, request.work)
-        return [_Answer(*pair) for pair in zip(targets, predicted, strict=True)], groups, several
-
+def _figures(
+    predictor: Predictor, targets: list[Target], groups: Grouping, benchmark: Any
+) -> list[Figures]:
     level = predictor.grouping(benchmark_level(benchmark))
     for grouping in (groups, level):
         grouping.whole_areas("A benchmark")
     check_benchmark(targets, benchmark)
-    figures = [benchmark_figures(predictor.run.data, t, level, benchmark) for t in targets]
-    predicted = predictor.predict(
-        targets, predictor.grouping(None), request.max_draws, request.work
-    )
-    answers = [
-        _benchmarked(predictor, target, areas, groups, own)
-        for target, areas, own in zip(targets, predicted, figures, strict=True)
-    ]
-    return answers, groups, several
+    return [benchmark_figures(predictor.run.data, own, level, benchmark) for own in targets]
 
 
-def _notes(predictor: Predictor, answer: _Answer, groups: Grouping) -> str:
-    heavy, (chains, length) = answer.predicted.heavy, predictor.run.draws.shape
+def answer(
+    predictor: Predictor, request: Request, ci_prob: float, companions: Sequence[Target] = ()
+) -> Answers:
+    """Predict, benchmark and summarise the targets."""
+    (targets, several), benchmark = as_targets(request.target), request.benchmark
+    groups, areas = predictor.grouping(request.by), predictor.grouping(None)
+    figures = [] if benchmark is None else _figures(predictor, targets, groups, benchmark)
+    adds_up = groups.of_area is not None and all(own.adds_up for own in targets)
+    level = areas if adds_up or figures or groups.labels is areas.labels else groups
+    wanted = [*targets, *companions]
+    predicted, each = predictor.predict(wanted, level, request.max_draws, request.work), []
+    for k, (target, own) in enumerate(zip(targets, predicted, strict=False)):
+        own = _benchmarked(predictor, target, own, figures[k]) if figures else own
+        shown = predictor.combined(target, own, groups) if level is areas else own
+        summary, note = (
+            summarise(shown.values, shown.heavy, ci_prob),
+            figures[k].note if figures else "",
+        )
+        each.append(Answer(target, shown, summary, own if level is areas else None, note))
+    more = [own.values for own in predicted[len(targets) :]]
+    return Answers(each, groups, several, bool(figures), ci_prob, more, level)
+
+
+def _scale(run: Run, target: Target) -> str:
+    """Name the scale of a target that is not in the response's units."""
+    if target.kind != "theta" or (run.structure.amount and run.data.response.kind == "identity"):
+        return ""
+    return run.data.response.written if run.structure.amount else "log odds"
+
+
+def _notes(run: Run, answer: Answer, groups: Grouping) -> str:
+    heavy, (chains, length) = answer.predicted.heavy, run.draws.shape
     notes = [answer.note]
+    if scale := _scale(run, answer.target):
+        notes.append(
+            f'Theta is on the scale of {scale}, so it has no CV and no flag. Estimate "mean" for '
+            f"{quoted(run.data.response.column)} in its own units."
+        )
     if heavy.any():
         notes.append(
             MEDIAN_NOTE.format(where="" if heavy.all() else f" for {listing(groups.labels[heavy])}")
@@ -110,35 +156,36 @@ def _notes(predictor: Predictor, answer: _Answer, groups: Grouping) -> str:
     return " ".join(filter(None, notes))
 
 
-def estimates(predictor: Predictor, request: Request, ci_prob: float) -> pd.DataFrame:
+def as_table(run: Run, answers: Answers) -> pd.DataFrame:
     """Make the table that `Fit.estimates` returns."""
-    answers, groups, several = _answers(predictor, request)
-    tables, notes = {}, {}
-    for answer in answers:
-        summary = summarise(answer.predicted.values, answer.predicted.heavy, ci_prob)
-        tables[answer.target.name] = estimates_table(groups, summary)
-        notes[answer.target.name] = _notes(predictor, answer, groups)
-    if several:
+    tables, notes, scales = {}, {}, {}
+    for own in answers.each:
+        name = own.target.name
+        tables[name] = estimates_table(answers.groups, own.summary)
+        add_weighted_population(tables[name], run.data, answers.groups)
+        notes[name] = _notes(run, own, answers.groups)
+        if scale := _scale(run, own.target):
+            tables[name]["cv"], scales[name] = np.nan, scale
+    if answers.several:
         table = pd.concat(tables, names=["target"])
         note = " ".join(f"{quoted(name)}: {note}" for name, note in notes.items() if note)
         table.attrs.update(target=list(tables), note=note)
     else:
         ((name, table),) = tables.items()
         table.attrs.update(target=name, note=notes[name])
-    definitions = {a.target.name: a.target.definition for a in answers if a.target.function is None}
-    table.attrs.update(ci_prob=ci_prob, definitions=definitions)
+    targets = [own.target for own in answers.each]
+    definitions = {own.name: own.definition for own in targets if own.function is None}
+    table.attrs.update(ci_prob=answers.ci_prob, definitions=definitions, notes=notes, scales=scales)
     return table
 
 
-def labelled_draws(predictor: Predictor, request: Request) -> xr.DataArray:
+def as_draws(run: Run, answers: Answers) -> xr.DataArray:
     """Make the array that `Fit.draws` returns."""
-    if isinstance(request.target, list | tuple | dict):
-        raise DataError("draws takes one target at a time.")
-    (answer,), groups, _ = _answers(predictor, request)
-    numbers, chains = answer.predicted.numbers, predictor.run.draws.shape[0]
+    (own,), chains, labels = answers.each, run.draws.shape[0], answers.groups.labels
+    numbers = own.predicted.numbers
     return xr.DataArray(
-        answer.predicted.values.reshape(chains, len(numbers), -1).copy(),
-        coords={"chain": np.arange(chains), "draw": numbers, "area": groups.labels.to_numpy()},
+        own.predicted.values.reshape(chains, len(numbers), -1).copy(),
+        coords={"chain": np.arange(chains), "draw": numbers, "area": labels.to_numpy()},
         dims=("chain", "draw", "area"),
-        name=answer.target.name,
+        name=own.target.name,
     )

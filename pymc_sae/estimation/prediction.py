@@ -42,7 +42,13 @@ class Predicted:
 def _needs_census(data: Survey, target: Target) -> bool:
     if target.kind in ("mean", "total"):
         return data.has_census or data.response.kind != "identity"
-    return target.kind not in ("theta", "geometric_mean")
+    return target.predicts_units
+
+
+def _has_a_pole(data: Survey, target: Target, values: Floats) -> Bools:
+    """Flag a Gini of values that may be negative: it divides by a mean that may be near 0."""
+    outside = ((values < 0) | (values > 1)).any(axis=0) | (data.units.raw.min() < 0)
+    return outside & (target.kind == "gini")
 
 
 def check_available(data: Survey, targets: list[Target]) -> None:
@@ -199,6 +205,6 @@ class Predictor:
                     "mean other than 0. Use a log response, or a rate or a quantile."
                 )
         return [
-            Predicted(own, numbers, heavy & grows)
-            for own, grows in zip(values, unbounded, strict=True)
+            Predicted(own, numbers, heavy & grows | _has_a_pole(data, target, own))
+            for target, own, grows in zip(targets, values, unbounded, strict=True)
         ]

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_sae._runtime.display import Worded
-from pymc_sae._runtime.text import counted
+from pymc_sae._runtime.text import counted, figure
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct_table
 from pymc_sae.estimation.grouping import By, resolve_grouping
@@ -36,10 +36,21 @@ def check_thresholds(caution: Any, suppress: Any) -> None:
         )
 
 
+def _is_transformed(estimates: pd.DataFrame) -> Any:
+    """Mark the rows of theta on a transformed scale, whose CV would change with the currency."""
+    scales, missing = estimates.attrs.get("scales", {}), estimates["cv"].isna().to_numpy()
+    if estimates.index.nlevels > 1:
+        return estimates.index.get_level_values(0).isin(list(scales))
+    return missing & bool(scales) & missing.all()
+
+
 def publication_flags(
     estimates: pd.DataFrame, *, caution: float = CAUTION, suppress: float = SUPPRESS
 ) -> pd.Series:
     """Flag each estimate as ``publish``, ``caution`` or ``suppress``, by its CV.
+
+    A table that failed its `verdict` has ``caution`` in place of ``publish``. Theta on a
+    transformed scale gets no flag.
 
     Parameters
     ----------
@@ -55,8 +66,9 @@ def publication_flags(
     """
     check_thresholds(caution, suppress)
     cv = require_estimates(estimates)["cv"].to_numpy()
-    flags = np.select([cv <= caution, cv <= suppress], FLAGS[:2], FLAGS[2])
-    return pd.Series(flags, index=estimates.index, name="flag")
+    passed = estimates.attrs.get("verdict", {}).get("ok", True)
+    flags = np.select([(cv <= caution) & passed, cv <= suppress], FLAGS[:2], FLAGS[2])
+    return pd.Series(flags, index=estimates.index, name="flag").mask(_is_transformed(estimates))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,13 +81,19 @@ class DirectComparison(Worded):
         ``n``; ``direct``, ``direct_sd``, ``direct_cv``; ``model``, ``model_sd``, ``model_cv``;
         ``cv_gain`` (the direct CV over the model's) and the model estimate's ``flag``.
     statistic, df, p_value : float
-        Brown's goodness-of-fit test, over the areas whose direct estimate has a positive SD.
+        Brown's goodness-of-fit test, over the areas whose direct estimate has an SD. One that is 0
+        by chance, as for a rate of 0, is replaced by what the area's sample size implies.
+    bias, bias_p_value : float
+        The model's overall figure less the survey's, and the test of that. Brown's test is weak
+        against a bias that all areas share.
     """
 
     table: pd.DataFrame
     statistic: float
     df: int
     p_value: float
+    bias: float = np.nan
+    bias_p_value: float = np.nan
 
     def _words(self) -> tuple[str, list[str]]:
         counts = self.table["flag"].value_counts()
@@ -95,6 +113,18 @@ class DirectComparison(Worded):
             "median.",
             flags,
         ]
+        if not np.isnan(self.bias):
+            side = "above" if self.bias > 0 else "below"
+            points.insert(
+                1,
+                f"Overall the model is {figure(abs(self.bias))} {side} the survey, p = "
+                f"{self.bias_p_value:.3g}.",
+            )
+        if self.bias_p_value < 0.05:
+            return (
+                "The model and direct estimates differ overall by more than their errors.",
+                points,
+            )
         if self.p_value >= 0.05:
             return "The model and direct estimates agree within their errors.", points
         caveat = (
@@ -102,6 +132,17 @@ class DirectComparison(Worded):
             "Compare larger groups with by=, and run check_model."
         )
         return "The model and direct estimates differ by more than their errors.", [*points, caveat]
+
+
+def _variance_by_size(table: pd.DataFrame, model: pd.DataFrame, usable: pd.Series) -> pd.Series:
+    """Give a variance for each direct estimate whose own is 0 by chance, and else NaN."""
+    definition = model.attrs.get("definitions", {}).get(model.attrs.get("target"), "")
+    of_one = (table["direct_sd"] ** 2 * table["n"])[usable].median() if usable.any() else np.nan
+    if definition.startswith("poverty_rate"):
+        of_one = table["model"] * (1 - table["model"])
+    return (of_one / table["n"]).where(
+        table["direct_sd"].notna() & (table["n"] < model["N"].fillna(np.inf))
+    )
 
 
 def compare_tables(
@@ -116,13 +157,16 @@ def compare_tables(
         usable & (table["model_cv"] > 0)
     )
     table["flag"] = publication_flags(model, caution=caution, suppress=suppress)
-    terms = (table["direct"] - table["model"]) ** 2 / (
-        table["direct_sd"] ** 2 + table["model_sd"] ** 2
-    )
-    statistic, df = float(terms[usable].sum()), int(usable.sum())
-    return DirectComparison(
-        table, statistic, df, float(special.chdtrc(df, statistic)) if df else np.nan
-    )
+    variance = (table["direct_sd"] ** 2).where(usable, _variance_by_size(table, model, usable))
+    differences = (table["model"] - table["direct"])[variance.notna()]
+    terms = (differences**2 / (variance + table["model_sd"] ** 2)).dropna()
+    statistic, df = float(terms.sum()), len(terms)
+    p_value = float(special.chdtrc(df, statistic)) if df else np.nan
+    overall = model.attrs.get("overall", {}).get(model.attrs.get("target"), {})
+    if "gap" not in overall:
+        return DirectComparison(table, statistic, df, p_value)
+    bias_p_value = float(2 * special.ndtr(-abs(overall["z"])))
+    return DirectComparison(table, statistic, df, p_value, overall["gap"], bias_p_value)
 
 
 def compare_direct(

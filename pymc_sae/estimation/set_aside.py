@@ -1,6 +1,5 @@
 """Saying which units were taken for mistakes, and what that did."""
 
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -30,15 +29,12 @@ def note_set_aside(table: pd.DataFrame, errors: SampleErrors, targets: list[Targ
     data = errors.run.data
     if data.microdata is None:  # a saved fit's means; its units cannot be named
         return
-    rows, values = errors.set_aside
+    rows = errors.set_aside[0]
     table.attrs["set_aside"] = list(map(_plain, data.units.index[rows].tolist()))
     if not len(rows):
         return
-    raw = data.units.raw.copy()
-    raw[rows] = values
-    cut = replace(data, microdata=replace(data.units, raw=raw))
     try:
-        effects = {own.name: _overall(data, own) - _overall(cut, own) for own in targets}
+        effects = {own.name: _overall(data, own) - _overall(errors.trusted, own) for own in targets}
     except DataError:  # the survey gives no overall figure of its own
         effects = {}
     table.attrs["set_aside_effect"] = effects

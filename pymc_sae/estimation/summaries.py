@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_sae._runtime.arrays import Bools, Floats
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import Grouping
 
@@ -57,6 +58,12 @@ def estimates_table(groups: Grouping, summary: dict[str, Floats]) -> pd.DataFram
         **ends,
     }
     return pd.DataFrame(columns, index=groups.labels.copy())
+
+
+def add_weighted_population(table: pd.DataFrame, data: Survey, groups: Grouping) -> None:
+    """Show the sum of the census weights, of which a total is the mean's multiple."""
+    if not np.array_equal(data.areas.mass, data.areas.size, equal_nan=True):
+        table["N_weighted"] = _counts(groups.mass)
 
 
 def require_estimates(table: Any) -> pd.DataFrame:

@@ -10,17 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import listing, probability, quoted, suggestion
+from pymc_sae._runtime.text import counted, listing, probability, quoted, suggestion
 from pymc_sae.errors import DataError
 
 NAMED = ("theta", "geometric_mean", "mean", "total")
-AVERAGES = ("mean", "poverty_rate", "poverty_gap")  # weighted means of one value a unit
+EXCESS = "excess"  # over a line; the verdict asks for it
+AVERAGES = ("mean", "poverty_rate", "poverty_gap", EXCESS)  # weighted means of one value a unit
 
 
 def unit_values(kind: str, line: float, y: Floats) -> Floats:
     """Give the values whose weighted mean is the target."""
     if kind == "poverty_rate":
         return (y < line).astype(float)
+    if kind == EXCESS:
+        return np.maximum(y - line, 0)
     return np.maximum(1 - y / line, 0) if kind == "poverty_gap" else y
 
 
@@ -65,6 +68,15 @@ class Indicator:
         """
         values = np.asarray(y, dtype=float)
         mass = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=float)
+        if values.ndim != 1 or mass.shape != values.shape or not values.size:
+            raise DataError(f"{self!r} needs a list of values, and as many weights if any.")
+        if gaps := int((~np.isfinite(values) | ~np.isfinite(mass)).sum()):
+            raise DataError(
+                f"{self!r} got a missing or infinite value or weight in {counted(gaps, 'row')}. "
+                "Drop or fill them."
+            )
+        if self._kind == "gini" and not values @ mass > 0:
+            raise DataError("A Gini coefficient needs values whose mean is above 0.")
         return float(Target(repr(self), self._kind, self._argument).evaluate(values[None], mass)[0])
 
     def __repr__(self) -> str:
@@ -160,6 +172,16 @@ class Target:
     def adds_up(self) -> bool:
         """Whether a region's value follows from its areas' values."""
         return self.kind in ("theta", "total", *AVERAGES)
+
+    @property
+    def predicts_units(self) -> bool:
+        """Whether it is a function of the population's units, errors and all."""
+        return self.kind not in ("theta", "geometric_mean")
+
+    @property
+    def has_tail(self) -> bool:
+        """Whether a few huge values can drive it."""
+        return self.kind in ("mean", "total", "gini", "function")
 
     def bounds(self, least: float) -> tuple[float, float]:
         """Give the range of one area's value, when the response is at least ``least``."""

@@ -22,7 +22,7 @@ from pymc_sae.estimation.unit_posterior import (
     Replayed,
 )
 
-SUMMED = {"mean": 0, "total": 0, "poverty_rate": 1, "poverty_gap": 2}
+SUMMED = {"mean": 0, "total": 0, "poverty_rate": 1, "poverty_gap": 2, "excess": 3}
 
 _TAIL_CELLS = 64  # the normal table's outermost, where it bends too fast to interpolate
 _DRAW_BLOCK = 256  # keeps a block of coefficients in the cache
@@ -234,8 +234,10 @@ def _add_block(
                     term = weight * y[s]
                 elif kind == 1:
                     term = weight if y[s] < line else 0.0
-                else:
+                elif kind == 2:
                     term = weight * (1 - y[s] / line) if y[s] < line else 0.0
+                else:
+                    term = weight * (y[s] - line) if y[s] > line else 0.0
                 total = totals[s] + term
                 added = total - totals[s]
                 residues[s] += (totals[s] - (total - added)) + (term - added)

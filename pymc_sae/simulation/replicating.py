@@ -12,13 +12,16 @@ from pymc_sae._runtime.text import choose
 from pymc_sae._runtime.workers import map_in_order
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
-from pymc_sae.fitting import Fit
+from pymc_sae.estimation.estimates import Request, answer, as_table
+from pymc_sae.estimation.prediction import Predictor
+from pymc_sae.estimation.sample_errors import USUAL_CUT, checked_cut
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.spec import MODELS
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS
 from pymc_sae.simulation.checkpoint import Checkpoint
 from pymc_sae.structure.laws import Normal
+from pymc_sae.tables.source import CHUNK_ROWS
 
 Record = dict[str, Any]  # one fit's outcome, in plain values that JSON holds
 
@@ -57,15 +60,18 @@ def attempt_fit(
         spec, prepared = resolve_model(model, survey_of(data()))
         settings = first_settings(prepared, sampler, None, None, 4, seed, False)
         settings = replace(settings, draws=min(settings.draws, _FIRST_DRAWS))
-        fit = Fit(*sample_until_converged(prepared, spec, sampler, settings, may_lengthen=True))
-        record = tabulated(
-            lambda p: fit.estimates(target, ci_prob=p, max_draws=max_draws, progressbar=False)
+        run, diagnostics = sample_until_converged(
+            prepared, spec, sampler, settings, may_lengthen=True
         )
+        predictor = Predictor(run, cut=checked_cut(None, USUAL_CUT, spec.usual_errors))
+        request = Request.checked(target, None, None, max_draws, None, CHUNK_ROWS, False)
+        # The truth is known, so the tables need no verdict.
+        record = tabulated(lambda p: as_table(run, answer(predictor, request, p)))
     except Exception as error:
         return {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
-    if fit.diagnostics.ok:
+    if diagnostics.ok:
         return {"status": "ok", **record}
-    return {"status": "unconverged", "reason": fit.diagnostics.problems[0], **record}
+    return {"status": "unconverged", "reason": diagnostics.problems[0], **record}
 
 
 def run_tasks(

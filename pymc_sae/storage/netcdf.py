@@ -159,7 +159,15 @@ def _saved_from(groups: dict[str, xr.Dataset], given: Survey | None, title: str)
         record["coords"],
     )
     data = data if given is None else view_again(spec.structure, given, data)
-    run = Run(data, spec, record["sampler"], settings, draws, record["versions"])
+    run = Run(
+        data,
+        spec,
+        record["sampler"],
+        settings,
+        draws,
+        record["versions"],
+        record.get("findings", {}),
+    )
     means = own["finite_mean"].to_numpy().reshape(-1, m) if "finite_mean" in own else None
     by_unit = {
         name: group for name, group in groups.items() if name in ("observed_data", "log_likelihood")

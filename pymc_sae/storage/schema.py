@@ -95,6 +95,7 @@ def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, xr.Dat
         "versions": run.versions,
         "clusters": None if data.clusters is None else data.clusters.tolist(),
         "design": data.design,
+        "findings": run.saved_findings,
     }
     groups = {}
     if not run.structure.is_plain:

@@ -88,7 +88,7 @@ class Population:
     reshaping: Reshaping | None = None
     added: Sequence[AddedColumn] = ()
 
-    def _pieces(self) -> Iterator[tuple[Rows, Floats]]:
+    def pieces(self) -> Iterator[tuple[Rows, Floats]]:
         """Yield rows, with their shares of their areas."""
         survey = self.survey
         if not survey.has_census:
@@ -104,7 +104,7 @@ class Population:
     def area_means(self, columns: Callable[[Rows], Floats]) -> Floats:
         """Average (row, column) values within each area."""
         sums, count = None, len(self.survey.areas.n)
-        for rows, shares in self._pieces():
+        for rows, shares in self.pieces():
             values = np.multiply(columns(rows).T, shares, order="C")
             sums = np.zeros((len(values), 0)) if sums is None else sums
             sums = add_in_order(sums, rows.area, values, count)
@@ -128,7 +128,7 @@ class Population:
             return np.multiply(design.x.T, shares, order="C")
 
         sums = np.zeros((sum(block.size for block in kept.dense), 0))
-        for rows, shares in self._pieces():
+        for rows, shares in self.pieces():
             sums = add_in_order(sums, rows.area, dense(rows, shares), count)
         return sparse.hstack([sparse.csr_array(sums.T), *indexed], format="csr")
 

@@ -72,7 +72,7 @@ def scores(fit, name, **options):
         own = table.loc[target].loc[truth.index]
         rows[target] = surveys().score(truth, own["lower"], own["estimate"], own["upper"])
     return pd.DataFrame(rows).T.assign(
-        unconverged=float(not fit.diagnostics.ok), warned=float(bool(table.attrs.get("findings")))
+        unconverged=float(not fit.diagnostics.ok), warned=float(not sae.verdict(table).ok)
     )
 
 
