@@ -27,7 +27,9 @@ _EXAMPLES = {
       --census census.parquet --weights weight --cluster village --strata stratum --by province""",
     "simulate": "pymc-sae simulate --scenario mix10 --replications 20 --sampler gibbs --seed 1",
 }
-_STATUS = "exit status: 0 success, 2 bad input, 3 not converged (results are still written)"
+BAD_INPUT, NOT_CONVERGED, FAILED_VERDICT, INTERRUPTED = 2, 3, 4, 130
+_STATUS = """exit status: 0 success, 2 bad input, 3 not converged, 4 a failed verdict under --strict
+  (with 3 and 4, the results are still written)"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -184,6 +186,9 @@ def _add_output(parser: argparse.ArgumentParser, *, of_fit: bool) -> Any:
         group.add_argument("--report", metavar="FILE", help="write an HTML report")
         group.add_argument(
             "--no-microdata", action="store_true", help="leave single units out of every file"
+        )
+        group.add_argument(
+            "--strict", action="store_true", help="exit with 4 if the estimates fail their checks"
         )
         group.add_argument(
             "--caution",

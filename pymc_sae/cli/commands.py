@@ -1,4 +1,4 @@
-"""The commands. Each tells whether its fits converged."""
+"""The commands. Each gives its exit status."""
 
 import sys
 from argparse import Namespace
@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae._runtime.text import notify, printable, probability, quoted, resolve_seed
+from pymc_sae._runtime.text import printable, probability, quoted, resolve_seed
 from pymc_sae._runtime.workers import available_cores
+from pymc_sae.cli.arguments import FAILED_VERDICT, NOT_CONVERGED
 from pymc_sae.cli.inputs import (
     check_outputs,
     estimate_arguments,
@@ -18,7 +19,8 @@ from pymc_sae.cli.inputs import (
 )
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.comparison import compare
-from pymc_sae.errors import ConvergenceWarning, DataError
+from pymc_sae.diagnostics.findings import verdict
+from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import OVERALL
 from pymc_sae.estimation.targets import as_targets
@@ -61,9 +63,11 @@ def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
     )
 
 
-def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> bool:
+def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
     table = result.estimates(**arguments)
     _notice(options, table.attrs["note"])
+    if (judged := verdict(table)).ok:  # a failure has been a warning
+        _notice(options, repr(judged))
     settings = {
         "microdata": not options.no_microdata,
         "caution": options.caution,
@@ -77,10 +81,12 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> bool
         write_report(result, options.report, table, **settings)
     if options.output is None:
         _print(table)
-    return result.diagnostics.ok
+    if not result.diagnostics.ok:
+        return NOT_CONVERGED
+    return FAILED_VERDICT if options.strict and not judged.ok else 0
 
 
-def _fit(options: Namespace) -> bool:
+def _fit(options: Namespace) -> int:
     check_outputs(options)
     data = prepared(options, options.formula, options.area)
     arguments = estimate_arguments(options, data, options.model)
@@ -113,7 +119,7 @@ def _saved_area(saved: SAEData) -> list[str]:
     return parts if known.issuperset(map(loose_name, parts)) else [name]
 
 
-def _estimate(options: Namespace) -> bool:
+def _estimate(options: Namespace) -> int:
     check_outputs(options)
     result = load(options.saved)
     if options.sample or options.means or options.census:
@@ -126,12 +132,10 @@ def _estimate(options: Namespace) -> bool:
         data = prepared(options, _saved_formula(options, result.data), area)
         result = load(options.saved, data=data)
     arguments = estimate_arguments(options, result.data, result.model)
-    if not result.diagnostics.ok:
-        notify(repr(result.diagnostics), ConvergenceWarning)
     return _publish(options, result, arguments)
 
 
-def _direct(options: Namespace) -> bool:
+def _direct(options: Namespace) -> int:
     if lacking := [
         f"--{flag}" for flag in ("formula", "sample", "area") if not getattr(options, flag)
     ]:
@@ -146,10 +150,10 @@ def _direct(options: Namespace) -> bool:
     tables = {own.name: direct(data, own.definition, by=by, ci_prob=ci_prob) for own in targets}
     table = pd.concat(tables, names=["target"]) if several else tables[targets[0].name]
     _emit(options, table, "Direct estimates")
-    return True
+    return 0
 
 
-def _compare(options: Namespace) -> bool:
+def _compare(options: Namespace) -> int:
     check_outputs(options)
     models, seed = list(dict.fromkeys(options.model or KINDS)), resolve_seed(options.seed)
     datas = {formula: prepared(options, formula, options.area) for formula in options.formula}
@@ -163,10 +167,10 @@ def _compare(options: Namespace) -> bool:
     table = compare(fits, kind=options.kind, progressbar=not options.quiet)
     _notice(options, f"Fitted {len(fits)} models with --seed {seed}.")
     _emit(options, table, "Comparison")
-    return all(own.diagnostics.ok for own in fits.values())
+    return 0 if all(own.diagnostics.ok for own in fits.values()) else NOT_CONVERGED
 
 
-def _simulate(options: Namespace) -> bool:
+def _simulate(options: Namespace) -> int:
     check_outputs(options)
     # The samplers release the GIL, so a second fit fills the gaps that the first leaves.
     with ThreadPoolExecutor(max(available_cores() // 2, 2)) as threads:
@@ -183,7 +187,7 @@ def _simulate(options: Namespace) -> bool:
         )
     _notice(options, f"Simulated with --seed {study.random_seed}.")
     _emit(options, study.summary, "Simulation")
-    return study.problems.empty
+    return 0 if study.problems.empty else NOT_CONVERGED
 
 
 COMMANDS = {

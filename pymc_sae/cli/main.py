@@ -6,10 +6,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from pymc_sae.cli.arguments import build_parser
+from pymc_sae.cli.arguments import BAD_INPUT, INTERRUPTED, build_parser
 from pymc_sae.errors import SAEError, SAEWarning
-
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
 def _say(kind: str, message: object) -> None:
@@ -39,7 +37,7 @@ def _run(argv: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", SAEWarning)
         warnings.showwarning = _show_warning
-        return 0 if COMMANDS[options.command](options) else NOT_CONVERGED
+        return COMMANDS[options.command](options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 
+from pymc_sae._runtime.display import words_of
 from pymc_sae.describing import decimals_for, provenance
+from pymc_sae.diagnostics.judged import verdict_to_publish
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.publication import publication_flags
 from pymc_sae.fitting import Fit
@@ -42,7 +44,11 @@ def fit_sheets(
         )
     }
     target, share = estimates.attrs.get("target", ""), estimates.attrs.get("ci_prob")
+    verdict = verdict_to_publish(fit, estimates, microdata)
+    heading, points = words_of(verdict)
     about = {
+        "Verdict": heading,
+        **{f"Finding {k + 1}": point for k, point in enumerate(points)},
         "Target": target if isinstance(target, str) else ", ".join(target),
         "Intervals": f"{100 * share:g}%, equal-tailed" if share else "",
         "Note": estimates.attrs.get("note", ""),
@@ -63,6 +69,9 @@ def fit_sheets(
     sheets["About"] = (
         pd.Series({k: v for k, v in about.items() if v}).rename_axis("item").to_frame("value")
     )
+    if not verdict.ok:  # the workbook then opens on it
+        told = pd.Series([heading, *points], pd.RangeIndex(len(points) + 1, name="point"))
+        return {"Verdict": told.to_frame("verdict"), **sheets}
     return sheets
 
 

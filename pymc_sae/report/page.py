@@ -16,6 +16,7 @@ from pymc_sae._runtime.display import words_of
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.checks import check_model
+from pymc_sae.diagnostics.judged import verdict_to_publish
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import OVERALL, By
@@ -218,6 +219,7 @@ def write_report(
         name = table.attrs.get("target")
         tables = {name if isinstance(name, str) else "estimate": table}
 
+    verdict = verdict_to_publish(fit, table, microdata)
     source = (resources.files("pymc_sae.report") / "page.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -230,7 +232,8 @@ def write_report(
         note=table.attrs.get("note", ""),
         level=f"{100 * table.attrs['ci_prob']:g}% " if "ci_prob" in table.attrs else "",
         thresholds=(f"{caution:.1%}", f"{suppress:.1%}"),
-        converged=fit.diagnostics.ok,
+        passed=verdict.ok,
+        verdict=words_of(verdict),
         convergence=words_of(fit.diagnostics),
         units=_units(fit) if microdata else None,
         parameters=_parameters(fit),
