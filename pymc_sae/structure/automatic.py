@@ -77,7 +77,7 @@ def _limits(survey: Survey, rows: Ints) -> tuple[float, float]:
     raw, y = survey.units.raw, survey.units.y[rows]
     if np.isin(raw, (0, 1)).all():
         return 0.0, 1.0
-    least = 0.0 if raw.min() >= 0 else -np.inf
+    least = float(raw.min()) / 2 if raw.min() >= 0 else -np.inf  # so that positive stays positive
     if not survey.has_census:
         return least, np.inf
     return least, float(survey.response.inverse(y.max(keepdims=True) + _HEADROOM * np.ptp(y))[0])
