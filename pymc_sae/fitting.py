@@ -33,6 +33,8 @@ from pymc_sae.estimation.estimates import Request
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.estimation.sample_errors import USUAL_CUT, checked_cut
+from pymc_sae.estimation.standings import Standings
+from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.spec import usual_target
 from pymc_sae.sampling.convergence import Diagnostics, diagnose
@@ -134,6 +136,8 @@ class Fit:
         progressbar: bool = True,
         errors: str | None = None,
         error_cut: float | None = USUAL_CUT,
+        threshold: float | None = None,
+        ranks: bool = False,
     ) -> pd.DataFrame:
         """Estimate every area. The same call gives the same numbers.
 
@@ -142,8 +146,9 @@ class Fit:
         target : str, Indicator, callable, or a list or dict of them
             ``"theta"`` (on the model's scale), ``"geometric_mean"`` (for a log response),
             ``"mean"`` or ``"total"`` (of the finite population, on the original scale), an
-            indicator from `indicators`, or any ``f(y, weights) -> float``. Several targets share
-            one pass over the census. By default, the mean for ``"auto"`` and theta for the rest.
+            indicator from `indicators`, or any ``f(y, weights) -> float``. ``"standard"`` names
+            emdi's ten. Several targets share one pass over the census. By default, the mean for
+            ``"auto"`` and theta for the rest.
         by : str or OVERALL, optional
             A column of the population table, to estimate its groups in place of the areas.
         benchmark : float, pandas.Series, pandas.DataFrame or "direct", optional
@@ -170,6 +175,11 @@ class Fit:
             With sample errors, a unit whose error is beyond this many robust SDs is taken for a
             mistake: its error is cut there, and its value is predicted. ``attrs["set_aside"]``
             lists such rows. Pass None if the population's giants are real.
+        threshold : float, optional
+            Adds ``p_above``, the probability that the area's value is above this.
+        ranks : bool
+            Whether to add each area's ``rank``, where 1 is the highest estimate, and its interval
+            from ``rank_lower`` to ``rank_upper``.
 
         Returns
         -------
@@ -190,8 +200,9 @@ class Fit:
             target, by, benchmark, max_draws, executor, chunk_size, progressbar
         )
         predictor = self._predictor(errors, error_cut)
+        standings = Standings.checked(threshold, ranks, as_targets(target)[1])
         table, findings = judged_table(
-            predictor, request, probability("ci_prob", ci_prob), self.diagnostics
+            predictor, request, probability("ci_prob", ci_prob), self.diagnostics, standings
         )
         self._heed(table.attrs["target"], findings)
         return table

@@ -3,6 +3,34 @@
 Any function ``f(y, weights) -> float`` serves as a target too.
 """
 
-from pymc_sae.estimation.targets import Indicator, gini, poverty_gap, poverty_rate, quantile
+from pymc_sae.estimation.indicator_makers import (
+    Indicator,
+    MedianLine,
+    atkinson,
+    gini,
+    mean_log_deviation,
+    of_median,
+    poverty_gap,
+    poverty_rate,
+    poverty_severity,
+    quantile,
+    quintile_share,
+    standard,
+    theil,
+)
 
-__all__ = ["Indicator", "gini", "poverty_gap", "poverty_rate", "quantile"]
+__all__ = [
+    "Indicator",
+    "MedianLine",
+    "atkinson",
+    "gini",
+    "mean_log_deviation",
+    "of_median",
+    "poverty_gap",
+    "poverty_rate",
+    "poverty_severity",
+    "quantile",
+    "quintile_share",
+    "standard",
+    "theil",
+]

@@ -23,7 +23,7 @@ from pymc_sae.diagnostics.findings import verdict
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import OVERALL
-from pymc_sae.estimation.targets import as_targets
+from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.exporting.tables import csv_text, export, write_table
 from pymc_sae.fitting import Fit, fit, load
 from pymc_sae.models.spec import KINDS

@@ -24,7 +24,7 @@ from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.prediction import check_available
 from pymc_sae.estimation.publication import check_thresholds
 from pymc_sae.estimation.sample_errors import checked_cut
-from pymc_sae.estimation.targets import as_targets
+from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.exporting.tables import check_output
 from pymc_sae.formulas.expressions import Expression
 from pymc_sae.models.spec import usual_target

@@ -38,7 +38,7 @@ class ColumnReader:
         values = self._numbers.read(frame, ", or put the column in the formula if it is a category")
         if (gaps := ~np.isfinite(values)).any():
             account = describe_gaps({self.name: list(frame.index[gaps])})
-            raise DataError(f"In {self._title}, {account}. A term needs it, so fill them in.")
+            raise DataError(f"In {self._title}, {account}. The column is in use, so fill them in.")
         if self._column.positive:
             require_positive(values, frame.index, self.name, self._title, "row")
         return values

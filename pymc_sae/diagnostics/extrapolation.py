@@ -8,7 +8,8 @@ from pymc_sae.data.robust import robust_sd
 from pymc_sae.diagnostics.findings import Finding
 from pymc_sae.estimation.estimates import Answer
 from pymc_sae.estimation.grouping import Grouping
-from pymc_sae.estimation.targets import EXCESS, Target
+from pymc_sae.estimation.measures import EXCESS
+from pymc_sae.estimation.targets import Target
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import Population
 

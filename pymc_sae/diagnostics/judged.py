@@ -15,7 +15,8 @@ from pymc_sae.estimation.estimates import Answers, Request, answer, as_draws, as
 from pymc_sae.estimation.finite_means import can_predict_from_means
 from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.estimation.set_aside import note_set_aside
-from pymc_sae.estimation.targets import as_targets
+from pymc_sae.estimation.standings import Standings
+from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.sampling.convergence import Diagnostics
 from pymc_sae.sampling.run import require_fit
 
@@ -37,12 +38,16 @@ def _answers(predictor: Predictor, request: Request, ci_prob: float) -> Answers:
 
 
 def judged_table(
-    predictor: Predictor, request: Request, ci_prob: float, diagnostics: Diagnostics
+    predictor: Predictor,
+    request: Request,
+    ci_prob: float,
+    diagnostics: Diagnostics,
+    standings: Standings | None = None,
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Make the table of estimates, and leave its verdict and overall figures on it."""
     answers = _answers(predictor, request, ci_prob)
     table, (findings, overall) = (
-        as_table(predictor.run, answers),
+        as_table(predictor.run, answers, standings),
         judge(predictor, answers, diagnostics),
     )
     table.attrs.update(verdict=as_record(findings), overall=overall)
@@ -56,7 +61,7 @@ def judged_draws(
     predictor: Predictor, request: Request, diagnostics: Diagnostics
 ) -> tuple[xr.DataArray, list[Finding]]:
     """Make one target's labelled draws, and give the findings on them."""
-    if isinstance(request.target, list | tuple | dict):
+    if as_targets(request.target)[1]:
         raise DataError("draws takes one target at a time.")
     answers = _answers(predictor, request, 0.9)
     return as_draws(predictor.run, answers), judge(predictor, answers, diagnostics)[0]

@@ -10,6 +10,7 @@ from pymc_sae._runtime.arrays import Floats, stream
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.estimation.direct_estimates import target_weights
 from pymc_sae.estimation.error_tables import draw_errors
+from pymc_sae.estimation.poverty_lines import sample_lines
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.targets import Target
 from pymc_sae.sampling.run import Run
@@ -89,8 +90,9 @@ class Replicates:
         pooled = max(pooled, 1)
         values = values[: len(values) // pooled * pooled].reshape(-1, pooled * len(weights))
         with np.errstate(all="ignore"):
-            figures = measure.evaluate(values, np.tile(weights, pooled))
-            survey = measure.evaluate(observed[None], weights)
+            lines = None if (own_lines := sample_lines(data, target)) is None else own_lines[order]
+            figures = measure.evaluate(values, np.tile(weights, pooled), lines)
+            survey = measure.evaluate(observed[None], weights, lines)
             if target.kind == "geometric_mean":
                 figures, survey = map(data.response.inverse, (figures, survey))
         return figures, float(survey[0])

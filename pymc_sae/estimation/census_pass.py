@@ -4,7 +4,7 @@ Sums are made part by part, wherever the rows lie. A Gini, a quantile or a user'
 all of a group's units together, so then each task gathers the rows of some whole groups.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,9 @@ import pandas as pd
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
 from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.workers import map_in_order, map_on_threads
+from pymc_sae.data.added_columns import ColumnReader
 from pymc_sae.data.census import Census, LabelColumn
+from pymc_sae.estimation.measures import POVERTY
 from pymc_sae.estimation.targets import Target
 from pymc_sae.estimation.unit_draws import SUMMED, add_sums, simulate
 from pymc_sae.estimation.unit_posterior import CensusUnits, Posterior, replayed
@@ -59,6 +61,8 @@ class Job:
     of_area: Ints | None
     column: LabelColumn | None  # of groups that cut across areas
     observed: pd.Series  # the response, by census position
+    lines: Mapping[str, ColumnReader]  # by the name that a target gives its column
+    medians: Floats | None = None  # the population's, by draw
 
     @property
     def summed(self) -> list[Target]:
@@ -69,6 +73,24 @@ class Job:
     def gathered(self) -> list[Target]:
         """The targets that need whole groups."""
         return [target for target in self.targets if target.kind not in SUMMED]
+
+    @property
+    def names(self) -> list[str]:
+        """The columns to read."""
+        lines = [reader.name for reader in self.lines.values()]
+        return list(
+            dict.fromkeys(self.decoder.names + lines + (self.column.names if self.column else []))
+        )
+
+    def _arguments(self, frame: pd.DataFrame) -> Floats:
+        arguments = np.empty((len(frame), len(self.summed)))
+        for own, target in zip(arguments.T, self.summed, strict=True):
+            own[:] = (
+                self.lines[target.line_column].read(frame)
+                if target.line_column
+                else target.argument
+            )
+        return arguments
 
     def groups(self, frame: pd.DataFrame) -> Ints:
         """Give each row's group."""
@@ -87,7 +109,13 @@ class Job:
                 frame, group, position = frame[keep], group[keep], position[keep]
             if len(frame):
                 observed = np.array(self.observed.reindex(position), dtype=float)
-                units = CensusUnits(position, group, self.decoder.census.weights(frame), observed)
+                units = CensusUnits(
+                    position,
+                    group,
+                    self.decoder.census.weights(frame),
+                    observed,
+                    self._arguments(frame),
+                )
                 yield Chunk(units, self.decoder.rows(frame))
 
 
@@ -110,11 +138,18 @@ def _sums_of(job: Job, chunk: Chunk) -> list[_Sums]:
     groups, local = np.unique(chunk.units.group, return_inverse=True)
     high, low = (np.zeros((len(job.summed), len(groups), job.posterior.keys.size)) for _ in "hl")
     kinds = np.array([SUMMED[target.kind] for target in job.summed])
-    lines = np.array([target.argument for target in job.summed])
+    ones = np.ones(job.posterior.keys.size)
+    factors = np.array([job.medians if target.relative else ones for target in job.summed])
     chunk = Chunk(chunk.units._replace(group=local), chunk.rows)
     for piece in map(chunk.take, blocks(len(local), PIECE_ROWS)):
         add_sums(
-            job.posterior, piece.units, replayed(job.structure, piece.rows), kinds, lines, high, low
+            job.posterior,
+            piece.units,
+            replayed(job.structure, piece.rows),
+            kinds,
+            factors,
+            high,
+            low,
         )
     return [_Sums(groups, high, low)]
 
@@ -144,7 +179,7 @@ def _add(high: Floats, low: Floats, sums: _Sums) -> None:
 def _grows_without_bound(target: Target, y: Floats, weights: Floats) -> bool:
     """Try a user's function on huge values, to learn whether its posterior mean can be infinite."""
     if target.function is None:
-        return target.kind == "quantile"
+        return target.kind in ("quantile", "quintile_share")
     huge = [(np.abs(y) + 1) * factor for factor in (1e6, 1e9)]
     try:
         with np.errstate(all="ignore"):
@@ -217,27 +252,48 @@ def _gathering_tasks(
         )
 
 
+def _outcomes(
+    census: Census, run: Callable[[Any], Any], tasks: Iterable[Any], work: Work
+) -> Iterator[Any]:
+    if work.executor is None:
+        return map_on_threads(run, tasks)
+    # A task that carries its rows is heavy, and one that names them is light.
+    return map_in_order(
+        run, tasks, work.executor, ahead=64 if census.source.workers_can_read else 8
+    )
+
+
+def _with_rows(run: Callable[[tuple[int, Part]], Any], task: tuple[int, Part]) -> tuple[int, Any]:
+    return task[1].n_rows, run(task)
+
+
+def map_parts(
+    census: Census, job: Job, run: Callable[[tuple[int, Part]], Any], work: Work, title: str
+) -> Iterator[Any]:
+    """Run a function on each part of the census, with its first row's position."""
+    tasks = _positioned(census.source.parts(job.names, work.chunk_size))
+    with progress(title, census.n_rows, work.progressbar) as advance:
+        for n_rows, result in _outcomes(census, partial(_with_rows, run), tasks, work):
+            yield result
+            advance(n_rows)
+
+
 def predict_census(
     census: Census, job: Job, sizes: Floats, masses: Floats, work: Work
 ) -> tuple[list[Floats], Sequence[bool]]:
     """Give each target's (draw, group) values, and whether it grows without bound with y."""
-    names = list(dict.fromkeys(job.decoder.names + (job.column.names if job.column else [])))
+    names = job.names
     run: Callable[[Any], _Outcome] = partial(_evaluate_groups if job.gathered else _sum_part, job)
     if job.gathered:
         tasks = _gathering_tasks(census, job, names, sizes, work.chunk_size)
     else:
         tasks = _positioned(census.source.parts(names, work.chunk_size))
-    if work.executor is None:
-        outcomes = map_on_threads(run, tasks)
-    else:  # a task that carries its rows is heavy, and one that names them is light
-        outcomes = map_in_order(
-            run, tasks, work.executor, ahead=64 if census.source.workers_can_read else 8
-        )
+    outcomes = _outcomes(census, run, tasks, work)
 
     n_draws = job.posterior.keys.size
     high, low = np.zeros((2, len(job.summed), len(sizes), n_draws))
     values = np.empty((len(job.gathered), len(sizes), n_draws))
-    unbounded = {target: target.kind in ("mean", "total") for target in job.summed}
+    unbounded = {target: target.kind not in POVERTY for target in job.summed}
     with progress("Predicting the census", census.n_rows, work.progressbar) as advance:
         for outcome in outcomes:
             for sums in outcome.sums:

@@ -15,23 +15,33 @@ from pymc_sae._runtime.arrays import (
     stream,
     sum_by,
 )
-from pymc_sae._runtime.text import probability
+from pymc_sae._runtime.text import listing, notify, probability, quoted
 from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_intervals import korn_graubard, t_quantile
 from pymc_sae.estimation.grouping import By, Grouping, require_sizes, resolve_grouping
+from pymc_sae.estimation.measures import OF_AVERAGES, POVERTY
 from pymc_sae.estimation.moments import require_log_response
+from pymc_sae.estimation.poverty_lines import sample_lines
+from pymc_sae.estimation.standings import Standings
 from pymc_sae.estimation.summaries import add_weighted_population, estimates_table
-from pymc_sae.estimation.targets import Target, as_target, unit_values
+from pymc_sae.estimation.target_reading import as_targets
+from pymc_sae.estimation.targets import Target
 
 _BOOTSTRAP_SAMPLES = 500
 _ROUNDING = 1e-12
 
 
 def direct(
-    data: SAEData, target: Any = "mean", *, by: By = None, ci_prob: float = 0.9
+    data: SAEData,
+    target: Any = "mean",
+    *,
+    by: By = None,
+    ci_prob: float = 0.9,
+    threshold: float | None = None,
+    ranks: bool = False,
 ) -> pd.DataFrame:
     """Estimate each area from its own sampled units, with no model.
 
@@ -45,12 +55,14 @@ def direct(
     ----------
     data : SAEData
         From `prepare`.
-    target : str, Indicator or callable
+    target : str, Indicator, callable, or a list or dict of them
         As in `Fit.estimates`. No target needs a census here.
     by : str or OVERALL, optional
         As in `Fit.estimates`.
     ci_prob : float
         The coverage of the t intervals, which use the design's degrees of freedom.
+    threshold, ranks
+        As in `Fit.estimates`, from the same t distributions, taken as independent.
 
     Returns
     -------
@@ -62,7 +74,15 @@ def direct(
     """
     survey = survey_of(data)
     groups = resolve_grouping(survey, by)
-    return direct_table(survey, as_target(target), groups, probability("ci_prob", ci_prob))
+    (targets, several), ci_prob = as_targets(target), probability("ci_prob", ci_prob)
+    standings = Standings.checked(threshold, ranks, several)
+    tables = {own.name: direct_table(survey, own, groups, ci_prob, standings) for own in targets}
+    if not several:
+        return tables[targets[0].name]
+    table = pd.concat(tables, names=["target"])
+    scales = {name: scale for own in tables.values() for name, scale in own.attrs["scales"].items()}
+    table.attrs.update(target=list(tables), ci_prob=ci_prob, scales=scales)
+    return table
 
 
 def target_weights(data: Survey) -> Floats:
@@ -155,6 +175,24 @@ def _bootstrapped_by_design(
     return estimate, sd, simple
 
 
+def _sd_with_a_moving_line(
+    data: Survey, stage: FirstStage | None, target: Target, group: Ints, count: int
+) -> Floats:
+    """Resample the whole survey, since every area's line depends on its median."""
+    units, weights = data.units, target_weights(data)
+    order, rng = np.lexsort((weights, units.raw)), np.random.default_rng(stream(0, "bootstrap"))
+    stage = stage or FirstStage(np.zeros_like(order), np.argsort(order), np.array([len(order)]))
+    moments = np.zeros((3, count))
+    for rows, factor in stage.resamples(order, _BOOTSTRAP_SAMPLES, rng):
+        own = weights[rows] * factor
+        mass = sum_by(group[rows], own, count)
+        values = target.values(units.raw[rows][None], own)[0]
+        means = sum_by(group[rows], own * values, count) / np.where(mass > 0, mass, 1)
+        moments += [mass > 0, means, means**2]
+    means, squares = moments[1:] / moments[0].clip(1)
+    return np.sqrt(np.maximum(squares - means**2, 0))
+
+
 def _estimated(
     data: Survey, stage: FirstStage | None, target: Target, groups: Grouping
 ) -> tuple[Floats, Floats, Floats | None]:
@@ -163,12 +201,14 @@ def _estimated(
     if target.kind in ("theta", "geometric_mean"):
         values = units.y
     elif target.adds_up:
-        values = unit_values(target.kind, target.argument, units.raw)
+        values = target.values(units.raw[None], target_weights(data), sample_lines(data, target))[0]
     elif stage is None:
         return *_bootstrapped(data, target, group, count), None
     else:
         return _bootstrapped_by_design(data, stage, target, group, count)
     means, sd = _weighted_means(data, stage, values, group, count)
+    if target.relative:
+        sd = np.where(sd > 0, _sd_with_a_moving_line(data, stage, target, group, count), sd)
     if stage is None:
         return means, sd, None
     weights = target_weights(data)
@@ -183,7 +223,7 @@ def _ends_without_spread(
     """Give what intervals there are for estimates whose standard error came out as 0."""
     raw = data.units.raw
     lower, upper = korn_graubard(np.clip(estimate, 0, 1), n, df, ci_prob)
-    if target.kind == "poverty_gap":  # no more than the rate, which is 0 when the gap is
+    if target.kind in POVERTY[1:]:  # no more than the rate, which is 0 when the gap is
         known: Bools | bool = (estimate == 0) & (raw.min() >= 0)
     else:
         is_share = target.kind == "mean" and bool(np.isin(raw, (0, 1)).all())
@@ -191,11 +231,25 @@ def _ends_without_spread(
     return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
 
 
-def direct_table(data: Survey, target: Target, groups: Grouping, ci_prob: float) -> pd.DataFrame:
+def direct_table(
+    data: Survey,
+    target: Target,
+    groups: Grouping,
+    ci_prob: float,
+    standings: Standings | None = None,
+) -> pd.DataFrame:
     """Make the table of direct estimates."""
     units, group, count = data.units, groups.of_units(data), len(groups.labels)
     stage = FirstStage.of(units)
-    estimate, sd, simple = _estimated(data, stage, target, groups)
+    with np.errstate(invalid="ignore"):
+        estimate, sd, simple = _estimated(data, stage, target, groups)
+    undefined = ~np.isfinite(estimate) & (groups.n > 0)
+    if target.kind in (*OF_AVERAGES, "quintile_share") and undefined.any():
+        notify(
+            f"{quoted(target.name)} needs positive values, so {listing(groups.labels[undefined])} "
+            "got no direct estimate."
+        )
+        estimate, sd = np.where(undefined, np.nan, [estimate, sd])
     if stage is None:
         psus, df = groups.n, groups.n - 1
     else:
@@ -215,7 +269,7 @@ def direct_table(data: Survey, target: Target, groups: Grouping, ci_prob: float)
         require_log_response(data)
         sd = sd * np.exp(estimate)
         estimate, lower, upper = map(data.response.inverse, (estimate, lower, upper))
-    elif target.kind in ("poverty_rate", "poverty_gap", "gini"):
+    elif target.kind in (*POVERTY, "gini", "atkinson"):
         least = min(units.raw.min(), 0)
         lower, upper = np.clip(
             [lower, upper], 0, 1 if target.kind == "poverty_rate" or not least else np.inf
@@ -232,4 +286,5 @@ def direct_table(data: Survey, target: Target, groups: Grouping, ci_prob: float)
         table["deff"] = deff
     table.attrs.update(target=target.name, ci_prob=ci_prob, direct_from=data.digest)
     add_weighted_population(table, data, groups)
+    (standings or Standings()).add_from_errors(table, df, ci_prob)
     return table

@@ -21,13 +21,15 @@ from pymc_sae.estimation.benchmarking import Constraint
 from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.grouping import By, Grouping
 from pymc_sae.estimation.prediction import Predicted, Predictor
+from pymc_sae.estimation.standings import Standings
 from pymc_sae.estimation.summaries import (
     MEDIAN_NOTE,
     add_weighted_population,
     estimates_table,
     summarise,
 )
-from pymc_sae.estimation.targets import Target, as_targets
+from pymc_sae.estimation.target_reading import as_targets
+from pymc_sae.estimation.targets import Target
 from pymc_sae.sampling.run import Run
 
 
@@ -156,13 +158,16 @@ def _notes(run: Run, answer: Answer, groups: Grouping) -> str:
     return " ".join(filter(None, notes))
 
 
-def as_table(run: Run, answers: Answers) -> pd.DataFrame:
+def as_table(run: Run, answers: Answers, standings: Standings | None = None) -> pd.DataFrame:
     """Make the table that `Fit.estimates` returns."""
     tables, notes, scales = {}, {}, {}
     for own in answers.each:
         name = own.target.name
         tables[name] = estimates_table(answers.groups, own.summary)
         add_weighted_population(tables[name], run.data, answers.groups)
+        (standings or Standings()).add_from_draws(
+            tables[name], own.predicted.values, answers.ci_prob
+        )
         notes[name] = _notes(run, own, answers.groups)
         if scale := _scale(run, own.target):
             tables[name]["cv"], scales[name] = np.nan, scale
@@ -176,6 +181,8 @@ def as_table(run: Run, answers: Answers) -> pd.DataFrame:
     targets = [own.target for own in answers.each]
     definitions = {own.name: own.definition for own in targets if own.function is None}
     table.attrs.update(ci_prob=answers.ci_prob, definitions=definitions, notes=notes, scales=scales)
+    if standings and standings.threshold is not None:
+        table.attrs["threshold"] = standings.threshold
     return table
 
 

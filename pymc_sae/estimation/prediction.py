@@ -19,7 +19,10 @@ from pymc_sae.estimation.grouping import (
     require_sizes,
     resolve_grouping,
 )
+from pymc_sae.estimation.measures import OF_AVERAGES, from_averages
 from pymc_sae.estimation.moments import areas_lacking_moments, require_log_response
+from pymc_sae.estimation.population_median import population_medians
+from pymc_sae.estimation.poverty_lines import census_line_reader
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.targets import Target
 from pymc_sae.estimation.unit_posterior import posterior_for_units
@@ -45,10 +48,29 @@ def _needs_census(data: Survey, target: Target) -> bool:
     return target.predicts_units
 
 
+def _require_finite(target: Target, values: Floats) -> None:
+    if target.function is not None or np.isfinite(values).all():
+        return
+    cause = (
+        "Box-Cox with a negative power predicts infinite values, and a Gini needs a mean other "
+        "than 0. Use a log response, or a rate or a quantile."
+    )
+    if target.kind in ("log", "y_log_y", "power", "quintile_share", *OF_AVERAGES):
+        cause = (
+            "It needs positive values, and some units have or are predicted to have 0 or less. "
+            "Use a log response with no shift, or the Gini."
+        )
+    raise DataError(
+        f"The target {quoted(target.name)} is infinite or undefined in some draws. {cause}"
+    )
+
+
 def _has_a_pole(data: Survey, target: Target, values: Floats) -> Bools:
-    """Flag a Gini of values that may be negative: it divides by a mean that may be near 0."""
-    outside = ((values < 0) | (values > 1)).any(axis=0) | (data.units.raw.min() < 0)
-    return outside & (target.kind == "gini")
+    """Flag a ratio of values that may be negative: it divides by a sum that may be near 0."""
+    outside = (values < 0) | ((values > 1) & (target.kind == "gini"))
+    return (outside.any(axis=0) | (data.units.raw.min() < 0)) & (
+        target.kind in ("gini", "quintile_share")
+    )
 
 
 def check_available(data: Survey, targets: list[Target]) -> None:
@@ -62,6 +84,8 @@ def check_available(data: Survey, targets: list[Target]) -> None:
             require_census(data, purpose + " of a transformed response" * linear)
         elif target.kind != "theta":
             require_sizes(data, purpose)
+        if target.line_column:
+            census_line_reader(data, target.line_column)
 
 
 class Predictor:
@@ -74,7 +98,8 @@ class Predictor:
         self.errors = None if cut is None else SampleErrors(run, cut)  # None for the law's
         self._means = saved_means
         self._groupings: dict[By, Grouping] = {}
-        self._from_census: dict[tuple[str, float, int, int], Predicted] = {}
+        self._from_census: dict[tuple[str, int, int], Predicted] = {}
+        self._medians: dict[int, Floats] = {}  # by the number of draws
 
     def grouping(self, by: By) -> Grouping:
         """Find the groups."""
@@ -109,6 +134,8 @@ class Predictor:
     ) -> list[Predicted]:
         """Give each target's draws, with one pass over the census for all that need it."""
         check_available(self.run.data, targets)
+        if any(target.averages for target in targets):
+            return self._through_averages(targets, groups, max_draws, work)
         results = {
             t: self._without_census(t, groups, max_draws)
             for t in targets
@@ -122,6 +149,21 @@ class Predictor:
                 rest, self._by_census(rest, level, max_draws, work), strict=True
             ):
                 results[target] = self.combined(target, predicted, groups) if by_area else predicted
+        return [results[target] for target in targets]
+
+    def _through_averages(
+        self, targets: list[Target], groups: Grouping, max_draws: int | None, work: Work
+    ) -> list[Predicted]:
+        """Predict functions of averages from those, which are streamed."""
+        plain = list(
+            dict.fromkeys(own for target in targets for own in target.averages or [target])
+        )
+        results = dict(zip(plain, self.predict(plain, groups, max_draws, work), strict=True))
+        for target in filter(lambda own: own.averages, targets):
+            mean, other = (results[own] for own in target.averages)
+            values = from_averages(target.kind, target.argument, [mean.values, other.values])
+            _require_finite(target, values)
+            results[target] = replace(mean, values=values)
         return [results[target] for target in targets]
 
     def _without_census(self, target: Target, groups: Grouping, max_draws: int | None) -> Predicted:
@@ -151,8 +193,8 @@ class Predictor:
         numbers = self.run.draws.spaced(max_draws)
         level = id(groups)  # groupings are kept too, so this identifies one
 
-        def key(target: Target) -> tuple[str, float, int, int]:
-            return target.kind, target.argument, level, len(numbers)
+        def key(target: Target) -> tuple[str, int, int]:
+            return target.definition, level, len(numbers)
 
         results = {t: self._from_census[key(t)] for t in targets if key(t) in self._from_census}
         if new := [target for target in targets if target not in results]:
@@ -189,7 +231,20 @@ class Predictor:
             observed = observed.drop(census.links.position[self.errors.set_aside[0]])
         decoder = RowDecoder.of(data, run.structure.reshaping, run.structure.added)
         light = replace(run.structure, averages=None)  # it goes to a worker with each task
-        job = Job(decoder, light, posterior, targets, groups.of_area, groups.column, observed)
+        lines = {
+            t.line_column: census_line_reader(data, t.line_column) for t in targets if t.line_column
+        }
+        job = Job(
+            decoder, light, posterior, targets, groups.of_area, groups.column, observed, lines
+        )
+        if any(target.relative for target in targets):
+            if len(numbers) not in self._medians:
+                self._medians[len(numbers)] = population_medians(census, job, data.units.raw, work)
+            job = replace(job, medians=self._medians[len(numbers)])
+            if (self._medians[len(numbers)] <= 0).any():
+                raise DataError(
+                    "The population's median is 0 or negative, so it gives no poverty line."
+                )
         values, unbounded = predict_census(census, job, groups.size, groups.mass, work)
 
         lacking = areas_lacking_moments(run, original_scale=True, bounded_errors=bool(self.errors))
@@ -198,12 +253,7 @@ class Predictor:
         else:
             heavy = groups.combine(lacking.astype(float), None) > 0
         for target, own in zip(targets, values, strict=True):
-            if target.function is None and not np.isfinite(own).all():
-                raise DataError(
-                    f"The target {quoted(target.name)} is infinite or undefined in some draws. "
-                    "Box-Cox with a negative power predicts infinite values, and a Gini needs a "
-                    "mean other than 0. Use a log response, or a rate or a quantile."
-                )
+            _require_finite(target, own)
         return [
             Predicted(own, numbers, heavy & grows | _has_a_pole(data, target, own))
             for target, own, grows in zip(targets, values, unbounded, strict=True)

@@ -14,7 +14,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct_table
 from pymc_sae.estimation.grouping import By, resolve_grouping
 from pymc_sae.estimation.summaries import require_estimates
-from pymc_sae.estimation.targets import as_target
+from pymc_sae.estimation.target_reading import as_target
 from pymc_sae.sampling.run import require_fit
 
 if TYPE_CHECKING:

@@ -7,16 +7,18 @@ import pandas as pd
 from pymc_sae._runtime.text import counted, listing, quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import direct_table
-from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
+from pymc_sae.estimation.direct_estimates import target_weights
+from pymc_sae.estimation.poverty_lines import sample_lines
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.targets import Target
 from pymc_sae.tables.labels import label_text
 
 
 def _overall(data: Survey, target: Target) -> float:
-    table = direct_table(data, target, resolve_grouping(data, OVERALL), 0.9)
-    return float(table["estimate"].iloc[0])
+    total = target.kind == "total"
+    own, lines = Target("mean", "mean") if total else target, sample_lines(data, target)
+    value = own.evaluate(data.units.raw[None], target_weights(data), lines)[0]
+    return float(value * data.areas.mass.sum() if total else value)
 
 
 def _plain(label: Any) -> Any:
@@ -47,3 +49,4 @@ def note_set_aside(table: pd.DataFrame, errors: SampleErrors, targets: list[Targ
         + "If they are real, pass error_cut=None."
     )
     table.attrs["note"] = f"{table.attrs['note']} {note}".strip()
+    table.attrs["set_aside_note"] = note

@@ -14,6 +14,7 @@ from pymc_sae._runtime.jit import kernel
 from pymc_sae._runtime.products import Design, evaluate_row
 from pymc_sae._runtime.vectormath import vector_exp
 from pymc_sae.estimation.error_tables import CELLS
+from pymc_sae.estimation.measures import AVERAGES
 from pymc_sae.estimation.unit_posterior import (
     NORMAL_CELLS,
     TAIL_SCALE,
@@ -22,7 +23,7 @@ from pymc_sae.estimation.unit_posterior import (
     Replayed,
 )
 
-SUMMED = {"mean": 0, "total": 0, "poverty_rate": 1, "poverty_gap": 2, "excess": 3}
+SUMMED = {"total": 0} | {kind: number for number, kind in enumerate(AVERAGES)}
 
 _TAIL_CELLS = 64  # the normal table's outermost, where it bends too fast to interpolate
 _DRAW_BLOCK = 256  # keeps a block of coefficients in the cache
@@ -211,33 +212,52 @@ def simulate(
 
 
 @_per_unit
+def _unit_values(kind: int, argument: float, factors: Floats, y: Floats, out: Floats) -> None:
+    """Write what `measures.unit_values` gives. A line is the argument times the draw's factor."""
+    if kind == 0:
+        for s in range(y.size):
+            out[s] = y[s]
+    elif kind == 1:
+        for s in range(y.size):
+            out[s] = 1.0 if y[s] < argument * factors[s] else 0.0
+    elif kind <= 3:
+        for s in range(y.size):
+            line = argument * factors[s]
+            gap = 1 - y[s] / line if y[s] < line else 0.0
+            out[s] = gap if kind == 2 else gap * gap
+    elif kind == 4:
+        for s in range(y.size):
+            out[s] = y[s] - argument if y[s] > argument else 0.0
+    else:
+        for s in range(y.size):
+            log = math.log(y[s]) if y[s] >= 0 else math.nan
+            out[s] = log if kind == 5 else math.exp(argument * log) if kind == 7 else y[s] * log
+            out[s] = 0.0 if kind == 6 and y[s] == 0 else out[s]
+
+
+@_per_unit
 def _add_block(
     posterior: Posterior,
     rows: CensusUnits,
     blocks: Replayed,
     kinds: Ints,
-    lines: Floats,
+    factors: Floats,
     high: Floats,
     low: Floats,
     start: int,
     scratch: Floats,
 ) -> None:
-    y = scratch[4, : posterior.keys.size - start]
+    y, values = scratch[4, : posterior.keys.size - start], scratch[0]
     for row in range(rows.position.size):
         _simulate_unit(posterior, rows, blocks, row, start, y, scratch)
         group, weight = rows.group[row], rows.weight[row]
         for target in range(kinds.size):
-            kind, line = kinds[target], lines[target]
+            _unit_values(
+                kinds[target], rows.argument[row, target], factors[target, start:], y, values
+            )
             totals, residues = high[target, group, start:], low[target, group, start:]
             for s in range(y.size):
-                if kind == 0:
-                    term = weight * y[s]
-                elif kind == 1:
-                    term = weight if y[s] < line else 0.0
-                elif kind == 2:
-                    term = weight * (1 - y[s] / line) if y[s] < line else 0.0
-                else:
-                    term = weight * (y[s] - line) if y[s] > line else 0.0
+                term = weight * values[s]
                 total = totals[s] + term
                 added = total - totals[s]
                 residues[s] += (totals[s] - (total - added)) + (term - added)
@@ -250,7 +270,7 @@ def add_sums(
     rows: CensusUnits,
     blocks: Replayed,
     kinds: Ints,
-    lines: Floats,
+    factors: Floats,
     high: Floats,
     low: Floats,
 ) -> None:
@@ -261,4 +281,4 @@ def add_sums(
     """
     scratch = np.empty((5, _DRAW_BLOCK))
     for start in range(0, posterior.keys.size, _DRAW_BLOCK):
-        _add_block(posterior, rows, blocks, kinds, lines, high, low, start, scratch)
+        _add_block(posterior, rows, blocks, kinds, factors, high, low, start, scratch)

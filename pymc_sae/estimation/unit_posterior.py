@@ -52,6 +52,7 @@ class CensusUnits(NamedTuple):
     group: Ints
     weight: Floats
     observed: Floats  # NaN for a unit that must be predicted
+    argument: Floats  # (unit, summed target): its line, or other argument
 
 
 class Replayed(NamedTuple):

@@ -1,0 +1,92 @@
+"""From the ``target`` argument to checked targets. Text is read, and never evaluated."""
+
+import ast
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from pymc_sae._runtime.text import listing, quoted, suggestion
+from pymc_sae.errors import DataError
+from pymc_sae.estimation import indicator_makers as makers
+from pymc_sae.estimation.indicator_makers import Indicator, target_of
+from pymc_sae.estimation.measures import POVERTY
+from pymc_sae.estimation.targets import BARE, NAMED, Target
+
+_ARGUMENTS = {
+    **dict.fromkeys((*POVERTY, "standard"), "LINE"),
+    "quantile": "Q",
+    "atkinson": "EPSILON",
+}
+_MAKERS = {name: getattr(makers, name) for name in (*BARE, *_ARGUMENTS)}
+
+
+def read_argument(text: str) -> Any:
+    """Read a number, ``of_median(share)``, or a column's name with or without quotes."""
+    if relative := re.fullmatch(r"\s*of_median\((.*)\)\s*", text):
+        return makers.of_median(*map(read_argument, filter(str.strip, [relative[1]])))
+    try:
+        return float(text)
+    except ValueError:
+        is_quoted = re.fullmatch(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""", text.strip())
+    try:
+        return ast.literal_eval(text.strip()) if is_quoted else text.strip()
+    except (SyntaxError, ValueError):
+        return text.strip()
+
+
+def _from_text(text: str) -> Any:
+    """Give a named target, an indicator, or the dict of the standard ones."""
+    if text in NAMED:
+        return Target(text, text)
+    if call := re.fullmatch(r"(\w+)(?:\((.*)\))?", text):
+        name, inner = call[1], (call[2] or "").strip()
+        if inner and name in _ARGUMENTS:
+            return _MAKERS[name](read_argument(inner))
+        if not inner and name in (*BARE, "standard"):
+            return _MAKERS[name]()
+    known = [*NAMED, *BARE, *(f"{name}({argument})" for name, argument in _ARGUMENTS.items())]
+    raise DataError(
+        f"There is no target {quoted(text)}.{suggestion(text, known)} The targets are "
+        f"{listing(known, 20, quote=False)}, and any function f(y, weights)."
+    )
+
+
+def as_target(target: Any) -> Target:
+    """Check one target."""
+    target = _from_text(target) if isinstance(target, str) else target
+    if isinstance(target, Target):
+        return target
+    if isinstance(target, Indicator):
+        return target_of(target)
+    if any(target is maker for maker in _MAKERS.values()):
+        raise DataError(f"Call {target.__name__}(...) to make the indicator, and pass the result.")
+    if isinstance(target, Mapping | list | tuple):
+        raise DataError("This takes one target at a time.")
+    if not callable(target):
+        raise DataError(
+            "target must be a name, an indicator or a function f(y, weights), not "
+            f"{quoted(target)}."
+        )
+    return Target(getattr(target, "__name__", "function").strip("<>"), "function", function=target)
+
+
+def _several(target: Any) -> list[Target] | None:
+    target = _from_text(target) if isinstance(target, str) else target
+    if isinstance(target, Mapping):
+        return [replace(as_target(own), name=str(name)) for name, own in target.items()]
+    if isinstance(target, list | tuple):
+        return [each for own in target for each in _several(own) or [as_target(own)]]
+    return None
+
+
+def as_targets(targets: Any) -> tuple[list[Target], bool]:
+    """Check a target, a list of them or a dict of them; also tell whether there were several."""
+    if (checked := _several(targets)) is None:
+        return [as_target(targets)], False
+    names = [target.name for target in checked]
+    if not names or len(set(names)) < len(names):
+        raise DataError(
+            f"The targets need distinct names, but have [{listing(names)}]. Name them in a dict."
+        )
+    return checked, True
