@@ -86,3 +86,8 @@ def looks_numeric(cells: list[str]) -> Bools:
     """Which cells are numbers under either decimal mark."""
     numerals = Numerals.of(pa.array(cells, pa.string()))
     return numerals.readable(".") | numerals.readable(",")
+
+
+def looks_missing(cells: list[str]) -> Bools:
+    """Which cells are empty, or say that a number is missing."""
+    return ~Numerals.of(pa.array(cells, pa.string())).present

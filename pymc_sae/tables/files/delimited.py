@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import functools
 import gzip
 import io
 import itertools
@@ -22,7 +23,9 @@ from pymc_sae._runtime.limits import MAX_UNPACKED_BYTES
 from pymc_sae._runtime.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.files.encoding import ADVICE, detect_encoding
+from pymc_sae.tables.files.footer import table_end
 from pymc_sae.tables.files.header import HEAD_ROWS, column_names, header_position
+from pymc_sae.tables.files.lines import Lines, check_lines
 from pymc_sae.tables.files.location import StreamedFile, TableFile, reading
 from pymc_sae.tables.source import CHUNK_ROWS, LoadedPart, Part
 
@@ -62,14 +65,16 @@ def _detect_separator(text: str) -> str:
 class _Utf8Lines(io.RawIOBase):
     """A text file as UTF-8 bytes with plain line ends, which is what Arrow parses best."""
 
-    def __init__(self, text: IO[str]) -> None:
-        self._text = text
+    def __init__(self, text: IO[str], characters: int) -> None:
+        self._text, self._left = text, characters
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = -1) -> bytes:
-        return self._text.read(max(size // 4, 1)).replace("\x1a", "").encode()
+        text = self._text.read(max(size // 4, 1)).replace("\x1a", "")[: self._left]
+        self._left -= len(text)
+        return text.encode()
 
 
 class DelimitedFile(StreamedFile):
@@ -88,7 +93,12 @@ class DelimitedFile(StreamedFile):
         self._separator = file.separator or (declared[1] if declared else _detect_separator(head))
 
         rows, ends = _records(head, self._separator, HEAD_ROWS + (file.header_row or 0))
-        header = header_position(rows, title, file.header_row)
+        self._declared = bool(declared)
+        try:
+            header = header_position(rows, title, file.header_row)
+        except DataError:
+            self._checked_lines(_usual_width(rows)[0])  # a stray quote may be the cause
+            raise
         named = max(position for position, cell in enumerate(rows[header]) if cell.strip()) + 1
         width = _usual_width(rows[header + 1 :] or rows[header:])[0]
         if width > len(rows[header]) and any(
@@ -96,7 +106,9 @@ class DelimitedFile(StreamedFile):
         ):
             width = len(rows[header])  # surplus cells are an error, reported with their row
         self.names = column_names(rows[header], max(width, named))
+        self._header = [*rows[header], *[""] * len(self.names)][: len(self.names)]
         self._lines_above = ends[header] + bool(declared)
+        self._characters_above = sum(map(len, itertools.islice(io.StringIO(head), ends[header])))
         self._first_row = header + 2
         self.decimal = file.decimal
         self.usual_decimal = "." if self._separator == "," else None
@@ -120,11 +132,43 @@ class DelimitedFile(StreamedFile):
             f"Cannot read {self.title} as {self._encoding}. Name its encoding {ADVICE}."
         )
 
-    def _batches(self) -> Iterator[pa.RecordBatch]:
+    def _chunks(self) -> Iterator[str]:
+        """Yield the text from the first row on, many whole lines at a time."""
+        with reading(self.title), self._open_text() as text:
+            try:
+                first = text.readline().lstrip("\ufeff")
+                chunk = text.readline() if self._declared else first
+                while chunk:
+                    yield chunk.replace("\x1a", "")
+                    chunk = text.read(_HEAD_CHARACTERS) + text.readline()
+            except UnicodeError as error:
+                raise self._wrong_encoding() from error
+
+    def _checked_lines(self, width: int) -> Lines:
+        return check_lines(self._chunks(), self._separator, width, self.title)
+
+    @functools.cached_property
+    def _body_characters(self) -> int:
+        """The length of the text between the header and any notes."""
+        lines = self._checked_lines(len(self.names))
+        left, last = lines.characters - self._characters_above, list[str]()
+        for line in reversed(lines.last):
+            if len(line) > left:
+                break
+            last.insert(0, line)
+            left -= len(line)
+        # A line too long for Python's reader is no note.
+        rows = [(_records(line, self._separator, 1)[0] or [["0"]])[0] for line in last]
+        return left + sum(map(len, last[: table_end(rows, self._header, self.title)]))
+
+    def _batches(self, blank: list[int]) -> Iterator[pa.RecordBatch]:
+        """Yield the rows. Empty ones of another length are left out, and listed in ``blank``."""
         ragged: list[Any] = []
 
         def judge(row: Any) -> str:
-            if not row.text.strip(self._separator + ' \t"'):
+            cells = _records(row.text, self._separator, 1)[0]
+            if cells and not "".join(cells[0]).strip():
+                blank.append(row.number + self._first_row - 1)
                 return "skip"
             ragged.append(row)
             return "error"
@@ -135,7 +179,7 @@ class DelimitedFile(StreamedFile):
                 for _ in range(self._lines_above):
                     text.readline()
                 yield from arrow_csv.open_csv(
-                    _Utf8Lines(text),
+                    _Utf8Lines(text, self._body_characters),
                     arrow_csv.ReadOptions(column_names=keys, block_size=1 << 23, use_threads=False),
                     arrow_csv.ParseOptions(
                         delimiter=self._separator,
@@ -163,14 +207,15 @@ class DelimitedFile(StreamedFile):
 
     def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
         """Yield the named columns as text, without the rows that are wholly empty."""
-        first = self._first_row
-        for batch in self._batches():
+        first, blank = self._first_row, list[int]()
+        for batch in self._batches(blank):
             filled = np.zeros(batch.num_rows, dtype=bool)
             for cells in batch.columns:
                 if not filled.all():
                     filled |= np.asarray(pc.not_equal(pc.utf8_trim_whitespace(cells), ""))
-            index = pd.RangeIndex(first, first + batch.num_rows)
-            first += batch.num_rows
+            index = pd.RangeIndex(first, first + batch.num_rows + len(blank))
+            index = index.difference(blank)[: batch.num_rows] if blank else index
+            first = index[-1] + 1 if len(index) else first
             columns = {
                 name: pd.arrays.ArrowExtensionArray(
                     pc.utf8_trim_whitespace(batch.column(self.names.index(name)))

@@ -13,6 +13,7 @@ import pandas as pd
 from pymc_sae._runtime.limits import MAX_UNPACKED_BYTES, MAX_WORKBOOK_CELLS
 from pymc_sae._runtime.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
+from pymc_sae.tables.files.footer import MOST_NOTES, table_end
 from pymc_sae.tables.files.header import HEAD_ROWS, column_names, header_position
 from pymc_sae.tables.files.location import TableFile
 
@@ -118,11 +119,18 @@ def _bounded(rows: Rows, title: str) -> Iterator[list[Any]]:
         yield row
 
 
+def _texts(rows: Rows, width: int) -> list[list[str]]:
+    return [["" if c is None else str(c) for c in row] + [""] * (width - len(row)) for row in rows]
+
+
 def _table(sheet: Rows, file: TableFile, title: str) -> pd.DataFrame:
     rows = list(_bounded(sheet, title))
-    head = rows[: HEAD_ROWS + (file.header_row or 0)]
-    texts = [["" if cell is None else str(cell) for cell in row] for row in head]
+    texts = _texts(rows[: HEAD_ROWS + (file.header_row or 0)], 0)
     header = header_position(texts, title, file.header_row)
+    while not rows[-1]:
+        rows.pop()
+    last = max(header + 1, len(rows) - MOST_NOTES)
+    del rows[last + table_end(_texts(rows[last:], len(texts[header])), texts[header], title) :]
     body = {number: row for number, row in enumerate(rows, 1) if row and number > header + 1}
     width = max(map(len, [rows[header], *body.values()]))
     return pd.DataFrame(

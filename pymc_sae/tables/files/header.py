@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from pymc_sae._runtime.text import listing, notify
 from pymc_sae.errors import DataError
-from pymc_sae.tables.numerals import looks_numeric
+from pymc_sae.tables.numerals import looks_missing, looks_numeric
 
 HEAD_ROWS = 200
 
@@ -27,7 +28,9 @@ def header_position(rows: Sequence[Sequence[str]], title: str, header_row: int |
     numbers = {position: int(looks_numeric(list(rows[position])).sum()) for position in wide[:20]}
     header = wide[0]
     for below in wide[1:20]:
-        if numbers[below]:
+        if numbers[below] or (
+            header + 1 not in filled and looks_missing(list(rows[below]))[filled[below]].any()
+        ):
             break
         # R and pandas leave the first header cell empty, over their row names.
         unnamed_index = filled[below][1:] == filled[header]
@@ -41,7 +44,28 @@ def header_position(rows: Sequence[Sequence[str]], title: str, header_row: int |
             f"Row {header + 1} of {title} holds numbers where column names were expected. Add a "
             "header, or name its row with header_row= (--header-row on the command line)."
         )
+    _notice_rows_above(filled, header, title)
     return header
+
+
+def _notice_rows_above(filled: dict[int, list[int]], header: int, title: str) -> None:
+    """Say so if a row that is taken for a title is full enough to be part of the table."""
+    doubtful = [
+        position + 1
+        for position, columns in filled.items()
+        if position < header
+        and len(columns) > 1
+        and (
+            len(columns) >= len(filled[header])
+            or (position + 1 == header and 2 * len(columns) > len(filled[header]))
+        )
+    ]
+    if doubtful:
+        notify(
+            f"Row {header + 1} of {title} is taken as the header, and row {listing(doubtful)} is "
+            "left out as a title. To settle it, name the header's row with header_row= "
+            "(--header-row on the command line)."
+        )
 
 
 def column_names(header: Sequence[str], width: int) -> list[str]:

@@ -1,0 +1,45 @@
+"""Finding the notes under a table, such as its source."""
+
+import re
+from collections.abc import Sequence
+
+from pymc_sae._runtime.text import listing, notify
+from pymc_sae.tables.numerals import looks_numeric
+
+MOST_NOTES = 50  # rows, with the empty ones
+
+_MARKED = re.compile(r"[^\W\d][\w ().]{0,30}:\s+\S|[*†©#]+\s*\w+\s+\w")
+_SENTENCE = re.compile(r"\w\W*\s+\W*\w")
+
+
+def _is_note(row: Sequence[str], width: int, margin: int, *, set_apart: bool) -> bool:
+    filled = [column for column, cell in enumerate(row) if cell.strip()]
+    text = row[filled[0]].strip()
+    if filled[0] > margin or width - margin < 2 or looks_numeric([text])[0]:
+        return False
+    if len(filled) > 1:  # an unquoted comma splits a note, but leaves it shorter than a row
+        return len(row) < width and bool(_MARKED.match(text))
+    return bool(_MARKED.match(text) or (set_apart and _SENTENCE.search(text)))
+
+
+def table_end(last: Sequence[Sequence[str]], header: Sequence[str], title: str) -> int:
+    """Count how many of the last rows under a header are the table's, and say what the rest are.
+
+    A row that was cut short is no note: a note is marked as one, or is set apart by an empty row.
+    """
+    margin = next(column for column, cell in enumerate(header) if cell.strip())
+    end, notes, set_apart = len(last), list[str](), False
+    for position, row in enumerate(last):
+        if not any(cell.strip() for cell in row):
+            set_apart = True
+        elif _is_note(row, len(header), margin, set_apart=set_apart):
+            end, set_apart = min(end, position), True
+            notes.append(", ".join(cell.strip() for cell in row if cell.strip()))
+        else:
+            end, notes, set_apart = len(last), [], False
+    if notes:
+        notify(
+            f"Left out the notes under the table in {title}: {listing(notes)}. If one is a row of "
+            "the table, fill in its cells."
+        )
+    return end
