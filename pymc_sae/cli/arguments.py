@@ -11,6 +11,7 @@ FILE_OPTIONS: dict[str, dict[str, Any]] = {
     "separator": {"metavar": "CHAR", "help": "between cells; 'tab' for a tab"},
     "decimal": {"metavar": "CHAR", "choices": (".", ","), "help": "the decimal mark, . or ,"},
     "header-row": {"metavar": "N", "type": int, "help": "the row of column names, from 1"},
+    "keep-codes": {"action": "store_true", "help": "ignore Stata's and SPSS's value labels"},
 }
 FILE_ROLES = ("sample", "means", "census")
 _MODELS = ("auto", "dg", "cdm", "gdm")

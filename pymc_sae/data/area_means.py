@@ -39,7 +39,7 @@ class MeansTable:
     def read(cls, source: Source, area: list[str]) -> "MeansTable":
         """Read the table, and check that it names each area once."""
         own, name = list(map(source.find, area)), JOINT.join(area)
-        frame = source.read([name for name in source.names if source.names.count(name) == 1])
+        frame = source.read(source.unique_names())
         codes, labels = joined_labels(frame, own, source.title)
         if not labels:
             raise DataError(f"There are no rows in {source.title}.")
@@ -137,7 +137,8 @@ class MeansTable:
         sampled = sample.typed[list(dict.fromkeys(sources))]
         if (sampled.groupby(area).nunique() > 1).to_numpy().any():
             return None
-        own = CovariateReader(self.source, list(sampled), sample.design.levels).read(self.frame)
+        reader = CovariateReader(self.source, list(sampled), sample.design.levels, sample.source)
+        own = reader.read(self.frame)
         if not own.iloc[area].reset_index(drop=True).equals(sampled):
             raise DataError(
                 f"The sample and {self.source.title} disagree on some areas' {listing(sampled)}."

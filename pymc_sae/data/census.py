@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae.data.census_clusters import ClusterColumn
 from pymc_sae.data.linkage import Linker, Links
+from pymc_sae.data.sample import Sample
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import CovariateReader, gaps_in
 from pymc_sae.formulas.design import Design
@@ -112,16 +113,17 @@ def add_in_order(sums: Floats, codes: Ints, columns: Iterable[Floats], n_groups:
 
 def scan_census(
     source: Source,
-    design: Design,
+    sample: Sample,
     area: list[str],
     weights: str | None,
     linker: Linker | None,
     cluster: ClusterColumn | None,
 ) -> Census:
     """Check every row, and sum the design columns by area."""
+    design = sample.design
     decoder = CensusDecoder(
         design,
-        CovariateReader(source, design.formula.columns, design.levels),
+        CovariateReader(source, design.formula.columns, design.levels, sample.source),
         LabelColumn(source, *area),
         NumberColumn.of(source, weights) if weights else None,
         cluster,

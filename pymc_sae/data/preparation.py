@@ -124,6 +124,7 @@ def prepare(
     if census_weights and not unit and source.has(population.find(census_weights)):
         others.append(census_weights)
     rows = read_sample(source, parsed, columns.names, others, weights, missing)
+    rows = rows.aligned(population, [*columns.names, *others])
     check_rank(rows.design.names, rows.x)
 
     design = read_design(rows, columns)
@@ -172,7 +173,7 @@ def prepare(
         units,
         scanned,
         has_census=scanned is not None,
-        sample_source=(source, rows.kept),
+        sample_source=(rows.source, rows.kept),
         clusters=design.clusters,
         design=columns.record(),
     )
@@ -217,7 +218,7 @@ def _areas_from_census(
     if unit is not None:
         linker = Linker(rows.frame[rows.source.find(unit)], rows.source.title, source, unit)
     cluster = ClusterColumn.of(source, rows, columns, design)
-    census = scan_census(source, rows.design, area, weights, linker, cluster)
+    census = scan_census(source, rows, area, weights, linker, cluster)
     labels = source.as_labels(census.decoder.area.labels)
     position = rows.area_positions(area, labels, source.title)
     if (links := census.links) and (moved := np.flatnonzero(links.area != position)).size:

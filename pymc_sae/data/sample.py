@@ -1,6 +1,6 @@
 """Reading and checking the survey's table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from pymc_sae.formulas.covariates import (
 )
 from pymc_sae.formulas.design import Design
 from pymc_sae.formulas.formula import Formula
+from pymc_sae.tables.aligned import AlignedSource
 from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
 from pymc_sae.tables.compound import joined_labels
 from pymc_sae.tables.labels import JOINT, LabelMatcher, factorize
@@ -36,6 +37,15 @@ class Sample:
     raw: Floats
     weight: Floats | None
     kept: Bools  # which of the table's rows these are
+
+    def aligned(self, population: Source, names: list[str]) -> "Sample":
+        """Spell the labels in some columns, and in any read later, as the population does."""
+        source = AlignedSource(self.source, population)
+        respelt = {own: source.respelt(self.frame[own]) for own in map(source.find, names)}
+        frame = self.frame.copy(deep=False)
+        for name, column in respelt.items():
+            frame[name] = column
+        return replace(self, source=source, frame=frame)
 
     def area_positions(self, area: list[str], population: list[Any], title: str) -> Ints:
         """Find each row's area among the population's."""

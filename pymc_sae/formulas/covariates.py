@@ -10,7 +10,8 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools
 from pymc_sae._runtime.text import listing, notify, quoted
 from pymc_sae.errors import DataError
-from pymc_sae.tables.columns import NumberColumn, mostly_numbers
+from pymc_sae.tables.aligned import AlignedSource
+from pymc_sae.tables.columns import NumberColumn, holds_numbers
 from pymc_sae.tables.labels import LabelMatcher, factorize, label_text, refuse_lookalikes
 from pymc_sae.tables.numerals import MISSING_WORDS
 from pymc_sae.tables.source import Source
@@ -33,7 +34,7 @@ def find_levels(
     levels = {}
     for name in columns:
         column = frame[source.find(name)]
-        if name in declared or not mostly_numbers(column):
+        if name in declared or not holds_numbers(source, column):
             labels = factorize(column)[1]
             refuse_lookalikes(labels, name, source.title)
             levels[name] = _sorted_levels(labels)
@@ -79,13 +80,21 @@ class _CategoryColumn:
 
 
 class CovariateReader:
-    """Reads the formula's columns from one table, the same way in every chunk."""
+    """Reads the formula's columns from one table, the same way in every chunk.
 
-    def __init__(self, source: Source, columns: list[str], levels: Levels) -> None:
+    For a population table, ``sample`` is the table that the levels came from.
+    """
+
+    def __init__(
+        self, source: Source, columns: list[str], levels: Levels, sample: Source | None = None
+    ) -> None:
         self._readers: dict[str, NumberColumn | _CategoryColumn] = {}
         for name in columns:
             if name in levels:
-                matcher = LabelMatcher(levels[name])
+                known = levels[name]
+                if isinstance(sample, AlignedSource):
+                    known = sample.respelt(pd.Series(known, name=sample.find(name))).tolist()
+                matcher = LabelMatcher(known)
                 own = source.find(name)
                 self._readers[name] = _CategoryColumn(own, source.title, levels[name], matcher)
             else:

@@ -13,10 +13,12 @@ import pyarrow.compute as pc
 from pandas.api import types
 
 from pymc_sae._runtime.arrays import Bools, Floats
-from pymc_sae._runtime.text import counted, listing, quoted
+from pymc_sae._runtime.text import counted, listing, notify, quoted
 from pymc_sae.errors import DataError
-from pymc_sae.tables.numerals import Numerals
+from pymc_sae.tables.labels import label_text
+from pymc_sae.tables.numerals import Numerals, looks_numeric
 from pymc_sae.tables.source import Source
+from pymc_sae.tables.value_labels import KEEP_CODES, ValueLabels
 
 _TRUTH_WORDS = ("FALSE", "TRUE")
 
@@ -65,6 +67,14 @@ def mostly_numbers(column: pd.Series) -> bool:
     return bool((~np.isnan(numbers) | readable).sum() >= (numerals.present & ~readable).sum())
 
 
+def holds_numbers(source: Source, column: pd.Series) -> bool:
+    """Tell whether a table's column is numbers. With value labels, it is unless all have one."""
+    labels = source.value_labels(str(column.name))
+    if labels is None:
+        return mostly_numbers(column)
+    return not labels.complete and mostly_numbers(labels.codes(column))
+
+
 def looks_like_codes(column: pd.Series) -> bool:
     """Tell whether reading a column as numbers would lose leading zeros or digits."""
     return not _has_number_type(column) and bool(
@@ -91,7 +101,7 @@ def _decimal_mark(source: Source, name: str) -> str:
     mark, example = _evidence(frame[name] for frame in source.frames([name]))
     if mark or example is None:
         return mark or "."
-    unique = [other for other in source.names if source.names.count(other) == 1]
+    unique = [other for other in source.unique_names() if not source.stores_numbers(other)]
     head = next(source.frames(unique))
     marks = {_evidence([head[other]])[0] for other in unique if mostly_numbers(head[other])}
     marks.discard(None)
@@ -106,6 +116,22 @@ def _decimal_mark(source: Source, name: str) -> str:
     )
 
 
+def _labels_to_remove(source: Source, name: str) -> ValueLabels | None:
+    labels = source.value_labels(name)
+    # Stata's encode turns numbers that were stored as text into labels of the codes 1, 2, 3.
+    if labels is None or (labels.complete and looks_numeric(list(labels.shown.values())).all()):
+        return None
+    if not (labels.complete and set(labels.shown) <= {0, 1}):
+        pairs = (f"{label_text(code)} is {quoted(text)}" for code, text in labels.shown.items())
+        notify(
+            f"Column {quoted(name)} of {source.title} is read as numbers, although it has value "
+            f"labels: {listing(pairs, quote=False)}. Blank any code that means a missing value, "
+            f"and write C({name}) in a formula if they are categories. To accept the numbers, "
+            f"pass {KEEP_CODES}."
+        )
+    return labels
+
+
 @dataclass(frozen=True)
 class NumberColumn:
     """How to read one column of one table as numbers, the same in every chunk."""
@@ -113,16 +139,17 @@ class NumberColumn:
     name: str
     title: str
     decimal: str
+    labels: ValueLabels | None = None
 
     @classmethod
     def of(cls, source: Source, name: str) -> "NumberColumn":
         """Find the column and settle its decimal mark."""
         name = source.find(name)
-        return cls(name, source.title, _decimal_mark(source, name))
+        return cls(name, source.title, _decimal_mark(source, name), _labels_to_remove(source, name))
 
     def read(self, frame: pd.DataFrame, advice: str = "") -> Floats:
         """Give the numbers, with NaN where one is missing."""
-        column = frame[self.name]
+        column = frame[self.name] if self.labels is None else self.labels.codes(frame[self.name])
         if _has_number_type(column):
             return _typed_numbers(column)
         numbers, numerals = _split(column)

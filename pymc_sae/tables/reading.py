@@ -12,13 +12,13 @@ import pyarrow as pa
 from pymc_sae._runtime.output import PathLike
 from pymc_sae._runtime.text import quoted
 from pymc_sae.errors import DataError
-from pymc_sae.tables.columns import NumberColumn, looks_like_codes, mostly_numbers
+from pymc_sae.tables.columns import NumberColumn, holds_numbers, looks_like_codes
 from pymc_sae.tables.files.delimited import DelimitedFile
 from pymc_sae.tables.files.excel import read_workbook
 from pymc_sae.tables.files.header import unnamed
 from pymc_sae.tables.files.location import TableFile, reading
 from pymc_sae.tables.files.parquet import ParquetFile, arrow_frame
-from pymc_sae.tables.files.statistical import READERS, read_statistical
+from pymc_sae.tables.files.statistical import READERS, StatisticalFile
 from pymc_sae.tables.labels import factorize, label_text
 from pymc_sae.tables.source import FrameSource, Source
 
@@ -43,7 +43,7 @@ def _open_file(file: TableFile, role: str) -> Source:
 
         source: Source
         if path.suffix.lower() in READERS:
-            source = FrameSource(read_statistical(path, file.encoding, title), title)
+            source = StatisticalFile(path, file, title)
         elif magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
             source = FrameSource(read_workbook(path, file, title, zipped=magic[:2] == b"PK"), title)
             source.usual_decimal = None
@@ -111,12 +111,14 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
+    keep_codes: bool = False,
 ) -> pd.DataFrame:
     """Read a table from a file, however it was saved.
 
     The format, encoding, separator, decimal mark and header row are detected. A column is read
     as numbers when at least half of its values are numbers, and any other value in it is then an
-    error. Codes with leading zeros stay text.
+    error. Codes with leading zeros stay text. A column in which every value has a value label
+    is given as those labels.
 
     Parameters
     ----------
@@ -125,7 +127,7 @@ def read_table(
         Stata, SPSS or SAS file.
     text : str or sequence of str, optional
         Columns to keep as text, such as area codes. In them ``NA`` is a label.
-    sheet, encoding, separator, decimal, header_row : optional
+    sheet, encoding, separator, decimal, header_row, keep_codes : optional
         As in `TableFile`.
 
     Returns
@@ -145,6 +147,7 @@ def read_table(
         separator=separator,
         decimal=decimal,
         header_row=header_row,
+        keep_codes=keep_codes,
     )
     source = open_table(file, "")
     as_text = {source.find(name) for name in ([text] if isinstance(text, str) else text)}
@@ -156,8 +159,10 @@ def read_table(
         column = frame[name]
         if name == unnamed(position) and not factorize(column)[1]:
             continue
-        if name in as_text or not mostly_numbers(column) or looks_like_codes(column):
+        if name in as_text or not holds_numbers(source, column) or looks_like_codes(column):
             columns[name] = _text_column(column)
         else:
-            columns[name] = _number_column(cells, frame, name)
+            columns[name] = _number_column(
+                source if source.value_labels(name) else cells, frame, name
+            )
     return pd.DataFrame(columns)

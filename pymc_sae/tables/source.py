@@ -11,6 +11,7 @@ from pymc_sae._runtime.arrays import blocks
 from pymc_sae._runtime.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.tables.labels import label_text, loose_name
+from pymc_sae.tables.value_labels import ValueLabels
 
 CHUNK_ROWS = 100_000
 
@@ -67,9 +68,17 @@ class Source(ABC):
         frames = list(self.frames(names))
         return pd.concat(frames) if frames else pd.DataFrame(columns=list(names))
 
+    def unique_names(self) -> list[str]:
+        """List the columns that can be asked for by name."""
+        return [name for name in self.names if self.names.count(name) == 1]
+
     def stores_numbers(self, name: str) -> bool:
         """Tell whether the format rules out text in a column, so that none need be looked for."""
         return False
+
+    def value_labels(self, name: str) -> ValueLabels | None:
+        """Give the labels that stand in a column's cells in place of its codes."""
+        return None
 
     def check_unchanged(self) -> None:  # noqa: B027
         """Refuse to go on if the table is not what it was when it was opened."""

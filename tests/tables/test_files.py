@@ -274,8 +274,8 @@ def test_stata_labels_and_single_precision(tmp_path):
         "y": [165.76, 96.32],
     }
     table.to_stata(tmp_path / "t.dta", write_index=False, value_labels={"age": {999: "refused"}})
-    with pytest.raises(sae.DataError, match="'refused' in row 2"):
-        sae.read_table(tmp_path / "t.dta")
+    with pytest.warns(sae.DataWarning, match="999 is 'refused'.*missing value"):
+        assert sae.read_table(tmp_path / "t.dta")["age"].tolist() == [30, 999]
 
 
 LIMITS = """

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from pymc_sae._runtime.output import PathLike
-from pymc_sae._runtime.text import choose, quoted, whole_number
+from pymc_sae._runtime.text import choose, quoted, truth_value, whole_number
 from pymc_sae.errors import DataError
 from pymc_sae.tables.source import Source
 
@@ -34,6 +34,8 @@ class TableFile:
         The decimal mark of numbers that are stored as text.
     header_row : int, optional
         The row that holds the column names, counted from 1 as a spreadsheet does.
+    keep_codes : bool
+        Whether to ignore the value labels of a Stata or SPSS file, and show its codes.
     """
 
     path: PathLike
@@ -43,10 +45,12 @@ class TableFile:
     separator: str | None = None
     decimal: str | None = None
     header_row: int | None = None
+    keep_codes: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | os.PathLike):
             raise DataError(f"path must name a file, not be a {type(self.path).__name__}.")
+        truth_value("keep_codes", self.keep_codes)
         if self.decimal is not None:
             choose("decimal", self.decimal, (".", ","))
         if self.header_row is not None:
@@ -66,7 +70,7 @@ class TableFile:
 
 
 class StreamedFile(Source):
-    """A file that is read again each time its rows are needed."""
+    """A file that is read when its cells are needed, and so must not change."""
 
     is_file = True
 

@@ -1,11 +1,17 @@
 """Stata, SPSS and SAS files."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_sae.errors import DataError
+from pymc_sae.tables.files.encoding import ADVICE
+from pymc_sae.tables.files.location import StreamedFile, TableFile, reading
+from pymc_sae.tables.source import CHUNK_ROWS, FrameSource, Part
+from pymc_sae.tables.value_labels import ValueLabels
 
 READERS = {
     ".dta": "read_dta",
@@ -16,25 +22,87 @@ READERS = {
 }
 
 
-def read_statistical(path: Path, encoding: str | None, title: str) -> pd.DataFrame:
-    """Read the file, with value labels in place of their codes. Rows are numbered from 1."""
-    try:
-        import pyreadstat
-    except ImportError:
-        raise DataError(
-            f"Reading {title} needs the 'stats' extra of pymc-sae: pip install pyreadstat."
-        ) from None
+def _as_typed(stored: pd.Series) -> pd.Series:
+    """Recover the decimals that were typed into Stata's single precision. Whole numbers stay."""
+    typed = stored.to_numpy(np.float32).astype(str).astype(float)
+    return stored.where(stored == np.round(stored), typed)
 
-    read = getattr(pyreadstat, READERS[path.suffix.lower()])
-    frame, about = read(str(path), encoding=encoding)
-    for name in frame.columns:
-        if about.readstat_variable_types.get(name) == "float":
-            # Stata's default type is single precision: recover the digits that were typed.
-            frame[name] = frame[name].to_numpy(np.float32).astype(str).astype(float)
-        labels = about.variable_value_labels.get(name, {})
-        if frame[name].isin(list(labels)).any():
-            # A code such as 999 = "refused" among real numbers becomes text, and so an error.
-            shown = frame[name].astype(object).map(lambda code, to=labels: to.get(code, code))
-            complete = frame[name].dropna().isin(list(labels)).all()
-            frame[name] = shown.astype("category") if complete else shown
-    return frame.set_axis(range(1, len(frame) + 1))
+
+class StatisticalFile(StreamedFile):
+    """Each column is read on first use, and then kept. Rows are numbered from 1."""
+
+    def __init__(self, path: Path, file: TableFile, title: str) -> None:
+        super().__init__(path, title)
+        self._encoding = file.encoding
+        about = self._parse(metadataonly=True)[1]
+        self.names = list(about.column_names)
+        self._types = about.readstat_variable_types
+        self._written = {} if file.keep_codes else about.variable_value_labels
+        self._columns: dict[str, pd.Series] = {}
+        self._labels: dict[str, ValueLabels] = {}
+
+    def _parse(self, **options: Any) -> tuple[pd.DataFrame, Any]:
+        try:
+            import pyreadstat
+        except ImportError:
+            raise DataError(
+                f"Reading {self.title} needs the 'stats' extra of pymc-sae: pip install pyreadstat."
+            ) from None
+
+        read = getattr(pyreadstat, READERS[self.path.suffix.lower()])
+        try:
+            return read(str(self.path), encoding=self._encoding, **options)
+        except (UnicodeError, pyreadstat.ReadstatError) as error:
+            if isinstance(error, UnicodeError) or "encoding" in str(error):
+                raise DataError(
+                    f"Cannot decode the text in {self.title}. Name its encoding {ADVICE}."
+                ) from error
+            raise
+
+    def _stored(self, names: list[str]) -> pd.DataFrame:
+        """Read columns. A date that cannot be converted stays the number that is stored."""
+        try:
+            return self._parse(usecols=names)[0]
+        except Exception:  # of many types; a damaged file fails again below
+            frame = self._parse(usecols=names, disable_datetime_conversion=True)[0]
+        if len(names) == 1:
+            return frame
+        halves = names[: len(names) // 2], names[len(names) // 2 :]
+        return pd.concat([self._stored(half) for half in halves], axis="columns")
+
+    def _load(self, names: Sequence[str]) -> None:
+        if not (new := [name for name in names if name not in self._columns]):
+            return
+        super().check_unchanged()
+        with reading(self.title):
+            frame = self._stored(new)
+        for name, column in frame.set_axis(range(1, len(frame) + 1)).items():
+            written = self._written.get(name)
+            if self._types.get(name) == "float" and column.dtype.kind == "f":
+                column = _as_typed(column)
+            if written and (labels := ValueLabels.of(written, column.dropna().unique().tolist())):
+                column, self._labels[name] = labels.show(column), labels
+                column = column.astype("category") if labels.complete else column
+            self._columns[name] = column
+
+    def read(self, names: Sequence[str]) -> pd.DataFrame:
+        """Read the named columns whole, with value labels in place of their codes."""
+        self._load(names)
+        return pd.DataFrame({name: self._columns[name] for name in names}, copy=False)
+
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+        """Yield the named columns in parts of ``rows`` rows."""
+        return FrameSource(self.read(names), self.title).parts(names, rows)
+
+    def check_unchanged(self) -> None:
+        """Let the file change: columns in memory are safe, and reading another checks."""
+
+    def stores_numbers(self, name: str) -> bool:
+        """Tell whether the column has a number type, and no labels to stand in for its codes."""
+        return self._types.get(name) != "string" and name not in self._written
+
+    def value_labels(self, name: str) -> ValueLabels | None:
+        """Give the labels that stand in a column's cells in place of its codes."""
+        if name in self._written:
+            self._load([name])
+        return self._labels.get(name)
