@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from pymc_sae._runtime.output import PathLike
 from pymc_sae._runtime.text import quoted
 from pymc_sae.errors import DataError
+from pymc_sae.tables.arrow import ArrowSource
 from pymc_sae.tables.columns import NumberColumn, holds_numbers, looks_like_codes
 from pymc_sae.tables.files.delimited import DelimitedFile
 from pymc_sae.tables.files.excel import read_workbook
 from pymc_sae.tables.files.header import unnamed
 from pymc_sae.tables.files.location import TableFile, reading
-from pymc_sae.tables.files.parquet import ParquetFile, arrow_frame
+from pymc_sae.tables.files.parquet import ParquetFile
 from pymc_sae.tables.files.statistical import READERS, StatisticalFile
 from pymc_sae.tables.labels import factorize, label_text
 from pymc_sae.tables.source import FrameSource, Source
@@ -32,8 +32,6 @@ def _open_file(file: TableFile, role: str) -> Source:
         if not path.exists():
             raise DataError(f"Cannot find {role} {os.fspath(file.path)!r}.")
         if path.is_dir():
-            if not any(path.rglob("*.parquet")):
-                raise DataError(f"Cannot read {title}: it is a folder with no Parquet files.")
             magic = b"PAR1"
         elif not path.is_file():
             raise DataError(f"Cannot read {title}: it is a pipe or a device. Save it to a file.")
@@ -71,20 +69,11 @@ def open_table(table: Any, role: str) -> Source:
         return FrameSource(frame, title)
     if hasattr(table, "__arrow_c_stream__"):
         with reading(title):
-            return FrameSource(arrow_frame(_without_views(pa.table(table))), title)
+            return ArrowSource(table, title)
     raise DataError(
         f"{role} must be a DataFrame, a table with the Arrow stream interface or a file path, "
         f"not {type(table).__name__}."
     )
-
-
-def _without_views(table: pa.Table) -> pa.Table:
-    """Rewrite the categoricals of polars, which Arrow cannot hand to pandas as they are."""
-    for position, field in enumerate(table.schema):
-        if pa.types.is_dictionary(field.type):
-            plain = pa.array(table.column(position).to_pylist()).dictionary_encode()
-            table = table.set_column(position, field.name, plain)
-    return table
 
 
 def _text_column(column: pd.Series) -> pd.Series:

@@ -1,12 +1,13 @@
 """Excel workbooks."""
 
+import io
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -21,6 +22,11 @@ Rows = Iterable[list[Any]]
 Sheets = dict[str, Callable[[], Rows]]
 
 _MAX_ROWS = 1 << 20  # Excel's own limit
+# Strict Open XML differs from the usual kind, in all that is read here, by these names alone.
+_STRICT_NAMES = {
+    b"purl.oclc.org/ooxml/spreadsheetml/": b"schemas.openxmlformats.org/spreadsheetml/2006/",
+    b"purl.oclc.org/ooxml/officeDocument/": b"schemas.openxmlformats.org/officeDocument/2006/",
+}
 
 
 def _too_large(title: str, limit: str) -> DataError:
@@ -37,6 +43,22 @@ def _shown_value(cell: Any) -> Any:
     return cell.value
 
 
+def _in_usual_names(path: Path) -> IO[bytes]:
+    """Open a workbook, rewritten in memory if it is Strict Open XML, which openpyxl cannot read."""
+    with zipfile.ZipFile(path) as archive:
+        start = archive.read("xl/workbook.xml")
+        if not any(name in start for name in _STRICT_NAMES):
+            return path.open("rb")
+        rewritten = io.BytesIO()
+        with zipfile.ZipFile(rewritten, "w") as copy:
+            for member in archive.namelist():
+                content = archive.read(member)
+                for strict, usual in _STRICT_NAMES.items():
+                    content = content.replace(strict, usual)
+                copy.writestr(member, content)
+    return rewritten
+
+
 def _read_xlsx(path: Path, file: TableFile, title: str) -> pd.DataFrame:
     import openpyxl
 
@@ -44,13 +66,16 @@ def _read_xlsx(path: Path, file: TableFile, title: str) -> pd.DataFrame:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
             raise _too_large(title, f"{MAX_UNPACKED_BYTES / 1e9:g} GB")
         if "xl/workbook.xml" not in archive.namelist():
-            raise DataError(f"Cannot read {title}: it is not an Excel workbook. Save it as .xlsx.")
+            raise DataError(
+                f"Cannot read {title}: it is an archive, but not an .xlsx workbook. Unpack it, or "
+                "save it as .xlsx."
+            )
 
     def rows_of(sheet: Any) -> Callable[[], Rows]:
         sheet.reset_dimensions()  # other programs often record them wrongly
         return lambda: ([_shown_value(cell) for cell in row] for row in sheet.iter_rows())
 
-    with warnings.catch_warnings(), path.open("rb") as raw:
+    with warnings.catch_warnings(), _in_usual_names(path) as raw:
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
         with closing(openpyxl.load_workbook(raw, read_only=True, data_only=True)) as book:
             sheets = {sheet.title: rows_of(sheet) for sheet in book.worksheets}
@@ -65,13 +90,23 @@ def _read_xls(path: Path, file: TableFile, title: str) -> pd.DataFrame:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+            with suppress(OverflowError, ValueError):  # any number may be formatted as a date
+                return xlrd.xldate_as_datetime(cell.value, book.datemode)
         return cell.value
 
     def rows_of(sheet: Any) -> Callable[[], Rows]:
         return lambda: ([value(cell) for cell in row] for row in sheet.get_rows())
 
-    book = xlrd.open_workbook(file_contents=path.read_bytes())
+    content = path.read_bytes()
+    try:
+        # Its remarks on the file's layout would go to standard output, among the results.
+        book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+    except xlrd.XLRDError as error:
+        if "encrypted" in str(error) or "EncryptedPackage".encode("utf-16-le") in content:
+            raise DataError(
+                f"Cannot read {title}: it is protected by a password. Save a copy without one."
+            ) from error
+        raise
     sheets = {sheet.name: rows_of(sheet) for sheet in book.sheets()}
     hidden = {sheet.name for sheet in book.sheets() if sheet.visibility}
     return _table(sheets[_chosen(sheets, hidden, file, title)](), file, title)

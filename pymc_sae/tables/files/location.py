@@ -1,7 +1,9 @@
 """A file with the options for reading it."""
 
 import codecs
+import errno
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
@@ -91,9 +93,19 @@ class StreamedFile(Source):
             )
 
 
+def _diagnosis(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        return "Check that you may read it, and that no other program has it open."
+    if isinstance(error, NotImplementedError) or re.search(
+        "unsupported|not supp", str(error), re.I
+    ):
+        return "It uses a feature that cannot be read here. Save it again in another format."
+    return "It may be damaged or cut short."
+
+
 @contextmanager
 def reading(title: str) -> Iterator[None]:
-    """Report whatever a format's library raises on a damaged file as bad input."""
+    """Report whatever a format's library raises on a file as bad input."""
     try:
         yield
     except (DataError, MemoryError, Warning):
@@ -101,6 +113,5 @@ def reading(title: str) -> Iterator[None]:
     except Exception as error:
         reason = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
         raise DataError(
-            f"Cannot read {title}: {quoted(reason.splitlines()[0])}. It may be damaged or cut "
-            "short."
+            f"Cannot read {title}: {quoted(reason.splitlines()[0])}. {_diagnosis(error)}"
         ) from error

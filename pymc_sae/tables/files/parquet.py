@@ -1,5 +1,6 @@
 """Parquet files and folders, streamed by whoever holds a part."""
 
+import mmap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,16 +8,61 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from pyarrow import dataset
+from pyarrow import dataset, parquet
 
+from pymc_sae._runtime.text import listing, notify
+from pymc_sae.errors import DataError
+from pymc_sae.tables.arrow import arrow_frame
 from pymc_sae.tables.files.location import StreamedFile, reading
 from pymc_sae.tables.source import CHUNK_ROWS, Part
 
+_MAGIC = b"PAR1"
+_OTHER_TABLES = (".csv", ".tsv", ".gz", ".xlsx", ".xls", ".dta", ".sav", ".feather", ".orc")
 
-def arrow_frame(table: Any) -> pd.DataFrame:
-    """Convert Arrow data to pandas without rounding long integer keys that have gaps."""
-    nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-    return table.to_pandas(types_mapper=nullable.get, ignore_metadata=True, use_threads=False)
+
+def _without_arrow_types(path: str) -> Any:
+    """Map a file, and hide its list of Arrow types: one that Arrow lacks would shut out all."""
+    with Path(path).open("rb") as raw:
+        content = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_COPY)
+    if (key := content.rfind(b"ARROW:schema")) >= 0:
+        content[key] = ord("_")
+    return pa.py_buffer(content)
+
+
+@dataclass(frozen=True)
+class _UntypedFragment:
+    """A row group of such a file, which is mapped again wherever it is read."""
+
+    path: str
+    partition: Any
+    row_group: int
+
+    def to_batches(self, **options: Any) -> Any:
+        fragment = dataset.ParquetFileFormat().make_fragment(
+            _without_arrow_types(self.path),
+            partition_expression=self.partition,
+            row_groups=[self.row_group],
+        )
+        return fragment.to_batches(**options)
+
+
+def _row_groups(file: Any) -> list[tuple[Any, int]]:
+    """List a file's fragments, with their numbers of rows."""
+    try:
+        return [(own, own.row_groups[0].num_rows) for own in file.split_by_row_group()]
+    except pa.ArrowNotImplementedError:
+        about = parquet.read_metadata(_without_arrow_types(file.path))
+        return [
+            (_UntypedFragment(file.path, file.partition_expression, k), about.row_group(k).num_rows)
+            for k in range(about.num_row_groups)
+        ]
+
+
+def _schema(file: Path) -> Any:
+    try:
+        return parquet.read_schema(file)
+    except pa.ArrowNotImplementedError:
+        return parquet.read_schema(_without_arrow_types(str(file)))
 
 
 @dataclass(frozen=True)
@@ -53,7 +99,19 @@ class ParquetFile(StreamedFile):
 
     def __init__(self, path: Path, title: str) -> None:
         super().__init__(path, title)
-        self._dataset = dataset.dataset(path, format="parquet", partitioning=_as_text(path))
+        files = _files_in(path, title) if path.is_dir() else [path]
+        fields = _common_fields(files)
+        # Read as text, the label in a folder such as district=007 keeps its zeros.
+        folders = files[0].relative_to(path).parts[:-1]
+        keys = [name.partition("=")[0] for name in folders if "=" in name]
+        in_names = [pa.field(key, pa.string()) for key in keys if key not in fields]
+        self._dataset = dataset.dataset(
+            [file.as_posix() for file in files],
+            pa.schema([*fields.values(), *in_names]),
+            format="parquet",
+            partitioning=dataset.partitioning(pa.schema(in_names), flavor="hive"),
+            partition_base_dir=path.as_posix(),
+        )
         self.names = [name for name in self._dataset.schema.names if not name.startswith("__")]
 
     def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
@@ -61,8 +119,7 @@ class ParquetFile(StreamedFile):
         first = 0
         with reading(self.title):
             for file in self._dataset.get_fragments():
-                for fragment in file.split_by_row_group():
-                    count = fragment.row_groups[0].num_rows
+                for fragment, count in _row_groups(file):
                     schema = self._dataset.schema
                     yield _RowGroup(fragment, schema, list(names), self.title, first, count, rows)
                     first += count
@@ -73,10 +130,42 @@ class ParquetFile(StreamedFile):
         return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind))
 
 
-def _as_text(path: Path) -> Any:
-    """Read the labels in folder names such as ``district=007`` as text."""
-    first = next(path.rglob("*=*/*.parquet"), None) if path.is_dir() else None
-    if first is None:
-        return None
-    keys = [part.partition("=")[0] for part in first.relative_to(path).parts[:-1] if "=" in part]
-    return dataset.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
+def _is_parquet(file: Path) -> bool:
+    """Go by the name too, so that a part that was cut short is an error and not passed over."""
+    with file.open("rb") as raw:
+        return file.suffix.lower() == ".parquet" or raw.read(len(_MAGIC)) == _MAGIC
+
+
+def _files_in(folder: Path, title: str) -> list[Path]:
+    """List a folder's Parquet files, without the notes and markers that writers leave."""
+    parts, others = [], []
+    for file in sorted(folder.rglob("*"), key=Path.as_posix):
+        hidden = any(name.startswith(("_", ".")) for name in file.relative_to(folder).parts)
+        if file.is_file() and not hidden:
+            if _is_parquet(file):
+                parts.append(file)
+            elif file.suffix.lower() in _OTHER_TABLES:
+                others.append(file.name)
+    if not parts:
+        raise DataError(f"Cannot read {title}: it is a folder with no Parquet files.")
+    if others:
+        notify(f"Only the Parquet files in {title} are read, and not {listing(others)}.")
+    return parts
+
+
+def _common_fields(files: list[Path]) -> dict[str, Any]:
+    """Give each column a type that holds its values in every file."""
+    versions: dict[str, list[Any]] = {}
+    for file in files:
+        for field in _schema(file):
+            if field not in versions.setdefault(field.name, []):
+                versions[field.name].append(field)
+    return {name: _widest(fields) for name, fields in versions.items()}
+
+
+def _widest(fields: list[Any]) -> Any:
+    try:
+        schemas = [pa.schema([field]) for field in fields]
+        return pa.unify_schemas(schemas, promote_options="permissive")[0].with_nullable(True)
+    except pa.ArrowException:
+        return pa.field(fields[0].name, pa.large_string())
