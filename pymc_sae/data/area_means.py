@@ -113,7 +113,7 @@ class MeansTable:
     def _design_column(self, name: str, sample: Sample, area: Ints) -> Floats | None:
         if name == INTERCEPT:
             return np.ones(len(self.frame))
-        for spelling in (name, name.replace("`", "")):
+        for spelling in (name, name.replace("`", ""), name.replace("**", "^")):
             if self.source.has(spelling):
                 return self._numbers(spelling)
 

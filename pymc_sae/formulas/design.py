@@ -15,19 +15,23 @@ from pymc_sae._runtime.limits import MAX_DESIGN_COLUMNS
 from pymc_sae._runtime.text import counted, listing, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import Levels
-from pymc_sae.formulas.formula import EXTRA_FUNCTIONS, Formula
+from pymc_sae.formulas.formula import Formula
+from pymc_sae.formulas.functions import functions
 
 INTERCEPT = "Intercept"
 
 _filtering = threading.Lock()  # threads that overlap would restore each other's warning filters
 
 
-def _matrix(spec: Any, typed: pd.DataFrame, title: str, **options: Any) -> Any:
+def _matrix(formula: Formula, spec: Any, typed: pd.DataFrame, title: str, **options: Any) -> Any:
+    stand_ins = formula.spelling.columns.items()
+    typed = typed.assign(**{own: typed[name] for own, name in stand_ins if name in typed})
+    context = functions(centred_splines=formula.centres_splines)
     try:
         with _filtering, warnings.catch_warnings(), np.errstate(all="ignore"):
             # formulaic would only warn, and treat an unseen category as the reference.
             warnings.simplefilter("error", DataMismatchWarning)
-            return spec.get_model_matrix(typed, context=EXTRA_FUNCTIONS, **options)
+            return spec.get_model_matrix(typed, context=context, **options)
     except DataMismatchWarning as mismatch:
         raise DataError(
             f"There are categories in {title} that the sample lacks, so they have no "
@@ -35,7 +39,9 @@ def _matrix(spec: Any, typed: pd.DataFrame, title: str, **options: Any) -> Any:
         ) from None
     except Exception as error:  # the formula is the user's code, and may raise anything
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise DataError(f"Cannot evaluate the formula on {title}. {reason}") from error
+        raise DataError(
+            f"Cannot evaluate the formula on {title}. {formula.spelling.as_written(reason)}"
+        ) from error
 
 
 def _too_wide(count: int, levels: Levels) -> DataError:
@@ -85,7 +91,7 @@ class Design:
     ) -> tuple["Design", Floats]:
         """Encode the sample, and keep what is needed to encode other rows alike."""
         _check_levels(formula, levels)
-        matrix = _matrix(formula.terms, typed, title, output="numpy", na_action="ignore")
+        matrix = _matrix(formula, formula.terms, typed, title, output="numpy", na_action="ignore")
         if matrix.shape[1] > MAX_DESIGN_COLUMNS:
             raise _too_wide(matrix.shape[1], levels)
         design = cls(formula, levels, matrix.model_spec)
@@ -96,11 +102,11 @@ class Design:
     @property
     def names(self) -> tuple[str, ...]:
         """The design columns."""
-        return tuple(self.spec.column_names)
+        return tuple(map(self.formula.spelling.as_written, self.spec.column_names))
 
     def encode(self, typed: pd.DataFrame, rows: pd.Index, title: str) -> Floats:
         """Encode other rows exactly as the sample was."""
-        return self._checked(_matrix(self.spec, typed, title), rows, title)
+        return self._checked(_matrix(self.formula, self.spec, typed, title), rows, title)
 
     def sources(self) -> dict[str, list[str]]:
         """List the table columns behind each design column."""
@@ -134,11 +140,12 @@ class Design:
         tolerance = 1e-9 * np.ptp(x, axis=0) + 1e-14 * np.abs(x).max(axis=0)
         for subset in subsets:
             try:
-                again = _matrix(self.spec, typed.iloc[subset].reset_index(drop=True), title)
+                some = typed.iloc[subset].reset_index(drop=True)
+                again = _matrix(self.formula, self.spec, some, title)
                 differs = ~(np.abs(np.asarray(again, dtype=float) - x[subset]) <= tolerance)
                 culprits = [self.names[column] for column in np.flatnonzero(differs.any(axis=0))]
             except (DataError, ValueError):
-                culprits = computed
+                culprits = list(map(self.formula.spelling.as_written, computed))
             if culprits:
                 raise DataError(
                     f"The term {listing(culprits)} cannot be replayed on the population: its value "

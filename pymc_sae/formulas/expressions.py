@@ -5,7 +5,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
+from pymc_sae.formulas.functions import CONTRASTS
+
+QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Expression:
             backticked[name] = match[1]
             return name
 
-        return cls(ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body, backticked)
+        return cls(ast.parse(QUOTED.sub(stand_in, text).strip(), mode="eval").body, backticked)
 
     def dotted_name(self, node: ast.expr) -> str:
         """Read ``a``, ``a.b`` or ``Q("a")`` as a name, or raise `ValueError`."""
@@ -48,6 +50,12 @@ class Expression:
                 yield name, "column"
             case ast.Attribute(ast.Name("np" | "contr")):
                 pass
+            case ast.Call(ast.Name("C"), [column, *arguments], keywords):
+                yield "C", "function"
+                yield from self.names(column)
+                for argument in [*arguments, *(keyword.value for keyword in keywords)]:
+                    if not (isinstance(argument, ast.Name) and argument.id in CONTRASTS):
+                        yield from self.names(argument)
             case ast.Call(function, arguments, keywords):
                 if isinstance(function, ast.Name):
                     yield function.id, "function"
@@ -64,6 +72,16 @@ class Expression:
             case _:
                 for child in ast.iter_child_nodes(node):
                     yield from self.names(child)
+
+    def classifies(self) -> bool:
+        """Tell whether the expression sorts rows into classes, and so computes with no value."""
+        match self.tree:
+            case ast.Call(ast.Name("C")):
+                return True
+        return any(
+            isinstance(node, ast.Compare) or getattr(node, "attr", "") == "isin"
+            for node in ast.walk(self.tree)
+        )
 
     def declared_category(self) -> str | None:
         """Give ``x`` if the expression is ``C(x, ...)``."""

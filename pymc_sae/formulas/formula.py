@@ -5,21 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import formulaic
-import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
 
 from pymc_sae._runtime.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.expressions import Expression
+from pymc_sae.formulas.functions import CUBIC_SPLINES, FUNCTIONS
 from pymc_sae.formulas.response import Response, parse_response
+from pymc_sae.formulas.spelling import Spelling
 
-EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
-_FUNCTIONS = (
-    *("C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"),
-    *("log", "log2", "log10", "exp", *EXTRA_FUNCTIONS),
-    *("Treatment", "Sum", "Poly", "Helmert", "Diff"),
-)
 _TILDE = re.compile(r"~(?=(?:[^`]*`[^`]*`)*[^`]*$)")  # outside backticks
 
 
@@ -31,6 +26,17 @@ class Formula:
     terms: Any
     columns_of: dict[str, list[str]]  # by factor
     declared_categories: frozenset[str]  # columns that appear only as C(x)
+    quantities: frozenset[str]  # columns that are computed with, if they hold numbers
+    spelling: Spelling
+
+    @property
+    def centres_splines(self) -> bool:
+        """Whether a cubic spline stands beside the intercept, which its columns would repeat."""
+        alone = [term.factors[0].expr for term in self.terms if len(term.factors) == 1]
+        starts = tuple(f"{name}(" for name in CUBIC_SPLINES)
+        return "1" in alone and any(
+            expr.startswith(starts) and "constraints=" not in expr for expr in alone
+        )
 
     @property
     def columns(self) -> list[str]:
@@ -42,14 +48,15 @@ class Formula:
         return [name for factor in term.factors for name in self.columns_of.get(factor.expr, [])]
 
 
-def _parse_terms(text: str) -> Any:
+def _parse_terms(text: str) -> tuple[Any, Spelling]:
     if "|" in text and re.search(r"\(\s*\w+\s*\|\s*[\w`]", text) and "I(" not in text:
         raise DataError(
             "Leave terms such as (1 | area) out of the formula: the area effect is always there, "
             "and area= names its column."
         )
     try:
-        terms = formulaic.Formula(text)
+        spelling = Spelling.of(text)
+        terms = formulaic.Formula(spelling.text)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         if "`.` operator" in reason:
@@ -57,7 +64,7 @@ def _parse_terms(text: str) -> Any:
         raise DataError(f"Cannot read the formula's right side, {quoted(text)}. {reason}") from None
     if not isinstance(terms, SimpleFormula) or not len(terms):
         raise DataError(f"The formula's right side, {quoted(text)}, must be a sum of terms, or 1.")
-    return terms
+    return terms, spelling
 
 
 def _columns_in(expression: Expression) -> list[str]:
@@ -67,10 +74,10 @@ def _columns_in(expression: Expression) -> list[str]:
             raise DataError(f"Inside a function, write the column {name} in backticks: `{name}`.")
         if part == "column":
             columns.append(name)
-        elif name not in _FUNCTIONS:
+        elif name not in FUNCTIONS:
             raise DataError(
                 f"The formula calls {quoted(name)}, which is not a known function."
-                f"{suggestion(name, _FUNCTIONS)} It may use {listing(_FUNCTIONS, 18, quote=False)} "
+                f"{suggestion(name, FUNCTIONS)} It may use {listing(FUNCTIONS, 18, quote=False)} "
                 "and NumPy as np. Compute anything else as a column of the tables."
             )
     return columns
@@ -82,22 +89,27 @@ def parse_formula(text: str) -> Formula:
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise DataError(f'The formula must be text such as "y ~ x1 + x2", not {quoted(text)}.')
     response = parse_response(sides[0])
-    terms = _parse_terms(sides[1].strip())
+    terms, spelling = _parse_terms(sides[1].strip())
 
     columns_of: dict[str, list[str]] = {}
-    categories, plain = set(), set()
+    categories, plain, quantities = set(), set(), set()
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "lookup":
             columns_of[factor.expr] = [factor.expr]
             plain.add(factor.expr)
+            quantities.add(factor.expr)
         elif factor.eval_method.value == "python":
-            expression = Expression.parse(factor.expr)
+            expression = Expression.parse(spelling.as_written(factor.expr))
             columns_of[factor.expr] = _columns_in(expression)
+            if not expression.classifies():
+                quantities.update(columns_of[factor.expr])
             if category := expression.declared_category():
                 categories.add(category)
             else:
                 plain.update(columns_of[factor.expr])
-    formula = Formula(response, terms, columns_of, frozenset(categories - plain))
+    formula = Formula(
+        response, terms, columns_of, frozenset(categories - plain), frozenset(quantities), spelling
+    )
     if response.column in formula.columns:
         raise DataError(f"The response {quoted(response.column)} is on both sides of the formula.")
     return formula

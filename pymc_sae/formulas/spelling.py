@@ -1,0 +1,115 @@
+"""The right side as formulaic must be given it, and what to say to one who writes R."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic.parser.algos import tokenize
+
+from pymc_sae._runtime.text import quoted
+from pymc_sae.errors import DataError
+from pymc_sae.formulas.expressions import QUOTED
+
+_STAND_IN = re.compile(r"_sae_column_(\d+)_")
+_POWER = re.compile(r"\^(?=\s*[-(]*\s*[\d.])")
+_CALL = r"(?<![\w.])(?:{})\s*\("
+_FROM_R = {
+    _CALL.format(r"(?:as\.)?(?:factor|ordered|character)"): "C(x)",
+    _CALL.format("relevel"): "C(x, Treatment('reference'))",
+    _CALL.format("ns"): "cr(x, df=3)",
+    _CALL.format("s|te"): "cr(x, df=4), or pass terms=[sae.terms.Smooth('x')] to fit",
+    _CALL.format("ifelse"): "np.where(x > 0, x, 0)",
+    _CALL.format("pmin|pmax"): "np.minimum(x, 10) or np.maximum(x, 0)",
+    _CALL.format("cut"): "C(np.digitize(x, [18, 65]))",
+    _CALL.format("interaction"): "C(a):C(b)",
+    _CALL.format(r"as\.(?:numeric|integer|double)"): "x alone, since text is converted",
+    _CALL.format("offset"): "x as a covariate, or subtract it from the response in the table",
+    r"%in%": "I(x.isin([1, 2])) for membership, or a:b for nesting",
+    r"\w+::": "the function without its package",
+    r"(?<![=!<>])=\s*(?:TRUE|FALSE|T|F)\s*[,)]": "True or False",
+    r"(?<![\w.])log\([^(),]*,[^()]*\)": "log2(x), log10(x) or I(log(x) / log(3))",
+    r"(?<![\w.])C\([^(),]*,\s*(?:sum|helmert|poly|treatment)\s*\)": "C(x, Sum), with a capital",
+}
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """A right side in which functions get plain names for the columns that were in backticks.
+
+    formulaic makes such names itself, but gives ``x 2`` and ``x-2`` the same one.
+    """
+
+    text: str
+    columns: dict[str, str]  # by stand-in
+
+    @classmethod
+    def of(cls, written: str) -> "Spelling":
+        """Check the text for R's spellings, and rewrite its functions' arguments."""
+        names: list[str] = []
+
+        def stand_in(match: re.Match[str]) -> str:
+            if match[1] is None:
+                return match[0]
+            if match[1] not in names:
+                names.append(match[1])
+            return f"_sae_column_{names.index(match[1])}_"
+
+        masked = QUOTED.sub(stand_in, written)
+        columns = {f"_sae_column_{k}_": name for k, name in enumerate(names)}
+        spelling = cls(masked, columns)
+        _refuse_r_functions(QUOTED.sub("''", masked))
+        tokens = list(tokenize(masked))
+        if term := next(_lost_powers(tokens), None):
+            base = spelling.as_written(term)
+            raise DataError(
+                f"In a formula, a power or a product of {quoted(base)} with itself is only that "
+                f"term again. For its square write I({base}**2), or poly({base}, 2) for both."
+            )
+        return cls("".join(spelling._pieces(tokens)), columns)
+
+    def _pieces(self, tokens: Sequence[Any]) -> Iterator[str]:
+        done = 0
+        for token in tokens:
+            if token.kind.value == "python":
+                start = self.text.index(token.token, max(done, token.source_start))
+                yield self.as_written(self.text[done:start])
+                yield _with_python_powers(token.token)
+                done = start + len(token.token)
+        yield self.as_written(self.text[done:])
+
+    def as_written(self, text: str) -> str:
+        """Put the columns' names back, in backticks."""
+        return _STAND_IN.sub(lambda match: f"`{self.columns.get(match[0], match[0])}`", text)
+
+
+def _refuse_r_functions(text: str) -> None:
+    for pattern, ours in _FROM_R.items():
+        if found := re.search(pattern, text):
+            raise DataError(
+                f"The formula has {quoted(found[0].strip('=(,) '))}, as R would. Here, write {ours}."
+            )
+
+
+def _with_python_powers(code: str) -> str:
+    """Read ``^`` as R does, except between two comparisons, where it is Python's exclusive or."""
+    pieces = re.split(r"""('[^']*'|"[^"]*")""", code)
+    compares = re.search(r"[<>]|[=!]=|isin", "".join(pieces[::2]))
+    pieces[::2] = (_POWER.sub("**", p) if compares else p.replace("^", "**") for p in pieces[::2])
+    return "".join(pieces)
+
+
+def _lost_powers(tokens: Sequence[Any]) -> Iterator[str]:
+    """Yield each lone term that is crossed with itself, which a formula reduces to the term."""
+    texts = [token.token for token in tokens]
+    is_term = [token.kind.value in ("name", "python") for token in tokens]
+    for at, text in enumerate(texts[1:-1], 1):
+        if text in ("*", ":") and is_term[at - 1] and texts[at - 1] == texts[at + 1]:
+            yield texts[at - 1]
+        elif text in ("**", "^"):
+            start = at - 1
+            while start and texts[start:at].count(")") > texts[start:at].count("("):
+                start -= 1
+            terms = {texts[k] for k in range(start, at) if is_term[k]}
+            if len(terms) == 1:
+                yield terms.pop()
