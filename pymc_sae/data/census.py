@@ -119,7 +119,7 @@ def scan_census(
     linker: Linker | None,
     cluster: ClusterColumn | None,
 ) -> Census:
-    """Check every row, and sum the design columns by area."""
+    """Check every row, sum the design columns by area, and show the rows to the linker."""
     design = sample.design
     decoder = CensusDecoder(
         design,
@@ -176,7 +176,7 @@ def scan_census(
         masses=sums[1],
         means=(sums[2:] / sums[1]).T,
         spread=np.sqrt(variance),
-        links=linker.finish() if linker else None,
+        links=None,
         digest=digest.hexdigest(),
         clusters_found=found,
     )

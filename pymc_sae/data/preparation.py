@@ -123,7 +123,7 @@ def prepare(
     others = [unit] if unit else []
     if census_weights and not unit and source.has(population.find(census_weights)):
         others.append(census_weights)
-    rows = read_sample(source, parsed, columns.names, others, weights, missing)
+    rows = read_sample(source, parsed, columns.area, columns.names, others, weights, missing)
     rows = rows.aligned(population, [*columns.names, *others])
     check_rank(rows.design.names, rows.x)
 
@@ -221,6 +221,8 @@ def _areas_from_census(
     census = scan_census(source, rows, area, weights, linker, cluster)
     labels = source.as_labels(census.decoder.area.labels)
     position = rows.area_positions(area, labels, source.title)
+    if linker:  # after the areas, since a missing area explains its missing keys
+        census = replace(census, links=linker.finish())
     if (links := census.links) and (moved := np.flatnonzero(links.area != position)).size:
         cases = (
             f"{quoted(links.keys[k])} ({quoted(labels[position[k]])} against "

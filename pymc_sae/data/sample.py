@@ -11,6 +11,7 @@ from pymc_sae._runtime.text import counted, listing, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import (
     CovariateReader,
+    Levels,
     find_levels,
     gaps_in,
     notice_doubtful_types,
@@ -64,9 +65,22 @@ class Sample:
         return positions[codes]
 
 
+def _refuse_area_as_number(
+    source: Source, formula: Formula, levels: Levels, area: list[str]
+) -> None:
+    for name in sorted(formula.quantities - levels.keys()):
+        if source.find(name) in map(source.find, area):
+            advice = f"Write C({name}) for a category, or remove" if len(area) > 1 else "Remove"
+            raise DataError(
+                f"Column {quoted(name)} names the areas, and the formula would use its codes as "
+                f"numbers. {advice} it: each area already has an effect of its own."
+            )
+
+
 def read_sample(
     source: Source,
     formula: Formula,
+    area: list[str],
     codes: list[str],
     others: list[str],
     weights: str | None,
@@ -80,12 +94,15 @@ def read_sample(
     index = pd.RangeIndex(len(frame)) if source.is_file else frame.index
 
     levels = find_levels(source, frame, formula.columns, formula.declared_categories)
+    _refuse_area_as_number(source, formula, levels, area)
     typed = CovariateReader(source, formula.columns, levels).read(frame)
     notice_doubtful_types(source, frame, formula.columns, levels)
     raw = NumberColumn.of(source, formula.response.column).read(frame)
     weight = NumberColumn.of(source, weights).read(frame) if weights else None
 
     gaps = {formula.response.column: ~np.isfinite(raw), **gaps_in(typed)}
+    if weights and weight is not None and missing == "drop":
+        gaps[weights] = gaps.get(weights, False) | ~np.isfinite(weight)
     for name in codes:
         gaps[name] = gaps.get(name, False) | (factorize(frame[source.find(name)])[0] < 0)
     complete = ~np.any(list(gaps.values()), axis=0)
