@@ -86,9 +86,8 @@ class Spelling:
 def _refuse_r_functions(text: str) -> None:
     for pattern, ours in _FROM_R.items():
         if found := re.search(pattern, text):
-            raise DataError(
-                f"The formula has {quoted(found[0].strip('=(,) '))}, as R would. Here, write {ours}."
-            )
+            theirs = quoted(found[0].strip("=(, "))
+            raise DataError(f"The formula has {theirs}, as R would. Here, write {ours}.")
 
 
 def _with_python_powers(code: str) -> str:
