@@ -12,10 +12,8 @@ from pymc_sae.errors import DataError
 PathLike = str | os.PathLike[str]
 
 
-def _draft_beside(path: Path) -> Path:
-    draft = path.with_name(f".{secrets.token_hex(8)}.part{path.suffix}")
-    draft.touch(exist_ok=False)
-    return draft
+def _draft_name(path: Path) -> Path:
+    return path.with_name(f".{secrets.token_hex(8)}.part{path.suffix}")
 
 
 def _refusal(path: PathLike, reason: str | None) -> DataError:
@@ -32,7 +30,9 @@ def check_writable(path: PathLike) -> Path:
             raise _refusal(path, "its folder does not exist")
         if target.exists() and not os.access(target, os.W_OK):
             raise _refusal(path, "it is read-only")
-        _draft_beside(target).unlink()
+        trial = _draft_name(target)
+        trial.touch(exist_ok=False)
+        trial.unlink()
     except OSError as error:
         raise _refusal(path, error.strerror) from error
     return target
@@ -42,8 +42,9 @@ def check_writable(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a draft to write, and move it onto ``path`` only if the block succeeds."""
     target = check_writable(path)
-    draft = _draft_beside(target)
+    draft = _draft_name(target)
     try:
+        draft.touch(exist_ok=False)
         if target.exists():
             shutil.copymode(target, draft)  # a confidential file stays private
         yield draft

@@ -34,18 +34,29 @@ def _run(argv: Sequence[str] | None) -> int:
     if options.command is None:
         parser.error("name a command: fit, compare, estimate or simulate")
     os.environ.setdefault("MPLBACKEND", "Agg")
-    from pymc_sae.cli.commands import COMMANDS
-
     with warnings.catch_warnings():
         warnings.simplefilter("default", SAEWarning)
         warnings.showwarning = _show_warning
+        from pymc_sae.cli.commands import COMMANDS
+
         return 0 if COMMANDS[options.command](options) else NOT_CONVERGED
+
+
+def _discard_unwritten_output() -> None:
+    """Keep Python from failing on it again as it exits."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
     try:
-        return _run(argv)
+        try:
+            return _run(argv)
+        finally:
+            sys.stdout.flush()
     except SAEError as error:
         _say("error", error)
         return BAD_INPUT
@@ -53,5 +64,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("pymc-sae: interrupted", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:  # as when the output goes to head
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_unwritten_output()
         return 0
+    except OSError as error:  # the package's own files give a DataError
+        _discard_unwritten_output()
+        place = repr(error.filename) if error.filename else "the output"
+        _say("error", f"Cannot write {place}: {error.strerror or error}.")
+        return BAD_INPUT

@@ -58,5 +58,11 @@ class Checkpoint:
         """Keep one task's outcome."""
         self.done[task] = outcome
         if self._path is not None:
-            with self._path.open("a") as file:
-                file.write(json.dumps([task, outcome]) + "\n")
+            try:
+                with self._path.open("a") as file:
+                    file.write(json.dumps([task, outcome]) + "\n")
+            except OSError as error:
+                raise DataError(
+                    f"Cannot write the checkpoint {self._path.name!r}: {error.strerror or error}. "
+                    "It keeps the earlier replications, so the same call will carry on from them."
+                ) from error

@@ -99,8 +99,10 @@ def write_fit(
         f"/{name}": {key: {"fletcher32": True} for key, x in group.data_vars.items() if x.size}
         for name, group in stored.items()
     }
+    # In memory first: HDF5 crashes the process when a write to disk fails.
+    content = tree.to_netcdf(engine="h5netcdf", encoding=checksums)
     with replacing(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=checksums)
+        draft.write_bytes(content)
 
 
 def _read_groups(path: Path, title: str) -> dict[str, xr.Dataset]:
