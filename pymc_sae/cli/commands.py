@@ -36,7 +36,9 @@ def _notice(options: Namespace, text: str) -> None:
 
 def _print(table: pd.DataFrame) -> None:
     text = csv_text(table)
-    sys.stdout.buffer.write((printable(text) if sys.stdout.isatty() else text).encode())
+    left = memoryview((printable(text) if sys.stdout.isatty() else text).encode())
+    while left:  # an unbuffered stream may take only a part, as when the disk fills
+        left = left[sys.stdout.buffer.write(left) :]
     sys.stdout.buffer.flush()
 
 
