@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import re
+import sys
 import textwrap
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -47,9 +48,15 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f" Did you mean {quoted(nearest[0])}?" if nearest else ""
 
 
-def printable(text: str) -> str:
+def without_controls(text: str) -> str:
     """Spell out control characters, which a terminal would obey."""
     return _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, and letters that standard output's encoding lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return without_controls(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def bullets(heading: str, items: Iterable[str]) -> str:

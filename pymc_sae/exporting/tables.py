@@ -54,7 +54,9 @@ def write_table(table: pd.DataFrame, path: PathLike, sheet: str) -> None:
     suffix = check_output(path)
     with replacing(path) as draft:
         if suffix == ".csv":
-            draft.write_bytes(csv_text(table).encode())
+            text = csv_text(table)
+            # Without a byte-order mark, Excel on Windows garbles accents.
+            draft.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
         elif suffix == ".xlsx":
             write_workbook(draft, {sheet: table})
         else:
