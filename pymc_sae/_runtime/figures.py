@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from pymc_sae._runtime.text import printable
+from pymc_sae._runtime.text import without_controls
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +33,7 @@ def new_figure(
 
 def short(label: Any, most: int = 32) -> str:
     """Fit a label on one line of a plot."""
-    text = printable(" ".join(str(label).split()))
+    text = without_controls(" ".join(str(label).split()))
     return text if len(text) <= most else text[: most - 1] + "…"
 
 

@@ -13,7 +13,7 @@ from tests.support import AWKWARD, corn_data, quick
 
 def test_csv_escapes_formulas_and_keeps_every_digit(awkward, tmp_path):
     sae.export(awkward, tmp_path / "out.csv")
-    rows = list(csv.DictReader(io.StringIO((tmp_path / "out.csv").read_text(encoding="utf-8"))))
+    rows = list(csv.DictReader(io.StringIO((tmp_path / "out.csv").read_text(encoding="utf-8-sig"))))
     assert [row["county"] for row in rows] == [f"'{x}" if x[0] in "=@" else x for x in AWKWARD]
     assert [float(row["sd"]) for row in rows] == awkward.estimates()["sd"].tolist()
 
