@@ -7,7 +7,6 @@ folder and `_runtime`, so a kernel must call none that lies elsewhere.
 
 import functools
 import hashlib
-import os
 import pickle
 import secrets
 import sys
@@ -17,7 +16,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import platformdirs
 from llvmlite.binding import Linkage
 from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import NullCache
@@ -25,6 +23,7 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.serialize import dumps
 
+from pymc_sae._runtime.caches import cache_folder
 from pymc_sae._runtime.output import replacing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -35,11 +34,6 @@ VECTORISE = {"reassoc", "contract", "nsz"}
 # numba tells functions of one name apart by counting them, from 1 in every process. PyTensor 2
 # mixes code from many processes through its own cache, and would now and then call the wrong one.
 FunctionIdentity._unique_ids = iter(lambda: secrets.randbits(64), None)
-
-
-def cache_folder() -> Path:
-    """Where compiled code is kept."""
-    return Path(os.environ.get("PYMC_SAE_CACHE_DIR") or platformdirs.user_cache_dir("pymc_sae"))
 
 
 @functools.cache
