@@ -99,10 +99,14 @@ def write_fit(
         f"/{name}": {key: {"fletcher32": True} for key, x in group.data_vars.items() if x.size}
         for name, group in stored.items()
     }
-    # In memory first: HDF5 crashes the process when a write to disk fails.
-    content = tree.to_netcdf(engine="h5netcdf", encoding=checksums)
-    with replacing(path) as draft:
-        draft.write_bytes(content)
+    # In memory first, since HDF5 crashes the process when a write to disk fails. The view is
+    # released here, since Python 3.12 can crash on collecting one that a traceback held.
+    with (
+        tree.to_netcdf(engine="h5netcdf", encoding=checksums) as content,
+        replacing(path) as draft,
+        draft.open("wb") as file,
+    ):
+        file.write(content)
 
 
 def _read_groups(path: Path, title: str) -> dict[str, xr.Dataset]:
