@@ -92,9 +92,10 @@ def test_a_first_row_of_missing_values_is_not_the_header(write):
     assert sae.read_table(write("a,x\n\nA,NA\nB,2\n"))["a"].tolist() == ["A", "B"]
 
 
-def test_a_full_row_above_the_header_gets_a_notice(write):
-    with pytest.warns(sae.DataWarning, match="Row 3 .* header, and row 1 is left out"):
-        sae.read_table(write("a,x\n\nA,few\nB,2\n"))
+@pytest.mark.parametrize("text", ["a,x\n\nA,few\nB,2\n", "a,\n1,u\n2,v\n", ",x\nA,u\nB,v\n"])
+def test_a_title_that_could_be_the_header_gets_a_notice(write, text):
+    with pytest.warns(sae.DataWarning, match="as the header, and row 1 is left out"):
+        sae.read_table(write(text))
 
 
 def cells_of(path, **options):

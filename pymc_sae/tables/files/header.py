@@ -44,22 +44,24 @@ def header_position(rows: Sequence[Sequence[str]], title: str, header_row: int |
             f"Row {header + 1} of {title} holds numbers where column names were expected. Add a "
             "header, or name its row with header_row= (--header-row on the command line)."
         )
-    _notice_rows_above(filled, header, title)
+    _notice_rows_above(filled, header, title, has_numbers=numbers[header] > 0)
     return header
 
 
-def _notice_rows_above(filled: dict[int, list[int]], header: int, title: str) -> None:
-    """Say so if a row that is taken for a title is full enough to be part of the table."""
-    doubtful = [
-        position + 1
-        for position, columns in filled.items()
-        if position < header
-        and len(columns) > 1
-        and (
-            len(columns) >= len(filled[header])
-            or (position + 1 == header and 2 * len(columns) > len(filled[header]))
-        )
-    ]
+def _notice_rows_above(
+    filled: dict[int, list[int]], header: int, title: str, *, has_numbers: bool
+) -> None:
+    """Say so if a row that is taken for a title could be the header, or part of the table."""
+    above, named = [position for position in filled if position < header], filled[header]
+
+    def is_doubtful(position: int) -> bool:
+        columns = filled[position]
+        if position == above[-1] and (has_numbers or columns == named[1:]):
+            return True
+        fills_most = position + 1 == header and 2 * len(columns) > len(named)
+        return len(columns) > 1 and (fills_most or len(columns) >= len(named))
+
+    doubtful = [position + 1 for position in above if is_doubtful(position)]
     if doubtful:
         notify(
             f"Row {header + 1} of {title} is taken as the header, and row {listing(doubtful)} is "
