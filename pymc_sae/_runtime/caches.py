@@ -1,7 +1,8 @@
-"""Finding folders for compiled code, on a machine whose home folder may be read-only."""
+"""Where compiled code is kept, although the home folder may be read-only, and under what key."""
 
 import atexit
 import functools
+import hashlib
 import os
 import secrets
 import shutil
@@ -51,6 +52,19 @@ def _usual_folder() -> Path:
 def cache_folder() -> Path:
     """Where the package's compiled code is kept."""
     return Path(os.environ.get("PYMC_SAE_CACHE_DIR") or _usual_folder())
+
+
+@functools.cache
+def source_digest(*folders: str) -> str:
+    """Identify the versions, and the package's folders, that compiled code comes from."""
+    import numba
+
+    digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
+    package = Path(__file__).parents[1]
+    for folder in ("_runtime", *folders):
+        for path in sorted((package / folder).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 def _pytensor_folder() -> Path:

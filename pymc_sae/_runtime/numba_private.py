@@ -1,19 +1,17 @@
-"""numba compilation with a disk cache that can cost time but never correctness.
+"""A disk cache for numba that can cost time but never correctness, made from its private parts.
 
 numba's own cache notices changes to one source file only, raises when a file is damaged, and
 refuses to work without a writable folder. This one is checksummed, and keyed on a kernel's whole
 folder and `_runtime`, so a kernel must call none that lies elsewhere.
 """
 
-import functools
 import hashlib
 import pickle
 import secrets
-import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 from llvmlite.binding import Linkage
@@ -23,28 +21,14 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.serialize import dumps
 
-from pymc_sae._runtime.caches import cache_folder
+from pymc_sae._runtime.caches import cache_folder, source_digest
 from pymc_sae._runtime.output import replacing
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Sums may be reordered and so vectorised; infinities and NaN keep their meaning.
-VECTORISE = {"reassoc", "contract", "nsz"}
+from pymc_sae._runtime.shortcuts import notice_public_path
+from pymc_sae.errors import DataError
 
 # numba tells functions of one name apart by counting them, from 1 in every process. PyTensor 2
 # mixes code from many processes through its own cache, and would now and then call the wrong one.
 FunctionIdentity._unique_ids = iter(lambda: secrets.randbits(64), None)
-
-
-@functools.cache
-def source_digest(*folders: str) -> str:
-    """Identify the versions, and the package's folders, that compiled code comes from."""
-    digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
-    package = Path(__file__).parents[1]
-    for folder in ("_runtime", *folders):
-        for path in sorted((package / folder).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 class _SelfContained(Compiler):
@@ -55,12 +39,19 @@ class _SelfContained(Compiler):
     """
 
     def compile_extra(self, func: Any) -> Any:
+        try:
+            self.state.library = self._library_for(func)
+        except (AttributeError, TypeError) as error:  # the probe, if it was loaded, never got here
+            notice_public_path("numba", error)
+        return super().compile_extra(func)
+
+    def _library_for(self, func: Any) -> Any:
         library = self.state.targetctx.codegen().create_library(func.__qualname__)
         library.enable_object_caching()
-        optimise = library._optimize_final_module
+        optimise, module = library._optimize_final_module, library._final_module
 
         def hide_callees_and_optimise() -> None:
-            for function in library._final_module.functions:
+            for function in module.functions:
                 if function.linkage == Linkage.linkonce_odr and function.name.startswith("_Z"):
                     # Not "internal": that keeps the name, under which the linker would hand other
                     # code this copy, although it may have lost arguments in being optimised.
@@ -68,8 +59,7 @@ class _SelfContained(Compiler):
             optimise()
 
         library._optimize_final_module = hide_callees_and_optimise
-        self.state.library = library
-        return super().compile_extra(func)
+        return library
 
 
 class _DiskCache(NullCache):
@@ -77,6 +67,8 @@ class _DiskCache(NullCache):
 
     def __init__(self, key: str, folders: tuple[str, ...], *, for_python: bool = True) -> None:
         self._key, self._folders, self._for_python = key, folders, for_python
+        self.consulted = False
+        self.fault: Exception | None = None  # in numba's parts, and not on the disk
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         sources = source_digest(*self._folders)
@@ -87,8 +79,18 @@ class _DiskCache(NullCache):
     def _checksum(path: Path, payload: bytes) -> bytes:
         return hashlib.sha256(path.name.encode() + payload).digest()
 
+    @contextmanager
+    def _sparing_the_caller(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, DataError):
+            pass
+        except Exception as error:
+            self.fault = error
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception):
+        self.consulted = True
+        with self._sparing_the_caller():
             path = self._path(sig, target_context.codegen())
             stored = path.read_bytes()
             if stored[:32] == self._checksum(path, stored[32:]):
@@ -97,9 +99,9 @@ class _DiskCache(NullCache):
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        if data.library.has_dynamic_globals:
-            return  # it holds addresses that are valid in this process alone
-        with suppress(Exception):
+        with self._sparing_the_caller():
+            if data.library.has_dynamic_globals:
+                return  # it holds addresses that are valid in this process alone
             path = self._path(sig, data.codegen)
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
             *parts, environments = data._reduce()
@@ -109,19 +111,26 @@ class _DiskCache(NullCache):
                 draft.write_bytes(self._checksum(path, payload) + payload)
 
 
-def kernel(**options: Any) -> Callable[[Function], Function]:
-    """Compile a function on first use, release the GIL in it, and keep it on disk."""
-    # Left unset, fastmath would be inherited from whichever caller is compiled first.
-    settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
+def cached_kernel(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
+    """Do as ``numba.njit``, with this cache and compiler."""
+    dispatcher = numba.njit(pipeline_class=_SelfContained, **settings)(function)
+    folder = "/".join(function.__module__.split(".")[1:-1])
+    dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}", (folder,))
+    return dispatcher
 
-    def decorate(function: Function) -> Function:
-        dispatcher = numba.njit(pipeline_class=_SelfContained, **settings)(function)
-        folder = "/".join(function.__module__.split(".")[1:-1])
-        key = f"{function.__module__}.{function.__qualname__}"
-        dispatcher._cache = _DiskCache(key, (folder,))
-        return cast(Function, dispatcher)
 
-    return decorate
+def _successor(x: int) -> int:
+    return x + 1
+
+
+def probe() -> None:
+    """Raise unless a kernel can be compiled or loaded, stored and run."""
+    dispatcher = cached_kernel(_successor, {})
+    cache = dispatcher._cache
+    if dispatcher(1) != 2 or not cache.consulted:
+        raise RuntimeError("numba did not use the package's cache")
+    if cache.fault is not None:
+        raise cache.fault
 
 
 class _NotCachedError(Exception):
@@ -145,6 +154,8 @@ def c_callback(
         raise _NotCachedError
 
     callback = callback_of(lambda: 0)
+    if not hasattr(callback, "_compile_uncached"):  # or the stand-in would be compiled and stored
+        raise AttributeError("numba's CFunc has no _compile_uncached")
     callback._compile_uncached = refuse
     try:
         callback.compile()

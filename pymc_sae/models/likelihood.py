@@ -13,12 +13,11 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op, node_rewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_stabilize
 
-from pymc_sae._runtime.jit import source_digest
 from pymc_sae.models.fused_kernel import mixture_logp_and_gradient
+from pymc_sae.models.numba_ops import compile_with_numba
 from pymc_sae.models.whitening import ModelArrays
 
 
@@ -88,21 +87,19 @@ class FusedMixture(Op):
         L_op = _gradient
 
 
-@register_funcify_and_cache_key(FusedMixture)
-def _fused_for_numba(op: FusedMixture, **_: Any) -> tuple[Callable[..., Any], str]:
-    @numba_njit
-    def fused(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
-        logp, d_gamma, d_v, d_errors = mixture_logp_and_gradient(
-            np.ascontiguousarray(y),
-            np.ascontiguousarray(area),
-            np.ascontiguousarray(design),
-            np.ascontiguousarray(gamma),
-            np.ascontiguousarray(v),
-            np.ascontiguousarray(errors),
-        )
-        return np.asarray(logp), d_gamma, d_v, d_errors
+def _fused(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
+    logp, d_gamma, d_v, d_errors = mixture_logp_and_gradient(
+        np.ascontiguousarray(y),
+        np.ascontiguousarray(area),
+        np.ascontiguousarray(design),
+        np.ascontiguousarray(gamma),
+        np.ascontiguousarray(v),
+        np.ascontiguousarray(errors),
+    )
+    return np.asarray(logp), d_gamma, d_v, d_errors
 
-    return fused, f"pymc_sae_fused_{source_digest('models')}"
+
+compile_with_numba(FusedMixture, lambda _: _fused)
 
 
 class _MixtureTerms(OpFromGraph):

@@ -7,11 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_sae._runtime.jit import source_digest
 from pymc_sae.models.blockwise.coordinates_kernel import pull_back, unwhiten
 from pymc_sae.models.blockwise.likelihood_kernel import logp_and_gradient
+from pymc_sae.models.numba_ops import compile_with_numba
 
 _contiguous = np.ascontiguousarray
 
@@ -124,6 +123,4 @@ class FusedLikelihood(_Kernel):
         return [*by_data, *(upstream[0] * own for own in outputs[1:])]
 
 
-@register_funcify_and_cache_key(_Kernel)
-def _for_numba(op: _Kernel, **_: Any) -> tuple[Callable[..., Any], str]:
-    return numba_njit(op.function), f"pymc_sae_{type(op).__name__}_{source_digest('models')}"
+compile_with_numba(_Kernel, lambda op: op.function)

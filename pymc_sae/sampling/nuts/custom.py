@@ -13,7 +13,9 @@ from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.text import listing
 from pymc_sae.errors import DataError
 from pymc_sae.models.factories import snapshot
+from pymc_sae.models.precision import double_precision
 from pymc_sae.sampling.contract import Draws, Settings
+from pymc_sae.sampling.nuts.damaged_cache import despite_damaged_cache
 from pymc_sae.sampling.nuts.driver import run_nutpie
 
 
@@ -22,9 +24,22 @@ def _is_internal(name: str) -> bool:
     return name in (f"{own}_whitened" for own in free)
 
 
+def _compiled(model: Any) -> Any:
+    # PyMC cannot jitter a variable that the user made under floatX=float32, so it starts at a draw.
+    single = {rv for rv in model.free_RVs if model.rvs_to_values[rv].dtype != "float64"}
+    starts = {rv: "prior" for rv in single if model.rvs_to_initial_values[rv] is None}
+    compiled = nutpie.compile_pymc_model(
+        model, jitter_rvs=set(model.free_RVs) - single, initial_points=starts or None
+    )
+    if start := getattr(compiled, "initial_point_func", None):
+        start(0)  # it is compiled on first use, where nutpie would hide the cause of a failure
+    return compiled
+
+
 class CustomSampler:
     """Samples a ``pm.Model`` as it stands."""
 
+    @double_precision()
     def __init__(self, model: Any) -> None:
         if model.discrete_value_vars:
             raise DataError(
@@ -35,7 +50,7 @@ class CustomSampler:
         self._names = [rv.name for rv in model.unobserved_RVs if not _is_internal(rv.name)]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            self.compiled = nutpie.compile_pymc_model(model)
+            self.compiled = despite_damaged_cache(lambda: _compiled(model))
         self._dims = {}
         for name in self._names:
             given = model.named_vars_to_dims.get(name) or [None] * len(self.compiled.shapes[name])
@@ -53,9 +68,10 @@ class CustomSampler:
 class HoldOutSampler:
     """Samples an edited model without some rows. It cannot be rebuilt, so they get weight 0."""
 
+    @double_precision()
     def __init__(self, model: Any) -> None:
         response = model["y"]
-        self._n = int(model.dim_lengths["unit"].eval())
+        self._n = int(model.dim_lengths["unit"].eval(mode="FAST_COMPILE"))
         included = pytensor.shared(np.ones(self._n), "sae_included")
         terms = pm.logp(response, model.rvs_to_values[response], warn_rvs=False)
         model = snapshot(model)

@@ -1,5 +1,6 @@
 """Running nutpie, and reading its trace."""
 
+import threading
 from collections.abc import Iterable
 from importlib.metadata import version
 from typing import Any
@@ -9,6 +10,7 @@ import nutpie
 from packaging.version import Version
 
 from pymc_sae._runtime.arrays import child_seed
+from pymc_sae._runtime.shortcuts import notice_public_path
 from pymc_sae._runtime.workers import available_cores
 from pymc_sae.errors import SAEError
 from pymc_sae.sampling.contract import Arrays, Settings
@@ -32,6 +34,8 @@ _HAS_NORMAL_INTEGRATOR = Version(version("nutpie")) >= Version("0.16.11")
 # Uncapped, its steps grow to pi, which only mirrors each draw about the mean.
 _NORMAL_INTEGRATOR = {"exact_normal_trajectory": True, "max_step_size": 1.2}
 
+_raw_trace_failed = threading.Event()
+
 
 def _stacked(batches: Iterable[Any], name: str, shape: tuple[int, ...], settings: Settings) -> Any:
     import pyarrow as pa
@@ -46,8 +50,7 @@ def _stacked(batches: Iterable[Any], name: str, shape: tuple[int, ...], settings
     return np.stack(chains)
 
 
-def run_nutpie(compiled: Any, names: Iterable[str], settings: Settings) -> tuple[Arrays, Arrays]:
-    """Sample, and give the named variables and the sampler's statistics."""
+def _trace(compiled: Any, settings: Settings, **options: Any) -> Any:
     normal = settings.near_normal and _HAS_NORMAL_INTEGRATOR
     # A blocking call would swallow Ctrl-C and return a trace padded with NaN.
     sampler = nutpie.sample(
@@ -59,12 +62,12 @@ def run_nutpie(compiled: Any, names: Iterable[str], settings: Settings) -> tuple
         seed=child_seed(settings.seed, "nuts"),
         target_accept=settings.target_accept,
         progress_bar=settings.progressbar,
-        return_raw_trace=True,
         blocking=False,
         **(_NORMAL_INTEGRATOR if normal else {}),
+        **options,
     )
     try:
-        draws, stats = sampler.wait().get_arrow_trace()
+        return sampler.wait()
     except KeyboardInterrupt:
         sampler.cancel()
         raise
@@ -73,7 +76,35 @@ def run_nutpie(compiled: Any, names: Iterable[str], settings: Settings) -> tuple
             "NUTS could not sample the model. Check that any priors and added terms give a finite "
             f"log density near the data's values. nutpie said: {error}"
         ) from error
+
+
+def _from_raw_trace(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
+    draws, stats = _trace(compiled, settings, return_raw_trace=True).get_arrow_trace()
     return (
         {name: _stacked(draws, name, compiled.shapes[name], settings) for name in names},
         {ours: _stacked(stats, theirs, (), settings) for theirs, ours in _STATS.items()},
     )
+
+
+def _from_arviz(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
+    trace = _trace(compiled, settings, save_warmup=False)
+    energy = trace.sample_stats["energy"].to_numpy()
+    if energy.shape[1] != settings.draws or np.isnan(energy).any():
+        raise KeyboardInterrupt
+    return (
+        {name: trace.posterior[name].to_numpy() for name in names},
+        {ours: trace.sample_stats[theirs].to_numpy() for theirs, ours in _STATS.items()},
+    )
+
+
+def run_nutpie(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
+    """Sample, and give the named variables and the sampler's statistics."""
+    if _raw_trace_failed.is_set():
+        return _from_arviz(compiled, names, settings)
+    try:
+        return _from_raw_trace(compiled, names, settings)
+    except (AttributeError, TypeError, LookupError, ValueError) as error:
+        result = _from_arviz(compiled, names, settings)
+        _raw_trace_failed.set()
+        notice_public_path("nutpie", error)
+        return result

@@ -10,16 +10,17 @@ import threading
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.jit import c_callback
-from pymc_sae._runtime.packing import pack
+from pymc_sae._runtime.numba_private import c_callback
+from pymc_sae._runtime.packing import Vector, pack, unpacker
 from pymc_sae.data.survey import Survey
+from pymc_sae.errors import SAEError
 from pymc_sae.models.blockwise.whitening import free_size, part_arrays
 from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.models.whitening import model_arrays
@@ -89,6 +90,45 @@ def _bound(
         return trace["reported"], stats
 
     return sample
+
+
+class _ProbeData(NamedTuple):
+    centre: Vector
+
+
+def _probe_logp() -> Callable[..., int]:
+    unpack = unpacker(_ProbeData)
+
+    def callback(size: int, point: Any, gradient: Any, out: Any, packed: Any) -> int:
+        gradient[0] = unpack(packed).centre[0] - point[0]
+        out[0] = -0.5 * gradient[0] ** 2
+        return 0
+
+    return callback
+
+
+def _probe_expand() -> Callable[..., int]:
+    def callback(size: int, n_reported: int, point: Any, out: Any, packed: Any) -> int:
+        out[0] = point[0]
+        return 0
+
+    return callback
+
+
+@functools.cache
+def probe() -> None:
+    """Raise unless a normal distribution can be sampled in the way that the models are."""
+    code = (
+        c_callback("logp probe", _SOURCES, _LOGP, _probe_logp),
+        c_callback("expand probe", _SOURCES, _EXPAND, _probe_expand),
+    )
+    sample = _bound(code, _ProbeData(np.array([20.0])), 0, 1, 1)
+    try:
+        draws = sample(Settings(draws=20, tune=50, chains=1, seed=0))[0]
+    except SAEError as error:
+        raise RuntimeError("nutpie could not call the package's machine code") from error
+    if not abs(draws.mean() - 20) < 5:
+        raise RuntimeError("nutpie misread the package's machine code")
 
 
 def plain_sampler(data: Survey, spec: ModelSpec) -> Sampler:

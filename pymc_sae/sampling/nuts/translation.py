@@ -14,6 +14,7 @@ from pymc_sae._runtime.packing import unpacker
 from pymc_sae.data.survey import Survey
 from pymc_sae.models.assembling import add_whitened_part, as_shared, build_model
 from pymc_sae.models.blockwise.arrays import PartArrays
+from pymc_sae.models.precision import double_precision
 from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.structure.layout import Layout
 
@@ -39,6 +40,7 @@ class Translation:
         inputs = [self.point, *self.arrays]
         return compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
 
+    @double_precision()
     def logp_callback(self) -> Callable[..., int]:
         """Give the log density and its gradient, in the form that nutpie calls."""
         logp = rewrite_graph(self._model.logp(), include=["canonicalize", "stabilize"])
@@ -59,6 +61,7 @@ class Translation:
 
         return callback
 
+    @double_precision()
     def expand_callback(self) -> Callable[..., int]:
         """Give the reported variables end to end, in the form that nutpie calls."""
         values = self._model.replace_rvs_by_values(self._reported)
@@ -80,6 +83,7 @@ class Translation:
         return callback
 
 
+@double_precision()
 def translate_plain(data: Survey, spec: ModelSpec) -> Translation:
     """Translate one of the paper's models. It reports beta, v, theta and the other parameters."""
     model, (shared,) = build_model(data, spec)
@@ -92,6 +96,7 @@ def translate_plain(data: Survey, spec: ModelSpec) -> Translation:
     return result
 
 
+@double_precision()
 def translate_part(layout: Layout, arrays: PartArrays, priors: Mapping[str, Prior]) -> Translation:
     """Translate a part. It reports the coefficients, the variances and the law's parameters."""
     shared = as_shared(arrays, "sae")

@@ -1,0 +1,38 @@
+"""Setting up NUTS by the fastest way that works on this machine."""
+
+import threading
+from collections.abc import Callable
+from importlib import import_module
+
+from pymc_sae._runtime.shortcuts import notice_public_path
+from pymc_sae.data.survey import Survey
+from pymc_sae.errors import SAEError
+from pymc_sae.models.spec import ModelSpec
+from pymc_sae.sampling.contract import Sampler
+from pymc_sae.sampling.nuts.damaged_cache import despite_damaged_cache
+
+_stock_failed = threading.Event()
+
+
+def public_sampler(data: Survey, spec: ModelSpec) -> Sampler:
+    """Compile the ``pm.Model`` through nutpie's public interface."""
+    from pymc_sae.models.assembling import build_model
+    from pymc_sae.sampling.nuts.custom import CustomSampler
+
+    return CustomSampler(spec.pymc_model or build_model(data, spec)[0])
+
+
+def stock_or_public(stock: Callable[[], Sampler], data: Survey, spec: ModelSpec) -> Sampler:
+    """Use the machine code that serves all data, unless the private parts it needs have changed."""
+    if _stock_failed.is_set():
+        return public_sampler(data, spec)
+    try:
+        import_module("pymc_sae.sampling.nuts.stock").probe()
+        return despite_damaged_cache(stock)
+    except (SAEError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        sampler = public_sampler(data, spec)  # if this fails too, the model is at fault
+        _stock_failed.set()
+        notice_public_path("numba, nutpie or PyTensor", error)
+        return sampler
