@@ -12,6 +12,7 @@ from pymc_sae.models.blockwise.graph import build_part
 from pymc_sae.models.blockwise.hierarchy import add_presence
 from pymc_sae.models.blockwise.whitening import free_size, part_arrays
 from pymc_sae.models.paper import build_paper
+from pymc_sae.models.precision import double_precision
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.models.whitened import build_whitened
 from pymc_sae.models.whitening import model_arrays
@@ -47,6 +48,7 @@ def _add_theta(model: pm.Model, structure: Structure) -> None:
     pm.Deterministic("theta", pt.zeros(entries.shape[0])[entries.row].inc(terms), dims="area")
 
 
+@double_precision()
 def build_model(data: Survey, spec: ModelSpec) -> tuple[pm.Model, list[Any]]:
     """Build a model. Also give the named tuples of variables that hold a whitened one's data."""
     structure, held = spec.structure, []

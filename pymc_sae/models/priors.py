@@ -83,7 +83,7 @@ def check_priors(law: Law, priors: Any, n_coefs: int) -> dict[str, Prior]:
             or distribution.name
         ):
             raise DataError(f"The prior for {quoted(name)} must be made with .dist(), {example}.")
-        if "Flat" in type(op).__name__ or distribution.dtype != "float64":
+        if "Flat" in type(op).__name__ or not distribution.dtype.startswith("float"):
             raise DataError(f"The prior for {quoted(name)} must be proper and continuous.")
         shape = tuple(distribution.shape.eval(mode="FAST_COMPILE").tolist())
         if shape not in [(), (n_coefs,) if name == "beta" else ()]:

@@ -15,6 +15,7 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Sampler, Settings
+from pymc_sae.sampling.nuts.choosing import public_sampler, stock_or_public
 from pymc_sae.sampling.parts import PartSampler, sampler_of_parts
 from pymc_sae.structure.laws import Law
 from pymc_sae.structure.layout import Layout
@@ -165,12 +166,13 @@ def make_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
         raise DataError(problem)
     if name != "nuts":
         _check_can_serve(name, spec)
-    elif spec.pymc_model is not None or any(own.key is None for own in spec.priors.values()):
-        from pymc_sae.models.assembling import build_model
-        from pymc_sae.sampling.nuts.custom import CustomSampler
+        return _own_sampler(name, data, spec)
+    if spec.pymc_model is not None or any(own.key is None for own in spec.priors.values()):
+        return public_sampler(data, spec)
+    return stock_or_public(lambda: _own_sampler(name, data, spec), data, spec)
 
-        return CustomSampler(spec.pymc_model or build_model(data, spec)[0])
 
+def _own_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
     with single_threaded_blas:
         if spec.structure.is_plain:
             sampler = _plain_sampler(name, data, spec)
