@@ -53,9 +53,9 @@ class Expression:
             case ast.Call(ast.Name("C"), [column, *arguments], keywords):
                 yield "C", "function"
                 yield from self.names(column)
-                for argument in [*arguments, *(keyword.value for keyword in keywords)]:
-                    if not (isinstance(argument, ast.Name) and argument.id in CONTRASTS):
-                        yield from self.names(argument)
+                for option in [*arguments, *(keyword.value for keyword in keywords)]:
+                    if not (isinstance(option, ast.Name) and option.id in CONTRASTS):
+                        yield from self.names(option)
             case ast.Call(function, arguments, keywords):
                 if isinstance(function, ast.Name):
                     yield function.id, "function"
