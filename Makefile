@@ -42,12 +42,6 @@ bench:
 	@command -v jags >/dev/null || (apt-get update && apt-get install -y jags) >/dev/null 2>&1 || true
 	.venv-bench/bin/python -m benchmarks $(BENCH_FLAGS)
 
-$(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pymc_sae needs Python 3.11 or later")'
-	$(PYTHON) -m venv $(VENV) 2>/dev/null || { $(PYTHON) -m venv --without-pip $(VENV) \
-		&& $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; }
-
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	@echo "Installing into $(VENV). This takes a few minutes, once."
-	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable ".$(if $(filter base,$*),,[$*])"
+$(VENV)/.has-%: pyproject.toml
+	@VENV="$(VENV)" PIP_FLAGS="$(PIP_FLAGS)" $(PYTHON) run.py install $*
 	@touch $@
