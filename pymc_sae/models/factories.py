@@ -32,7 +32,7 @@ def dg_model(
     data : SAEData
         From `prepare`.
     parameterization : {"whitened", "paper"}
-        As in `gdm_model`.
+        As in `gdm_model`. Sampling from the prior needs ``parameterization="paper"``.
     priors : dict, optional
         Proper priors for any of ``beta``, ``sigma2_v`` and ``sigma2_e``.
     terms, weighted
@@ -64,7 +64,7 @@ def cdm_model(
     data : SAEData
         From `prepare`.
     parameterization : {"whitened", "paper"}
-        As in `gdm_model`.
+        As in `gdm_model`. Sampling from the prior needs ``parameterization="paper"``.
     priors : dict, optional
         As in `gdm_model`. One for ``sigma2_2`` is truncated to lie above ``sigma2_1``.
     terms, weighted
@@ -96,7 +96,9 @@ def gdm_model(
         From `prepare`.
     parameterization : {"whitened", "paper"}
         ``"paper"`` is the hierarchy line for line: the one to read, and the one for forward
-        sampling. ``"whitened"`` is the same posterior in coordinates where NUTS works.
+        sampling. ``"whitened"`` is the same posterior in coordinates where NUTS works. On it
+        ``pm.sample_prior_predictive`` raises NotImplementedError: pass
+        ``parameterization="paper"``, with proper ``priors`` for every parameter.
     priors : dict, optional
         Proper priors for any of ``beta``, ``sigma2_v``, ``sigma2_1``, ``sigma2_2`` and ``p_e``,
         such as ``{"sigma2_v": pm.InverseGamma.dist(3, 200)}``. One for ``p_e`` is truncated to
