@@ -7,6 +7,7 @@ theme:
   features: [content.code.copy]
 nav:
   - Overview: index.md
+  - Installing: install.md
   - Your own data in ten minutes: tutorial.md
   - The survey's design: design.md
   - The models: models.md
