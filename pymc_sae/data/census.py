@@ -11,8 +11,9 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae.data.census_clusters import ClusterColumn
-from pymc_sae.data.covariate_ranges import RangeWatch
+from pymc_sae.data.covariate_ranges import watches_of
 from pymc_sae.data.linkage import Linker, Links
+from pymc_sae.data.sample import Sample
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import CovariateReader, gaps_in
 from pymc_sae.formulas.design import Design
@@ -116,17 +117,17 @@ def add_in_order(sums: Floats, codes: Ints, columns: Iterable[Floats], n_groups:
 
 def scan_census(
     source: Source,
-    design: Design,
+    sample: Sample,
     area: list[str],
     weights: str | None,
     linker: Linker | None,
     cluster: ClusterColumn | None,
-    watches: list[RangeWatch],
 ) -> Census:
-    """Check every row, and sum the design columns by area."""
+    """Check every row, sum the design columns by area, and show the rows to the linker."""
+    design = sample.design
     decoder = CensusDecoder(
         design,
-        CovariateReader(source, design.formula.columns, design.levels),
+        CovariateReader(source, design.formula.columns, design.levels, sample.source),
         LabelColumn(source, *area),
         NumberColumn.of(source, weights) if weights else None,
         cluster,
@@ -137,6 +138,7 @@ def scan_census(
     gaps: dict[str, list[Any]] = defaultdict(list)
     digest = hashlib.sha256()
     origin, moments, n_rows = None, np.zeros((2, q)), 0
+    watches = watches_of(sample.typed)
     ends = np.array([[np.inf], [-np.inf]]).repeat(q, axis=1)
     for frame in source.frames(
         list(dict.fromkeys(decoder.names + ([linker.name] if linker else [])))
@@ -185,7 +187,7 @@ def scan_census(
         masses=sums[1],
         means=(sums[2:] / sums[1]).T,
         spread=np.sqrt(variance),
-        links=linker.finish() if linker else None,
+        links=None,
         digest=digest.hexdigest(),
         clusters_found=found,
         ends=ends,

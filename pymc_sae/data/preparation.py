@@ -14,7 +14,6 @@ from pymc_sae.data.area_means import MeansTable
 from pymc_sae.data.census import Census, scan_census, typed_numbers
 from pymc_sae.data.census_clusters import ClusterColumn, check_census_clusters
 from pymc_sae.data.covariate_comparison import notice_covariates, notice_top_code
-from pymc_sae.data.covariate_ranges import watches_of
 from pymc_sae.data.linkage import Linker
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.propriety import Information, check_rank
@@ -124,7 +123,8 @@ def prepare(
     others = [unit] if unit else []
     if census_weights and not unit and source.has(population.find(census_weights)):
         others.append(census_weights)
-    rows = read_sample(source, parsed, columns.names, others, weights, missing)
+    rows = read_sample(source, parsed, columns.area, columns.names, others, weights, missing)
+    rows = rows.aligned(population, [*columns.names, *others])
     check_rank(rows.design.names, rows.x)
 
     design = read_design(rows, columns)
@@ -170,7 +170,7 @@ def prepare(
         units,
         scanned,
         has_census=scanned is not None,
-        sample_source=(source, rows.kept),
+        sample_source=(rows.source, rows.kept),
         clusters=design.clusters,
         design=columns.record(),
     )
@@ -217,11 +217,11 @@ def _areas_from_census(
     if unit is not None:
         linker = Linker(rows.frame[rows.source.find(unit)], rows.source.title, source, unit)
     cluster = ClusterColumn.of(source, rows, columns, design)
-    census = scan_census(
-        source, rows.design, area, weights, linker, cluster, watches_of(rows.typed)
-    )
+    census = scan_census(source, rows, area, weights, linker, cluster)
     labels = source.as_labels(census.decoder.area.labels)
     position = rows.area_positions(area, labels, source.title)
+    if linker:  # after the areas, since a missing area explains its missing keys
+        census = replace(census, links=linker.finish())
     if (links := census.links) and (moved := np.flatnonzero(links.area != position)).size:
         cases = (
             f"{quoted(links.keys[k])} ({quoted(labels[position[k]])} against "

@@ -1,6 +1,6 @@
 """Reading and checking the survey's table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,14 @@ from pymc_sae._runtime.text import counted, listing, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import (
     CovariateReader,
+    Levels,
     find_levels,
     gaps_in,
     notice_doubtful_types,
 )
 from pymc_sae.formulas.design import Design
 from pymc_sae.formulas.formula import Formula
+from pymc_sae.tables.aligned import AlignedSource
 from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
 from pymc_sae.tables.compound import joined_labels
 from pymc_sae.tables.labels import JOINT, LabelMatcher, factorize
@@ -37,6 +39,15 @@ class Sample:
     weight: Floats | None
     kept: Bools  # which of the table's rows these are
 
+    def aligned(self, population: Source, names: list[str]) -> "Sample":
+        """Spell the labels in some columns, and in any read later, as the population does."""
+        source = AlignedSource(self.source, population)
+        respelt = {own: source.respelt(self.frame[own]) for own in map(source.find, names)}
+        frame = self.frame.copy(deep=False)
+        for name, column in respelt.items():
+            frame[name] = column
+        return replace(self, source=source, frame=frame)
+
     def area_positions(self, area: list[str], population: list[Any], title: str) -> Ints:
         """Find each row's area among the population's."""
         codes, labels = joined_labels(
@@ -54,9 +65,22 @@ class Sample:
         return positions[codes]
 
 
+def _refuse_area_as_number(
+    source: Source, formula: Formula, levels: Levels, area: list[str]
+) -> None:
+    for name in sorted(formula.quantities - levels.keys()):
+        if source.find(name) in map(source.find, area):
+            advice = f"Write C({name}) for a category, or remove" if len(area) > 1 else "Remove"
+            raise DataError(
+                f"Column {quoted(name)} names the areas, and the formula would use its codes as "
+                f"numbers. {advice} it: each area already has an effect of its own."
+            )
+
+
 def read_sample(
     source: Source,
     formula: Formula,
+    area: list[str],
     codes: list[str],
     others: list[str],
     weights: str | None,
@@ -70,12 +94,15 @@ def read_sample(
     index = pd.RangeIndex(len(frame)) if source.is_file else frame.index
 
     levels = find_levels(source, frame, formula.columns, formula.declared_categories)
+    _refuse_area_as_number(source, formula, levels, area)
     typed = CovariateReader(source, formula.columns, levels).read(frame)
     notice_doubtful_types(source, frame, formula.columns, levels)
     raw = NumberColumn.of(source, formula.response.column).read(frame)
     weight = NumberColumn.of(source, weights).read(frame) if weights else None
 
     gaps = {formula.response.column: ~np.isfinite(raw), **gaps_in(typed)}
+    if weights and weight is not None and missing == "drop":
+        gaps[weights] = gaps.get(weights, False) | ~np.isfinite(weight)
     for name in codes:
         gaps[name] = gaps.get(name, False) | (factorize(frame[source.find(name)])[0] < 0)
     complete = ~np.any(list(gaps.values()), axis=0)

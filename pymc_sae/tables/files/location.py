@@ -1,14 +1,16 @@
 """A file with the options for reading it."""
 
 import codecs
+import errno
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from pymc_sae._runtime.output import PathLike
-from pymc_sae._runtime.text import choose, quoted, whole_number
+from pymc_sae._runtime.text import choose, quoted, truth_value, whole_number
 from pymc_sae.errors import DataError
 from pymc_sae.tables.source import Source
 
@@ -34,6 +36,8 @@ class TableFile:
         The decimal mark of numbers that are stored as text.
     header_row : int, optional
         The row that holds the column names, counted from 1 as a spreadsheet does.
+    keep_codes : bool
+        Whether to ignore the value labels of a Stata or SPSS file, and show its codes.
     """
 
     path: PathLike
@@ -43,10 +47,12 @@ class TableFile:
     separator: str | None = None
     decimal: str | None = None
     header_row: int | None = None
+    keep_codes: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | os.PathLike):
             raise DataError(f"path must name a file, not be a {type(self.path).__name__}.")
+        truth_value("keep_codes", self.keep_codes)
         if self.decimal is not None:
             choose("decimal", self.decimal, (".", ","))
         if self.header_row is not None:
@@ -66,7 +72,7 @@ class TableFile:
 
 
 class StreamedFile(Source):
-    """A file that is read again each time its rows are needed."""
+    """A file that is read when its cells are needed, and so must not change."""
 
     is_file = True
 
@@ -87,9 +93,19 @@ class StreamedFile(Source):
             )
 
 
+def _diagnosis(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        return "Check that you may read it, and that no other program has it open."
+    if isinstance(error, NotImplementedError) or re.search(
+        "unsupported|not supp", str(error), re.I
+    ):
+        return "It uses a feature that cannot be read here. Save it again in another format."
+    return "It may be damaged or cut short."
+
+
 @contextmanager
 def reading(title: str) -> Iterator[None]:
-    """Report whatever a format's library raises on a damaged file as bad input."""
+    """Report whatever a format's library raises on a file as bad input."""
     try:
         yield
     except (DataError, MemoryError, Warning):
@@ -97,6 +113,5 @@ def reading(title: str) -> Iterator[None]:
     except Exception as error:
         reason = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
         raise DataError(
-            f"Cannot read {title}: {quoted(reason.splitlines()[0])}. It may be damaged or cut "
-            "short."
+            f"Cannot read {title}: {quoted(reason.splitlines()[0])}. {_diagnosis(error)}"
         ) from error
