@@ -254,7 +254,9 @@ class Fit:
             On the sample's index: the area; ``residual``, the posterior mean of the unit error;
             ``theta_residual``, the response's distance from theta in posterior SDs; and for
             mixtures ``p_secondary``, the probability of component 2, and ``p_wide``, that of the
-            wider component. ``p_wide`` is the one that means "outlier".
+            wider component. ``p_wide`` is the one that means "outlier". Then come the unit's
+            ``value`` and the value ``expected``, in the response's own units; the residual
+            ``standardised`` by an ordinary unit's SD; and with ``unit=``, the unit's key.
         """
         self._warn_if_edited()
         return self._outliers.copy()

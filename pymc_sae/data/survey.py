@@ -40,6 +40,7 @@ class Units(_ReadOnlyArrays):
     added: Floats | None = None  # (unit, column): what terms read beyond the formula's columns
     stratum: Ints | None = None
     psu: Ints | None = None  # the first-stage unit: the cluster, or several if it spans areas
+    key: pd.Index | None = None  # what links it to the census
 
     @cached_property
     def labels(self) -> pd.Index:

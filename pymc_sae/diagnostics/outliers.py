@@ -89,15 +89,27 @@ def outlier_table(run: Run) -> pd.DataFrame:
     """Make the table that `Fit.outliers` returns."""
     units, labels, sample = run.data.units, run.data.areas.labels, run.samples[0]
     theta, area = run.law.expected(run.draws.flat("theta")), units.area[sample.rows]
+    typical = sample.units(run.draws.mean_of)
+    fitted = run.law.expected(typical.fitted[0])
     columns = {
-        "residual": sample.y - run.law.expected(sample.units(run.draws.mean_of).fitted[0]),
+        "residual": sample.y - fitted,
         "theta_residual": (sample.y - theta.mean(axis=0)[area]) / theta.std(axis=0)[area],
     }
     if run.law.is_mixture:
         columns["p_secondary"], columns["p_wide"] = memberships(sample, run.draws).T
+    columns["value"] = units.raw[sample.rows]
+    if run.law.variances:  # the first component holds the ordinary units
+        sd = np.exp(typical.log_sd[0]) * np.sqrt(np.median(run.draws.flat(run.law.variances[0])))
+        columns["expected"] = run.data.response.inverse(fitted)
+    else:
+        sd, columns["expected"] = np.sqrt(fitted * (1 - fitted)), fitted
+    columns["standardised"] = columns["residual"] / sd
     # A zero that a part of its own describes has no error.
     table = (
         pd.DataFrame(columns, sample.rows).reindex(range(len(units.y))).set_axis(units.index.copy())
     )
+    table["value"] = units.raw
+    if units.key is not None:
+        table.insert(table.shape[1], units.key.name, units.key, allow_duplicates=True)
     table.insert(0, labels.name, labels[units.area], allow_duplicates=True)
     return table

@@ -120,12 +120,16 @@ def describe_units(units: Units) -> xr.Dataset:
         for name, values in own.items()
         if isinstance(values, np.ndarray)
     }
-    return xr.Dataset({"json": _json_variable({"index": _index_record(units.index)}), **arrays})
+    labels = {
+        name: _index_record(values) for name, values in own.items() if isinstance(values, pd.Index)
+    }
+    return xr.Dataset({"json": _json_variable(labels), **arrays})
 
 
 def _units_from(group: xr.Dataset, n_areas: int, n_clusters: int) -> Units:
     area = group["area_position"].to_numpy()
-    index = _index_from(_json_value(group)["index"])
+    labels = {name: _index_from(record) for name, record in _json_value(group).items()}
+    index = labels["index"]
     # Compiled loops index by these without checking.
     if area.dtype.kind != "i" or area.min() < 0 or area.max() >= n_areas or len(index) != len(area):
         raise ValueError("its units do not match its areas")
@@ -134,7 +138,7 @@ def _units_from(group: xr.Dataset, n_areas: int, n_clusters: int) -> Units:
         cluster.dtype.kind == "i" and 0 <= cluster.min() <= cluster.max() < n_clusters
     ):
         raise ValueError("its units do not match its clusters")
-    return Units(index, area.astype(np.int64), **columns)
+    return Units(index, area.astype(np.int64), key=labels.get("key"), **columns)
 
 
 def restore(
