@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pymc_sae._runtime.figures import (
     BLUE,
@@ -24,35 +24,48 @@ from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
 from pymc_sae.fitting import Fit
-from pymc_sae.plots.tables import axis_title, table_of, target_name
+from pymc_sae.plots.labelling import name_points
+from pymc_sae.plots.tables import axis_title, table_of, target_name, value_format
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.tables.labels import label_text
 
-_MOST_NAMED = 60
+_ROWS_IN_A_PANEL, _MOST_NAMED = 60, 180
+_NAMES_ALONG_RANKS = 30
 
 
-def _named_rows(tables: list[pd.DataFrame]) -> tuple[Figure, Any, list[Any]]:
-    count, series = len(tables[0]), len(tables)
-    figure, axes = new_figure(7.5, 1.2 + count * (0.12 + 0.07 * series))
-    handles = []
-    for number, table in enumerate(tables):
-        rows = np.arange(count) - 0.7 * (number - (series - 1) / 2) / series
-        colour = COLOURS[number % len(COLOURS)]
-        axes.hlines(rows, table["lower"], table["upper"], color=colour, linewidth=1.4)
-        hollow = np.where(table["n"] == 0, "white", colour)
-        handles.append(axes.scatter([], [], s=18, color=colour))
-        axes.scatter(table["estimate"], rows, s=18, c=hollow, edgecolors=colour, zorder=3)
-    axes.set_yticks(range(count), [short(label) for label in tables[0].index], size=8.5, **LITERAL)
-    axes.set_ylim(-0.8, count - 0.2)
-    axes.grid(axis="x", alpha=0.25)
-    note = " (hollow: no sample)" if (tables[0]["n"] == 0).any() else ""
-    axes.set_xlabel(axis_title(tables[0]) + note, **LITERAL)
-    return figure, axes, handles
+def _named_rows(tables: list[pd.DataFrame]) -> tuple[Figure, list[Any]]:
+    """Name every area, in as many columns as that takes. The highest estimates come first."""
+    series, columns = len(tables), -(-len(tables[0]) // _ROWS_IN_A_PANEL)
+    height = -(-len(tables[0]) // columns)
+    size = 6 + 1.5 * columns, 1.2 + height * (0.1 + 0.06 * series)
+    figure, panels = new_figure(*size, columns=columns, sharex=True, squeeze=False)
+    for column, axes in enumerate(panels.flat):
+        stop, handles = len(tables[0]) - column * height, []
+        for number, whole in enumerate(tables):
+            table, colour = whole.iloc[max(stop - height, 0) : stop], COLOURS[number % len(COLOURS)]
+            places = np.arange(height - len(table), height)
+            rows = places - 0.7 * (number - (series - 1) / 2) / series
+            axes.hlines(rows, table["lower"], table["upper"], color=colour, linewidth=1.4)
+            hollow = np.where(table["n"] == 0, "white", colour)
+            handles.append(axes.scatter([], [], s=18, color=colour))
+            axes.scatter(table["estimate"], rows, s=18, c=hollow, edgecolors=colour, zorder=3)
+        names = [short(label, 32 if columns == 1 else 22) for label in table.index]
+        axes.set_yticks(places, names, size=8.5 if columns == 1 else 8, **LITERAL)
+        axes.set_ylim(-0.8, height - 0.2)
+        axes.grid(axis="x", alpha=0.25)
+        axes.xaxis.set_major_formatter(value_format(tables[0]))
+        axes.locator_params(axis="x", nbins=7 // columns + 1)
+    title = axis_title(tables[0]) + " (hollow: no sample)" * bool((tables[0]["n"] == 0).any())
+    if columns == 1:
+        axes.set_xlabel(title, **LITERAL)
+    else:
+        figure.supxlabel(title, size="medium", **LITERAL)
+    return figure, handles
 
 
 def _ranked_bands(tables: dict[str, pd.DataFrame]) -> Figure:
     figure, panels = new_figure(
-        8, 1.6 + 2.4 * len(tables), len(tables), sharex=True, sharey=True, squeeze=False
+        8, 2.4 + 2.4 * len(tables), len(tables), sharex=True, sharey=True, squeeze=False
     )
     for number, (axes, (name, table)) in enumerate(zip(panels.flat, tables.items(), strict=True)):
         ranks, colour = np.arange(1, len(table) + 1), COLOURS[number % len(COLOURS)]
@@ -70,8 +83,11 @@ def _ranked_bands(tables: dict[str, pd.DataFrame]) -> Figure:
         axes.grid(axis="y", alpha=0.25)
     first = next(iter(tables.values()))
     figure.supylabel(axis_title(first), size="medium", **LITERAL)
-    ends = f"from {short(first.index[0], 20)} to {short(first.index[-1], 20)}"
-    panels.flat[-1].set_xlabel(f"{len(first):,} areas in order of estimate, {ends}", **LITERAL)
+    at = np.unique(np.linspace(0, len(first) - 1, _NAMES_ALONG_RANKS).round().astype(int))
+    names = [short(label, 18) for label in first.index[at]]
+    axes.set_xticks(at + 1, names, rotation=90, size=8, **LITERAL)
+    axes.yaxis.set_major_formatter(value_format(first))
+    axes.set_xlabel(f"{len(first):,} areas in order of estimate, with some named")
     return figure
 
 
@@ -88,7 +104,7 @@ def intervals(source: Fit | pd.DataFrame, target: Any = "theta", *, by: By = Non
     Returns
     -------
     matplotlib.figure.Figure
-        Up to 60 areas are named; more are shown by rank.
+        Up to 180 areas are all named; more are shown by rank.
     """
     table = table_of(source, target, by).sort_values("estimate", kind="stable")
     return _ranked_bands({"": table}) if len(table) > _MOST_NAMED else _named_rows([table])[0]
@@ -109,7 +125,7 @@ def side_by_side(
     Returns
     -------
     matplotlib.figure.Figure
-        With over 60 areas, one panel a model.
+        With over 180 areas, one panel a model.
     """
     if not isinstance(sources, Mapping) or not sources:
         raise DataError('side_by_side needs a dict of fits or tables, such as {"GDM": a, "DG": b}.')
@@ -130,7 +146,7 @@ def side_by_side(
     tables = {name: table.loc[order] for name, table in tables.items()}
     if len(order) > _MOST_NAMED:
         return _ranked_bands(tables)
-    figure, _, handles = _named_rows(list(tables.values()))
+    figure, handles = _named_rows(list(tables.values()))
     literal_legend(figure, handles, tables, loc="outside upper center", ncols=min(len(tables), 4))
     return figure
 
@@ -151,17 +167,13 @@ def draw_model_vs_direct(model: pd.DataFrame, survey: pd.DataFrame) -> Figure:
     )
     low, high = min(x.min(), y.min()), max(x.max(), y.max())
     axes.plot([low, high], [low, high], color=GREY, linewidth=1, zorder=0)
-    for number, label in enumerate((y - x).abs().nlargest(3).index):
-        inward = "right" if x.loc[label] > (low + high) / 2 else "left"
-        place = {
-            "xytext": (0, (6, -13, 16)[number]),
-            "textcoords": "offset points",
-            "ha": inward,
-            "size": 8,
-        }
-        axes.annotate(short(label, 20), (x.loc[label], y.loc[label]), **place, **LITERAL)
-    axes.set_xlabel(f"direct {target_name(model)} (larger marks: more units)", **LITERAL)
-    axes.set_ylabel(f"model {target_name(model)}", **LITERAL)
+    axes.set_xlabel(f"direct: {target_name(model)} (larger marks: more units)", **LITERAL)
+    axes.set_ylabel(f"model: {target_name(model)}", **LITERAL)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(value_format(model))
+    axes.locator_params(nbins=6)
+    far = (y - x).abs().nlargest(3).index
+    name_points(axes, ((x.loc[label], y.loc[label], short(label, 20)) for label in far))
     return figure
 
 
@@ -189,7 +201,9 @@ def draw_cvs(
     """Draw `cvs` from its tables."""
     figure, axes = new_figure(7.5, 4.2)
     order = np.argsort(model["n"].to_numpy(), kind="stable")
-    ranks, size = np.arange(len(model)), 20 if len(model) <= 200 else 5
+    sizes, size = model["n"].to_numpy()[order], 20 if len(model) <= 200 else 5
+    is_named = len(model) <= 30 or np.isnan(sizes).any()
+    ranks = np.arange(len(model)) if is_named else sizes
     series = (
         {"model": (model, BLUE)}
         if survey is None
@@ -210,18 +224,18 @@ def draw_cvs(
         axes.axhline(
             level, color=colour, linestyle="--", linewidth=1, label=f"{name} above {level:.1%}"
         )
-    ticks = ranks if len(model) <= 30 else np.linspace(0, len(model) - 1, 9).astype(int)
-    sizes = model["n"].to_numpy()[order]
-    if len(model) <= 30:
+    if is_named:
         names = [
             f"{short(label, 18)} ({n:g})"
             for label, n in zip(model.index[order], sizes, strict=True)
         ]
-        axes.set_xticks(ticks, names, rotation=90, size=8, **LITERAL)
+        step = -(-len(names) // 30)
+        axes.set_xticks(ranks[::step], names[::step], rotation=90, size=8, **LITERAL)
     else:
-        axes.set_xticks(ticks, [f"{n:g}" for n in sizes[ticks]])
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set_xlabel("area (sampled units)" if is_named else "sampled units in the area")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes.set(xlabel="areas, in order of their number of sampled units", ylim=(0, None))
+    axes.set_ylim(0, None)
     capped = f" (capped at {top:.0%})" if (values > top).any() else ""
     axes.set_ylabel(f"CV of {target_name(model)}{capped}", **LITERAL)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
@@ -250,7 +264,7 @@ def cvs(
     Returns
     -------
     matplotlib.figure.Figure
-        With the areas in order of sample size.
+        Against each area's sample size.
     """
     check_thresholds(caution, suppress)
     model = table_of(fit, target, by)

@@ -1,5 +1,7 @@
 """A map of estimates."""
 
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,14 +9,41 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pymc_sae._runtime.figures import LITERAL, new_figure, short
-from pymc_sae._runtime.text import choose, listing, notify
+from pymc_sae._runtime.text import choose, listing, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.fitting import Fit
-from pymc_sae.plots.tables import table_of, target_name
+from pymc_sae.plots.tables import table_of, target_name, value_format
 from pymc_sae.tables.compound import joined_labels
 from pymc_sae.tables.labels import JOINT, LabelMatcher
 from pymc_sae.tables.source import FrameSource
+
+
+def read_shapes(shapes: Any) -> Any:
+    """Give a GeoDataFrame, from one, from a file, or from GeoJSON as a dict."""
+    if hasattr(shapes, "geometry") and hasattr(shapes, "total_bounds"):
+        return shapes
+    needs = "The 'maps' extra of pymc-sae installs geopandas."
+    is_file = isinstance(shapes, str | os.PathLike)
+    if not is_file and not (isinstance(shapes, dict) and "features" in shapes):
+        raise DataError(f"shapes must be a GeoDataFrame, or a file of outlines. {needs}")
+    try:
+        import geopandas
+    except ImportError:
+        raise DataError(f"A map needs geopandas. {needs}") from None
+    if not is_file:
+        return geopandas.GeoDataFrame.from_features(shapes)
+    if not (path := Path(shapes).expanduser()).exists():  # so that no address is ever fetched
+        raise DataError(f"Cannot find the shapes file {quoted(os.fspath(shapes))}.")
+    try:
+        found = (geopandas.read_parquet if path.suffix == ".parquet" else geopandas.read_file)(path)
+        if hasattr(found, "total_bounds"):
+            return found
+    except Exception as error:  # each of GDAL's drivers has errors of its own
+        raise DataError(
+            f"Cannot read outlines from {quoted(path.name)}: {quoted(str(error))}."
+        ) from error
+    raise DataError(f"The shapes file {quoted(path.name)} has no outlines.")
 
 
 def choropleth(
@@ -33,8 +62,9 @@ def choropleth(
     ----------
     source : Fit or pandas.DataFrame
         A fit, or a table from `Fit.estimates` or `direct`.
-    shapes : geopandas.GeoDataFrame
-        The areas' outlines, matched by label. Those with no estimate are hatched.
+    shapes : geopandas.GeoDataFrame, str or path-like
+        The areas' outlines, or a file of them such as GeoJSON or a shapefile. They are matched by
+        label, and those with no estimate are hatched.
     target, by
         As in `Fit.estimates`, when ``source`` is a fit.
     on : str, optional
@@ -49,10 +79,7 @@ def choropleth(
     matplotlib.figure.Figure
         The map, with a colour bar.
     """
-    if not hasattr(shapes, "geometry") or not hasattr(shapes, "total_bounds"):
-        raise DataError(
-            "shapes must be a GeoDataFrame. The 'maps' extra of pymc-sae installs geopandas."
-        )
+    shapes = read_shapes(shapes)
     table = table_of(source, target, by)
     names = {str(name).lower(): name for name in table.select_dtypes("number")}
     values = table[column if column in names.values() else names[choose("column", column, names)]]
@@ -82,7 +109,10 @@ def choropleth(
         ax=axes,
         cmap=cmap,
         legend=True,
-        legend_kwds={"shrink": 0.7},
+        legend_kwds={
+            "shrink": 0.7,
+            "format": value_format(table) if column == "estimate" else None,
+        },
         edgecolor="white",
         linewidth=0.5 if len(shapes) < 300 else 0.1,
         missing_kwds={"color": "#eeeeee", "edgecolor": "#aaaaaa", "hatch": "///"},

@@ -7,11 +7,12 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.figures import BLUE, GREY, LITERAL, ORANGE, new_figure, short
+from pymc_sae._runtime.figures import BLUE, GREY, ORANGE, new_figure, short
 from pymc_sae._runtime.text import choose
 from pymc_sae.diagnostics.outliers import error_draws, require_errors
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
+from pymc_sae.plots.labelling import name_points
 from pymc_sae.sampling.run import require_fit
 
 _MOST_POINTS = 2000
@@ -38,7 +39,7 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
         raise DataError(
             f'{law.title} has no outlier probabilities. Fit model="gdm", or use plots.qq.'
         )
-    table = fit.outliers().dropna()
+    table = fit.outliers().dropna(subset="residual")
     x, y = table["theta_residual"].to_numpy(), table[column].to_numpy()
     figure, axes = new_figure(6.4, 4.2)
     many = len(table) > 500
@@ -57,27 +58,15 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
             axes.axhline(prior, color=GREY, linestyle="--", linewidth=1, label="prior probability")
             axes.legend(frameon=False, loc="lower right")
     likely = np.flatnonzero((y > 0.5) & (y > np.median(y) + 0.15))
-    for number, row in enumerate(
-        likely[np.argsort(-np.abs(table["residual"].to_numpy()[likely]))][:3]
-    ):
-        text = f"{short(table.iloc[row, 0], 20)}, row {short(table.index[row], 12)}"
-        inward = x[row] > (x.min() + x.max()) / 2
-        axes.annotate(
-            text,
-            (x[row], y[row]),
-            (-8 if inward else 8, -16 - 14 * number),
-            textcoords="offset points",
-            ha="right" if inward else "left",
-            size=8,
-            arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.6},
-            **LITERAL,
-        )
     component = "the wider component" if column == "p_wide" else "component 2"
     axes.set(
         xlabel="response minus theta, in posterior SDs of theta",
         ylabel=f"probability of {component}",
         ylim=(-0.03, 1.05),
     )
+    worst = likely[np.argsort(-np.abs(table["residual"].to_numpy()[likely]))][:3]
+    names = (f"{short(table.iloc[row, 0], 20)}, row {short(table.index[row], 12)}" for row in worst)
+    name_points(axes, zip(x[worst], y[worst], names, strict=True))
     return figure
 
 
