@@ -141,26 +141,35 @@ def _scale(run: Run, target: Target) -> str:
     return run.data.response.written if run.structure.amount else "log odds"
 
 
-def _notes(run: Run, answer: Answer, groups: Grouping) -> str:
+def _notes(run: Run, answer: Answer, groups: Grouping) -> list[tuple[str, str]]:
+    """Give each note as the analyst gets it, and as a reader of the report does."""
     heavy, (chains, length) = answer.predicted.heavy, run.draws.shape
-    notes = [answer.note]
+    notes = [(answer.note, answer.note)] * bool(answer.note)
     if scale := _scale(run, answer.target):
+        column, fact = quoted(run.data.response.column), f"Theta is on the scale of {scale}"
+        analyst = (
+            f'{fact}, so it has no CV and no flag. Estimate "mean" for {column} in its own units.'
+        )
         notes.append(
-            f'Theta is on the scale of {scale}, so it has no CV and no flag. Estimate "mean" for '
-            f"{quoted(run.data.response.column)} in its own units."
+            (analyst, f"{fact}, and not in the units of {column}. It has no CV and no flag.")
         )
     if heavy.any():
-        notes.append(
-            MEDIAN_NOTE.format(where="" if heavy.all() else f" for {listing(groups.labels[heavy])}")
+        where = "" if heavy.all() else f" for {listing(groups.labels[heavy])}"
+        reader = (
+            f"The estimate{where} is a median: the true value is as likely to be above it as "
+            "below. That is the usual summary for a quantity with a long tail."
         )
+        notes.append((MEDIAN_NOTE.format(where=where), reader))
     if len(answer.predicted.numbers) < length:
-        notes.append(f"From {len(answer.predicted.values):,} of the {chains * length:,} draws.")
-    return " ".join(filter(None, notes))
+        notes.append(
+            (f"From {len(answer.predicted.values):,} of the {chains * length:,} draws.", "")
+        )
+    return notes
 
 
 def as_table(run: Run, answers: Answers, standings: Standings | None = None) -> pd.DataFrame:
     """Make the table that `Fit.estimates` returns."""
-    tables, notes, scales = {}, {}, {}
+    tables, notes, plain, scales = {}, {}, {}, {}
     for own in answers.each:
         name = own.target.name
         tables[name] = estimates_table(answers.groups, own.summary)
@@ -168,7 +177,9 @@ def as_table(run: Run, answers: Answers, standings: Standings | None = None) -> 
         (standings or Standings()).add_from_draws(
             tables[name], own.predicted.values, answers.ci_prob
         )
-        notes[name] = _notes(run, own, answers.groups)
+        pairs = _notes(run, own, answers.groups)
+        notes[name] = " ".join(analyst for analyst, _ in pairs)
+        plain[name] = [reader for _, reader in pairs if reader]
         if scale := _scale(run, own.target):
             tables[name]["cv"], scales[name] = np.nan, scale
     if answers.several:
@@ -180,7 +191,7 @@ def as_table(run: Run, answers: Answers, standings: Standings | None = None) -> 
         table.attrs.update(target=name, note=notes[name])
     targets = [own.target for own in answers.each]
     definitions = {own.name: own.definition for own in targets if own.function is None}
-    table.attrs.update(ci_prob=answers.ci_prob, definitions=definitions, notes=notes, scales=scales)
+    table.attrs.update(ci_prob=answers.ci_prob, definitions=definitions, notes=plain, scales=scales)
     if standings and standings.threshold is not None:
         table.attrs["threshold"] = standings.threshold
     return table

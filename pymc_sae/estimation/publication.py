@@ -9,10 +9,11 @@ import pandas as pd
 from scipy import special
 
 from pymc_sae._runtime.display import Worded
-from pymc_sae._runtime.text import counted, figure
+from pymc_sae._runtime.text import counted, figure, without_notices
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct_table
-from pymc_sae.estimation.grouping import By, resolve_grouping
+from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
 from pymc_sae.estimation.summaries import require_estimates
 from pymc_sae.estimation.target_reading import as_target
 from pymc_sae.sampling.run import require_fit
@@ -69,6 +70,11 @@ def publication_flags(
     passed = estimates.attrs.get("verdict", {}).get("ok", True)
     flags = np.select([(cv <= caution) & passed, cv <= suppress], FLAGS[:2], FLAGS[2])
     return pd.Series(flags, index=estimates.index, name="flag").mask(_is_transformed(estimates))
+
+
+def with_flags(estimates: pd.DataFrame, caution: float, suppress: float) -> pd.DataFrame:
+    """Give a copy with the column ``flag``."""
+    return estimates.assign(flag=publication_flags(estimates, caution=caution, suppress=suppress))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,9 +135,22 @@ class DirectComparison(Worded):
             return "The model and direct estimates agree within their errors.", points
         caveat = (
             "Direct standard errors from a few units are often too small, which inflates W. "
-            "Compare larger groups with by=, and run check_model."
+            "Compare larger groups with by=."
         )
         return "The model and direct estimates differ by more than their errors.", [*points, caveat]
+
+
+def matching_direct(data: Survey, name: str, table: pd.DataFrame) -> pd.DataFrame | None:
+    """Give the direct estimates that go with one target's table, where the data allow."""
+    by: By = OVERALL if list(table.index) == ["overall"] else str(table.index.name)
+    if (definition := table.attrs.get("definitions", {}).get(name)) is None:
+        return None
+    try:
+        with without_notices():
+            groups, ci_prob = resolve_grouping(data, by), table.attrs.get("ci_prob", 0.9)
+            return direct_table(data, as_target(definition), groups, ci_prob).reindex(table.index)
+    except DataError:
+        return None
 
 
 def _variance_by_size(table: pd.DataFrame, model: pd.DataFrame, usable: pd.Series) -> pd.Series:

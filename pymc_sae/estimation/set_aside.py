@@ -29,6 +29,7 @@ def _plain(label: Any) -> Any:
 def note_set_aside(table: pd.DataFrame, errors: SampleErrors, targets: list[Target]) -> None:
     """Add the rows, and their effect on the survey's own overall figures, to a table."""
     data = errors.run.data
+    table.attrs["error_cut"] = str(errors.cut)  # as text, since JSON has no infinity
     if data.microdata is None:  # a saved fit's means; its units cannot be named
         return
     rows = errors.set_aside[0]
@@ -49,4 +50,8 @@ def note_set_aside(table: pd.DataFrame, errors: SampleErrors, targets: list[Targ
         + "If they are real, pass error_cut=None."
     )
     table.attrs["note"] = f"{table.attrs['note']} {note}".strip()
-    table.attrs["set_aside_note"] = note
+    for own in targets:
+        table.attrs["notes"][own.name].append(
+            f"The model took {counted(len(rows), 'sampled value')} for a mistake, being far from "
+            "anything it expects, and predicted such units like unsampled ones."
+        )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
+from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds, with_flags
 from pymc_sae.estimation.summaries import require_estimates
 from pymc_sae.exporting.workbook import fit_sheets, write_workbook
 from pymc_sae.fitting import Fit
@@ -72,6 +72,7 @@ def export(
     microdata: bool = True,
     caution: float = CAUTION,
     suppress: float = SUPPRESS,
+    flags: bool = False,
 ) -> None:
     """Write estimates to a file. A failed write leaves any old file as it was.
 
@@ -81,20 +82,23 @@ def export(
         From `fit` or `load`.
     path : str or path-like
         A ``.csv`` or ``.parquet`` file gets the estimates. An ``.xlsx`` workbook gets them with
-        their publication flags, and sheets for outliers, parameters and how the fit was made.
+        their publication flags, and sheets for direct estimates, outliers, parameters and how the
+        fit was made. If the verdict failed, that is the first sheet.
     estimates : pandas.DataFrame, optional
-        A table from ``fit.estimates(...)``. By default, theta.
+        A table from ``fit.estimates(...)``. By default, the fit's default target.
     microdata : bool
-        Whether a workbook gets the sheet of outliers, which has a row for each sampled unit.
+        Whether a workbook gets the outliers and direct estimates, which reveal single units.
     caution, suppress : float
         As in `publication_flags`.
+    flags : bool
+        Whether a CSV or Parquet file gets the column ``flag``, as a workbook always does.
     """
     require_fit(fit)
     check_thresholds(caution, suppress)
     suffix = check_output(path)
     table = fit.estimates() if estimates is None else require_estimates(estimates)
     if suffix != ".xlsx":
-        write_table(table, path, "Estimates")
+        write_table(with_flags(table, caution, suppress) if flags else table, path, "Estimates")
         return
     sheets = fit_sheets(fit, table, microdata, caution, suppress)
     with replacing(path) as draft:

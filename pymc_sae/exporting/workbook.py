@@ -14,8 +14,10 @@ import xlsxwriter
 from pymc_sae._runtime.display import words_of
 from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.judged import verdict_to_publish
+from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.publication import publication_flags
+from pymc_sae.estimation.publication import matching_direct, with_flags
+from pymc_sae.estimation.summaries import tables_by_target
 from pymc_sae.fitting import Fit
 from pymc_sae.sampling.run import require_fit
 
@@ -30,6 +32,9 @@ _FIXED_FORMATS = {
     "ess_tail": "#,##0",
     "n": "#,##0",
     "N": "#,##0",
+    "N_weighted": "#,##0",
+    "p_above": "0.000",
+    "standardised": "0.0",
 }
 _SAME_UNITS = ("estimate", "sd", "median", "lower", "upper", "mean")
 
@@ -38,11 +43,7 @@ def fit_sheets(
     fit: Fit, estimates: pd.DataFrame, microdata: bool, caution: float, suppress: float
 ) -> dict[str, pd.DataFrame]:
     """Gather the tables of a fit's workbook."""
-    sheets = {
-        "Estimates": estimates.assign(
-            flag=publication_flags(estimates, caution=caution, suppress=suppress)
-        )
-    }
+    sheets = {"Estimates": with_flags(estimates, caution, suppress)}
     target, share = estimates.attrs.get("target", ""), estimates.attrs.get("ci_prob")
     verdict = verdict_to_publish(fit, estimates, microdata)
     heading, points = words_of(verdict)
@@ -56,8 +57,13 @@ def fit_sheets(
         **provenance(require_fit(fit)),
         "Convergence": fit.diagnostics.verdict,
     }
-    if microdata and require_fit(fit).data.microdata is not None:
-        outliers = fit.outliers()
+    if microdata and (run := require_fit(fit)).data.microdata is not None:
+        own = tables_by_target(estimates)
+        found = {name: matching_direct(run.data, name, table) for name, table in own.items()}
+        if direct := {name: table for name, table in found.items() if table is not None}:
+            both = pd.concat(direct, names=["target"]).drop(columns="median")
+            sheets["Direct estimates"] = both if estimates.index.nlevels > 1 else both.droplevel(0)
+        outliers = outlier_table(run)
         order = np.argsort(-outliers["residual"].abs().to_numpy(), kind="stable")
         names = [name or "row" for name in outliers.index.names]
         sheets["Outliers"] = outliers.iloc[order[:_MOST_ROWS]].rename_axis(names)
