@@ -43,6 +43,7 @@ class Law(ABC):
     name: ClassVar[str]  # as `fit` takes it
     words: ClassVar[str]  # a phrase
     method: ClassVar[str]  # a sentence, for the report
+    meanings: ClassVar[dict[str, str]] = {}  # of the parameters, for the report
     variances: ClassVar[tuple[str, ...]]
     weight: ClassVar[str | None] = None  # the first component's
     least_weight: ClassVar[float] = 0.0

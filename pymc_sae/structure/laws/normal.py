@@ -16,6 +16,7 @@ class Normal(Law):
     words = "normal unit errors"
     method = "The errors are normal (Datta and Ghosh, 1991)."
     variances = ("sigma2_e",)
+    meanings = {"sigma2_e": "Variance of the errors"}
 
     def log_prior(self, variances: Sequence[Any], log: Callable[[Any], Any]) -> Any:
         """Give the log of 1 / sigma2_e."""

@@ -11,6 +11,11 @@ class TwoNormals(Law):
 
     variances = ("sigma2_1", "sigma2_2")
     weight = "p_e"
+    meanings = {
+        "sigma2_1": "Variance of the ordinary errors",
+        "sigma2_2": "Variance of the other errors",
+        "p_e": "Share of units that have ordinary errors",
+    }
 
     def errors(self, draws: Lookup) -> Floats:
         """Put the narrow component first."""

@@ -10,7 +10,7 @@ from pymc_sae.structure.setting import Setting
 
 @dataclass(frozen=True, repr=False)
 class AreaEffect(Term):
-    """One effect for each area. Its variance has the paper's flat prior, unless that is barred."""
+    """The effects of the areas. Their variance has the paper's flat prior, unless barred."""
 
     def learn(self, setting: Setting) -> list[Block]:
         """Build the block ``v``."""

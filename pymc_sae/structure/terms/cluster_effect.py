@@ -10,7 +10,7 @@ from pymc_sae.structure.setting import Setting
 
 @dataclass(frozen=True, repr=False)
 class ClusterEffect(Term):
-    """One effect for each sampled cluster. Any other cluster draws its own when it is predicted."""
+    """The effects of the sampled clusters. Any other draws its own when it is predicted."""
 
     def learn(self, setting: Setting) -> list[Block]:
         """Build the block ``u``, if the survey has clusters."""

@@ -1,0 +1,44 @@
+"""Numbers and pictures, as the page shows them."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pymc_sae.describing import decimals_for
+
+MISSING = "–"
+
+
+def picture(figure: Figure, caption: str) -> dict[str, Any]:
+    """Turn a figure into what the template needs, and close it."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    plt.close(figure)
+    return {
+        "png": base64.b64encode(image.getvalue()).decode(),
+        "caption": caption,
+        "width": round(100 * figure.get_figwidth()),
+    }
+
+
+def number(value: Any, decimals: int) -> str:
+    """Write a number with separators."""
+    if pd.isna(value):
+        return MISSING
+    return f"{value:.3e}" if decimals > 8 or abs(value) >= 1e15 else f"{value:,.{decimals}f}"
+
+
+def number_writer(table: pd.DataFrame, is_share: bool) -> Callable[[Any], str]:
+    """Give one format for a table's estimates, as fine as its intervals need."""
+    span, largest = (table["upper"] - table["lower"]).median(), table["estimate"].abs().max()
+    span = span if span > 1e-12 * largest else largest / 100
+    if not is_share:
+        return lambda value: number(value, decimals_for(span))
+    decimals = int(np.clip(decimals_for(100 * span) - 1, 1, 4))
+    return lambda value: MISSING if pd.isna(value) else f"{value:.{decimals}%}"

@@ -1,0 +1,272 @@
+"""What the report shows of each target: its summary, its table and its pictures."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae import plots
+from pymc_sae._runtime.text import without_notices
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.census_pass import Work
+from pymc_sae.estimation.direct_estimates import direct_table
+from pymc_sae.estimation.estimates import Request, answer, as_table
+from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
+from pymc_sae.estimation.measures import POVERTY
+from pymc_sae.estimation.prediction import Predictor
+from pymc_sae.estimation.publication import (
+    FLAGS,
+    compare_tables,
+    matching_direct,
+    publication_flags,
+)
+from pymc_sae.estimation.target_reading import as_target
+from pymc_sae.estimation.targets import Target
+from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
+from pymc_sae.report.numbers import MISSING, number, number_writer, picture
+from pymc_sae.sampling.run import Run
+
+_EXTREMES = 5
+_OVERALL_DRAWS = 400
+_MOST_GATHERED_UNITS = 1_000_000  # an overall Gini or quantile holds every unit in memory
+_WORDS = {
+    "theta": ("Model mean", "The mean of {y} that the model expects in each area (theta)."),
+    "geometric_mean": ("Geometric mean", "The geometric mean of {y}."),
+    "mean": ("Mean", "The mean of {y} over each area's whole population."),
+    "total": ("Total", "The total of {y} over each area's whole population."),
+    "poverty_rate": ("Poverty rate", "The share of the population whose {y} is below {line}."),
+    "poverty_gap": (
+        "Poverty gap",
+        "The mean shortfall of {y} from {line}, as a share of it. Those above it count as 0.",
+    ),
+    "poverty_severity": (
+        "Poverty severity",
+        "The mean squared shortfall of {y} from {line}, as a share of it.",
+    ),
+    "gini": ("Gini coefficient", "Inequality in {y}, from 0 (none) to 1 (one unit has it all)."),
+    "quintile_share": (
+        "Quintile share ratio",
+        "The total {y} of the highest fifth over that of the lowest fifth.",
+    ),
+    "theil": ("Theil index", "Inequality in {y}, most sensitive to the top. Equality gives 0."),
+    "mean_log_deviation": (
+        "Mean log deviation",
+        "Inequality in {y}, most sensitive to the bottom. Equality gives 0.",
+    ),
+    "atkinson": (
+        "Atkinson index ({number:g})",
+        "Inequality in {y} from 0 to 1, with an aversion to inequality of {number:g}.",
+    ),
+    "quantile": ("{number:.0%} quantile", "The {y} that {number:.0%} of the population is below."),
+}
+
+
+def _line_words(target: Target) -> str:
+    if target.relative:
+        return f"{100 * target.argument:g}% of the whole population's median"
+    if target.line_column:
+        return f"their own poverty line ({target.line_column})"
+    return f"the line of {target.argument:,.10g}"
+
+
+def _natural(label: Any) -> list[tuple[float, str]]:
+    """Order labels as a reader would, with district 9 before district 10."""
+    pieces = re.split(r"(\d+)", str(label).casefold())
+    return [(int(own), "") if k % 2 else (0, own) for k, own in enumerate(pieces)]
+
+
+@dataclass(frozen=True)
+class Section:
+    """One target's part of the report."""
+
+    run: Run
+    name: str
+    table: pd.DataFrame
+    microdata: bool
+    thresholds: tuple[float, float]
+    shapes: Any
+    shapes_on: str | None
+
+    @cached_property
+    def _target(self) -> Target | None:
+        definition = self.table.attrs.get("definitions", {}).get(self.name)
+        return None if definition is None else as_target(definition)
+
+    @property
+    def scale(self) -> str:
+        """The scale of a target that is not in the response's units."""
+        return str(self.table.attrs.get("scales", {}).get(self.name, ""))
+
+    @cached_property
+    def words(self) -> tuple[str, str]:
+        """The heading, and what the target means."""
+        if (target := self._target) is None:
+            return self.name, ""
+        known = {"number": target.argument, "line": _line_words(target)}
+        known["y"] = self.scale or self.run.data.response.column
+        title, meaning = (text.format(**known) for text in _WORDS[target.kind])
+        is_own_name = not self.name.startswith((target.kind, "median"))
+        title = f"{title} of {self.scale}" if self.scale else title
+        return self.name if is_own_name else title, meaning
+
+    @cached_property
+    def write(self) -> Callable[[Any], str]:
+        """The format of this target's values."""
+        return number_writer(
+            self.table, self._target is not None and self._target.kind in POVERTY[:2]
+        )
+
+    @cached_property
+    def _survey(self) -> pd.DataFrame | None:
+        # The direct estimate of an area with one unit is that unit's response.
+        return matching_direct(self.run.data, self.name, self.table) if self.microdata else None
+
+    @cached_property
+    def _flags(self) -> pd.Series:
+        return publication_flags(
+            self.table, caution=self.thresholds[0], suppress=self.thresholds[1]
+        )
+
+    def _model_overall(self) -> Any:
+        known, run = self.table.attrs.get("overall", {}).get(self.name), self.run
+        if known or self._target is None or run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
+            return known
+        cut = self.table.attrs.get("error_cut")
+        predictor = Predictor(run, cut=None if cut is None else float(cut))
+        request = Request(self._target, OVERALL, None, _OVERALL_DRAWS, Work())
+        try:
+            return as_table(run, answer(predictor, request, self.table.attrs["ci_prob"])).iloc[0]
+        except DataError:  # the areas have no sizes, or a loaded fit has no census
+            return None
+
+    def _survey_overall(self) -> Any:
+        data, ci_prob = self.run.data, self.table.attrs.get("ci_prob", 0.9)
+        if self._target is None or (self._target.kind == "theta" and self.run.structure.presence):
+            return None
+        try:
+            with without_notices():
+                return direct_table(
+                    data, self._target, resolve_grouping(data, OVERALL), ci_prob
+                ).iloc[0]
+        except DataError:
+            return None
+
+    def _cells(self, row: Any) -> list[str]:
+        if row is None or pd.isna(row["estimate"]):
+            return [MISSING, MISSING]
+        ends = f"{self.write(row['lower'])} to {self.write(row['upper'])}"
+        return [self.write(row["estimate"]), MISSING if pd.isna(row["lower"]) else ends]
+
+    @cached_property
+    def overall(self) -> list[str]:
+        """The model's overall figure and interval, and then the survey's."""
+        return [*self._cells(self._model_overall()), *self._cells(self._survey_overall())]
+
+    @property
+    def extremes(self) -> dict[str, list[dict[str, Any]]]:
+        """The highest and the lowest areas."""
+        order = np.argsort(-self.table["estimate"].to_numpy(), kind="stable")
+        order = order[self.table["estimate"].notna().to_numpy()[order]]
+        count = min(_EXTREMES, len(order) // 2)
+        ends = {"Highest": order[:count], "Lowest": order[::-1][:count]}
+        return {title: [self._rows[at] for at in own] for title, own in ends.items() if count}
+
+    @cached_property
+    def _rows(self) -> list[dict[str, Any]]:
+        rows, survey = [], self._survey
+        for at, (label, row) in enumerate(
+            zip(self.table.index, self.table.to_dict("records"), strict=True)
+        ):
+            cv = f"{row['cv']:.1%}" if np.isfinite(row["cv"]) else MISSING
+            more = [] if survey is None else [self.write(survey["estimate"].iloc[at])]
+            if "p_above" in row:
+                more.append(MISSING if pd.isna(row["p_above"]) else f"{row['p_above']:.0%}")
+            if "rank" in row:
+                more.append(
+                    "{} ({} to {})".format(
+                        *(number(row[key], 0) for key in ("rank", "rank_lower", "rank_upper"))
+                    )
+                )
+            flag = self._flags.iloc[at]
+            rows.append(
+                {
+                    "label": label,
+                    "counts": [number(row["n"], 0), number(row["N"], 0)],
+                    "estimate": self._cells(row),
+                    "more": [self.write(row["sd"]) if self.scale else cv, *more],
+                    "flag": "" if pd.isna(flag) else flag,
+                }
+            )
+        return rows
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """Every area, in order of name."""
+        return sorted(self._rows, key=lambda row: _natural(row["label"]))
+
+    @property
+    def more_columns(self) -> list[str]:
+        """The headings of the cells that follow the interval."""
+        threshold = self.table.attrs.get("threshold")
+        given = {
+            "Standard error" if self.scale else "CV": True,
+            "Direct estimate": self._survey is not None,
+            f"Chance above {self.write(threshold)}": "p_above" in self.table,
+            "Rank": "rank" in self.table,
+        }
+        return [title for title, is_there in given.items() if is_there]
+
+    @property
+    def flag_counts(self) -> dict[str, int]:
+        """How many areas have each flag."""
+        return {flag: int((self._flags == flag).sum()) for flag in FLAGS if not self.scale}
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of this table needs to know."""
+        notes = list(self.table.attrs.get("notes", {}).get(self.name, ()))
+        if self._survey is None:
+            return notes
+        test = compare_tables(self.table, self._survey, *self.thresholds)
+        agree = "agree with" if test.p_value >= 0.05 else "differ by more than chance from"
+        notes.append("A direct estimate uses the area's own sampled units alone, with no model.")
+        if test.df:
+            notes[-1] += (
+                f" Area by area, the estimates {agree} them (Brown's test, p = {test.p_value:.2g})."
+            )
+        return notes
+
+    @cached_property
+    def maps(self) -> list[dict[str, Any]]:
+        """The map, if there are shapes."""
+        if self.shapes is None or list(self.table.index) == ["overall"]:
+            return []
+        figure = plots.choropleth(self._titled, self.shapes, on=self.shapes_on)
+        return [picture(figure, f"{self.words[0]}. A hatched area has no estimate.")]
+
+    @property
+    def _titled(self) -> pd.DataFrame:
+        table = self.table.copy()
+        table.attrs["title"] = self.words[0]
+        return table
+
+    @property
+    def pictures(self) -> list[dict[str, Any]]:
+        """The plots under the table."""
+        table, survey = self._titled, self._survey
+        if len(table) < 2:
+            return []
+        pictures = [
+            picture(plots.intervals(table), "The estimates in order, with their intervals.")
+        ]
+        if not self.scale:
+            caption = "Each estimate's coefficient of variation (CV). Lower is more precise."
+            pictures.append(picture(draw_cvs(table, survey, *self.thresholds), caption))
+        if survey is not None and survey["estimate"].notna().any():
+            caption = "The estimates against direct ones. The model pulls small samples inward."
+            pictures.append(picture(draw_model_vs_direct(table, survey), caption))
+        return pictures
