@@ -141,14 +141,21 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
         metavar="T",
         action="append",
         help=(
-            "theta, geometric_mean, mean, total, poverty_rate, poverty_gap, gini or quantile; may "
-            f"be repeated (default: {'theta, or mean for auto' if of_fit else 'mean'})"
+            "theta, geometric_mean, mean, total, poverty_rate, poverty_gap, poverty_severity, "
+            "gini, quintile_share, theil, mean_log_deviation, atkinson, quantile, or standard for "
+            "emdi's ten; may be repeated "
+            f"(default: {'theta, or mean for auto' if of_fit else 'mean'})"
         ),
     )
     group.add_argument(
-        "--poverty-line", metavar="X", type=float, help="for poverty_rate and poverty_gap"
+        "--poverty-line", metavar="X", help="a number, a column's name, or 'of_median(0.6)'"
     )
     group.add_argument("--quantile", metavar="Q", type=float, help="for quantile, such as 0.5")
+    group.add_argument("--epsilon", metavar="E", type=float, help="for atkinson, such as 1")
+    group.add_argument(
+        "--threshold", metavar="X", type=float, help="add the probability of being above this"
+    )
+    group.add_argument("--ranks", action="store_true", help="add ranks, with their intervals")
     level = group.add_mutually_exclusive_group()
     level.add_argument("--by", metavar="COL", help="estimate this column's groups")
     level.add_argument("--overall", action="store_true", help="estimate the whole population")
@@ -185,6 +192,13 @@ def _add_output(parser: argparse.ArgumentParser, *, of_fit: bool) -> Any:
     )
     if of_fit:
         group.add_argument("--report", metavar="FILE", help="write an HTML report")
+        group.add_argument("--shapes", metavar="FILE", help="the areas' outlines, for maps in it")
+        group.add_argument(
+            "--shapes-on", metavar="COL", help="their labels (default: named as the area)"
+        )
+        group.add_argument(
+            "--flags", action="store_true", help="add publication flags to a CSV or Parquet table"
+        )
         group.add_argument(
             "--no-microdata", action="store_true", help="leave single units out of every file"
         )

@@ -23,6 +23,7 @@ from pymc_sae.diagnostics.findings import verdict
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import OVERALL
+from pymc_sae.estimation.publication import with_flags
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.exporting.tables import csv_text, export, write_table
 from pymc_sae.fitting import Fit, fit, load
@@ -76,13 +77,20 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
         "suppress": options.suppress,
     }
     if options.output is not None:
-        export(result, options.output, table, **settings)
+        export(result, options.output, table, flags=options.flags, **settings)
     if options.report is not None:
         from pymc_sae.report.page import write_report
 
-        write_report(result, options.report, table, **settings)
+        write_report(
+            result,
+            options.report,
+            table,
+            shapes=options.shapes,
+            shapes_on=options.shapes_on,
+            **settings,
+        )
     if options.output is None:
-        _print(table)
+        _print(with_flags(table, options.caution, options.suppress) if options.flags else table)
     if not result.diagnostics.ok:
         return NOT_CONVERGED
     return FAILED_VERDICT if options.strict and not judged.ok else 0
@@ -143,14 +151,16 @@ def _direct(options: Namespace) -> int:
     ]:
         raise DataError(f"direct needs {', '.join(lacking)}. See 'pymc-sae direct --help'.")
     check_outputs(options)
-    targets, several = as_targets(named_targets(options, "mean"))
+    target = named_targets(options, "mean")
+    as_targets(target)  # refused before the files are read
     data = prepared(options, options.formula, options.area)
     by, ci_prob = (
         OVERALL if options.overall else options.by,
         probability("--ci-prob", options.ci_prob),
     )
-    tables = {own.name: direct(data, own.definition, by=by, ci_prob=ci_prob) for own in targets}
-    table = pd.concat(tables, names=["target"]) if several else tables[targets[0].name]
+    table = direct(
+        data, target, by=by, ci_prob=ci_prob, threshold=options.threshold, ranks=options.ranks
+    )
     _emit(options, table, "Direct estimates")
     return 0
 

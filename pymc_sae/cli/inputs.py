@@ -21,9 +21,11 @@ from pymc_sae.estimation.benchmark_figures import (
 )
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
+from pymc_sae.estimation.measures import POVERTY
 from pymc_sae.estimation.prediction import check_available
 from pymc_sae.estimation.publication import check_thresholds
 from pymc_sae.estimation.sample_errors import checked_cut
+from pymc_sae.estimation.standings import Standings
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.exporting.tables import check_output
 from pymc_sae.formulas.expressions import Expression
@@ -32,7 +34,7 @@ from pymc_sae.tables.columns import NumberColumn
 from pymc_sae.tables.files.location import TableFile
 from pymc_sae.tables.reading import open_table
 
-_NEEDS = {"poverty_rate": "poverty_line", "poverty_gap": "poverty_line", "quantile": "quantile"}
+_NEEDS = {**dict.fromkeys(POVERTY, "poverty_line"), "quantile": "quantile", "atkinson": "epsilon"}
 
 
 def _table_file(options: Namespace, role: str) -> TableFile | None:
@@ -75,7 +77,7 @@ def check_outputs(options: Namespace) -> None:
     flags = vars(options)
     taken = {
         Path(flags[name]).expanduser().resolve(): name
-        for name in (*FILE_ROLES, "saved", "benchmark")
+        for name in (*FILE_ROLES, "saved", "benchmark", "shapes")
         if flags.get(name)
     }
     for name in ("checkpoint", "output", "save", "report"):
@@ -88,6 +90,12 @@ def check_outputs(options: Namespace) -> None:
             taken[target] = name
     if options.output is not None:
         check_output(options.output)
+    if flags.get("shapes") is not None:
+        if options.report is None:
+            raise DataError("--shapes goes with --report.")
+        from pymc_sae.plots.maps import read_shapes
+
+        options.shapes = read_shapes(options.shapes)
 
 
 def named_targets(options: Namespace, default: str) -> str | list[str]:
@@ -95,10 +103,11 @@ def named_targets(options: Namespace, default: str) -> str | list[str]:
     targets, used = [], set()
     for target in options.target or [default]:
         name = target if "(" in target else target.replace("-", "_")
-        if flag := _NEEDS.get(name):
+        has_line = name == "standard" and options.poverty_line is not None
+        if flag := "poverty_line" if has_line else _NEEDS.get(name):
             if getattr(options, flag) is None:
                 raise DataError(f"--target {name} needs --{flag.replace('_', '-')}.")
-            name = f"{name}({getattr(options, flag)!r})"
+            name = f"{name}({getattr(options, flag)})"
             used.add(flag)
         targets.append(name)
     for name, flag in _NEEDS.items():
@@ -170,6 +179,7 @@ def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[st
     )
     by, targets = OVERALL if options.overall else options.by, as_targets(target)[0]
     check_available(survey, targets)
+    Standings.checked(options.threshold, options.ranks, len(targets) > 1)
     resolve_grouping(survey, by)
     if options.benchmark_by is not None:
         if options.benchmark != "direct":
@@ -187,6 +197,8 @@ def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[st
         "errors": options.errors,
         "error_cut": options.error_cut,
         "benchmark": benchmark,
+        "threshold": options.threshold,
+        "ranks": options.ranks,
         "ci_prob": probability("--ci-prob", options.ci_prob),
         "max_draws": None
         if options.max_draws is None
