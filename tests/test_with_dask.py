@@ -10,6 +10,7 @@ from pymc_sae.estimation import census_pass
 from pymc_sae.indicators import gini
 from tests.diagnostics.test_loo import pointwise
 from tests.estimation.test_targets import RATE, fresh
+from tests.features import EVERY_TERM, TERMS, fitted, population
 from tests.simulation.test_studies import country_study, small_study
 from tests.support import country_data, country_tables, paper_data, quick
 
@@ -37,6 +38,23 @@ def test_dask_workers_read_their_own_part_of_a_parquet_census(dask_client, tmp_p
             fresh(fit).estimates(targets, executor=dask_client.get_executor(), chunk_size=100),
             table,
         )
+
+
+@pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
+def test_every_term_is_predicted_on_dask(dask_client, tmp_path):
+    people = population(*TERMS, "village", m=12)
+    people.census.to_parquet(tmp_path / "census.parquet", row_group_size=200)
+    data = people.prepared(census=tmp_path / "census.parquet", cluster="village")
+    fit, targets = (
+        fitted(data, terms=EVERY_TERM, draws=10, tune=30),
+        ["mean", "poverty_rate(of_median(0.9))"],
+    )
+    assert_array_equal(
+        fresh(fit).estimates(
+            targets, errors="sample", executor=dask_client.get_executor(), chunk_size=200
+        ),
+        fit.estimates(targets, errors="sample"),
+    )
 
 
 def test_refits_on_dask_give_the_same_digits(dask_client):

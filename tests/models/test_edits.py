@@ -1,6 +1,7 @@
 """Models as users extend and sample them. Each compiles its own code, so there are few."""
 
 import functools
+import re
 
 import arviz as az
 import numpy as np
@@ -12,7 +13,9 @@ import pymc_sae as sae
 from pymc_sae.diagnostics.loo import leave_out
 from tests.support import assert_same_means, paper_data, paper_fit, reference
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(BLAS|Potentials):UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(BLAS|Potentials):UserWarning", "ignore:(?s).*model was edited:pymc_sae.ModelWarning"
+)
 SHIFT = 0.3
 
 
@@ -57,6 +60,34 @@ def test_the_gibbs_check_sees_a_potential_that_moves_one_theta():
     assert "compared with the unedited GDM" in check.verdict
 
 
+def test_every_result_of_an_edited_fit_says_what_it_assumes():
+    fit = tilted_fit()
+    for call in (fit.estimates, fit.draws, fit.outliers, functools.partial(fit.loo, max_refits=0)):
+        with pytest.warns(sae.ModelWarning) as said:
+            call()
+        assert re.search(r"(?s)stock\s+likelihood.*terms=", str(said[0].message))
+    assert "publish" not in set(sae.publication_flags(fit.estimates()))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
+def test_a_refit_that_does_not_converge_is_never_called_good():
+    """Taking the normal likelihood back out leaves a refit with an improper posterior."""
+    units = paper_data("corn")._survey.units
+    with sae.dg_model(paper_data("corn"), parameterization="paper") as model:
+        law = {
+            "mu": units.x @ model["beta"] + model["v"][units.area],
+            "sigma": model["sigma2_e"] ** 0.5,
+        }
+        t, normal = pm.StudentT.dist(3, **law), pm.Normal.dist(**law)
+        pm.Potential("t", (pm.logp(t, units.y) - pm.logp(normal, units.y)).sum())
+    fit = sae.fit(paper_data("corn"), model, draws=500, random_seed=1, progressbar=False)
+    result = leave_out(fit._run, "unit", 2, None, False)
+    assert len(result.unreliable)
+    assert result.elpd[result.pareto_k <= result.good_k].min() > -20
+
+
+@pytest.mark.slow
 def test_the_gibbs_check_sees_a_wrong_exponent():
     with sae.gdm_model(paper_data("corn")) as model:
         pm.Potential("wrong", -pm.math.log(model["sigma2_1"] + model["sigma2_2"]))
@@ -86,6 +117,7 @@ def test_loo_refits_an_edited_model():
     assert np.abs(result.elpd - reference("exact_loo", data="corn", model="dg")["elpd"]).max() < 0.3
 
 
+@pytest.mark.slow
 def test_plain_pm_sample_gives_the_same_posterior_with_edits():
     with tilted_model():
         idata = pm.sample(

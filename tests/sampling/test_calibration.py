@@ -11,10 +11,13 @@ from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.models import whitened
+from pymc_sae.models.assembling import build_model
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.nuts import stock
 from pymc_sae.sampling.run import make_sampler
+from pymc_sae.structure.layout import lay_out
+from tests.features import EVERY_TERM, TERMS, population
 from tests.support import MODELS, from_tables, scalar_parameters, simulated_tables
 
 KEPT = 99
@@ -64,6 +67,10 @@ def uniformity(kind, count, near_normal=False):
                 ]
             )
         )
+    return least_p_value(ranks)
+
+
+def least_p_value(ranks):
     smoothed = (np.array(ranks) + np.random.default_rng(0).random(np.shape(ranks))) / (KEPT + 1)
     return min(
         min(stats.kstest(column, "uniform").pvalue for column in smoothed.T) * smoothed.shape[1], 1
@@ -73,9 +80,10 @@ def uniformity(kind, count, near_normal=False):
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "count"),
-    [("gdm", 100), *(pytest.param(kind, 1000, marks=pytest.mark.slow) for kind in MODELS)],
+    [(kind, 1000) for kind in MODELS],
 )
 def test_ranks_are_uniform(kind, count):
     p_value = uniformity(kind, count)
@@ -90,6 +98,7 @@ def test_ranks_are_uniform_with_the_integrator_for_large_samples():
     assert p_value > LEVEL
 
 
+@pytest.mark.slow
 def test_a_wrong_jacobian_fails(monkeypatch, tmp_path):
     right = whitened.ordered_errors
 
@@ -103,6 +112,30 @@ def test_a_wrong_jacobian_fails(monkeypatch, tmp_path):
     assert uniformity("gdm", 100) < LEVEL
 
 
+@pytest.mark.slow
+def test_ranks_are_uniform_with_every_term():
+    """Terms learn their constants from the response, so those are held while it is redrawn."""
+    data = population(*TERMS, "village", m=10, n=12, unsampled=1).prepared(cluster="village")
+    spec, survey = resolve_model("gdm", data._survey, priors_of("gdm"), EVERY_TERM)
+    model, count = build_model(survey, replace(spec, parameterization="paper"))[0], 300
+    names = ["y", "y_nonzero", *spec.structure.variables]
+    truth = dict(
+        zip(names, pm.draw([model[name] for name in names], count, random_seed=1), strict=True)
+    )
+    ranks = [[] for _ in range(count)]
+    for sample, response in zip(spec.structure.on_sample(survey), names, strict=False):
+        for run, y in enumerate(truth[response]):
+            sampler = stock.part_sampler(lay_out(sample._replace(y=1.0 * y), survey), spec.priors)
+            for name, draws in sampler(Settings(3 * KEPT, 200, 1, run, target_accept=0.9))[
+                0
+            ].items():
+                ranks[run].extend(np.ravel((draws[0, ::3] < truth[name][run]).sum(axis=0)))
+    p_value = least_p_value(ranks)
+    print(f"{len(ranks[0])} quantities, {count} data sets: adjusted p = {p_value:.3f}")
+    assert p_value > LEVEL
+
+
+@pytest.mark.slow
 def test_the_gibbs_check_refuses_priors_that_it_cannot_serve():
     fit = sae.fit(from_tables(*simulated_tables(m=8, n=4)), priors=priors_of("gdm"), random_seed=1)
     with pytest.raises(sae.DataError, match="cannot serve the prior on 'beta'"):

@@ -9,6 +9,7 @@ import xarray as xr
 from pandas.testing import assert_frame_equal
 
 import pymc_sae as sae
+from tests.features import TERMS, fitted, population
 from tests.support import (
     ROOT,
     awkward_corn,
@@ -160,3 +161,44 @@ def test_format_1_opens(python):
         np.testing.assert_allclose(fit.estimates(["theta", "mean"]), expected, rtol=1e-13)
         assert fit.outliers()["p_wide"].idxmax() == 32
         assert fit.idata.log_likelihood["y"].shape == (2, 50, 37)
+
+
+def saved_survey():
+    """The tables behind the format 2 files, which are kept beside them."""
+    sample, census = (
+        ROOT / "tests" / "storage" / f"format2-{name}.csv" for name in ("sample", "census")
+    )
+    design = {"unit": "id", "weights": "w", "cluster": "village"}
+    return sae.prepare("y ~ a + b", sample, area="area", census=census, **design)
+
+
+@pytest.mark.parametrize("name", ["terms-python3.11", "auto-python3.12"])
+@pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
+def test_format_2_opens(name):
+    """These files are what users saved. Never write them again."""
+    stem = ROOT / "tests" / "storage" / f"format2-{name}"
+    expected = pd.read_csv(f"{stem}.csv", index_col=[0, 1])
+    np.testing.assert_allclose(
+        sae.load(f"{stem}.nc").estimates("theta"), expected.loc["theta"], rtol=1e-12
+    )
+    fit = sae.load(f"{stem}.nc", data=saved_survey())
+    np.testing.assert_allclose(fit.estimates(["theta", "mean"]), expected, rtol=1e-6)
+    assert list(fit.outliers()["id"]) == list(sae.load(f"{stem}.nc").outliers()["id"])
+
+
+def test_a_file_cannot_name_code_as_a_term(path):
+    path.write_bytes((ROOT / "tests" / "storage" / "format2-terms-python3.11.nc").read_bytes())
+    with h5py.File(path, "r+") as file:
+        record = file["pymc_sae/json"]
+        record[:] = np.frombuffer(record[:].tobytes().replace(b'["Smooth"', b'["system"'), np.uint8)
+    with pytest.raises(sae.DataError, match="damaged.*system"):
+        sae.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
+def test_a_column_that_only_a_term_reads_must_be_the_same(path):
+    people = population()
+    fitted(people.prepared(), "dg", terms=[TERMS["effect"]], draws=4, tune=0).save(path)
+    other = people.prepared(census=people.census.assign(trade=np.roll(people.census["trade"], 1)))
+    with pytest.raises(sae.DataError, match="differ.*'trade'"):
+        sae.load(path, data=other)

@@ -1,0 +1,207 @@
+"""A misleading table is named as one, and that reaches every output."""
+
+import functools
+import warnings
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_sae as sae
+from pymc_sae.cli.main import main
+from tests.diagnostics import faults
+from tests.diagnostics.faults import prepared, warnings_of, world
+from tests.support import corn_data, country_fit, outside_file, paper_data, quick
+
+EXPECTED = {
+    "typed_too_large": r'wide component rests on 1 sampled unit.*Check row \d+.*errors="sample"',
+    "zeros_with_a_small_shift": "wide component rests on 8 sampled units",
+    "code_in_the_census": r"'age'.*value 999 in 1 row \(10\).*1 census unit \(row 10\)",
+    "dummy_coded_otherwise": "'urban'.*has the value 2.*only 0, 1",
+    "ages_defined_otherwise": "more than sampling error: 'age'",
+    "wrong_scale": "disagree overall.*too low",
+    "top_coded": "top-coded",
+    "informative_weights": "weights matter",
+    "curved": "curve against.*Smooth",
+}
+
+
+@pytest.mark.parametrize("fault", faults.FAULTS, ids=lambda own: own.__name__)
+def test_each_fault_is_named(fault):
+    assert (
+        pd.Series([" ".join(warnings_of(fault(0)))]).str.contains(EXPECTED[fault.__name__]).item()
+    )
+
+
+def test_the_true_model_passes_in_silence():
+    assert warnings_of(world()) == warnings_of(world(wide=0.1)) == warnings_of(world(), "dg") == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", faults.FAULTS, ids=lambda own: own.__name__)
+def test_the_rate_of_detection(fault):
+    found = sum(bool(warnings_of(fault(seed), draws=1500)) for seed in range(20))
+    print(f"{fault.__name__}: found in {found} of 20")
+    assert found >= 16
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "design", "count"),
+    [
+        ("dg", {"m": 12, "n": 3}, 200),
+        ("dg", {}, 200),
+        ("gdm", {"wide": 0.1}, 200),
+        ("gdm", {"m": 60, "n": 25, "wide": 0.1}, 60),
+        ("dg", {"m": 1000, "n": 100}, 20),
+    ],
+)
+def test_the_rate_of_false_alarms(model, design, count):
+    draws = {"draws": 250} if model == "dg" else {}
+    said = [warnings_of(world(seed, **design), model, **draws) for seed in range(count)]
+    print(f"{model} {design}: {sum(map(bool, said))} of {count}", *filter(None, said), sep="\n")
+    assert sum(map(bool, said)) <= count / 20
+
+
+def test_a_significant_but_trivial_fault_is_only_a_remark():
+    tables = world(m=200, n=100, bend=0.008)
+    fit = quick(prepared(*tables), draws=150)
+    assert not sae.check_model(fit).table.loc["trend", "ok"]
+    judged = sae.verdict(fit.estimates())
+    assert judged.ok
+    assert list(judged.table["check"]) == ["trend"]
+
+
+@functools.cache
+def typo_fit():
+    return quick(prepared(*faults.typed_too_large(0), unit="id"), "gdm")
+
+
+def failed_table():
+    with pytest.warns(sae.ModelWarning, match="failed their checks"):
+        return typo_fit().estimates("mean", max_draws=400)
+
+
+def test_the_advised_remedy_works():
+    row = typo_fit().estimates("mean", by=sae.OVERALL, errors="sample", max_draws=400).iloc[0]
+    assert (
+        abs(row["estimate"] - world()[1]["income"].mean()) < 3 * row["sd"] < 0.2 * row["estimate"]
+    )
+
+
+def test_a_failed_verdict_travels(tmp_path):
+    fit, table = typo_fit(), failed_table()
+    assert not sae.verdict(table.head(3)).ok
+    assert "publish" not in set(sae.publication_flags(table, caution=9, suppress=9))
+    assert "wide component" in " ".join(repr(fit).split())
+    assert "wide component" in fit._repr_html_()
+    value = f"{faults.typed_too_large(0)[0]['income'].max():,.0f}"
+    for microdata in (True, False):
+        sae.export(fit, tmp_path / "e.xlsx", table, microdata=microdata)
+        first = openpyxl.load_workbook(tmp_path / "e.xlsx").worksheets[0]
+        sae.write_report(fit, tmp_path / "r.html", table, microdata=microdata)
+        top = (tmp_path / "r.html").read_text(encoding="utf-8").partition("<nav>")[0]
+        for text in (str(list(first.values)), top):
+            assert "wide component" in text
+            assert (value in text) == microdata
+    sae.export(fit, tmp_path / "e.parquet", table)
+    assert not sae.verdict(pd.read_parquet(tmp_path / "e.parquet")).ok
+
+
+def test_a_fit_saved_without_microdata_keeps_its_verdict(tmp_path):
+    sample = sae.datasets.corn().sample
+    fit = quick(corn_data(faults.changed(sample, "corn_hectares", [5], lambda y: 10 * y)))
+    fit.save(tmp_path / "fit.nc", microdata=False)
+    with pytest.warns(sae.ModelWarning, match=r"too\s+large\s+for\s+a\s+normal") as said:
+        sae.load(tmp_path / "fit.nc").estimates("total")
+    assert "row 5" not in str(said[0].message)
+
+
+def test_the_command_says_so_and_strict_makes_it_a_status(tmp_path, capsys):
+    for name, table in zip(("sample", "census"), faults.typed_too_large(0), strict=True):
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    files = [f"--{name}={tmp_path / name}.csv" for name in ("sample", "census")]
+    flags = "--area area --model dg --sampler exact --draws 200 --target mean --flags --seed 1"
+    for more, status in (([], 0), (["--strict"], 4)):
+        assert main(["fit", "--formula", faults.FORMULA, *files, *flags.split(), *more]) == status
+        said = capsys.readouterr()
+        assert "failed their checks" in said.err
+        assert ",flag" in said.out
+        assert "publish" not in said.out
+
+
+def test_unconverged_draws_fail_the_verdict():
+    with pytest.warns(sae.ConvergenceWarning):
+        fit = quick(paper_data("corn"), draws=20)
+    with pytest.warns(sae.ModelWarning, match="not converged"):
+        assert set(sae.publication_flags(fit.estimates())) == {"caution"}
+
+
+def test_theta_in_logs_has_no_cv_and_no_flag(tmp_path):
+    table = country_fit().estimates(["theta", "geometric_mean"])
+    assert table.loc["theta", "cv"].isna().all()
+    assert list(sae.publication_flags(table).isna().groupby("target").mean()) == [0, 1]
+    assert sae.publication_flags(table.loc["theta"]).isna().all()
+    assert "scale of log(income)" in table.attrs["note"]
+    sae.write_report(country_fit(), tmp_path / "r.html", microdata=False)
+    assert "<h1>Small area estimates of log(income)" in (tmp_path / "r.html").read_text("utf-8")
+
+
+def test_a_total_is_the_weighted_population_times_the_mean():
+    sample, census = world()
+    data = prepared(
+        sample, census.assign(members=1 + census["id"] % 3), unit="id", census_weights="members"
+    )
+    table = quick(data, draws=200).estimates(["mean", "total"])
+    assert_allclose(
+        table.loc["total", "estimate"], (table["estimate"] * table["N_weighted"]).loc["mean"]
+    )
+
+
+def test_a_gini_of_negative_incomes_is_a_median():
+    sample, census = world()
+    data = prepared(
+        sample.assign(income=sample["income"] - 5000), census, "log(income + 5000) ~ age"
+    )
+    table = quick(data, draws=200).estimates("gini")
+    assert table["estimate"].equals(table["median"])
+    assert "median" in table.attrs["note"]
+
+
+def test_the_comparison_counts_rates_of_0_and_tests_the_overall_bias():
+    fit = quick(prepared(*world()), draws=200)
+    comparison = sae.compare_direct(fit, "poverty_rate(4000)")
+    assert (comparison.table["direct"] == 0).any()
+    assert comparison.df == 15
+    model, direct = (
+        own("poverty_rate(4000)", by=sae.OVERALL)["estimate"].item()
+        for own in (fit.estimates, functools.partial(sae.direct, fit.data))
+    )
+    assert comparison.bias == pytest.approx(model - direct)
+
+
+@pytest.mark.slow
+def test_logs_and_gdm_on_emdis_example():
+    columns = pd.read_csv(outside_file("eusilc_census"), nrows=0).columns[3:]
+    data = sae.prepare(
+        f"log(eqIncome) ~ {' + '.join(columns)}",
+        outside_file("eusilc_sample"),
+        area="district",
+        census=outside_file("eusilc_census"),
+        weights="weight",
+    )
+    fit = quick(data, "gdm")
+    with warnings.catch_warnings(action="ignore"):
+        found = sae.verdict(fit.estimates("mean", max_draws=1000)).table.set_index("check")
+        assert "differ overall" in sae.compare_direct(fit, "poverty_rate(10900)").verdict
+    assert found.loc[["overall", "extrapolation"], "fails"].all()
+    assert "times as much" in found.loc["extrapolation", "units"]
+
+
+@pytest.mark.parametrize("values", [[1, np.nan, 5], [1, np.inf]])
+def test_an_indicator_refuses_missing_values(values):
+    for indicator in sae.indicators.poverty_rate(3), sae.indicators.quantile(0.5):
+        with pytest.raises(sae.DataError, match="missing or infinite"):
+            indicator(values)

@@ -1,0 +1,166 @@
+"""The automatic model takes what `prepare` reads, and says what it chose."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import pymc_sae as sae
+from pymc_sae.cli.main import main
+from pymc_sae.models.resolving import resolve_model
+from tests.features import fitted, population
+from tests.support import paper_data
+
+SHORT = pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
+NOTICES = pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
+
+
+def with_response(change, **design):
+    people = population(**{"m": 20, "size": 80, "n": 15, "wide": 0, **design})
+    census = people.census.assign(y=change(people.census["y"] - 30))
+    return people._replace(sample=census.loc[people.sample.index], census=census)
+
+
+def chosen(data):
+    return sae.Choices(resolve_model("auto", data._survey)[0].choices).table
+
+
+@pytest.mark.parametrize(
+    ("change", "low", "high"),
+    [(lambda y: np.exp(y / 2), 0, 0.1), (lambda y: (y + 7) ** 2, 0.3, 0.7), (lambda y: y, 0.7, 1)],
+)
+def test_the_scale_is_found_whatever_one_value_was_typed_as(change, low, high):
+    people = with_response(change, n=40)
+    typed = people.sample.assign(
+        y=people.sample["y"] * np.r_[1000, np.ones(len(people.sample) - 1)]
+    )
+    for sample in people.sample, typed:
+        own = people._replace(sample=sample)
+        assert low <= chosen(own.prepared()).loc["scale", "figure"] <= high
+        assert low <= own.prepared("boxcox(y) ~ a + b")._survey.response.power <= high
+
+
+def test_a_named_scale_is_kept_and_a_skewed_covariate_is_logged():
+    people = with_response(lambda y: y + 30)
+    tables = (own.assign(a=np.exp(own["a"])) for own in people)
+    table = chosen(type(people)(*tables).prepared("sqrt(y) ~ a + b"))
+    assert table.loc["scale", "chosen"] == "sqrt(y)"
+    assert table.loc["logs", "chosen"] == "log(a)"
+
+
+def many_covariates():
+    people = with_response(lambda y: y)
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(people.census), 58)))
+    census = people.census.join(noise.add_prefix("x"))
+    formula = "y ~ a + b + " + " + ".join(f"x{k}" for k in range(58))
+    return people._replace(sample=census.loc[people.sample.index], census=census), formula
+
+
+AWKWARD = {
+    "scores": lambda: with_response(lambda y: np.clip(np.round(y / 1.5 + 3), 1, 5)),
+    "top code": lambda: with_response(lambda y: np.minimum(np.exp(y / 2), 2)),
+    "negative": lambda: with_response(lambda y: np.exp(y / 2) - 0.5),
+    "zeros": lambda: with_response(lambda y: np.maximum(y, 0)),
+    "binary": lambda: with_response(lambda y: 1.0 * (y > 0.5)),
+    "two areas": lambda: with_response(lambda y: y, m=3, unsampled=1),
+    "one unit an area": lambda: with_response(lambda y: y, m=40, n=1),
+    "60 covariates": many_covariates,
+}
+
+
+def assert_covers(case, **options):
+    made = AWKWARD[case]()
+    people, formula = made if case == "60 covariates" else (made, "y ~ a + b")
+    fit = fitted(people.prepared(formula), "auto", **options)
+    table = fit.estimates(ci_prob=0.99, max_draws=1000)
+    truth = people.census.groupby("area")["y"].mean()
+    # At most 3 misses in 40 has a chance of 0.999 for independent areas.
+    assert (~truth.between(table["lower"], table["upper"])).sum() <= min(3, len(truth) // 6)
+    return fit
+
+
+@SHORT
+@NOTICES
+@pytest.mark.parametrize("case", AWKWARD)
+def test_awkward_samples_are_fitted(case):
+    assert_covers(case, draws=100, tune=100)
+
+
+@pytest.mark.slow
+@NOTICES
+@pytest.mark.parametrize("case", AWKWARD)
+def test_awkward_samples_converge_by_default(case):
+    assert assert_covers(case, sampler="nuts").diagnostics.ok
+
+
+@SHORT
+def test_scores_are_predicted_as_scores():
+    people = AWKWARD["scores"]()
+    fit = fitted(people.prepared(), "auto", draws=50, tune=100)
+    whole = fit.estimates(lambda y, w: np.isin(y, range(1, 6)).mean())
+    assert (whole["estimate"] == 1).all()
+    row = fit.estimates("poverty_rate(3.001)", by=sae.OVERALL).iloc[0]
+    assert abs(row["estimate"] - (people.census["y"] <= 3).mean()) < 3 * row["sd"]
+
+
+@SHORT
+def test_no_columns_units_matter():
+    people = with_response(lambda y: np.exp(y / 2))
+
+    def means(y, a):
+        tables = (
+            own.assign(y=y * own["y"], a=a * np.exp(own["a"]), b=own["b"] + a) for own in people
+        )
+        return fitted(type(people)(*tables).prepared(), "auto", draws=4, tune=0).estimates()
+
+    assert_allclose(means(1e6, 1e-3)["estimate"], 1e6 * means(1, 1)["estimate"], rtol=1e-5)
+
+
+@SHORT
+@NOTICES
+def test_a_census_unit_far_outside_the_sample_is_held_in():
+    people = with_response(lambda y: np.exp(y / 2))
+    census = people.census.assign(a=people.census["a"].mask(people.census["id"] == 1599, 999))
+    table = fitted(people.prepared(census=census), "auto", draws=50, tune=50).estimates()
+    assert table["estimate"].max() < people.sample["y"].max()
+
+
+@functools.cache
+def corn_fit():
+    return fitted(paper_data("corn"), "auto", "nuts")
+
+
+def test_corn_with_area_means_alone(tmp_path):
+    fit = corn_fit()
+    assert sae.check_against_gibbs(fit).ok
+    assert "A census would add" in " ".join(repr(fit.choices).split())
+    table, gdm = fit.estimates(), fitted(paper_data("corn")).estimates("mean")
+    assert table.attrs["target"] == "mean"
+    assert (np.abs(table["estimate"] - gdm["estimate"]) < 1.5 * gdm["sd"]).all()
+    for microdata in (True, False):
+        fit.save(tmp_path / "fit.nc", microdata=microdata)
+        loaded = sae.load(tmp_path / "fit.nc")
+        assert_frame_equal(loaded.estimates(), table)
+        assert_frame_equal(loaded.choices.table, fit.choices.table)
+
+
+def test_its_pymc_model_is_the_one_that_fit_samples():
+    data = paper_data("corn")
+    model = sae.auto_model(data)
+    assert {"beta", "v", "theta", "sigma2_v", "p_e", "variance_prior"} <= set(model.named_vars)
+    assert_frame_equal(fitted(data, model, "nuts").estimates(), corn_fit().estimates())
+
+
+def test_the_command_fits_it_and_says_what_it_chose(tmp_path, capsys):
+    people = with_response(lambda y: np.exp(y / 2), m=10)
+    for name, table in people._asdict().items():
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    files = [f"--{name}={tmp_path / name}.csv" for name in people._fields]
+    flags = "--area area --cluster village --model auto --sampler gibbs --draws 20 --tune 20"
+    assert main(["fit", "--formula", "y ~ a + b", *files, *flags.split()]) == 3
+    said = capsys.readouterr()
+    assert "Scale: " in said.err
+    assert len(said.out.splitlines()) == 11
