@@ -30,6 +30,10 @@ AWKWARD = [
     "_x",
     "@me",
 ]
+# For tests of arithmetic, which fit short chains or a quick model that is wrong for the data.
+VERDICT_ASIDE = pytest.mark.filterwarnings("ignore:The estimates failed their checks")
+# For a survey whose weights or clusters a test leaves out, or among many seeds.
+COVARIATES_ASIDE = pytest.mark.filterwarnings("ignore:The survey and the population differ")
 
 
 def scalar_parameters(model):

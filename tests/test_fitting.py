@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import pymc_sae as sae
 from pymc_sae.sampling import escalation
 from pymc_sae.sampling.contract import Settings
-from tests.support import paper_data, paper_fit, quick, simulated
+from tests.support import VERDICT_ASIDE, paper_data, paper_fit, quick, simulated
 
 
 def test_hardin():
@@ -31,7 +31,9 @@ def test_estimates_summarise_the_draws():
     assert_allclose(
         table[["lower", "median", "upper"]].T, np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
     )
-    assert_allclose(table["cv"], draws.std(axis=0, ddof=1) / draws.mean(axis=0))
+    assert_allclose(table["sd"], draws.std(axis=0, ddof=1))
+    corn = paper_fit().estimates()
+    assert_allclose(corn["cv"], corn["sd"] / corn["estimate"])
     table = fit.estimates("geometric_mean")
     assert_allclose(table["estimate"], np.median(np.exp(draws), axis=0))
     assert_allclose(
@@ -80,6 +82,7 @@ def test_display():
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
+@VERDICT_ASIDE
 def test_a_short_run_warns_and_says_what_to_do(sampler):
     with pytest.warns(sae.ConvergenceWarning, match=r"draws=2000"):
         fit = sae.fit(paper_data("corn"), sampler=sampler, draws=30, random_seed=1)

@@ -12,7 +12,7 @@ from tests.diagnostics.test_loo import pointwise
 from tests.estimation.test_targets import RATE, fresh
 from tests.features import EVERY_TERM, TERMS, fitted, population
 from tests.simulation.test_studies import country_study, small_study
-from tests.support import country_data, country_tables, paper_data, quick
+from tests.support import VERDICT_ASIDE, country_data, country_tables, paper_data, quick
 
 
 @pytest.fixture(scope="module")
@@ -27,6 +27,7 @@ def dask_client():
         yield client
 
 
+@VERDICT_ASIDE
 def test_dask_workers_read_their_own_part_of_a_parquet_census(dask_client, tmp_path, monkeypatch):
     country_tables()[1].to_parquet(tmp_path / "census.parquet", row_group_size=300)
     fit = quick(country_data(census=tmp_path / "census.parquet"), draws=400)

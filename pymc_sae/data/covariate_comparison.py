@@ -68,7 +68,7 @@ def _table(survey: Survey) -> pd.DataFrame:
         known, (observed - expected) / np.maximum(se, 1e-3 * x.std(axis=0) + 1e-300), np.nan
     )
     p_value = 2 * special.stdtr(df, -np.abs(z))
-    differs = (p_value < _LEVEL / max(varies.sum(), 1)) & (
+    differs = (p_value < _LEVEL / max(int(varies.sum()), 1)) & (
         np.abs(observed - expected) > _MATERIAL * x.std(axis=0)
     )
     columns = {
@@ -165,7 +165,12 @@ def compare_covariates(data: "SAEData") -> pd.DataFrame:
 def notice_top_code(survey: Survey) -> None:
     """Warn if the largest response is shared by far more units than the values just under it."""
     values, counts = np.unique(survey.units.raw, return_counts=True)
-    if len(values) > 15 and counts[-1] >= max(5, 0.01 * counts.sum(), 4 * np.mean(counts[-11:-1])):
+    is_general = len(np.unique(survey.units.area[survey.units.raw == values[-1]])) > 1
+    if (
+        is_general
+        and len(values) > 15
+        and counts[-1] >= max(5, 0.01 * counts.sum(), 4 * np.mean(counts[-11:-1]))
+    ):
         notify(
             f"{quoted(survey.response.column)} looks top-coded: {counts[-1]:,} of the "
             f"{counts.sum():,} sampled units have its largest value, {values[-1]:.10g}. If their "

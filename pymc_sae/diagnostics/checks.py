@@ -167,7 +167,7 @@ def _trend_check(run: Run, axes: list[tuple[str, Floats]], scores: list[float]) 
         zip(scores, axes, strict=True), key=lambda pair: abs(pair[0]), default=(0.0, ("", None))
     )
     named = (
-        "Add terms.Smooth of the covariate." if run.data.has_census else "Add its square or log."
+        "Add terms.Smooth of the covariates." if run.data.has_census else "Add its square or log."
     )
     return Check(
         z,
@@ -246,8 +246,8 @@ def _normal_outlier_check(run: Run) -> Check:
         p_value,
         "A unit's error is too large for a normal law.",
         "DG lets such a unit drag its area and widen every interval.",
-        'Try model="gdm".',
-        units=f"Check the value in row {outlying}.",
+        'Check the value, and try model="gdm".',
+        units=f"The value in row {outlying} stands out.",
         subject=worst,
     )
 

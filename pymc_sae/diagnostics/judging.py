@@ -86,7 +86,7 @@ class _Case:
 
     def replicates(self, errors: SampleErrors | None) -> Replicates:
         key = "replicates", errors and errors.cut
-        return self.run.memo.setdefault(key, Replicates(self.run, errors))  # type: ignore[no-any-return]
+        return self.run.memo.setdefault(key, Replicates(self.run, errors))
 
     @cached_property
     def gap(self) -> Gap | None:
@@ -243,7 +243,9 @@ def _target_findings(case: _Case, gap: Gap | None) -> Iterator[Finding]:
         found = beyond_the_sample(
             case.run, answers.companion_groups, answers.companions, case.advice()
         )
-    yield from found or outside_the_sample(case.run, groups, case.answer)
+    if not (found or case.answers.benchmarked):  # a far benchmark has a warning of its own
+        found = outside_the_sample(case.run, groups, case.answer)
+    yield from found
     yield from _model_findings(case)
 
 

@@ -188,7 +188,7 @@ def _sd_with_a_moving_line(
         mass = sum_by(group[rows], own, count)
         values = target.values(units.raw[rows][None], own)[0]
         means = sum_by(group[rows], own * values, count) / np.where(mass > 0, mass, 1)
-        moments += [mass > 0, means, means**2]
+        moments += np.array([mass > 0, means, means**2])
     means, squares = moments[1:] / moments[0].clip(1)
     return np.sqrt(np.maximum(squares - means**2, 0))
 

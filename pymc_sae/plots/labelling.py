@@ -13,7 +13,8 @@ _STEPS = (8, -12, 22, -26, 36, -40, 50, -54)  # in points, upward
 def name_points(axes: Any, points: Iterable[tuple[float, float, str]]) -> None:
     """Put each name in the nearest place that is inside the axes and clear of the other names."""
     axes.figure.draw_without_rendering()
-    frame, taken = axes.get_window_extent(), []
+    frame = axes.get_window_extent()
+    taken: list[Any] = []
     for x, y, text in points:
         inward = -1 if axes.transData.transform((x, y))[0] > frame.x0 + frame.width / 2 else 1
         label = axes.annotate(

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_sae as sae
 from pymc_sae.tables.files.parquet import ParquetFile
 from pymc_sae.tables.source import Source
-from tests.support import country_data, country_tables, quick
+from tests.support import VERDICT_ASIDE, country_data, country_tables, quick
 
 
 def test_area_means_and_sizes_come_from_the_census():
@@ -83,6 +83,7 @@ def test_keys_that_lost_their_zeros_are_matched():
 
 
 @pytest.mark.parametrize("form", ["csv", "csv.gz", "parquet", "folder"])
+@VERDICT_ASIDE
 def test_a_census_file_is_streamed_and_gives_the_same_digits(form, tmp_path, monkeypatch):
     census, path = country_tables()[1], tmp_path / f"census.{form}"
     if form == "folder":

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import pymc_sae as sae
 from pymc_sae.tables.compound import joined
 from tests.designs import FORMULA, restarted, village_data
-from tests.support import quick
+from tests.support import VERDICT_ASIDE, quick
 
 AREA = ["province", "district"]
 PLAIN = {"cluster": None, "strata": None}
@@ -69,6 +69,7 @@ def test_a_missing_part_is_named():
         compound(sample.assign(province=sample["province"].mask(sample.index == 0)), census)
 
 
+@VERDICT_ASIDE
 def test_the_labels_survive_prediction_saving_and_export(tmp_path):
     fit = quick(compound(), draws=500)
     assert list(fit.draws("gini", max_draws=8)["area"].to_numpy()) == list(fit.data.areas)

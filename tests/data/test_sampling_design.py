@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 import pymc_sae as sae
 from pymc_sae.data.prepared import survey_of
 from tests.designs import restarted, village_data, village_tables
+from tests.support import COVARIATES_ASIDE
 
 
 def survey(*tables, **options):
@@ -134,6 +135,7 @@ def test_a_list_of_columns_names_a_cluster_in_full():
     assert same_groups(data.units.psu, village_tables()[0]["village"])
 
 
+@COVARIATES_ASIDE
 def test_doubtful_strata_are_announced():
     sample = village_tables()[0]
     sample.loc[sample["village"] == sample["village"][0], "stratum"] = "capital"

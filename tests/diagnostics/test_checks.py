@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 import pymc_sae as sae
-from tests.support import from_tables, mcse, paper_fit, quick, simulated, simulated_tables
+from tests.support import (
+    COVARIATES_ASIDE,
+    from_tables,
+    mcse,
+    paper_fit,
+    quick,
+    simulated,
+    simulated_tables,
+)
 
 FAULTS = {
     "skewness": (lambda t, rng: t["y"] + 3 * rng.exponential(size=len(t)), "skewed to the right"),
@@ -42,6 +50,7 @@ def test_outliers_contradict_normal_errors_alone():
     ("model", "share", "count"),
     [("dg", 0, 20), pytest.param("gdm", 0.1, 50, marks=pytest.mark.slow)],
 )
+@COVARIATES_ASIDE
 def test_data_from_the_model_pass_nine_times_in_ten(model, share, count):
     assert (
         sum(

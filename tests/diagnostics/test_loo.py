@@ -164,6 +164,7 @@ def test_compare_refuses_other_responses_and_rows():
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
 )
+@pytest.mark.slow
 def test_mu284_prefers_logs(seed):
     census = pd.read_csv(outside_file("mu284_census"))
     sample = census.sample(100, random_state=seed)

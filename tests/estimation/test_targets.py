@@ -16,6 +16,7 @@ from pymc_sae.structure.blocks import Rows
 from pymc_sae.structure.building import plain_structure
 from pymc_sae.structure.laws import LAWS
 from tests.support import (
+    VERDICT_ASIDE,
     assert_same_means,
     corn_data,
     country_data,
@@ -129,6 +130,7 @@ def test_unit_errors_follow_the_mixture_and_are_independent():
     "left",
     ["income", "log(income + 500)", "sqrt(income)", "boxcox(income, 0.2)", "boxcox(income, -0.1)"],
 )
+@VERDICT_ASIDE
 def test_poverty_rates_equal_the_closed_form_for_every_transform(left):
     fit = quick(
         country_data(formula=f"{left} ~ schooling", unit=None, census_weights="members"), draws=400
@@ -151,6 +153,7 @@ def test_poverty_rates_equal_the_closed_form_for_every_transform(left):
 
 @pytest.mark.parametrize("model", ["dg", "gdm"])
 @pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
+@VERDICT_ASIDE
 def test_eusilc_poverty_rates(model):
     census = outside_file("eusilc_census")
     covariates = " + ".join(pd.read_csv(census, nrows=0).columns[3:])
@@ -202,6 +205,7 @@ def test_totals_add_up_draw_by_draw():
     )
 
 
+@VERDICT_ASIDE
 def test_a_provinces_indicators_come_from_its_units():
     sample, census = country_tables()
     fit = quick(country_data(census.assign(weight=1), census, census_weights="members"), draws=400)
@@ -264,6 +268,7 @@ def test_targets_that_cannot_be_had(fit, target, options, message):
     ("model", "populations"),
     [("gdm", 5), *(pytest.param(model, 60, marks=pytest.mark.slow) for model in ("dg", "gdm"))],
 )
+@VERDICT_ASIDE
 def test_intervals_cover_on_populations_from_the_model(model, populations):
     """Means and rates, in sampled and unsampled areas: 87-93% over 60 populations."""
     covered = []

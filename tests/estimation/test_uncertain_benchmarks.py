@@ -11,6 +11,8 @@ import pymc_sae as sae
 from pymc_sae.indicators import poverty_rate
 from tests.designs import restarted, village_data
 from tests.support import (
+    COVARIATES_ASIDE,
+    VERDICT_ASIDE,
     country_data,
     country_fit,
     country_tables,
@@ -20,6 +22,8 @@ from tests.support import (
     quick,
     simulated_tables,
 )
+
+pytestmark = VERDICT_ASIDE
 
 RATE = poverty_rate(9000)
 
@@ -133,6 +137,7 @@ def test_direct_figures_without_weights_miss_the_unsampled_areas():
         own.estimates(benchmark=sae.direct(own.data, "theta", by=sae.OVERALL))
 
 
+@COVARIATES_ASIDE
 def test_figures_for_compound_areas_may_have_a_multiindex():
     sample, census = restarted("district", "province")
     area = ["province", "district"]

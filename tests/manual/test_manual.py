@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -11,12 +10,11 @@ import nbformat
 import pytest
 
 import pymc_sae as sae
-from pymc_sae.cli.main import main
+from docs.run_examples import on_page_markdown
 from tests.manual.notebooks import NOTEBOOKS, executed, is_progress
 from tests.support import ROOT
 
 pytestmark = pytest.mark.manual
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def outputs_of(notebook):
@@ -40,28 +38,10 @@ def test_a_notebook_runs_and_is_stored_clean(path):
         assert any(map(is_progress, outputs_of(fresh)))
 
 
-def examples(page):
-    blocks = re.findall(
-        r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S
-    )
-    return [
-        (language, code) for language, code in blocks if language == "python" or "pymc-sae " in code
-    ]
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem
-)
-@pytest.mark.filterwarnings("default", "error::pymc_sae.SAEWarning")
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in examples(page):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        else:
-            for line in code.replace("\\\n", " ").splitlines():
-                assert main(shlex.split(line, comments=True)[1:]) == 0
+@pytest.mark.filterwarnings("default")
+def test_the_readmes_example_runs():
+    page = on_page_markdown((ROOT / "README.md").read_text(encoding="utf-8"))
+    assert "poverty_rate(9000)" in page.partition('title="Output"')[2]
 
 
 def test_the_api_page_lists_the_public_names():

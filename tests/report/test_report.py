@@ -5,9 +5,13 @@ import shutil
 import subprocess
 from urllib.parse import unquote
 
+import numpy as np
 import pytest
+from pypdf import PdfReader
 
 import pymc_sae as sae
+from pymc_sae.diagnostics.explained import variance_shares
+from tests.features import fitted, population
 from tests.support import country_fit
 
 
@@ -20,46 +24,90 @@ def test_a_report_without_microdata_and_of_several_targets(tmp_path):
         microdata=False,
     )
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert page.count("Northwest") == 2
+    assert page.count("Northwest") == 4  # among the highest or lowest, and in each full table
     assert "Outliers" not in page
     assert "Direct" not in page
 
 
-@pytest.mark.parametrize("size", ["awkward", "thousand"])
-def test_the_report_in_a_real_browser(size, request, tmp_path):
+def browse(tmp_path, page, *flags):
     browser = (
         shutil.which("chromium")
         or shutil.which("chromium-browser")
         or pytest.skip("Chromium is not installed")
     )
-    fit, path = request.getfixturevalue(size), tmp_path / "report.html"
-    sae.write_report(fit, path, fit.estimates("mean"), title="<b>Title</b>")
-    assert not re.search(r'(src|href)="(?!data:|#)', path.read_text(encoding="utf-8"))
-    # The report allows no script of its own, so a page that frames it does the measuring.
-    (tmp_path / "frame.html").write_text(
-        """<meta charset="utf-8"><pre id="out"></pre><iframe src="report.html" width="420" onload="
-        const page = this.contentDocument, all = query => [...page.querySelectorAll(query)];
-        out.textContent = encodeURIComponent(JSON.stringify({
-          title: page.querySelector('h1').textContent, scripts: page.scripts.length,
-          labels: all('.estimates tbody th').map(cell => cell.textContent),
-          images: all('img').map(image => image.naturalWidth),
-          overflow: all('html')[0].scrollWidth - all('html')[0].clientWidth}))"></iframe>"""
-    )
-    flags = (
+    usual = (
         "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-        "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
+        "--disable-component-update --disable-sync --allow-file-access-from-files"
     )
     as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    command = [
-        browser,
-        *flags.split(),
-        *as_root,
-        f"--user-data-dir={tmp_path / 'profile'}",
-        (tmp_path / "frame.html").as_uri(),
-    ]
-    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=180).stdout
-    seen = json.loads(unquote(re.search('"out">(.*?)</pre>', dom)[1]))
-    assert seen["labels"] == list(map(str, fit.data.areas))
-    assert (seen["title"], seen["scripts"], seen["overflow"]) == ("<b>Title</b>", 0, 0)
-    assert len(seen["images"]) >= 5
-    assert min(seen["images"]) > 500
+    profile = f"--user-data-dir={tmp_path / 'profile'}"
+    command = [browser, *usual.split(), *as_root, profile, *flags, page.as_uri()]
+    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=180).stdout
+
+
+def layouts(tmp_path):
+    """Measure the report at three widths. It allows no script, so a page that frames it does."""
+    frames = "".join(f'<iframe src="report.html" width="{w}"></iframe>' for w in (420, 800, 1400))
+    (tmp_path / "frame.html").write_text(
+        """<meta charset="utf-8"><pre id="out"></pre>"""
+        + frames
+        + """<script>onload = () => {
+        out.textContent = encodeURIComponent(JSON.stringify(
+          [...document.querySelectorAll('iframe')].map(frame => {
+            const page = frame.contentDocument, all = query => [...page.querySelectorAll(query)];
+            const width = page.documentElement.clientWidth;
+            return {
+              title: page.querySelector('h1').textContent, scripts: page.scripts.length,
+              labels: all('.estimates tbody th').map(cell => cell.textContent),
+              images: all('img').map(image => image.naturalWidth),
+              overflow: page.documentElement.scrollWidth - width,
+              clipped: all('td, .flag').filter(e => e.getBoundingClientRect().right > width).length,
+              scrolling: all('div').filter(e => e.scrollHeight > e.clientHeight + 1).length,
+              verdict: all('#verdict')[0].getBoundingClientRect().top}})))}</script>"""
+    )
+    dom = browse(tmp_path, tmp_path / "frame.html", "--dump-dom")
+    return json.loads(unquote(re.search('"out">(.*?)</pre>', dom)[1]))
+
+
+@pytest.mark.parametrize("size", ["awkward", pytest.param("thousand", marks=pytest.mark.slow)])
+def test_the_report_in_a_real_browser(size, request, tmp_path):
+    fit, path = request.getfixturevalue(size), tmp_path / "report.html"
+    table = fit.estimates("total", ranks=True, threshold=60_000)
+    sae.write_report(fit, path, table, title="<b>Title</b>")
+    assert not re.search(r'(src|href)="(?!data:|#)', path.read_text(encoding="utf-8"))
+    phone, *wide = layouts(tmp_path)
+    for seen in (phone, *wide):
+        assert sorted(seen["labels"]) == sorted(map(str, fit.data.areas))
+        assert (seen["title"], seen["scripts"], seen["overflow"]) == ("<b>Title</b>", 0, 0)
+        assert len(seen["images"]) >= 5
+        assert min(seen["images"]) > 500
+    for seen in wide:
+        assert (seen["clipped"], seen["scrolling"]) == (0, 0)
+        assert seen["verdict"] < 200
+
+
+def test_the_summary_and_every_row_are_printed(tmp_path):
+    pytest.importorskip("geopandas")
+    fit, path, country = country_fit(), tmp_path / "report.html", sae.datasets.synthetic_country()
+    table = fit.estimates(["poverty_rate(9000)", "gini"], max_draws=400)
+    (tmp_path / "shapes.geojson").write_text(json.dumps(country.boundaries))
+    sae.write_report(fit, path, table, shapes=tmp_path / "shapes.geojson")
+    summary = path.read_text(encoding="utf-8").partition('id="estimates-1"')[0]
+    assert summary.count("<img") == 2
+    model = np.average(table.loc["poverty_rate(9000)", "estimate"], weights=table.loc["gini", "N"])
+    survey = sae.direct(fit.data, "poverty_rate(9000)", by=sae.OVERALL)["estimate"].item()
+    assert re.search(rf"<td>{model:.1%}</td><td>[^<]*</td><td>{survey:.1%}</td>", summary)
+    browse(tmp_path, path, f"--print-to-pdf={tmp_path / 'report.pdf'}")
+    text = "\n".join(page.extract_text() for page in PdfReader(tmp_path / "report.pdf").pages)
+    printed = re.findall(r"^(D\d+) \d+ [\d,]+ .*(publish|caution|suppress)$", text, re.M)
+    flags = sae.publication_flags(table).sort_index(level=1)
+    assert printed == [pair for name in table.index.unique(0) for pair in flags[name].items()]
+    assert "check_model" not in text
+
+
+def test_the_shares_of_variance_are_those_of_the_population():
+    people = population("village", m=150, size=60, n=12, unsampled=0, wide=0)
+    shares = variance_shares(fitted(people.prepared(cluster="village"), "dg")._run)
+    true = np.array([(people.sample["a"] + people.sample["b"] / 2).var(), 0.5**2, 0.7**2, 1])
+    # Each of the two effects' variances has a standard error of under 0.07, in a total of 3.6.
+    assert np.abs(shares - true / true.sum()).max() < 3 * 0.07 / 3.6

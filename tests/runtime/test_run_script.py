@@ -36,7 +36,7 @@ def test_each_platforms_python_is_used_and_installs_once(
     monkeypatch.setattr(run, "WINDOWS", windows)
     assert [run.main(["demo"]), run.main(["test", "-x"]), run.main(["demo"])] == [0, 5, 0]
     assert [command[0] for command in commands] == [sys.executable, *[str(tmp_path / own)] * 5]
-    demo = str(ROOT / "examples" / "corn.py")
+    demo = str(ROOT / "examples" / "demo.py")
     assert [command[-1] for command in commands[1:]] == [".", demo, ".[test]", "-x", demo]
 
 

@@ -77,6 +77,7 @@ def test_every_sampler_meets_one_contract(model, sampler):
         "residual",
         "theta_residual",
         *["p_secondary", "p_wide"] * (model != "dg"),
+        *["value", "expected", "standardised"],
     ]
     assert fit.idata.log_likelihood["y"].shape == (3, 3000, 40)
     if model == "gdm":

@@ -20,7 +20,7 @@ def assert_samplers_agree(data, model, **options):
     assert check.ok, check
 
 
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("weighted", [False, pytest.param(True, marks=SLOW)])
 @pytest.mark.parametrize("model", ["gdm", *(pytest.param(m, marks=SLOW) for m in ("dg", "cdm"))])
 def test_the_samplers_agree_on_every_term_at_once(model, weighted):
     data = population(*TERMS, "village", m=14, n=14).prepared(cluster="village", weights="w")
@@ -35,7 +35,9 @@ def test_the_samplers_agree_on_each_term(name, model):
 
 
 @pytest.mark.parametrize("weighted", [False, pytest.param(True, marks=SLOW)])
-@pytest.mark.parametrize("case", ["one cluster an area", "no cluster variance"])
+@pytest.mark.parametrize(
+    "case", ["one cluster an area", pytest.param("no cluster variance", marks=SLOW)]
+)
 def test_hard_cluster_designs_converge(case, weighted):
     people = population(m=60, n=8)
     area, rng = people.sample["area"], np.random.default_rng(0)

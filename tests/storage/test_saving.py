@@ -12,6 +12,7 @@ import pymc_sae as sae
 from tests.features import TERMS, fitted, population
 from tests.support import (
     ROOT,
+    VERDICT_ASIDE,
     awkward_corn,
     corn_data,
     country_data,
@@ -71,6 +72,7 @@ def test_any_index_survives(index, path):
     assert_frame_equal(sae.load(path).outliers(), fit.outliers(), check_freq=False)
 
 
+@VERDICT_ASIDE
 def test_census_targets_need_the_same_data(path):
     fit = country_fit("dg")
     fit.save(path)
@@ -152,6 +154,7 @@ def test_loading_does_not_evaluate_the_formula(path):
 
 
 @pytest.mark.parametrize("python", ["3.11", "3.12"])
+@VERDICT_ASIDE
 def test_format_1_opens(python):
     """These files are what users saved. Never write them again."""
     stem = ROOT / "tests" / "storage" / f"format1-python{python}"
