@@ -7,7 +7,7 @@ PYTEST = $(BIN)/python -m pytest $(PYTEST_FLAGS)
 .PHONY: demo test test-manual test-slow calibration evidence lint docs notebooks bench
 
 demo: $(VENV)/.has-base
-	@$(BIN)/python examples/corn.py
+	@$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
 	$(PYTEST)

@@ -1,6 +1,6 @@
 """Install the package into a virtual environment and run it, with nothing but Python.
 
-    python run.py demo             fit a model to corn in 12 Iowa counties
+    python run.py demo             estimate corn in 12 counties, and poverty in 48 districts
     python run.py test [FLAGS]     run the tests, with any flags for pytest
     python run.py install [EXTRA]  only install, with an extra such as docs
 
@@ -47,7 +47,7 @@ def main(arguments: list) -> int:
         sys.exit("pymc_sae needs Python 3.11 or later.")
     try:
         if arguments == ["demo"]:
-            return call(installed(), ROOT / "examples" / "corn.py", check=False)
+            return call(installed(), ROOT / "examples" / "demo.py", check=False)
         if arguments[:1] == ["test"]:
             return call(installed("test"), "-m", "pytest", *arguments[1:], check=False)
         if arguments[:1] == ["install"] and len(arguments) <= 2:
