@@ -1,5 +1,5 @@
 site_name: pymc_sae
-site_description: Outlier-robust unit-level small area estimation
+site_description: Unit-level small area estimation
 use_directory_urls: false
 theme:
   name: material
@@ -8,25 +8,34 @@ theme:
 nav:
   - Overview: index.md
   - Installing: install.md
-  - Your own data in ten minutes: tutorial.md
+  - From a survey to a poverty map: tutorial.md
+  - Coming from R: from-r.md
   - The survey's design: design.md
-  - The models: models.md
-  - Choosing a model: choosing.md
+  - The automatic model: automatic.md
   - Targets: targets.md
-  - Diagnostics: diagnostics.md
+  - Checking the results: diagnostics.md
+  - Publishing: publishing.md
+  - The named models: models.md
+  - Terms: terms.md
+  - Choosing a model: choosing.md
   - Tables, files and the command: files.md
   - Saved fits: saved-fits.md
-  - Coming from R: from-r.md
-  - The samplers: samplers.md
+  - Glossary: glossary.md
+  - Methods: samplers.md
   - Performance: performance.md
   - Evidence: evidence.md
   - API: api.md
   - Architecture: architecture.md
+hooks: [docs/run_examples.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 markdown_extensions:
+  - attr_list
   - pymdownx.superfences
   - toc: {permalink: true}
 plugins:
