@@ -7,7 +7,9 @@ import json
 import os
 import signal
 import stat
+import sys
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -34,7 +36,8 @@ def disk_with_room_for(size):
     handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
     try:
-        yield
+        with mock.patch.object(sys, "dont_write_bytecode", True):  # it would be left truncated
+            yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
         signal.signal(signal.SIGXFSZ, handler)

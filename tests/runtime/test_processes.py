@@ -68,7 +68,7 @@ print(numba.njit(lambda unused, x, n: shared(unused, x, n))(1.0, 2.0, 3))
 def test_code_from_two_processes_never_shares_a_name():
     code = """
 import numba
-import pymc_sae._runtime.jit
+import pymc_sae._runtime.vectormath
 function = numba.njit("float64()")(lambda: 1.0)
 print(function.overloads[()].fndesc.mangled_name)
 """
