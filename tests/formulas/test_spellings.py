@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline, CubicSpline
@@ -113,6 +113,9 @@ NAMES = st.sampled_from(["x 2", "x-2", "x.2", "x_2", "x 22", "e", "class", "o'x"
 
 
 @given(st.lists(NAMES, min_size=2, max_size=2, unique=True))
+@example(["x 2", "x-2"])
+@example(["x 22", "x 2"])
+@settings(max_examples=4)
 def test_columns_with_similar_names_are_told_apart(names):
     def means(first, second):
         tables = (t.rename(columns={"x": first, "children": second}) for t in (SAMPLE, CENSUS))

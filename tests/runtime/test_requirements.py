@@ -38,6 +38,7 @@ sae.write_report(fit, "report.html")
 """
 
 
+@pytest.mark.slow
 def test_every_import_is_declared():
     modules = set()
     for path in (ROOT / "pymc_sae").rglob("*.py"):
