@@ -115,6 +115,7 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows does not go 
 
 
 @posix_only
+@pytest.mark.slow
 def test_caches_leave_a_home_that_cannot_be_written(no_home):
     code = """
 import json, pymc_sae._runtime.caches as caches, pytensor, platformdirs

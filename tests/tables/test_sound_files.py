@@ -166,6 +166,7 @@ def test_a_locked_file_is_not_called_damaged(tmp_path, monkeypatch):
         sae.read_table(tmp_path / "t.csv")
 
 
+@pytest.mark.slow
 def test_an_xls_with_trailing_bytes_prints_nothing(tmp_path):
     path = xls_date_out_of_range(SAMPLE, tmp_path)
     path.write_bytes(path.read_bytes() + b"\r\n")
