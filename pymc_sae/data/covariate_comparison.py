@@ -91,7 +91,7 @@ def _table(survey: Survey) -> pd.DataFrame:
     }
     table = pd.DataFrame(columns, pd.Index(survey.coefs, name="covariate"))
     odd = _far_means(survey).any(axis=0) if survey.census is None else survey.census.odd_columns
-    table["problem"] = table["problem"].mask(odd & (table["problem"] != "scale"), "values")
+    table["problem"] = table["problem"].mask(odd, "values")
     return table[varies].assign(ok=lambda own: own["problem"] == "")
 
 
@@ -99,7 +99,8 @@ def _far_means(survey: Survey) -> Bools:
     """Flag the (area, column) means that lie far outside the sampled units' range."""
     x, means = survey.units.x, survey.areas.means
     reach = _FAR * np.ptp(x, axis=0)
-    return (reach > 0) & ((means < x.min(axis=0) - reach) | (means > x.max(axis=0) + reach))
+    far = (reach > 0) & ((means < x.min(axis=0) - reach) | (means > x.max(axis=0) + reach))
+    return far & (far.mean(axis=0) < 0.5)  # if most are far, the column is on another scale
 
 
 def notice_covariates(survey: Survey) -> None:
@@ -107,7 +108,7 @@ def notice_covariates(survey: Survey) -> None:
     table = _table(survey)
     findings = list(survey.census.findings) if survey.census else []
     far = _far_means(survey) & (survey.census is None)
-    for k in np.flatnonzero(far.any(axis=0) & (far.mean(axis=0) < 0.5)):
+    for k in np.flatnonzero(far.any(axis=0)):
         values = (f"{value:.10g}" for value in survey.areas.means[far[:, k], k])
         own = table.loc[survey.coefs[k]]
         findings.append(

@@ -83,6 +83,10 @@ def choropleth(
     table = table_of(source, target, by)
     names = {str(name).lower(): name for name in table.select_dtypes("number")}
     values = table[column if column in names.values() else names[choose("column", column, names)]]
+    if values.isna().all():
+        raise DataError(
+            f"The table has no {quoted(column)} to map. {table.attrs.get('note', '')}".strip()
+        )
     key = on or str(table.index.name)
     plain = pd.DataFrame(shapes).reset_index(drop=shapes.index.name != key or key in shapes)
     own = FrameSource(plain, "the shapes")

@@ -187,7 +187,7 @@ class Section:
                 more.append(MISSING if pd.isna(row["p_above"]) else f"{row['p_above']:.0%}")
             if "rank" in row:
                 more.append(
-                    "{} ({} to {})".format(
+                    "{} ({}–{})".format(
                         *(number(row[key], 0) for key in ("rank", "rank_lower", "rank_upper"))
                     )
                 )
@@ -214,7 +214,7 @@ class Section:
         threshold = self.table.attrs.get("threshold")
         given = {
             "Standard error" if self.scale else "CV": True,
-            "Direct estimate": self._survey is not None,
+            "Direct": self._survey is not None,
             f"Chance above {self.write(threshold)}": "p_above" in self.table,
             "Rank": "rank" in self.table,
         }
@@ -246,7 +246,7 @@ class Section:
         if self.shapes is None or list(self.table.index) == ["overall"]:
             return []
         figure = plots.choropleth(self._titled, self.shapes, on=self.shapes_on)
-        return [picture(figure, f"{self.words[0]}. A hatched area has no estimate.")]
+        return [picture(figure, f"{self.words[0]}, by {self.table.index.name}.")]
 
     @property
     def _titled(self) -> pd.DataFrame:

@@ -15,6 +15,12 @@ from tests.diagnostics import faults
 from tests.diagnostics.faults import prepared, warnings_of, world
 from tests.support import corn_data, country_fit, outside_file, paper_data, quick
 
+
+def contaminated(rng, age):
+    """The paper's errors, a tenth of them five times as wide."""
+    return rng.normal(0, 0.3, len(age)) * np.where(rng.random(len(age)) < 0.1, 5, 1)
+
+
 EXPECTED = {
     "typed_too_large": r'wide component rests on 1 sampled unit.*Check row \d+.*errors="sample"',
     "zeros_with_a_small_shift": "wide component rests on 8 sampled units",
@@ -42,7 +48,7 @@ def test_the_true_model_passes_in_silence():
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", faults.FAULTS, ids=lambda own: own.__name__)
 def test_the_rate_of_detection(fault):
-    found = sum(bool(warnings_of(fault(seed), draws=1500)) for seed in range(20))
+    found = sum(bool(warnings_of(fault(seed), draws=6000)) for seed in range(20))
     print(f"{fault.__name__}: found in {found} of 20")
     assert found >= 16
 
@@ -54,20 +60,21 @@ def test_the_rate_of_detection(fault):
         ("dg", {"m": 12, "n": 3}, 200),
         ("dg", {}, 200),
         ("gdm", {"wide": 0.1}, 200),
+        ("gdm", {"m": 30, "n": 5, "errors": contaminated}, 100),
         ("gdm", {"m": 60, "n": 25, "wide": 0.1}, 60),
         ("dg", {"m": 1000, "n": 100}, 20),
     ],
 )
 def test_the_rate_of_false_alarms(model, design, count):
-    draws = {"draws": 250} if model == "dg" else {}
+    draws = {"draws": 1000} if model == "dg" else {}
     said = [warnings_of(world(seed, **design), model, **draws) for seed in range(count)]
     print(f"{model} {design}: {sum(map(bool, said))} of {count}", *filter(None, said), sep="\n")
     assert sum(map(bool, said)) <= count / 20
 
 
 def test_a_significant_but_trivial_fault_is_only_a_remark():
-    tables = world(m=200, n=100, bend=0.008)
-    fit = quick(prepared(*tables), draws=150)
+    tables = world(m=200, n=100, size=120, bend=0.012)
+    fit = quick(prepared(*tables), draws=600)
     assert not sae.check_model(fit).table.loc["trend", "ok"]
     judged = sae.verdict(fit.estimates())
     assert judged.ok
@@ -123,7 +130,7 @@ def test_the_command_says_so_and_strict_makes_it_a_status(tmp_path, capsys):
     for name, table in zip(("sample", "census"), faults.typed_too_large(0), strict=True):
         table.to_csv(tmp_path / f"{name}.csv", index=False)
     files = [f"--{name}={tmp_path / name}.csv" for name in ("sample", "census")]
-    flags = "--area area --model dg --sampler exact --draws 200 --target mean --flags --seed 1"
+    flags = "--area area --model dg --sampler exact --draws 600 --target mean --flags --seed 1"
     for more, status in (([], 0), (["--strict"], 4)):
         assert main(["fit", "--formula", faults.FORMULA, *files, *flags.split(), *more]) == status
         said = capsys.readouterr()
@@ -154,7 +161,7 @@ def test_a_total_is_the_weighted_population_times_the_mean():
     data = prepared(
         sample, census.assign(members=1 + census["id"] % 3), unit="id", census_weights="members"
     )
-    table = quick(data, draws=200).estimates(["mean", "total"])
+    table = quick(data, draws=600).estimates(["mean", "total"])
     assert_allclose(
         table.loc["total", "estimate"], (table["estimate"] * table["N_weighted"]).loc["mean"]
     )
@@ -165,13 +172,13 @@ def test_a_gini_of_negative_incomes_is_a_median():
     data = prepared(
         sample.assign(income=sample["income"] - 5000), census, "log(income + 5000) ~ age"
     )
-    table = quick(data, draws=200).estimates("gini")
+    table = quick(data, draws=600).estimates("gini")
     assert table["estimate"].equals(table["median"])
     assert "median" in table.attrs["note"]
 
 
 def test_the_comparison_counts_rates_of_0_and_tests_the_overall_bias():
-    fit = quick(prepared(*world()), draws=200)
+    fit = quick(prepared(*world()), draws=600)
     comparison = sae.compare_direct(fit, "poverty_rate(4000)")
     assert (comparison.table["direct"] == 0).any()
     assert comparison.df == 15

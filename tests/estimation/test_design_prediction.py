@@ -51,6 +51,7 @@ def test_clusters_are_predicted_as_the_census_allows(census):
     assert np.abs(z.var(axis=0) - 1).max() < 4.5 * np.sqrt(2 / len(z))
 
 
+@pytest.mark.filterwarnings("ignore:LOO is unreliable")  # for other clusters
 def test_leaving_out_a_cluster_agrees_with_fitting_without_it():
     people, fit = population("village", wide=0), clustered()
     terms = pointwise(fit.loo("cluster", max_refits=0))

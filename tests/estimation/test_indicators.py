@@ -59,7 +59,7 @@ def tables():
 
 @functools.cache
 def fit():
-    return quick(prepared(*tables(), unit="id", census_weights="members"), draws=150)
+    return quick(prepared(*tables(), unit="id", census_weights="members"), draws=600)
 
 
 @pytest.mark.parametrize("by", [None, "zone", "sex"])
@@ -138,7 +138,7 @@ def test_an_index_of_values_that_are_not_positive_is_refused():
     sample, census = tables()
     data = prepared(sample.assign(income=sample["income"] - 4000), census, "income ~ age")
     with pytest.raises(sae.DataError, match="'theil'.*needs positive values"):
-        quick(data, draws=150).estimates("theil")
+        quick(data, draws=600).estimates("theil")
     with pytest.warns(sae.DataWarning, match="needs positive values"):
         assert sae.direct(data, "mean_log_deviation")["estimate"].isna().any()
 
@@ -172,7 +172,7 @@ def test_the_command_gives_them(tmp_path, capsys):
         FORMULA,
         *["--area", "area", "--unit", "id", "--weights", "w", "--census-weights", "members"],
     ]
-    fitting = ["fit", "--model", "dg", "--sampler", "exact", "--draws", "150", "--seed", "1"]
+    fitting = ["fit", "--model", "dg", "--sampler", "exact", "--draws", "600", "--seed", "1"]
     asked = "--target poverty_severity --poverty-line of_median(0.6) --ranks "
     asked += "--target atkinson --epsilon 2"
     targets = ["poverty_severity(of_median(0.6))", "atkinson(2)"]

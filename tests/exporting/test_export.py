@@ -29,7 +29,7 @@ def test_workbook(awkward, tmp_path):
         sae.export(awkward, tmp_path / name)
     assert (tmp_path / "a.xlsx").read_bytes() == (tmp_path / "b.xlsx").read_bytes()
     book = openpyxl.load_workbook(tmp_path / "a.xlsx")
-    assert book.sheetnames == ["Estimates", "Outliers", "Parameters", "About"]
+    assert book.sheetnames == ["Estimates", "Direct estimates", "Outliers", "Parameters", "About"]
     sheet = book["Estimates"]
     assert [(cell.value, cell.data_type) for cell in sheet["A"][1:]] == [
         (label, "s") for label in AWKWARD

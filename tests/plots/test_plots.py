@@ -2,10 +2,11 @@ import io
 
 import matplotlib.pyplot as plt
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import pymc_sae as sae
-from tests.support import AWKWARD, country_fit, paper_fit
+from tests.support import AWKWARD, VERDICT_ASIDE, country_fit, paper_fit, quick, simulated
 
 
 def texts(figure):
@@ -31,6 +32,7 @@ PLOTS = ["intervals", "model_vs_direct", "cvs", "error_density", "qq"]
 
 
 @pytest.mark.parametrize("name", PLOTS)
+@VERDICT_ASIDE
 def test_plots_keep_few_labels_at_any_size(name, awkward, thousand):
     for fit in (awkward, thousand):
         figure = getattr(sae.plots, name)(fit)
@@ -61,4 +63,31 @@ def test_a_map_matches_shapes_by_label():
     figure = sae.plots.choropleth(table, shapes)
     assert_allclose(figure.axes[0].collections[0].get_array(), table["estimate"][::-1])
     with pytest.warns(sae.DataWarning, match="lack 'D48'"):
-        sae.plots.choropleth(table, shapes.replace("D48", "lake"), column="cv")
+        sae.plots.choropleth(table, shapes.replace("D48", "lake"), column="sd")
+    with pytest.raises(sae.DataError, match="no 'cv' to map.*scale of log"):
+        sae.plots.choropleth(table, shapes, column="cv")
+
+
+def boxes(figure, labels):
+    figure.draw_without_rendering()
+    return [Text.get_window_extent(label) for label in labels]
+
+
+@VERDICT_ASIDE
+def test_every_one_of_94_areas_is_named_and_no_names_collide():
+    fit = quick(simulated(m=94, n=4), "gdm", draws=2000)
+    figure = sae.plots.intervals(fit)
+    names = [label for axes in figure.axes for label in axes.get_yticklabels()]
+    assert sorted(int(label.get_text()) for label in names) == list(range(94))
+    named = [(figure, names)]
+    for figure in sae.plots.model_vs_direct(fit), sae.plots.outlier_probabilities(fit):
+        assert len(figure.axes[0].texts) == 3
+        named.append((figure, figure.axes[0].texts))
+    for own in (boxes(*pair) for pair in named):
+        assert [box.count_overlaps(own) for box in own] == [1] * len(own)
+
+
+@VERDICT_ASIDE
+def test_cvs_are_plotted_against_the_sample_size(thousand):
+    points = sae.plots.cvs(thousand).axes[0].collections[-1].get_offsets()
+    assert sorted(points[:, 0]) == sorted(thousand.estimates()["n"])
