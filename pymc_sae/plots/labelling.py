@@ -35,7 +35,7 @@ def name_points(axes: Any, points: Iterable[tuple[float, float, str]]) -> None:
         free = {}
         for step in _STEPS:
             label.xyann = 8 * inward, step
-            label.update_positions(None)
+            label.get_window_extent()  # moves it; this extent would include the line
             box = Text.get_window_extent(label).padded(3)
             if frame.y0 <= box.y0 and box.y1 <= frame.y1 and not box.count_overlaps(taken):
                 free[step] = box
