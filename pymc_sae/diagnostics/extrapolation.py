@@ -57,11 +57,11 @@ def beyond_the_sample(
         + "."
     )
     rows, values = _far_units(run)
-    units = f"That value is {figure(raw.max())}."
+    units = f"The sample's largest value is {figure(raw.max())}."
     if len(rows):
         times = f" ({values[0] / raw.max():,.0f} times as much)" if raw.max() > 0 else ""
         units += (
-            f" Their covariates put {counted(len(rows), 'census unit')} (row {listing(rows)}) far "
+            f" Covariates put {counted(len(rows), 'census unit')} (row {listing(rows)}) far "
             f"above it, at up to {figure(values[0])}{times}."
         )
         advice = "Check the covariates of the census's most extreme units" + (

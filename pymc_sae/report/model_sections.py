@@ -70,9 +70,9 @@ def _meanings(run: Run) -> dict[str, str]:
             part is not run.structure.main
         )
         for block in part:
-            words = _block_words(block)
+            words = _block_words(block).split(",")[0]
             meanings[block.name] = f"Coefficient{of_zeros}"
-            meanings[block.variance] = f"Variance of: {words[0].lower()}{words[1:]}{of_zeros}"
+            meanings[block.variance] = f"Variance of {words[0].lower()}{words[1:]}{of_zeros}"
     return meanings
 
 

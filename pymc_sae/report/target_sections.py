@@ -233,11 +233,10 @@ class Section:
             return notes
         test = compare_tables(self.table, self._survey, *self.thresholds)
         agree = "agree with" if test.p_value >= 0.05 else "differ by more than chance from"
+        p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
         notes.append("A direct estimate uses the area's own sampled units alone, with no model.")
         if test.df:
-            notes[-1] += (
-                f" Area by area, the estimates {agree} them (Brown's test, p = {test.p_value:.2g})."
-            )
+            notes[-1] += f" Area by area, the estimates {agree} them (Brown's test, {p_value})."
         return notes
 
     @cached_property
