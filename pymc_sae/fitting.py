@@ -419,7 +419,7 @@ def fit(
         If the checks still fail. The message says what to do.
     """
     sampler = choose("sampler", sampler, SAMPLERS)
-    survey = survey_of(data)
+    spec, survey = resolve_model(model, survey_of(data), priors, terms, weighted)
     settings = first_settings(
         survey,
         sampler,
@@ -428,8 +428,8 @@ def fit(
         whole_number("chains", chains, 1),
         resolve_seed(random_seed),
         progressbar,
+        spec.automatic,
     )
-    spec, survey = resolve_model(model, survey, priors, terms, weighted)
     run, diagnostics = sample_until_converged(
         survey, spec, sampler, settings, may_lengthen=draws is None
     )

@@ -32,10 +32,13 @@ def first_settings(
     chains: int,
     seed: int,
     progressbar: bool,
+    proper: bool = False,
 ) -> Settings:
-    """Choose what the user left open."""
+    """Choose what the user left open. Under ``proper`` priors a small sample has light tails."""
     small = data.information.n <= _SMALL_SAMPLE
-    if draws is None and small:
+    if draws is None and small and proper:
+        draws = 2500 if sampler == "gibbs" else 1200
+    elif draws is None and small:
         draws = 4000 if sampler == "gibbs" else 2500
     elif draws is None:
         draws = _draws_for_areas(len(data.areas.n)) if sampler == "nuts" else 1000

@@ -5,12 +5,14 @@ and areas are sorted, so that a seed's draws do not depend on the tables' order.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae.data.basis import Basis, centring
+from pymc_sae.data.robust import robust_sd, winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.blocks import Block, Indexed
 from pymc_sae.structure.model import Part, PartSample
@@ -18,6 +20,7 @@ from pymc_sae.structure.population import canonical_rows
 
 # A block with few labels is tied to the intercept, so it is sampled with the dense ones.
 _MOST_DENSE_LABELS = 150
+_SPIKE_FLOOR, _FEWEST_FREE = 0.06, 50
 _INTERCEPT_SDS = 5.0  # of the response: the SD of a proper prior on the intercept
 
 
@@ -51,13 +54,34 @@ class Layout:
         """Whether the second indexed block is nested in the areas."""
         return self.part.clusters is not None
 
-    @property
+    @cached_property
     def variance_bounds(self) -> tuple[float, float]:
-        """Give (a, b) of the factor exp(-a / s - s / b) on the prior of the narrow variance s."""
+        """Give (a, b) of the factor exp(-(a / s)**2 - s / b) on the narrow variance s's prior.
+
+        Where covariates fix some responses almost exactly, a mixture has a second mode with a spike
+        on those, which predicts badly and traps chains. The floor grows with the sample, as the
+        spike's likelihood does, and holds s above about a fifth of the residuals' variance.
+        """
         if self.part.information is not None:
             return 0.0, np.inf
         typical = self.part.scale**2 * np.exp(-2 * self.offset.mean())
-        return 1e-4 * typical, 4 * typical
+        floor = _SPIKE_FLOOR * self._residual_variance() * np.sqrt(self.power.sum())
+        return max(floor, 1e-4 * typical), 4 * typical
+
+    def _residual_variance(self) -> float:
+        """Give a robust variance within areas or clusters, or 0 if too few units show it."""
+        group = self.codes[int(self.has_clusters)]
+        counts, both = np.bincount(group), np.column_stack([self.x, winsorised(self.y) - self.base])
+        both -= (sum_by(group, both, len(counts)) / counts.clip(1)[:, None])[group]
+        shared = counts[group] > 1
+        free = shared.sum() - (counts > 1).sum() - self.x.shape[1]
+        if free < _FEWEST_FREE or not self.part.law.is_mixture:
+            return 0.0
+        x, y = both[shared, :-1], both[shared, -1]
+        gram = x.T @ x
+        slopes = np.linalg.solve(gram + 1e-6 * np.diag(np.diag(gram) + 1), x.T @ y)
+        residuals = (y - x @ slopes) * np.exp(-self.offset[shared])
+        return float(robust_sd(residuals) ** 2 * shared.sum() / free)
 
     def named(self, coefficients: Any, variances: Any) -> dict[str, Any]:
         """Name a sampler's vectors, which lie on the last axis. They may be symbolic."""

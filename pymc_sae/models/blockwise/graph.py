@@ -103,7 +103,8 @@ def _add_errors(
         named = {law.variances[0]: variance}
     add_variance_prior(law, [named[name] for name in law.variances], priors)
     pm.Potential("log_jacobian", log_jacobian)
-    pm.Potential("variance_bounds", -arrays.bounds[0] / errors[0] - arrays.bounds[1] * errors[0])
+    below, above = arrays.bounds[0] / errors[0], arrays.bounds[1] * errors[0]
+    pm.Potential("variance_bounds", -below * below - above)
     return errors, named
 
 

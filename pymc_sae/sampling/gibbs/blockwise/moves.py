@@ -44,8 +44,9 @@ def _law_prior(problem: Problem, law: Floats) -> float:
     1/eta above 1, or GDM's eta/(1 + eta)**2.
     """  # noqa: D205
     first, second, p = components(law)
-    narrow, (shape, scale, rate) = min(first, second), problem.within_prior
-    density = -shape * narrow - scale * math.exp(-narrow) - rate * math.exp(narrow)
+    narrow, (shape, scale) = min(first, second), problem.within_prior
+    density = -shape * narrow - scale * math.exp(-narrow)
+    density -= (problem.bounds[0] * math.exp(-narrow)) ** 2 + math.exp(narrow) / problem.bounds[1]
     if problem.components == 1:
         return density
     if abs(law[1]) > 30 or (problem.ordered and law[2] <= 0):

@@ -37,7 +37,8 @@ class Problem(NamedTuple):
     ridges: Floats  # (direction, coefficient): along each, the fitted values hardly change
     ridge_effects: Floats  # (direction, row): how they do
     between_prior: tuple[float, float]  # inverse gamma's, if the scale is infinite; flat is (-1, 0)
-    within_prior: tuple[float, float, float]  # the same for the narrow variance, and a rate
+    within_prior: tuple[float, float]  # the same for the narrow variance
+    bounds: tuple[float, float]  # `Layout.variance_bounds`
     components: int  # the law's normals, or 0 for a response of 0 or 1
     ordered: bool
     tempered: bool  # a mixture under powers, which no latent variable makes exactly normal
