@@ -100,6 +100,22 @@ class Survey:
             )
         return self.microdata
 
+    @cached_property
+    def canonical_rows(self) -> Ints:
+        """The sampled units in order of area, cluster and values, and so not in the table's."""
+        units = self.units
+        main = [units.raw, units.cluster, np.argsort(self.areas.by_label)[units.area]]
+        order = np.lexsort(main := [key for key in main if key is not None])
+        if np.diff(units.raw[order]).all():
+            return frozen(order)
+        ties = [
+            units.weight,
+            units.power,
+            *units.x.T,
+            *(() if units.added is None else units.added.T),
+        ]
+        return frozen(np.lexsort([key for key in ties if key is not None] + main))
+
     def in_canonical_order(self) -> "Survey":
         """Sort areas and rows, so that a seed's draws do not depend on the tables' order."""
         order, units = self.areas.by_label, self.units

@@ -211,7 +211,7 @@ def _wide_findings(case: _Case) -> Iterator[Finding]:
 def _overall_findings(case: _Case, gap: Gap | None) -> Iterator[Finding]:
     """Hold the model's overall figure against the survey's, or else its replicates' figure."""
     whom, scale = "the whole population", 1.0
-    if gap is None:
+    if gap is None and case.predicts_units:
         whom, gap = "the sampled units", case.gap
     elif case.answer.target.kind == "total":
         scale = float(case.answers.groups.mass.sum())

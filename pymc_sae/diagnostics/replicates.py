@@ -14,7 +14,6 @@ from pymc_sae.estimation.poverty_lines import sample_lines
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.targets import Target
 from pymc_sae.sampling.run import Run
-from pymc_sae.structure.population import canonical_rows
 
 _VALUES = 200_000
 _FEWEST_DRAWS, _MOST_DRAWS = 16, 400
@@ -48,7 +47,7 @@ class Replicates:
     @cached_property
     def _values(self) -> tuple[Floats, Floats]:
         """(draw, unit) values on the model's scale and on the original one, in canonical order."""
-        run, structure, order = self.run, self.run.structure, canonical_rows(self.run.data)
+        run, structure, order = self.run, self.run.structure, self.run.data.canonical_rows
         numbers = run.draws.spaced(int(np.clip(_VALUES // len(order), _FEWEST_DRAWS, _MOST_DRAWS)))
         draws, rng = run.draws.take(numbers), np.random.default_rng(stream(0, "replicates"))
         sample = run.samples[0].take(np.argsort(np.argsort(order)[run.samples[0].rows]))
@@ -72,7 +71,7 @@ class Replicates:
 
     def _figures(self, target: Target, pooled: int) -> tuple[Floats, float]:
         """Give the target on each ``pooled`` replicates together, and on the survey."""
-        data, order = self.run.data, canonical_rows(self.run.data)
+        data, order = self.run.data, self.run.data.canonical_rows
         weights = target_weights(data)[order]
         if not target.predicts_units:
             inside = np.isin(order, self.run.samples[0].rows)

@@ -20,7 +20,6 @@ from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.laws.base import Units
 from pymc_sae.structure.model import PartSample
-from pymc_sae.structure.population import canonical_rows
 
 USUAL_CUT = 6.0
 # With local errors, an area's mean error is as uncertain as if so many units had measured it,
@@ -60,7 +59,7 @@ class SampleErrors:
     @cached_property
     def _samples(self) -> list[PartSample]:
         """Each part, in an order that does not depend on the table's."""
-        rank = np.argsort(canonical_rows(self.run.data))
+        rank = np.argsort(self.run.data.canonical_rows)
         return [own.take(np.argsort(rank[own.rows])) for own in self.run.samples]
 
     @cached_property

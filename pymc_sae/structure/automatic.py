@@ -19,7 +19,6 @@ from pymc_sae.structure.building import build_structure
 from pymc_sae.structure.choices import Choice
 from pymc_sae.structure.laws import GeneralMixture
 from pymc_sae.structure.model import Structure
-from pymc_sae.structure.population import canonical_rows
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.terms.area_interactions import AreaInteractions
 from pymc_sae.structure.terms.area_means import AreaMeans
@@ -169,7 +168,7 @@ def automatic_structure(
 ) -> tuple[Structure, Survey, tuple[Choice, ...]]:
     """Choose the model. Also give the data as it sees them, and the choices with their reasons."""
     units, coefs, census = survey.units, survey.coefs, survey.has_census
-    raw, rows = units.raw, canonical_rows(survey)
+    raw, rows = units.raw, survey.canonical_rows
     is_binary = bool(np.isin(raw, (0, 1)).all())
     many_zeros = bool(raw.min() == 0 and (raw == 0).mean() > _MANY_ZEROS)
     splits = census and (is_binary or many_zeros or any(own.splits_zeros for own in more_terms))

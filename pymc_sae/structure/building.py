@@ -17,7 +17,6 @@ from pymc_sae.structure.blocks import Block, Term
 from pymc_sae.structure.laws import Law
 from pymc_sae.structure.laws.bernoulli import Bernoulli
 from pymc_sae.structure.model import Part, Structure
-from pymc_sae.structure.population import canonical_rows
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.setting import AddedColumns, Setting
 from pymc_sae.structure.sums import Sum
@@ -133,7 +132,7 @@ def build_structure(
                 "prepare in place of means=."
             )
 
-    added, rows, raw = AddedColumns(survey, reshaping), canonical_rows(survey), survey.units.raw
+    added, rows, raw = AddedColumns(survey, reshaping), survey.canonical_rows, survey.units.raw
     every, amount, presence = [*ALWAYS, *terms], None, None
     splitter = next((term for term in terms if term.splits_zeros), None)
     with single_threaded_blas:

@@ -16,7 +16,6 @@ from pymc_sae.data.robust import robust_sd, winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.blocks import Block, Indexed
 from pymc_sae.structure.model import Part, PartSample
-from pymc_sae.structure.population import canonical_rows
 
 # A block with few labels is tied to the intercept, so it is sampled with the dense ones.
 _MOST_DENSE_LABELS = 150
@@ -124,7 +123,7 @@ def _is_few(block: Indexed) -> bool:
 
 def lay_out(sample: PartSample, survey: Survey) -> Layout:
     """Arrange a part."""
-    order = np.argsort(np.argsort(canonical_rows(survey))[sample.rows])
+    order = np.argsort(np.argsort(survey.canonical_rows)[sample.rows])
     part, sample, area_rank = sample.part, sample.take(order), np.argsort(survey.areas.by_label)
     basis, first_beta, to_beta, precision = _regression(sample)
 

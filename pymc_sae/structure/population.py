@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_sae._runtime.arrays import Floats, Ints, blocks
+from pymc_sae._runtime.arrays import Floats, blocks
 from pymc_sae.data.added_columns import AddedColumn, ColumnReader, population_source
 from pymc_sae.data.census import CensusDecoder, add_in_order
 from pymc_sae.data.survey import Survey
@@ -24,14 +24,6 @@ def sample_rows(survey: Survey) -> Rows:
     """Give the sampled units."""
     units = survey.units
     return Rows(units.x, units.area, units.cluster, units.added)
-
-
-def canonical_rows(survey: Survey) -> Ints:
-    """Order the sampled units by area, cluster and values, and so not by the tables' order."""
-    units = survey.units
-    keys = [units.power, *units.x.T, *(() if units.added is None else units.added.T), units.raw]
-    keys += [units.cluster, np.argsort(survey.areas.by_label)[units.area]]
-    return np.lexsort([key for key in (units.weight, *keys) if key is not None])
 
 
 def _added(readers: Sequence[ColumnReader], frame: pd.DataFrame) -> Floats | None:

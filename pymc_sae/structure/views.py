@@ -12,7 +12,7 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.model import Structure
-from pymc_sae.structure.population import Population, canonical_rows
+from pymc_sae.structure.population import Population
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.setting import AddedColumns
 
@@ -57,7 +57,7 @@ def blurred(survey: Survey, without_zeros: bool) -> Survey:
     A value that many units share stands for about as wide an interval as would hold that many. An
     exact fit then gains nothing, and no variance can collapse.
     """
-    units, rows = survey.units, canonical_rows(survey)
+    units, rows = survey.units, survey.canonical_rows
     rows = rows[units.raw[rows] > 0] if without_zeros and units.raw.any() else rows
     y, x = winsorised(units.y[rows]), units.x[rows]
     sd = float(y.std()) or float(np.abs(y).max()) or 1.0
