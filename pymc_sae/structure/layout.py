@@ -19,7 +19,7 @@ from pymc_sae.structure.model import Part, PartSample
 
 # A block with few labels is tied to the intercept, so it is sampled with the dense ones.
 _MOST_DENSE_LABELS = 150
-_SPIKE_FLOOR, _FEWEST_FREE = 0.06, 50
+_SPIKE_FLOOR, _FEWEST_FREE, _UNTRAPPED_UNITS = 0.067, 50, 500
 _INTERCEPT_SDS = 5.0  # of the response: the SD of a proper prior on the intercept
 
 
@@ -59,12 +59,14 @@ class Layout:
 
         Where covariates fix some responses almost exactly, a mixture has a second mode with a spike
         on those, which predicts badly and traps chains. The floor grows with the sample, as the
-        spike's likelihood does, and holds s above about a fifth of the residuals' variance.
+        spike's likelihood does, and holds s above about a fifth of the residuals' variance. A small
+        sample's chains pass between the modes, and there a floor would only blunt a true mixture.
         """
         if self.part.information is not None:
             return 0.0, np.inf
         typical = self.part.scale**2 * np.exp(-2 * self.offset.mean())
-        floor = _SPIKE_FLOOR * self._residual_variance() * np.sqrt(self.power.sum())
+        beyond = max(self.power.sum() - _UNTRAPPED_UNITS, 0)
+        floor = _SPIKE_FLOOR * self._residual_variance() * np.sqrt(beyond)
         return max(floor, 1e-4 * typical), 4 * typical
 
     def _residual_variance(self) -> float:
