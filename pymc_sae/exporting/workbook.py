@@ -21,6 +21,7 @@ from pymc_sae.estimation.summaries import tables_by_target
 from pymc_sae.fitting import Fit
 from pymc_sae.sampling.run import require_fit
 
+_VERDICT = "Verdict"  # the sheet that a workbook opens on, if it has one
 _MOST_ROWS = 1_048_575  # under the header, in Excel
 _WIDEST = 100
 _FIXED_FORMATS = {
@@ -75,9 +76,9 @@ def fit_sheets(
     sheets["About"] = (
         pd.Series({k: v for k, v in about.items() if v}).rename_axis("item").to_frame("value")
     )
-    if not verdict.ok:  # the workbook then opens on it
+    if not verdict.ok:  # programs read the first sheet, so the estimates stay there
         told = pd.Series([heading, *points], pd.RangeIndex(len(points) + 1, name="point"))
-        return {"Verdict": told.to_frame("verdict"), **sheets}
+        return {"Estimates": sheets.pop("Estimates"), _VERDICT: told.to_frame("verdict"), **sheets}
     return sheets
 
 
@@ -158,4 +159,6 @@ def write_workbook(path: Path, sheets: Mapping[str, pd.DataFrame]) -> None:
         book.set_properties({"created": datetime.datetime(2000, 1, 1)})
         for name, table in sheets.items():
             _write_sheet(book, name, table)
+        if _VERDICT in sheets:
+            book.get_worksheet_by_name(_VERDICT).activate()
     path.write_bytes(contents.getvalue())

@@ -107,7 +107,8 @@ def test_a_failed_verdict_travels(tmp_path):
     value = f"{faults.typed_too_large(0)[0]['income'].max():,.0f}"
     for microdata in (True, False):
         sae.export(fit, tmp_path / "e.xlsx", table, microdata=microdata)
-        first = openpyxl.load_workbook(tmp_path / "e.xlsx").worksheets[0]
+        first = openpyxl.load_workbook(tmp_path / "e.xlsx").active
+        assert "estimate" in pd.read_excel(tmp_path / "e.xlsx")
         sae.write_report(fit, tmp_path / "r.html", table, microdata=microdata)
         top = (tmp_path / "r.html").read_text(encoding="utf-8").partition("<nav>")[0]
         for text in (str(list(first.values)), top):
