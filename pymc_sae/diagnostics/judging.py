@@ -29,7 +29,7 @@ from pymc_sae.sampling.run import Run
 _MATERIAL = 0.5  # standard errors of a typical estimate in the table
 _TRIVIAL = 0.03  # SDs of one unit; a bias this small never fails, however precise the table
 _WRONG_WIDTH = 0.25  # in the log of an interval's length
-_APART = 1.8  # wild errors are this many times the next largest
+_APART = 2.2  # wild errors are this many times the next largest
 _SMALL = "That is too small to matter for these estimates."
 
 EDITED = Finding(
