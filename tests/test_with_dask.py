@@ -31,7 +31,7 @@ def dask_client():
 def test_dask_workers_read_their_own_part_of_a_parquet_census(dask_client, tmp_path, monkeypatch):
     country_tables()[1].to_parquet(tmp_path / "census.parquet", row_group_size=300)
     fit = quick(country_data(census=tmp_path / "census.parquet"), draws=400)
-    requests = [["mean", RATE], [gini(), lambda y, w: y.max()]]
+    requests = [["mean", RATE, "poverty_rate(of_median(0.6))"], [gini(), lambda y, w: y.max()]]
     expected = [fresh(fit).estimates(targets) for targets in requests]
     monkeypatch.delattr(census_pass.Job, "rows")  # so no row can be decoded in this process
     for targets, table in zip(requests, expected, strict=True):
@@ -48,7 +48,7 @@ def test_every_term_is_predicted_on_dask(dask_client, tmp_path):
     data = people.prepared(census=tmp_path / "census.parquet", cluster="village")
     fit, targets = (
         fitted(data, terms=EVERY_TERM, draws=10, tune=30),
-        ["mean", "poverty_rate(of_median(0.9))"],
+        ["mean", "poverty_rate(1)"],
     )
     assert_array_equal(
         fresh(fit).estimates(

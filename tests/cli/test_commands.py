@@ -10,7 +10,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_sae as sae
 from pymc_sae.cli import commands
 from pymc_sae.cli.main import main
-from tests.support import CORN, COUNTRY, country_data, country_tables, paper_fit, quick
+from tests.support import (
+    CORN,
+    COUNTRY,
+    VERDICT_ASIDE,
+    country_data,
+    country_tables,
+    paper_fit,
+    quick,
+)
 
 FIT = (
     f"fit --formula '{CORN}' --sample sample.csv --area county --means means.csv --size N --seed 1"
@@ -66,6 +74,7 @@ def test_every_output_at_once_then_new_targets(run, folder):
     ].sum() == pytest.approx(820_000)
 
 
+@VERDICT_ASIDE
 def test_indicators_and_benchmarks_from_a_census(run):
     sample, census = country_tables()
     sample.to_excel("survey.xlsx", index=False)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_sae as sae
+from tests.support import COVARIATES_ASIDE
 from tests.tables.households import assert_same_data, coded_tables, prepared
 
 SAMPLE, CENSUS = coded_tables()
@@ -34,6 +35,7 @@ def test_a_sampled_area_that_the_census_lacks_is_named_before_its_keys():
 
 
 @pytest.mark.parametrize("gap", [np.nan, np.inf])
+@COVARIATES_ASIDE
 def test_a_row_with_no_weight_can_be_dropped(gap):
     sample = SAMPLE.assign(w=SAMPLE["x"].mask(SAMPLE.index == 9, gap) + 1)
     with pytest.warns(sae.DataWarning, match="Dropped 1 incomplete row.*'w'.*row 9"):

@@ -106,7 +106,6 @@ def test_unit_errors_follow_the_mixture_and_are_independent():
         {
             "beta": zeros,
             "v": zeros,
-            "theta": zeros,
             "sigma2_1": 9 * ones,
             "sigma2_2": ones,
             "p_e": 0.7 * ones,
@@ -115,7 +114,9 @@ def test_unit_errors_follow_the_mixture_and_are_independent():
     structure = plain_structure(corn_data(formula="corn_hectares ~ 1")._survey, LAWS["gdm"])
     posterior = unit_posterior.posterior_for_units(draws, structure, np.arange(500), 1)
     area = np.zeros(n, dtype=int)
-    units = unit_posterior.CensusUnits(np.arange(n), area, np.ones(n), np.full(n, np.nan))
+    units = unit_posterior.CensusUnits(
+        np.arange(n), area, np.ones(n), np.full(n, np.nan), np.empty((n, 0))
+    )
     blocks = unit_posterior.replayed(structure, Rows(np.ones((n, 1)), area))
     errors = unit_draws.simulate(posterior, units, blocks, 0, 1000)
     uniform = 0.7 * stats.norm.cdf(errors / 3) + 0.3 * stats.norm.cdf(errors)

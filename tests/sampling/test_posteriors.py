@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import pymc_sae as sae
 from tests.support import (
     MODELS,
+    VERDICT_ASIDE,
     assert_same_means,
     from_tables,
     mcse,
@@ -26,6 +27,7 @@ SAMPLERS = [
 
 @pytest.mark.parametrize("name", DATA)
 @pytest.mark.parametrize(("model", "sampler"), SAMPLERS)
+@VERDICT_ASIDE
 def test_the_reference_posterior(name, model, sampler):
     fit = paper_fit(name, model, sampler, None if sampler == "nuts" else 10_000)
     means, sds = (0.1, 0.08) if sampler == "nuts" else (0.05, 0.04)
@@ -55,6 +57,7 @@ def test_the_reference_posterior(name, model, sampler):
 
 
 @pytest.mark.parametrize(("model", "sampler"), SAMPLERS)
+@VERDICT_ASIDE
 def test_every_sampler_meets_one_contract(model, sampler):
     data = simulated(m=8, n=5, unsampled=2)
     fit, again, other = (
@@ -131,6 +134,7 @@ def test_default_fits_converge(case, seed):
 
 
 @pytest.mark.parametrize(("model", "other"), [("dg", "exact"), ("cdm", "gibbs")])
+@VERDICT_ASIDE
 def test_the_integrator_for_large_samples_gives_the_same_posterior(model, other):
     data = simulated(m=60, n=20, unsampled=3)
     fits = [quick(data, model, sampler=sampler, draws=3000) for sampler in ("nuts", other)]
