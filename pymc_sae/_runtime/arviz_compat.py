@@ -1,14 +1,11 @@
 """The differences between ArviZ 0.23 (Python 3.11) and ArviZ 1."""
 
-import functools
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import xarray as xr
-
-from pymc_sae._runtime.arrays import Floats
 
 
 def _is_legacy() -> bool:
@@ -42,25 +39,3 @@ def elpd_data(
     from arviz_stats.utils import ELPDDataLOO
 
     return ELPDDataLOO(elpd=total, p=p, elpd_i=pointwise.rename("elpd_i"), **common, **tail)
-
-
-@functools.cache
-def _psis_sign() -> float:
-    """Find out whether ``psislw`` wants log likelihoods or their negatives."""
-    from arviz_stats.base import array_stats
-
-    weights = array_stats.psislw(np.linspace(0, 1, 200))[0]
-    return 1.0 if weights[0] > weights[-1] else -1.0
-
-
-def leave_out_weights(log_likelihood: Floats) -> tuple[Floats, float]:
-    """Give the smoothed, normalised log weights for leaving out one term, and their Pareto k."""
-    from arviz_stats.base import array_stats
-
-    sign = _psis_sign()
-    try:
-        with np.errstate(all="ignore"):
-            weights, k = array_stats.psislw(sign * log_likelihood)
-    except ValueError:  # the largest weights are tied, as when a chain stood still
-        return np.full(len(log_likelihood), -np.log(len(log_likelihood))), np.inf
-    return weights, float(k) if np.isfinite(k) else np.inf

@@ -30,9 +30,20 @@ def _compiler() -> Callable[[Any, dict[str, Any]], Any]:
 def kernel(**options: Any) -> Callable[[Function], Function]:
     """Compile a function on first use, release the GIL in it, and keep it on disk."""
     # Left unset, fastmath would be inherited from whichever caller is compiled first.
-    settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
+    settings = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": False,
+        "no_cfunc_wrapper": True,
+        **options,
+    }
 
     def decorate(function: Function) -> Function:
         return cast(Function, _compiler()(function, settings))
 
     return decorate
+
+
+def helper(**options: Any) -> Callable[[Function], Function]:
+    """Compile a function that only kernels call. With no wrapper for Python, that is quicker."""
+    return kernel(no_cpython_wrapper=True, **options)

@@ -26,6 +26,20 @@ def _power_of_two(_typing_context: Any, _rounded: Any) -> Any:
     return types.float64(types.float64), generate
 
 
+@intrinsic
+def _split(_typing_context: Any, _x: Any) -> Any:
+    """Give a positive float's mantissa in [1, 2), and its biased exponent plus 2**52."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
+        mantissa = builder.or_(builder.and_(bits, bits.type(2**52 - 1)), bits.type(1023 << 52))
+        exponent = builder.or_(builder.lshr(bits, bits.type(52)), bits.type((1023 + 52) << 52))
+        parts = [builder.bitcast(own, arguments[0].type) for own in (mantissa, exponent)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(types.float64, 2)(types.float64), generate
+
+
 @kernel(fastmath={"contract"}, forceinline=True)
 def vector_exp(x: float) -> float:
     """exp(x) to a relative 1e-15, with x held within +-700."""
@@ -54,3 +68,10 @@ def vector_log1p(x: float) -> float:
     low = (2 + s * (2 / 3)) + s2 * (2 / 5 + s * (2 / 7))
     high = (2 / 9 + s * (2 / 11)) + s2 * (2 / 13 + s * (2 / 15))
     return 0.5 * (_LN2_HIGH + _LN2_LOW) + t * (low + s4 * (high + s4 * (2 / 17 + s * (2 / 19))))
+
+
+@kernel(fastmath={"contract"}, forceinline=True)
+def vector_log(x: float) -> float:
+    """log(x) for a finite x above 1e-307, to an absolute 3e-16 or a relative 2e-16."""
+    mantissa, exponent = _split(x)
+    return (exponent - (2.0**52 + 1023)) * (_LN2_HIGH + _LN2_LOW) + vector_log1p(mantissa - 1)

@@ -14,8 +14,8 @@ from pymc_sae._runtime.jit import VECTORISE, kernel
 from pymc_sae._runtime.vectormath import vector_exp
 
 _LOG_2PI = math.log(2 * math.pi)
-_STEP = 1.3  # of the narrowest bump's SD: the trapezoid rule is then good to 2e-5
-_NEGLIGIBLE = 18.0  # log density below the highest seen
+STEP = 1.3  # of the narrowest bump's SD: the trapezoid rule is then good to 2e-5
+NEGLIGIBLE = 18.0  # log density below the highest seen
 _MOST_NODES = 100_000
 
 
@@ -103,7 +103,7 @@ def mixture_terms(
         narrow, wide, p = errors[s, 0], errors[s, 1], errors[s, 2]
         logs = math.log(p) - 0.5 * math.log(narrow), math.log1p(-p) - 0.5 * math.log(wide)
         slopes = 0.5 / narrow, 0.5 / wide
-        step = _STEP / math.sqrt(1 / sigma2_v[s] + w.sum() / narrow)
+        step = STEP / math.sqrt(1 / sigma2_v[s] + w.sum() / narrow)
         step = max(step, 1e-3 / math.sqrt(1 / sigma2_v[s] + w.sum() / wide))
         peak[:], mass[:] = -1e300, 0.0
         for direction in (1, -1):
@@ -121,7 +121,7 @@ def mixture_terms(
                         mass[j] * ratio + 1 / factor[j] if rise > 0 else mass[j] + ratio / factor[j]
                     )
                     peak[j] = level - larger[j] if rise > 0 else peak[j]
-                    alive += rise > -_NEGLIGIBLE
+                    alive += rise > -NEGLIGIBLE
                 if not alive:
                     break
         log_mass = peak[n] + math.log(mass[n])

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.arviz_compat import elpd_data, leave_out_weights
+from pymc_sae._runtime.arviz_compat import elpd_data
 from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.text import choose, counted, listing, notify, whole_number
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.diagnostics.pointwise import Pointwise, Terms, group_rows
+from pymc_sae.diagnostics.pointwise import Pointwise, group_rows
 from pymc_sae.diagnostics.refits import can_refit, refit_terms
+from pymc_sae.diagnostics.smoothing import importance_sample
 from pymc_sae.errors import DataError, ModelWarning
 from pymc_sae.sampling.run import Run
 
@@ -58,17 +58,6 @@ class LeaveOut:
         return elpd_data(elpd, k.rename("pareto_k"), self.p, self.n_samples, self.good_k)
 
 
-def _importance_sample(terms: Terms) -> Floats:
-    """Give each term's leave-out density, its within-sample density and its Pareto k."""
-    results = np.empty((len(terms.density), 3))
-    for row, term, powered in zip(results, *terms, strict=True):
-        weights, k = leave_out_weights(powered)
-        top = term.max()
-        density = np.exp(term - top)
-        row[:] = special.logsumexp(weights + term), top + np.log(density.mean()), k
-    return results
-
-
 def leave_out(
     run: Run, kind: str, max_refits: int, executor: Executor | None, progressbar: bool
 ) -> LeaveOut:
@@ -95,11 +84,10 @@ def _leave_out(
         pieces = list(np.arange(len(groups))[:, None])
 
     def evaluate(piece: Ints) -> Floats:
-        return _importance_sample(
-            terms.of_group(groups[piece[0]]) if groups else terms.of_units(piece)
+        return importance_sample(
+            *(terms.of_group(groups[piece[0]]) if groups else terms.of_units(piece))
         )
 
-    leave_out_weights(np.linspace(0, 1, 200))  # loads ArviZ before the threads start
     results = np.empty((len(labels), 3))
     with progress("Leaving out", len(labels), progressbar) as advance:
         for piece, result in zip(pieces, map_on_threads(evaluate, pieces), strict=True):

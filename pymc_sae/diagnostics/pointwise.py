@@ -10,6 +10,7 @@ from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
 from pymc_sae.diagnostics.own_effects import integrate_own_effects
+from pymc_sae.diagnostics.unit_integration import mixture_unit_terms
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, some_draws
@@ -41,8 +42,8 @@ class Pointwise:
     def __init__(self, data: Survey, spec: ModelSpec, draws: Draws, held_out: bool = False) -> None:
         self._structure, self._held_out = spec.structure, held_out
         self._integrate = not spec.altered  # a user's term may involve the effects
-        self._draws = {name: draws.flat(name) for name in ("theta", *spec.structure.variables)}
-        self._count = len(self._draws["theta"])
+        self._draws = {name: draws.flat(name) for name in spec.structure.variables}
+        self._count = len(self._draws["beta"])
         self._samples = spec.structure.on_sample(data)
         self._errors = [own.part.law.errors(self._draws.__getitem__) for own in self._samples]
         self._innermost = "area" if data.clusters is None else "cluster"
@@ -86,7 +87,10 @@ class Pointwise:
             between, law = self._draws[block.variance][some], errors[some]
             if sample.part.law.is_mixture:
                 start = self._draws[block.name][some, sample.mean.codes[0, k]].copy()
-                whole, each = mixture_terms(r, inverse, blur, between, law, by_unit, start)
+                if by_unit:
+                    each = mixture_unit_terms(r, inverse, blur, between, law, start)
+                else:
+                    whole = mixture_terms(r, inverse, blur, between, law, False, start)[0]
             else:
                 whole, each = normal_terms(r, inverse, blur, between, law, by_unit)
             results.append(each - log_sd.T if by_unit else (whole - log_sd.sum(axis=1))[None])

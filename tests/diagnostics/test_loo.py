@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+from arviz_stats.base import array_stats
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -12,6 +13,8 @@ from scipy import special, stats
 import pymc_sae as sae
 from pymc_sae.diagnostics import pointwise as module
 from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
+from pymc_sae.diagnostics.smoothing import importance_sample
+from pymc_sae.diagnostics.unit_integration import mixture_unit_terms
 from tests.support import (
     MODELS,
     corn_data,
@@ -60,6 +63,35 @@ def test_quadrature_equals_enumeration(r, between, wide, p):
             [exact - enumerated(np.delete(r, j), between, narrow, wide, p) for j in range(len(r))],
             atol=1e-4,
         )
+
+
+@given(st.integers(0, 999), st.integers(1, 50), st.sampled_from([1, 5, 60]), st.booleans())
+def test_the_quadrature_outside_logs_is_the_same(seed, n, outlier, uneven):
+    rng, count = np.random.default_rng(seed), 150
+    r = rng.normal(size=n) * np.r_[outlier, np.ones(n - 1)] + rng.normal(0, 0.3, (count, 1))
+    inverse = np.exp(rng.normal(size=(count, n))) if uneven else np.ones((1, n))
+    errors = np.c_[np.ones(count), np.exp(rng.uniform(0, 6, count)), rng.uniform(0.02, 1, count)]
+    shared = r, inverse, uneven * rng.random(n), np.exp(rng.uniform(-8, 8, count)), errors
+    start = rng.normal(size=count) / np.sqrt(n + 1 / shared[3])
+    expected = mixture_terms(*shared, True, start)[1]
+    assert_allclose(mixture_unit_terms(*shared, start), expected, atol=1e-6)
+
+
+@given(st.integers(0, 999), st.integers(100, 5000), st.floats(0.05, 3), st.sampled_from([2, 12]))
+def test_smoothing_equals_arviz(seed, count, sd, digits):
+    density = -0.5 * (sd * np.random.default_rng(seed).normal(1, 1, count)).round(digits) ** 2
+    weights = array_stats.psislw(np.linspace(0, 1, 200))[0]
+    sign = np.sign(weights[0] - weights[-1])  # its versions differ in what they take
+    weights, k = array_stats.psislw(sign * 0.7 * density)
+    expected = special.logsumexp(weights + density), np.log(np.exp(density).mean()), k
+    found = importance_sample(density[None], 0.7 * density[None])[0]
+    assert_allclose(found, np.nan_to_num(expected, nan=np.inf, posinf=np.inf), atol=1e-8)
+
+
+@pytest.mark.parametrize("values", [[0.0], [0.0, np.nan], [0.0, -np.inf], np.arange(400) ** 2.0])
+def test_smoothing_never_vouches_for_what_it_cannot_compute(values):
+    density = -np.resize(values, (1, 400))
+    assert not importance_sample(density, density)[0, 2] < 0.7
 
 
 @pytest.mark.parametrize("name", ["corn", "aagis"])
