@@ -76,7 +76,10 @@ def _variance_map(layout: Layout, pilot: Pilot) -> dict[str, Floats]:
 def _coordinates(layout: Layout, pilot: Pilot) -> Coordinates:
     fits = pilot.mean, pilot.spread
     dense, effects = [_dense_map(fit) for fit in fits], [fit.own_terms() for fit in fits]
-    pulls = (own[1] - fit.coupling @ fit.mode for own, fit in zip(effects, fits, strict=True))
+    pulls = (  # an area with clusters has no pull but theirs
+        (information > 0) * (pull - fit.coupling @ fit.mode)
+        for (information, pull), fit in zip(effects, fits, strict=True)
+    )
     # Errors have an improper prior, or one that the graph adds. Coins leave the number idle.
     level_precision = 0.0 if layout.part.law.variances else 1.0
     return Coordinates(
