@@ -275,7 +275,7 @@ class Fit:
             ``median``, ``lower``, ``upper``, ``mean``, ``sd``, ``r_hat``, ``ess_bulk`` and
             ``ess_tail``. A mean or SD that does not exist, such as sigma2_2's, is NaN.
         """
-        return parameter_table(self._run, self.diagnostics, probability("ci_prob", ci_prob))
+        return parameter_table(self._run, probability("ci_prob", ci_prob))
 
     def loo(
         self,

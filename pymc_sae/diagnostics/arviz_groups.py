@@ -46,8 +46,9 @@ def _observed(run: Run) -> xr.Dataset:
 
 
 def posterior_groups(run: Run) -> dict[str, xr.Dataset]:
-    """Give the groups that say nothing about single units. They share the run's memory."""
-    groups = {"posterior": _dataset(run, run.draws.variables, run.draws.dims)}
+    """Give the groups that say nothing about single units. All but theta is the run's memory."""
+    variables = {**run.draws.variables, "theta": run.draws.variable("theta")}
+    groups = {"posterior": _dataset(run, variables, run.draws.dims)}
     if run.draws.stats:
         groups["sample_stats"] = _dataset(run, run.draws.stats, {})
     return groups

@@ -222,7 +222,7 @@ def _extremes(z: Floats, labels: pd.Index) -> tuple[int, float, str]:
 
 
 def _area_check(run: Run) -> Check:
-    areas, draws = run.data.areas, run.draws.take(run.draws.spaced(1000))
+    areas, draws = run.data.areas, run.draws
     sampled = np.flatnonzero(areas.n > 0)
     scores = (draws.flat("sigma2_v") ** -0.5 @ draws.flat("v"))[sampled] / np.prod(draws.shape)
     worst, p_value, outlying = _extremes(scores, areas.labels[sampled])

@@ -14,7 +14,7 @@ _BANDS = 8
 def _typical(run: Run) -> tuple[Units, Ints, Floats]:
     """Give the units at the posterior means, their areas, and each area's posterior SD of theta."""
     sample = run.samples[0]
-    sd = run.draws.take(run.draws.spaced(400)).flat("theta").std(axis=0)
+    sd = run.draws.take(run.draws.spaced(400)).theta_moments()[1]
     return sample.units(run.draws.mean_of), run.data.units.area[sample.rows], sd
 
 

@@ -88,12 +88,12 @@ def error_draws(run: Run, count: int) -> Iterator[tuple[Floats, Floats, Floats]]
 def outlier_table(run: Run) -> pd.DataFrame:
     """Make the table that `Fit.outliers` returns."""
     units, labels, sample = run.data.units, run.data.areas.labels, run.samples[0]
-    theta, area = run.law.expected(run.draws.flat("theta")), units.area[sample.rows]
+    (centre, width), area = run.draws.theta_moments(run.law.expected), units.area[sample.rows]
     typical = sample.units(run.draws.mean_of)
     fitted = run.law.expected(typical.fitted[0])
     columns = {
         "residual": sample.y - fitted,
-        "theta_residual": (sample.y - theta.mean(axis=0)[area]) / theta.std(axis=0)[area],
+        "theta_residual": (sample.y - centre[area]) / width[area],
     }
     if run.law.is_mixture:
         columns["p_secondary"], columns["p_wide"] = memberships(sample, run.draws).T

@@ -10,6 +10,7 @@ from pymc_sae.estimation.direct_estimates import direct_table
 from pymc_sae.estimation.estimates import Answer
 from pymc_sae.estimation.grouping import OVERALL, Grouping, resolve_grouping
 from pymc_sae.estimation.prediction import Predictor
+from pymc_sae.estimation.streamed import times
 from pymc_sae.estimation.summaries import summarise
 
 # Skewed values make a direct estimate's errors heavier than t's, so the level is strict.
@@ -26,12 +27,10 @@ def overall_figures(
         groups, predicted = predictor.grouping(None), answer.areas
     if not (target.adds_up or len(groups.labels) == 1) or np.isnan(groups.mass).any():
         return {}, None
-    shares = (
-        np.ones(len(groups.mass)) if target.kind == "total" else groups.mass / groups.mass.sum()
-    )
-    summary = summarise(
-        predicted.values @ shares[:, None], predicted.heavy.any(keepdims=True), ci_prob
-    )
+    overall = answer.summary["weighted"]
+    if predicted is not answer.predicted:
+        overall = times(predicted.source, groups.overall_weights(target.kind == "total"))
+    summary = summarise(overall[:, :1], predicted.heavy.any(keepdims=True), ci_prob)
     figures = {name: float(summary[name][0]) for name in ("estimate", "sd", "lower", "upper")}
     # With a part for zeros, theta describes only some of the units.
     is_partial = not target.predicts_units and predictor.run.structure.presence
@@ -48,12 +47,9 @@ def overall_figures(
     if not reach > 0:
         return figures, None
 
-    # Weights may stand for the sampled areas alone, or for all of them.
-    sampled = groups.mass * (groups.n > 0)
-    if answer.areas is None and (data.areas.n == 0).any() or not sampled.any():
+    if answer.areas is None and (data.areas.n == 0).any() or not groups.n.any():
         return figures | {"direct": float(own["estimate"]), "direct_sd": float(own["sd"])}, None
-    scale = groups.mass.sum() / groups.mass if target.kind == "total" else 1.0
-    within = float(np.median(predicted.values @ (scale * sampled / sampled.sum())))
+    within = figures["estimate"] if groups.n.all() else float(np.median(overall[:, 1]))
     model = min(figures["estimate"], within, key=lambda value: abs(value - own["estimate"]))
     gap = Gap(model, float(own["estimate"]), float(reach / ALARM_Z))
     figures |= {"direct": gap.survey, "direct_sd": float(own["sd"]), "gap": gap.size, "z": gap.z}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae.sampling.convergence import Diagnostics, quantities
+from pymc_sae.sampling.convergence import measures_table, quantities
 from pymc_sae.sampling.run import Run
 
 
@@ -22,13 +22,14 @@ def _moment_limit(run: Run, name: str) -> Floats | float:
     return run.law.moment_limit(name, within, run.data.information.n)
 
 
-def parameter_table(run: Run, diagnostics: Diagnostics, ci_prob: float) -> pd.DataFrame:
+def parameter_table(run: Run, ci_prob: float) -> pd.DataFrame:
     """Make the table that `Fit.summary` returns."""
     tail, parts = (1 - ci_prob) / 2, []
     added = [name for name in run.draws.variables if name in run.spec.additions]
     # Coefficients that share a variance are many, and are shown by plots.term_effects.
     unpooled = (block.name for block in run.structure.blocks if not block.learned)
-    for name in (*unpooled, *run.spec.scalars, *added):
+    names = [*unpooled, *run.spec.scalars, *added]
+    for name in names:
         labels, values = quantities(run, name)
         flat, limit = values.reshape(len(values), -1).astype(float), _moment_limit(run, name)
         median, lower, upper = np.quantile(flat, [0.5, tail, 1 - tail], axis=1)
@@ -37,6 +38,7 @@ def parameter_table(run: Run, diagnostics: Diagnostics, ci_prob: float) -> pd.Da
         columns["sd"] = np.where(limit > 2, flat.std(axis=1, ddof=1), np.nan)
         parts.append(pd.DataFrame(columns, pd.Index(labels, name="parameter")))
     table = pd.concat(parts)
-    table[list(diagnostics.table)] = diagnostics.table.reindex(table.index)
+    measures = measures_table(run, names)
+    table[list(measures)] = measures.reindex(table.index)
     table.attrs["ci_prob"] = ci_prob
     return table

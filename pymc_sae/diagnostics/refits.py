@@ -29,7 +29,7 @@ def _has_settled(spec: ModelSpec, draws: Draws) -> bool:
         return False
     watched = [draws.variables[name] for name in spec.scalars]
     watched += list(np.moveaxis(draws.variables["beta"], -1, 0))
-    measures = np.array([mixing_measures(np.array(own, float, order="C")) for own in watched])
+    measures = mixing_measures(np.array(watched, float))
     return bool((measures[:, 0] < _MOST_RHAT).all())
 
 

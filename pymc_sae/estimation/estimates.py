@@ -125,10 +125,9 @@ def answer(
     for k, (target, own) in enumerate(zip(targets, predicted, strict=False)):
         own = _benchmarked(predictor, target, own, figures[k]) if figures else own
         shown = predictor.combined(target, own, groups) if level is areas else own
-        summary, note = (
-            summarise(shown.values, shown.heavy, ci_prob),
-            figures[k].note if figures else "",
-        )
+        weights = groups.overall_weights(target.kind == "total")
+        summary = summarise(shown.source, shown.heavy, ci_prob, weights)
+        note = figures[k].note if figures else ""
         each.append(Answer(target, shown, summary, own if level is areas else None, note))
     more = [own.values for own in predicted[len(targets) :]]
     return Answers(each, groups, several, bool(figures), ci_prob, more, level)
@@ -162,7 +161,7 @@ def _notes(run: Run, answer: Answer, groups: Grouping) -> list[tuple[str, str]]:
         notes.append((MEDIAN_NOTE.format(where=where), reader))
     if len(answer.predicted.numbers) < length:
         notes.append(
-            (f"From {len(answer.predicted.values):,} of the {chains * length:,} draws.", "")
+            (f"From {answer.predicted.source.shape[0]:,} of the {chains * length:,} draws.", "")
         )
     return notes
 
@@ -174,9 +173,8 @@ def as_table(run: Run, answers: Answers, standings: Standings | None = None) -> 
         name = own.target.name
         tables[name] = estimates_table(answers.groups, own.summary)
         add_weighted_population(tables[name], run.data, answers.groups)
-        (standings or Standings()).add_from_draws(
-            tables[name], own.predicted.values, answers.ci_prob
-        )
+        if standings and (standings.ranks or standings.threshold is not None):
+            standings.add_from_draws(tables[name], own.predicted.values, answers.ci_prob)
         pairs = _notes(run, own, answers.groups)
         notes[name] = " ".join(analyst for analyst, _ in pairs)
         plain[name] = [reader for _, reader in pairs if reader]

@@ -6,6 +6,7 @@ from scipy import sparse
 from pymc_sae._runtime.arrays import Floats, Ints, stream, sum_by
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.estimation.sample_errors import SampleErrors
+from pymc_sae.estimation.streamed import Streamed, Values, in_pieces, kept_if_small
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import area_rows
 
@@ -17,21 +18,22 @@ def can_predict_from_means(run: Run) -> bool:
     return sized and not data.has_census and data.response.kind == "identity"
 
 
-def _fitted_totals(run: Run, rows: Ints) -> Floats:
-    """Sum the fitted values of some sampled units by area, less any cluster effects."""
-    sample, area, count = (
-        run.samples[0].take(rows),
-        run.data.units.area[rows],
-        len(run.data.areas.n),
-    )
-    mean, design = sample.part.mean, sample.mean
-    totals = mean.coefficients(run.draws.flat) @ sum_by(area, design.x, count).T
+def _fitted_totals(run: Run, rows: Ints) -> dict[str, sparse.csr_array]:
+    """Give, by block, what takes it to the sums by area of some sampled units' fitted values.
+
+    Cluster effects are left out, as they are from theta.
+    """
+    sample, area = run.samples[0].take(rows), run.data.units.area[rows]
+    mean, design, count = sample.part.mean, sample.mean, len(run.data.areas.n)
+    ends = np.cumsum([block.size for block in mean.dense])[:-1]
+    sums = np.split(sum_by(area, design.x, count), ends, axis=1)
+    totals = {
+        block.name: sparse.csr_array(own) for block, own in zip(mean.dense, sums, strict=True)
+    }
     for k, block in enumerate(mean.indexed):
-        if block is not sample.part.clusters:
-            entries = design.multipliers[:, k], (area, design.codes[:, k])
-            totals += (
-                sparse.csr_array(entries, (count, block.size)) @ run.draws.flat(block.name).T
-            ).T
+        entries = design.multipliers[:, k], (area, design.codes[:, k])
+        is_counted = block is not sample.part.clusters
+        totals[block.name] = sparse.csr_array(entries, (count, block.size)) * is_counted
     return totals
 
 
@@ -52,7 +54,7 @@ def _spreads(run: Run) -> tuple[Floats, Floats]:
     return np.exp(centres) * np.exp(within).mean(), np.exp(2 * centres) * np.exp(2 * within).mean()
 
 
-def finite_means(run: Run, errors: SampleErrors | None) -> Floats:
+def finite_means(run: Run, errors: SampleErrors | None) -> Values:
     """Give (draw, area) means: the observed units as they are, and the rest predicted."""
     areas, units, draws = run.data.areas, run.data.units, run.draws
     rows = np.lexsort((units.y, units.area))  # so that the rounding ignores the table's order
@@ -60,22 +62,38 @@ def finite_means(run: Run, errors: SampleErrors | None) -> Floats:
     count, clusters = len(areas.n), run.structure.main.clusters
     unobserved = areas.size - np.bincount(units.area[rows], minlength=count)
     observed = sum_by(units.area[rows], units.y[rows], count)
+    seen, sizes = _fitted_totals(run, rows), sparse.diags_array(areas.size.astype(float))
+    unseen = {
+        name: sparse.csr_array(sizes @ matrix - seen[name])
+        for name, matrix in run.structure.theta_terms(run.data).items()
+    }
     with single_threaded_blas:
-        rest = areas.size * draws.flat("theta") - _fitted_totals(run, rows)
         factor, square = _spreads(run)
     if errors:
-        mean, variance = errors.moments(draws, draws.spaced(None))
-        rest += unobserved * factor * mean
-
-    rng = np.random.default_rng(stream(run.settings.seed, "finite means"))
+        mean, sample_variance = errors.moments(draws, draws.spaced(None))
     narrow, wide, weight = run.errors().T
     between = draws.flat(clusters.variance) if clusters else 0.0
-    for area in areas.by_label:
-        if not errors:
-            trials = max(round(unobserved[area]), 1)
-            share = rng.binomial(trials, weight) / trials
-            variance = share * narrow + (1 - share) * wide
-        total = unobserved[area] * (square[:, area] * variance + between)
-        rest[:, area] += np.sqrt(total) * rng.standard_normal(len(rest))
     least, most = (np.where(unobserved > 0, end, 0) * unobserved for end in run.structure.limits)
-    return (observed + np.clip(rest, least, most)) / areas.size
+    pieces = in_pieces(areas.by_label, len(weight))
+
+    def of_piece(number: int) -> Floats:
+        own = pieces[number]
+        rest = draws.combined(unseen, own).T
+        if errors:
+            rest += (
+                unobserved[own] * factor[:, own] * mean[:, own if mean.shape[1] > 1 else [0]]
+            ).T
+        position = (number,) if number else ()
+        rng = np.random.default_rng(stream(run.settings.seed, "finite means", *position))
+        for area, row in zip(own, rest, strict=True):
+            if errors:
+                variance = sample_variance
+            else:
+                trials = max(round(unobserved[area]), 1)
+                share = rng.binomial(trials, weight) / trials
+                variance = share * narrow + (1 - share) * wide
+            total = unobserved[area] * (square[:, area] * variance + between)
+            row += np.sqrt(total) * rng.standard_normal(len(row))
+        return (observed[own] + np.clip(rest.T, least[own], most[own])) / areas.size[own]
+
+    return kept_if_small(Streamed(len(weight), pieces, of_piece))

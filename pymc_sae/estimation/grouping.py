@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_sae._runtime.arrays import Floats, Ints, members, sum_by
 from pymc_sae._runtime.text import listing, quoted
 from pymc_sae.data.census import Census, LabelColumn, add_in_order
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.streamed import Streamed, Values, times
 from pymc_sae.tables.labels import (
     LabelMatcher,
     complete_labels,
@@ -64,14 +66,33 @@ class Grouping:
             )
         return self.of_area
 
-    def combine(self, values: Floats, weights: Floats | None) -> Floats:
+    def combine(self, values: Values, weights: Floats | None) -> Floats:
         """Take the weighted means of areas' values (last axis), or without weights their sums."""
         assert self.of_area is not None
+        if isinstance(values, Streamed):
+            count = len(self.of_area)
+            own = (
+                np.ones(count)
+                if weights is None
+                else weights / np.bincount(self.of_area, weights)[self.of_area]
+            )
+            return times(
+                values,
+                sparse.csr_array(
+                    (own, (np.arange(count), self.of_area)), (count, len(self.labels))
+                ),
+            )
         combined = np.empty((*values.shape[:-1], len(self.labels)))
         for group, areas in enumerate(members(self.of_area, len(self.labels))):
             shares = 1.0 if weights is None else weights[areas] / weights[areas].sum()
             combined[..., group] = (values[..., areas] * shares).sum(axis=-1)
         return combined
+
+    def overall_weights(self, is_total: bool) -> Floats:
+        """Give two columns that combine the groups: all of them, and the sampled ones alone."""
+        sampled, whole = self.mass * (self.n > 0), self.mass.sum()
+        shares = np.column_stack([self.mass / whole, sampled / (sampled.sum() or 1)])
+        return shares * whole / self.mass[:, None] if is_total else shares
 
 
 def require_sizes(data: Survey, purpose: str) -> None:

@@ -24,6 +24,7 @@ from pymc_sae.estimation.moments import areas_lacking_moments, require_log_respo
 from pymc_sae.estimation.population_median import population_medians
 from pymc_sae.estimation.poverty_lines import census_line_reader
 from pymc_sae.estimation.sample_errors import SampleErrors
+from pymc_sae.estimation.streamed import Streamed, Values, changed, in_pieces, kept_if_small, whole
 from pymc_sae.estimation.targets import Target
 from pymc_sae.estimation.unit_posterior import posterior_for_units
 from pymc_sae.sampling.run import Run
@@ -37,9 +38,14 @@ _FEWEST_DRAWS = 1000  # unless that would leave fewer draws than this
 class Predicted:
     """A target's draws."""
 
-    values: Floats  # (draw, group), with the chains end to end
+    source: Values  # (draw, group), with the chains end to end
     numbers: Ints  # which draws of each chain
     heavy: Bools  # the groups where moments do not exist
+
+    @property
+    def values(self) -> Floats:
+        """The draws, all at once."""
+        return whole(self.source)
 
 
 def _needs_census(data: Survey, target: Target) -> bool:
@@ -96,7 +102,7 @@ class Predictor:
     ) -> None:
         self.run = run
         self.errors = None if cut is None else SampleErrors(run, cut)  # None for the law's
-        self._means = saved_means
+        self._means: Values | None = saved_means
         self._groupings: dict[By, Grouping] = {}
         self._from_census: dict[tuple[str, int, int], Predicted] = {}
         self._medians: dict[int, Floats] = {}  # by the number of draws
@@ -108,7 +114,7 @@ class Predictor:
             self._groupings[by] = groups
         return self._groupings[by]
 
-    def finite_means(self) -> Floats | None:
+    def finite_means(self) -> Values | None:
         """Give the (draw, area) means, if they follow from area means alone."""
         if self._means is None and can_predict_from_means(self.run):
             self._means = finite_means(self.run, self.errors)
@@ -124,7 +130,7 @@ class Predictor:
             return areas
         groups.whole_areas(f"The target {quoted(target.name)}")
         heavy = groups.combine(areas.heavy.astype(float), None) > 0
-        values = groups.combine(areas.values, self.weights(target))
+        values = groups.combine(areas.source, self.weights(target))
         if target.kind == "poverty_rate":
             values = np.minimum(values, 1)
         return Predicted(values, areas.numbers, heavy)
@@ -163,25 +169,32 @@ class Predictor:
             mean, other = (results[own] for own in target.averages)
             values = from_averages(target.kind, target.argument, [mean.values, other.values])
             _require_finite(target, values)
-            results[target] = replace(mean, values=values)
+            results[target] = replace(mean, source=values)
         return [results[target] for target in targets]
 
     def _without_census(self, target: Target, groups: Grouping, max_draws: int | None) -> Predicted:
         data, draws = self.run.data, self.run.draws
+        numbers, (chains, length) = draws.spaced(max_draws), draws.shape
         if target.kind in ("mean", "total"):
-            means = self.finite_means()
-            assert means is not None
-            values = means * data.areas.size if target.kind == "total" else means
+            values = self.finite_means()
+            assert values is not None
         else:
-            values = draws.flat("theta")
-        numbers = draws.spaced(max_draws)
-        values = values.reshape(*draws.shape, -1)[:, numbers].reshape(-1, values.shape[-1])
+            pieces = in_pieces(np.arange(len(data.areas.n)), chains * length)
+            values = kept_if_small(
+                Streamed(chains * length, pieces, lambda k: draws.theta(pieces[k]))
+            )
+        if target.kind == "total":
+            values = changed(values, lambda own, at: own * data.areas.size[at], chains * length)
+        if len(numbers) < length:
+            rows = (length * np.arange(chains)[:, None] + numbers).ravel()
+            values = changed(values, lambda own, _: own[rows], len(rows))
         areas = Predicted(values, numbers, areas_lacking_moments(self.run, original_scale=False))
         predicted = self.combined(target, areas, groups)
         if target.kind == "geometric_mean":
-            return Predicted(
-                data.response.inverse(predicted.values), numbers, np.ones_like(predicted.heavy)
+            values = changed(
+                predicted.source, lambda own, _: data.response.inverse(own), chains * len(numbers)
             )
+            return Predicted(values, numbers, np.ones_like(predicted.heavy))
         return predicted
 
     def _by_census(

@@ -111,7 +111,7 @@ class SampleErrors:
         """Yield a part in blocks of draws. ``draws`` are those ``numbers`` of each chain."""
         sample, seed = self._samples[k], self.run.settings.seed
         positions = [(chain, int(number)) for chain in range(draws.shape[0]) for number in numbers]
-        flat = {name: draws.flat(name) for name in ("theta", *self.run.structure.variables)}
+        flat = {name: draws.flat(name) for name in self.run.structure.variables}
         for some in blocks(len(positions), BLOCK_VALUES // (16 * len(sample.y))):
             rngs = [
                 np.random.default_rng(stream(seed, "bootstrap", k, *at)) for at in positions[some]

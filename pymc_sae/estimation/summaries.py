@@ -10,6 +10,7 @@ from pymc_sae._runtime.arrays import Bools, Floats
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import Grouping
+from pymc_sae.estimation.streamed import Values, each_piece
 
 ONE_SD = (float(special.ndtr(-1)), float(special.ndtr(1)))
 MEDIAN_NOTE = (
@@ -18,21 +19,55 @@ MEDIAN_NOTE = (
 )
 
 
-def summarise(draws: Floats, heavy: Bools, ci_prob: float) -> dict[str, Floats]:
-    """Summarise (draw, group) values, by quantiles alone in the ``heavy`` groups."""
-    tail = (1 - ci_prob) / 2
+def _quantile(ordered: Floats, share: float) -> Floats:
+    """Give each sorted row's quantile. Sorting once is faster than selecting five times."""
+    place = share * (ordered.shape[1] - 1)
+    pair = ordered[:, int(place) : int(place) + 2]
+    return np.where(np.isnan(ordered[:, -1]), np.nan, np.quantile(pair, place % 1, axis=1))
+
+
+def _summary(draws: Floats, shares: list[float]) -> Floats:
+    """Give the quantiles, of which the first is the median, and then the mean and the SD."""
+    ordered = np.array(draws.T, order="C")
+    ordered.sort()
     with np.errstate(invalid="ignore", over="ignore"):
-        lower, below, median, above, upper = np.quantile(
-            draws, [tail, ONE_SD[0], 0.5, ONE_SD[1], 1 - tail], axis=0
+        quantiles = [_quantile(ordered, share) for share in shares]
+        ordered -= quantiles[0][:, None]  # constant draws give exactly 0
+        return np.array(
+            [*quantiles, quantiles[0] + ordered.mean(axis=1), ordered.std(axis=1, ddof=1)]
         )
-        centred = np.subtract(draws.T, median[:, None], order="C")  # constant draws give exactly 0
-        mean, sd = median + centred.mean(axis=1), centred.std(axis=1, ddof=1)
+
+
+def summarise(
+    draws: Values, heavy: Bools, ci_prob: float, weights: Floats | None = None
+) -> dict[str, Floats]:
+    """Summarise (draw, group) values, by quantiles alone in the ``heavy`` groups.
+
+    ``"weighted"`` is their product with ``weights``, which spares streamed values a second pass.
+    """
+    tail, columns = (1 - ci_prob) / 2, np.empty((7, draws.shape[1]))
+    shares, matrix = (
+        [0.5, tail, 1 - tail, *ONE_SD],
+        np.empty((len(heavy), 0)) if weights is None else weights,
+    )
+    weighted = np.zeros((draws.shape[0], matrix.shape[1]))
+
+    def of_piece(some: Floats, groups: Any) -> tuple[Floats, Floats]:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return _summary(some, shares), some @ matrix[groups]
+
+    for groups, (own, product) in each_piece(draws, of_piece):
+        columns[:, groups], weighted = own, weighted + product
+    median, lower, upper, below, above, mean, sd = columns
+    with np.errstate(invalid="ignore"):
+        half_width = (above - below) / 2
     return {
         "estimate": np.where(heavy, median, mean),
-        "sd": np.where(heavy, (above - below) / 2, sd),
+        "sd": np.where(heavy, half_width, sd),
         "median": median,
         "lower": lower,
         "upper": upper,
+        "weighted": weighted,
     }
 
 

@@ -11,6 +11,7 @@ from pymc_sae.diagnostics.explained import variance_shares
 from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.fitting import Fit
 from pymc_sae.report.numbers import number, picture
+from pymc_sae.sampling.convergence import worst_measures
 from pymc_sae.sampling.run import Run, require_fit
 from pymc_sae.structure.blocks import Block
 
@@ -107,7 +108,7 @@ def _shares(run: Run) -> dict[str, Any] | None:
 def method(fit: Fit) -> dict[str, Any]:
     """Gather what the method section says."""
     run = require_fit(fit)
-    structure, table = run.structure, fit.diagnostics.table
+    structure, (r_hat, effective) = run.structure, worst_measures(fit.diagnostics)
     terms = dict.fromkeys(block.term for block in structure.blocks if block.term in structure.terms)
     effects = "What each part of the model contributes, with 90% intervals."
     return {
@@ -124,8 +125,8 @@ def method(fit: Fit) -> dict[str, Any]:
         "weighted": structure.weighted,
         "choices": words_of(fit.choices)[1] if run.spec.choices else [],
         "converged": fit.diagnostics.ok,
-        "r_hat": number(table["r_hat"].max(), 3),
-        "effective": number(table[["ess_bulk", "ess_tail"]].min(axis=None), 0),
+        "r_hat": number(r_hat, 3),
+        "effective": number(effective, 0),
         "shares": _shares(run),
         "parameters": _parameters(fit),
         "pictures": [] if structure.is_plain else [picture(plots.term_effects(fit), effects)],

@@ -1,13 +1,16 @@
 """What every sampler takes and gives."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks
+from pymc_sae._runtime.workers import map_on_threads
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -35,17 +38,58 @@ class Draws:
     stats: Arrays = field(default_factory=dict)
     dims: dict[str, tuple[str, ...]] = field(default_factory=lambda: dict(DIMS))
     coords: dict[str, list[Any]] = field(default_factory=dict)  # beyond area and coef
+    # Unless theta is among the variables, it is the sum of these (area, element) matrices' products
+    # with the variables that they are named after.
+    theta_terms: Mapping[str, sparse.csr_array] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of chains and of draws in each."""
-        chains, draws = self.variables["theta"].shape[:2]
+        chains, draws = self.variables["beta"].shape[:2]
         return chains, draws
 
     def flat(self, name: str) -> Floats:
         """Give a variable with its chains end to end."""
-        values = self.variables[name]
+        values = self.variable(name)
         return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
+
+    def variable(self, name: str) -> NDArray[Any]:
+        """Give a variable, whether it is stored or derived."""
+        if name != "theta" or name in self.variables:
+            return self.variables[name]
+        theta = np.empty(self.variables["v"].shape)
+        for some in self._area_blocks():
+            theta[..., some] = self.theta(some).reshape(*self.shape, -1)
+        return theta
+
+    def theta(self, areas: Ints | slice) -> Floats:
+        """Give some areas' theta, as (draw, area)."""
+        if "theta" in self.variables:
+            stored = self.variables["theta"][..., areas].reshape(math.prod(self.shape), -1)
+            return np.asfortranarray(stored)  # as a derived one is, so that sums round alike
+        return self.combined(self.theta_terms, areas)
+
+    def theta_moments(self, change: Callable[[Floats], Floats] = np.asarray) -> Floats:
+        """Give each area's mean and SD of theta, or of a function of it."""
+
+        def of_areas(areas: slice) -> Floats:
+            values = change(self.theta(areas))
+            return np.array([values.mean(axis=0), values.std(axis=0)])
+
+        return np.concatenate(list(map_on_threads(of_areas, self._area_blocks())), axis=1)
+
+    def _area_blocks(self) -> Iterator[slice]:
+        return blocks(self.variables["v"].shape[-1], BLOCK_VALUES // (8 * math.prod(self.shape)))
+
+    def combined(self, terms: Mapping[str, sparse.csr_array], areas: Ints | slice) -> Floats:
+        """Give some areas' sums, as `theta_terms` defines them. None depends on the others."""
+        total: Any = np.zeros((len(np.arange(terms["v"].shape[0])[areas]), math.prod(self.shape)))
+        for name, matrix in terms.items():
+            rows = matrix[areas]
+            if (used := np.unique(rows.indices)).size:
+                values = self.variables[name].take(used, axis=-1).reshape(-1, len(used))
+                total += rows[:, used].sorted_indices() @ values.T
+        return total.T
 
     def mean_of(self, name: str) -> Floats:
         """Give a variable's mean, shaped as one draw."""

@@ -1,15 +1,19 @@
 """The convergence checks: R-hat, effective sample sizes, divergences and tree depth."""
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks
+from pymc_sae._runtime.arrays import BLOCK_VALUES, Bools, Floats, blocks
 from pymc_sae._runtime.display import Worded
 from pymc_sae._runtime.text import counted, listing
 from pymc_sae._runtime.workers import map_on_threads
+from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.mixing import mixing_measures
 from pymc_sae.sampling.run import Run
 
@@ -19,44 +23,53 @@ _MOST_AT_MAX_DEPTH = 0.01
 _COLLAPSED = 1e-20  # the narrow variance over the wide
 
 
+def _labels(run: Run, name: str) -> list[str]:
+    shape = run.draws.variables["v" if name == "theta" else name].shape[2:]
+    known = {"area": run.data.areas.labels, "coef": run.data.coefs, **run.draws.coords}
+    dims = zip(run.draws.dims.get(name, ()), shape, strict=True)
+    axes = [list(map(str, known.get(dim, range(size)))) for dim, size in dims]
+    return [f"{name}[{', '.join(at)}]" if axes else name for at in itertools.product(*axes)]
+
+
+def _elements(draws: Draws, name: str, some: slice) -> Floats:
+    if name == "theta":
+        return draws.theta(some).T.reshape(-1, *draws.shape)
+    return np.moveaxis(draws.variables[name].reshape(*draws.shape, -1)[..., some], -1, 0)
+
+
 def quantities(run: Run, name: str) -> tuple[list[str], Floats]:
     """Give a variable's elements: their names, and their draws as (element, chain, draw)."""
-    values = run.draws.variables[name]
-    known = {"area": run.data.areas.labels, "coef": run.data.coefs, **run.draws.coords}
-    dims = zip(run.draws.dims.get(name, ()), values.shape[2:], strict=True)
-    axes = [list(map(str, known.get(dim, range(size)))) for dim, size in dims]
-    names = [
-        f"{name}[{', '.join(axis[k] for axis, k in zip(axes, at, strict=True))}]" if axes else name
-        for at in np.ndindex(values.shape[2:])
-    ]
-    return names, np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0)
+    return _labels(run, name), _elements(run.draws, name, slice(None))
 
 
-def _measures(values: Floats) -> Floats:
-    return np.array([mixing_measures(own) for own in np.array(values, dtype=float, order="C")])
+def _checked_names(run: Run) -> list[str]:
+    own = ("beta", *run.spec.scalars, "theta", *(block.name for block in run.structure.blocks))
+    return list(dict.fromkeys(own))
+
+
+def measures_table(run: Run, names: Sequence[str]) -> pd.DataFrame:
+    """Give R-hat and the effective sample sizes of some variables' elements."""
+    labels = {name: _labels(run, name) for name in names}
+    size, own = min(BLOCK_VALUES // math.prod(run.draws.shape), 64), _checked_names(run)
+
+    def measured(task: tuple[str, slice]) -> tuple[Floats, Bools]:
+        values = np.array(_elements(run.draws, *task), dtype=float, order="C")
+        # A user's Deterministic may be constant, and that is no fault.
+        kept = (
+            np.ones(len(values), bool)
+            if task[0] in own
+            else (values != values[:, :1, :1]).any(axis=(1, 2))
+        )
+        return mixing_measures(values), kept
+
+    tasks = ((name, some) for name in names for some in blocks(len(labels[name]), size))
+    measures, kept = map(np.concatenate, zip(*map_on_threads(measured, tasks), strict=True))
+    index = pd.Index(list(itertools.chain(*labels.values())), name="quantity")
+    return pd.DataFrame(measures, index, ["r_hat", "ess_bulk", "ess_tail"])[kept]
 
 
 def _table(run: Run) -> pd.DataFrame:
-    own = ("beta", *run.spec.scalars, "theta", *(block.name for block in run.structure.blocks))
-    labels: list[str] = []
-
-    def pieces() -> Iterator[Floats]:
-        for name in dict.fromkeys([*own, *run.draws.variables]):
-            names, values = quantities(run, name)
-            if name not in own:  # a user's Deterministic may be constant, and that is no fault
-                varies = (values != values[:, :1, :1]).any(axis=(1, 2))
-                names, values = (
-                    [n for n, keep in zip(names, varies, strict=True) if keep],
-                    values[varies],
-                )
-            labels.extend(names)
-            size = min(BLOCK_VALUES // int(np.prod(run.draws.shape)), 16)
-            yield from (values[block] for block in blocks(len(values), size))
-
-    measures = np.concatenate(list(map_on_threads(_measures, pieces())))
-    return pd.DataFrame(
-        measures, pd.Index(labels, name="quantity"), ["r_hat", "ess_bulk", "ess_tail"]
-    )
+    return measures_table(run, list(dict.fromkeys([*_checked_names(run), *run.draws.variables])))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,11 +100,38 @@ class Diagnostics(Worded):
             return "The draws have not converged. Do not publish results from them.", list(
                 self.problems
             )
-        least = self.table[["ess_bulk", "ess_tail"]].to_numpy().min()
+        r_hat, least = worst_measures(self)
         return (
-            f"Converged: R-hat is at most {self.table['r_hat'].max():.3f}, and the effective "
-            f"sample size at least {least:,.0f}."
+            f"Converged: R-hat is at most {r_hat:.3f}, and the effective sample size at least "
+            f"{least:,.0f}."
         ), []
+
+
+class _OfExactDraws(Diagnostics):
+    """Independent draws can only be too few, which the parameters show. The areas can wait."""
+
+    run: Run
+    checked: pd.DataFrame
+
+    def __init__(self, run: Run) -> None:
+        checked = measures_table(run, ["beta", *run.spec.scalars])
+        problems = tuple(_mixing_problems(run, checked))
+        vars(self).update(run=run, checked=checked, divergences=0, problems=problems)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:  # type: ignore[override]
+        """The measures of every quantity."""
+        return _table(self.run)
+
+
+def _checked(diagnostics: Diagnostics) -> pd.DataFrame:
+    return diagnostics.checked if isinstance(diagnostics, _OfExactDraws) else diagnostics.table
+
+
+def worst_measures(diagnostics: Diagnostics) -> tuple[float, float]:
+    """Give the largest R-hat and the least effective sample size that the checks saw."""
+    table = _checked(diagnostics)
+    return table["r_hat"].max(), table[["ess_bulk", "ess_tail"]].min(axis=None)
 
 
 def _mixing_problems(run: Run, table: pd.DataFrame) -> Iterator[str]:
@@ -140,6 +180,8 @@ def has_collapsed(run: Run) -> bool:
 
 def diagnose(run: Run) -> Diagnostics:
     """Run every check."""
+    if run.sampler == "exact":
+        return _OfExactDraws(run)
     table = _table(run)
     divergences = int(np.sum(run.draws.stats.get("diverging", 0)))
     if has_collapsed(run):  # the other checks then fail too, with advice that cannot help
@@ -154,4 +196,4 @@ def diagnose(run: Run) -> Diagnostics:
 
 def is_unmixed(run: Run, diagnostics: Diagnostics) -> bool:
     """Tell whether the chains are too short or disagree, as opposed to having diverged."""
-    return has_collapsed(run) or any(_mixing_problems(run, diagnostics.table))
+    return has_collapsed(run) or any(_mixing_problems(run, _checked(diagnostics)))

@@ -19,7 +19,7 @@ class ExactSampler:
     """Holds the sums by area, and the ratio's distribution function."""
 
     def __init__(self, data: Survey) -> None:
-        units, self._counts, self._means = data.units, data.areas.n, data.areas.means
+        units, self._counts = data.units, data.areas.n
         self._basis = basis = Basis.of(units.x, units.y)
         both = np.column_stack([basis.columns, basis.residual])
         sums = sum_by(units.area, both, len(self._counts))
@@ -64,6 +64,23 @@ class ExactSampler:
         cdf = np.r_[0, np.cumsum(density[1:] + density[:-1])]
         return grid, cdf / cdf[-1]
 
+    def _effects(
+        self, rng: np.random.Generator, ratio: Floats, variance: Floats, gamma: Floats
+    ) -> Floats:
+        """Draw v on the user's scale, with no other array of its size."""
+        v, (sizes, of_area) = (
+            np.empty((len(ratio), len(self._counts))),
+            np.unique(self._counts, return_inverse=True),
+        )
+        c, scale = ratio[:, None] / (1 + ratio[:, None] * sizes), self._basis.scale
+        shrinkage, sd = scale * c * sizes, scale * np.sqrt(c * variance[:, None])
+        contrast = np.column_stack([-gamma, np.ones(len(ratio))])
+        for some in blocks(len(v), BLOCK_VALUES // (16 * v.shape[1])):
+            own = rng.standard_normal(out=v[some])
+            own *= sd[some].take(of_area, axis=1)
+            own += shrinkage[some].take(of_area, axis=1) * (contrast[some] @ self._averages.T)
+        return v
+
     def __call__(self, settings: Settings) -> Draws:
         """Draw the ratio, then sigma2_e, beta and v in turn."""
         rng = np.random.default_rng(stream(settings.seed, "exact"))
@@ -76,14 +93,10 @@ class ExactSampler:
             whitened = factor[:, q, :q] + np.sqrt(variance[block, None]) * gamma[block]
             gamma[block] = np.linalg.solve(factor[:, :q, :q].mT, whitened[..., None])[..., 0]
 
-        c = ratio[:, None] / (1 + ratio[:, None] * self._counts)
-        v = c * self._counts * (self._averages[:, q] - gamma @ self._averages[:, :q].T)
-        v += np.sqrt(c * variance[:, None]) * rng.standard_normal(v.shape)
-        scale, beta = self._basis.scale, self._basis.beta(gamma)
+        scale = self._basis.scale
         flat = {
-            "beta": beta,
-            "v": scale * v,
-            "theta": beta @ self._means.T + scale * v,
+            "beta": self._basis.beta(gamma),
+            "v": self._effects(rng, ratio, variance, gamma),
             "sigma2_v": scale**2 * ratio * variance,
             Normal.variances[0]: scale**2 * variance,
         }

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, kernel
+from pymc_sae._runtime.jit import VECTORISE, helper, kernel
 
 
 @functools.lru_cache(maxsize=4)
@@ -21,18 +21,36 @@ def _normal_scores(count: int) -> Floats:
     return special.ndtri((1 + np.arange(2 * count - 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
-@kernel()
-def _scored(values: Floats, order: Ints, scores: Floats) -> Floats:
-    out, start = np.empty(values.size), 0
-    for stop in range(1, values.size + 1):
-        if stop == values.size or values[order[stop]] != values[order[start]]:
+@helper()
+def _score(ordered: Floats, order: Ints, scores: Floats, out: Floats) -> None:
+    """Write each value's score. ``order`` gives the places of the sorted values."""
+    start = 0
+    for stop in range(1, ordered.size + 1):
+        if stop == ordered.size or ordered[stop] != ordered[start]:
             for position in range(start, stop):
                 out[order[position]] = scores[start + stop - 1]
             start = stop
-    return out
 
 
-@kernel(fastmath=VECTORISE)
+@helper()
+def _quantile(ordered: Floats, share: float) -> float:
+    place = share * (ordered.size - 1)
+    below = int(place)
+    return ordered[below] + (ordered[below + 1] - ordered[below]) * (place - below)
+
+
+@helper()
+def _fold(ordered: Floats, order: Ints, distances: Floats, places: Ints) -> None:
+    """Sort the distances from the median, by walking in from both ends."""
+    median, low, high = _quantile(ordered, 0.5), 0, ordered.size - 1
+    for k in range(ordered.size - 1, -1, -1):
+        is_low = median - ordered[low] > ordered[high] - median
+        at = low if is_low else high
+        distances[k], places[k] = abs(ordered[at] - median), order[at]
+        low, high = low + is_low, high - 1 + is_low
+
+
+@helper(fastmath=VECTORISE)
 def _autocovariance(centred: Floats, lag: int) -> float:
     total = 0.0
     for chain in range(centred.shape[0]):
@@ -42,7 +60,7 @@ def _autocovariance(centred: Floats, lag: int) -> float:
     return total / centred.size
 
 
-@kernel(fastmath=VECTORISE)
+@helper(fastmath=VECTORISE)
 def _centre(chains: Floats) -> tuple[float, float]:
     """Centre each chain in place; give the variance within chains and the pooled variance."""
     count, length = chains.shape
@@ -55,16 +73,16 @@ def _centre(chains: Floats) -> tuple[float, float]:
         for draw in range(length):
             own[draw] -= mean
         total, squares = total + mean, squares + mean * mean
-    biased = _autocovariance(chains, 0)
+    biased = _autocovariance(chains, np.int64(0))
     return biased * length / (length - 1), biased + (squares - total**2 / count) / (count - 1)
 
 
-@kernel()
-def _rhat_and_ess(chains: Floats, with_ess: bool) -> tuple[float, float]:
+@helper()
+def _rhat_and_ess(chains: Floats) -> tuple[float, float]:
     """Overwrite ``chains``. The ESS sums pairs of autocorrelations, by Geyer's monotone rule."""
     within, pooled = _centre(chains)
-    if pooled <= 0 or not with_ess:
-        return (math.sqrt(pooled / within) if pooled > 0 else 1.0), float(chains.size)
+    if pooled <= 0:
+        return 1.0, float(chains.size)
     total, ceiling, even, lag = 0.0, math.inf, 1.0, 0
     while True:
         odd = 1 - (within - _autocovariance(chains, lag + 1)) / pooled
@@ -78,23 +96,41 @@ def _rhat_and_ess(chains: Floats, with_ess: bool) -> tuple[float, float]:
     return math.sqrt(pooled / within), chains.size / time
 
 
-def mixing_measures(draws: Floats) -> tuple[float, float, float]:
-    """Give R-hat, bulk ESS and tail ESS of (chain, draw) values, or NaN if there are none."""
-    half = draws.shape[1] // 2
-    if half < 4 or not np.isfinite(draws).all() or draws.min() == draws.max():
-        return np.nan, np.nan, np.nan
-    values = np.concatenate([draws[:, :half], draws[:, -half:]]).ravel()
-    scores, order = _normal_scores(values.size), np.argsort(values)
-    ranks = np.array([0.05, 0.5, 0.95]) * (values.size - 1)
-    low, median, high = np.interp(ranks, np.arange(values.size), values[order])
-    folded = np.abs(values - median)
+@kernel()
+def _measure(values: Floats, order: Ints, scores: Floats, work: Floats, out: Floats) -> None:
+    """Fill a row of ``out`` for each row of ``values``. ``work`` has the split chains' shape."""
+    size = values.shape[1]
+    ordered, distances, places = np.empty(size), np.empty(size), np.empty(size, np.int64)
+    flat = work.reshape(size)
+    for row in range(len(values)):
+        own, at = values[row], order[row]
+        for k in range(size):
+            ordered[k] = own[at[k]]
+        if not 0 < ordered[size - 1] - ordered[0] < math.inf:
+            continue
+        _score(ordered, at, scores, flat)
+        rhat, out[row, 1] = _rhat_and_ess(work)
+        _fold(ordered, at, distances, places)
+        _score(distances, places, scores, flat)
+        within, pooled = _centre(work)
+        out[row, 0] = max(rhat, math.sqrt(pooled / within) if pooled > 0 else 1.0)
+        out[row, 2] = math.inf
+        for share in (0.05, 0.95):
+            end = _quantile(ordered, share)
+            for k in range(size):
+                flat[k] = 1.0 if own[k] <= end else 0.0
+            out[row, 2] = min(out[row, 2], _rhat_and_ess(work)[1])
 
-    rhat, bulk = _rhat_and_ess(_scored(values, order, scores).reshape(-1, half), True)
-    rhat_folded = _rhat_and_ess(
-        _scored(folded, np.argsort(folded), scores).reshape(-1, half), False
-    )[0]
-    tails = [
-        _rhat_and_ess((values <= end).astype(float).reshape(-1, half), True)[1]
-        for end in (low, high)
-    ]
-    return max(rhat, rhat_folded), bulk, min(tails)
+
+def mixing_measures(draws: Floats) -> Floats:
+    """Give R-hat, bulk ESS and tail ESS of (quantity, chain, draw) values, or NaN for none."""
+    (count, chains, length), out = draws.shape, np.full((len(draws), 3), np.nan)
+    if (half := length // 2) >= 4:
+        split = (
+            np.concatenate([draws[..., :half], draws[..., -half:]], axis=1) if length % 2 else draws
+        )
+        values = np.require(split.reshape(count, -1), requirements=["C", "W"])
+        scores, work = _normal_scores(values.shape[1]), np.empty((2 * chains, half))
+        _measure(values, np.argsort(values), scores, work, out)
+        out[~np.isfinite(draws).all(axis=(1, 2))] = np.nan
+    return out

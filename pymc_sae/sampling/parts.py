@@ -35,7 +35,6 @@ def sampler_of_parts(
             more, more_stats = other(replace(settings, seed=child_seed(settings.seed, "part")))
             variables, stats = variables | more, _joined(stats, more_stats)
         variables = {name: np.ascontiguousarray(values) for name, values in variables.items()}
-        theta = structure.theta(Draws(variables).flat).reshape(settings.chains, settings.draws, -1)
-        return Draws({**variables, "theta": theta}, stats, dims, structure.coords)
+        return Draws(variables, stats, dims, structure.coords)
 
     return sample

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks
 from pymc_sae._runtime.text import listing
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.survey import Survey
@@ -126,6 +126,17 @@ def _conjugate(spec: ModelSpec) -> dict[str, tuple[float, float]]:
     return {key: prior.inverse_gamma for key, prior in spec.priors.items() if prior.inverse_gamma}
 
 
+def _reordered(values: Floats, order: Ints) -> Floats:
+    """Reorder the last axis of (chain, draw, area) values, in their own memory if it is whole."""
+    result = (
+        values if values.flags.c_contiguous and values.flags.writeable else np.empty(values.shape)
+    )
+    for chain in range(len(values)):
+        for some in blocks(values.shape[1], BLOCK_VALUES // (16 * len(order))):
+            result[chain, some] = values[chain, some].take(order, axis=-1)
+    return result
+
+
 def _plain_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
     """Set up a sampler of one of the paper's models, which works on sorted data."""
     ordered, unsort = data.in_canonical_order(), np.argsort(data.areas.by_label)
@@ -145,8 +156,8 @@ def _plain_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
 
     def sample(settings: Settings) -> Draws:
         draws = sampler(settings)
-        by_area = {key: draws.variables[key].take(unsort, axis=-1) for key in ("v", "theta")}
-        return replace(draws, variables={**draws.variables, **by_area})
+        v = _reordered(draws.variables["v"], unsort)
+        return replace(draws, variables={**draws.variables, "v": v})
 
     return sample
 
@@ -180,9 +191,10 @@ def _own_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
         else:
             make = functools.partial(_part_sampler, name, spec)
             sampler = sampler_of_parts(data, spec.structure, make)
+    theta_terms = spec.structure.theta_terms(data)
 
     def sample(settings: Settings) -> Draws:
         with single_threaded_blas:
-            return sampler(settings)
+            return replace(sampler(settings), theta_terms=theta_terms)
 
     return sample

@@ -15,6 +15,7 @@ from pymc_sae._runtime.output import PathLike, replacing
 from pymc_sae._runtime.text import quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.streamed import Values, whole
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.storage.schema import (
@@ -69,7 +70,7 @@ def write_fit(
     path: PathLike,
     run: Run,
     groups: Mapping[str, xr.Dataset],
-    finite_means: Floats | None,
+    finite_means: Values | None,
     microdata: bool,
 ) -> None:
     """Write ArviZ's groups with the package's own, whole or not at all."""
@@ -83,7 +84,7 @@ def write_fit(
     if finite_means is not None:
         stored["pymc_sae"]["finite_mean"] = (
             ("chain", "draw", "area"),
-            finite_means.reshape(*run.draws.shape, -1),
+            whole(finite_means).reshape(*run.draws.shape, -1),
         )
 
     tree = xr.DataTree.from_dict({name: _storable(group) for name, group in stored.items()})

@@ -136,11 +136,19 @@ class Structure:
         counts = self.main.information
         return None if counts is None else counts.problem(self.main.law.variances, proper)
 
-    def theta(self, draws: Lookup) -> Floats:
-        """Give each area's population mean of the main part's mean, as (draw, area)."""
-        assert self.averages is not None
-        coefficients = np.concatenate([draws(block.name) for block in self.main.mean], axis=1)
-        return np.ascontiguousarray((self.averages @ coefficients.T).T)
+    def theta_terms(self, survey: Survey) -> dict[str, sparse.csr_array]:
+        """Give, by block, the matrix that takes its coefficients to their share of each theta."""
+        averages, mean = self.averages, list(self.main.mean)
+        if averages is None:
+            means = survey.areas.means
+            averages = sparse.hstack(
+                [sparse.csr_array(means), sparse.eye_array(len(means))]
+            ).tocsr()
+        ends = np.cumsum([block.size for block in mean])
+        return {
+            block.name: sparse.csr_array(averages[:, end - block.size : end])
+            for block, end in zip(mean, ends, strict=True)
+        }
 
     def on_sample(self, survey: Survey) -> list[PartSample]:
         """Replay each part on the sample."""

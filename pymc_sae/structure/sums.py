@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.arrays import Floats, blocks
 from pymc_sae._runtime.products import Design, Stacked
 from pymc_sae.structure.blocks import Block, Dense, Groups, Indexed, Rows
 from pymc_sae.structure.laws.base import Lookup
@@ -62,15 +62,19 @@ class Sum:
 
     def coefficients(self, draws: Lookup) -> Floats:
         """Give the dense blocks' coefficients side by side, as (draw, coefficient)."""
-        none = np.empty((len(draws("theta")), 0))
+        none = np.empty((len(draws("beta")), 0))
         return np.concatenate([none, *(draws(block.name) for block in self.dense)], axis=1)
 
     def stacked(self, draws: Lookup) -> Stacked:
         """Arrange the coefficients for compiled loops."""
         dense = np.ascontiguousarray(self.coefficients(draws).T)
-        effects = np.concatenate([dense[:0], *(draws(block.name).T for block in self.indexed)])
-        firsts = np.cumsum([0, *(block.size for block in self.indexed)])[:-1]
-        return Stacked(dense, np.ascontiguousarray(effects), firsts)
+        firsts = np.cumsum([0, *(block.size for block in self.indexed)])
+        effects = np.empty((firsts[-1], dense.shape[1]))
+        for block, first in zip(self.indexed, firsts, strict=False):
+            values = draws(block.name)
+            for some in blocks(len(values), 64):  # a whole transpose would miss the cache
+                effects[first : first + block.size, some] = values[some].T
+        return Stacked(dense, effects, firsts[:-1])
 
     def evaluate(self, design: Design, draws: Lookup, without: Block | None = None) -> Floats:
         """Give the sum on sampled rows, as (draw, row)."""

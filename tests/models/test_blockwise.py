@@ -12,7 +12,7 @@ from pytensor.graph import rewrite_graph
 from scipy import special, stats
 
 import pymc_sae as sae
-from pymc_sae._runtime.vectormath import vector_log1p
+from pymc_sae._runtime.vectormath import vector_log, vector_log1p
 from pymc_sae.sampling.nuts import stock
 from tests.features import EVERY_TERM, TERMS, fitted, population
 from tests.support import assert_same_means, scalar_parameters
@@ -120,14 +120,19 @@ def test_the_paper_form_is_the_hierarchy(kind):
             if n.replace("sigma2", "sigma") in model.named_vars and "sigma2" in n
         ]
         gaps.append(logp - 0.5 * np.log(sds).sum() - scipy_density(model, at))
-        theta = model.sae_origin.spec.structure.theta(lambda name: at[name][None])  # noqa: B023
-        assert_allclose(at["theta"], theta[0])
+        terms = model.sae_origin.spec.structure.theta_terms(None)
+        assert_allclose(at["theta"], sum(matrix @ at[name] for name, matrix in terms.items()))
     assert np.ptp(gaps) < 1e-6
 
 
 @given(st.floats(0, 1))
 def test_vector_log1p(x):
     assert vector_log1p(x) == pytest.approx(np.log1p(x), abs=3e-16, rel=0)
+
+
+@given(st.floats(1e-300, 1e300))
+def test_vector_log(x):
+    assert vector_log(x) == pytest.approx(np.log(x), abs=5e-16, rel=5e-16)
 
 
 @pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")

@@ -32,7 +32,7 @@ def test_mixing_measures_equal_arviz(seed, memory, chains, half, offset, digits)
         array_stats.ess(draws, method="bulk"),
         array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
     )
-    assert_allclose(mixing_measures(draws), expected, rtol=1e-3)
+    assert_allclose(mixing_measures(draws[None])[0], expected, rtol=1e-3)
 
 
 def with_draws(fit, **changes):
@@ -92,8 +92,9 @@ def test_one_stuck_chain_is_not_ok():
 
 def test_a_spread_that_is_too_small_is_seen():
     variables = dict(paper_fit()._run.draws.variables)
-    centre = variables["theta"].mean(axis=(0, 1))
-    variables["theta"] = centre + 0.85 * (variables["theta"] - centre)
+    theta = paper_fit()._run.draws.variable("theta")
+    centre = theta.mean(axis=(0, 1))
+    variables["theta"] = centre + 0.85 * (theta - centre)
     check = sae.check_against_gibbs(sae.Fit(with_draws(paper_fit(), variables=variables)))
     assert not check.table.xs("spread", level="statistic")["ok"].iloc[:12].any()
     assert "disagree" in check.plot().axes[0].get_title("left")

@@ -64,15 +64,11 @@ class GibbsSampler:
     def _on_user_scale(self, gamma: Floats, effects: Floats, state: Floats, seed: int) -> Draws:
         scale, beta = self._basis.scale, self._basis.beta(gamma)
         sigma2_v, first = scale**2 * state[..., 0], scale**2 * state[..., 1]
-        v = np.empty((*sigma2_v.shape, len(self._sampled)))
-        v[..., self._sampled] = scale * effects
+        v = np.zeros((*sigma2_v.shape, len(self._sampled)))
+        v[..., self._sampled] = effects
+        v *= scale
         rng = np.random.default_rng(stream(seed, "unsampled areas"))
         unsampled = rng.standard_normal((*sigma2_v.shape, int((~self._sampled).sum())))
         v[..., ~self._sampled] = np.sqrt(sigma2_v)[..., None] * unsampled
-        named = {
-            "beta": beta,
-            "v": v,
-            "theta": beta @ self._areas.means.T + v,
-            "sigma2_v": sigma2_v,
-        }
+        named = {"beta": beta, "v": v, "sigma2_v": sigma2_v}
         return Draws({**named, **self._law.named(first, first * state[..., 2], state[..., 3])})

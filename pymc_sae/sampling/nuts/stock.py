@@ -136,13 +136,13 @@ def plain_sampler(data: Survey, spec: ModelSpec) -> Sampler:
     code = _machine_code(spec.law.name, spec.priors, lambda own: own.translate_plain(data, spec))
     (m, q), scalars = data.areas.means.shape, spec.scalars
     arrays = model_arrays(data, spec.law)
-    run = _bound(code, arrays, q + m, q + m + len(scalars), q + 2 * m + len(scalars))
+    run = _bound(code, arrays, q + m, q + m + len(scalars), q + m + len(scalars))
 
     def sample(settings: Settings) -> Draws:
         reported, stats = run(settings)
-        beta, v, theta, rest = np.split(reported, [q, q + m, q + 2 * m], axis=-1)
+        beta, v, rest = np.split(reported, [q, q + m], axis=-1)
         variables = {name: rest[..., k].copy() for k, name in enumerate(scalars)}
-        return Draws({"beta": beta.copy(), "v": v, "theta": theta, **variables}, stats)
+        return Draws({"beta": beta.copy(), "v": v, **variables}, stats)
 
     return sample
 

@@ -85,9 +85,9 @@ class Translation:
 
 @double_precision()
 def translate_plain(data: Survey, spec: ModelSpec) -> Translation:
-    """Translate one of the paper's models. It reports beta, v, theta and the other parameters."""
+    """Translate one of the paper's models. It reports beta, v and the other parameters."""
     model, (shared,) = build_model(data, spec)
-    names = ("beta", "v", "theta", *spec.scalars)
+    names = ("beta", "v", *spec.scalars)
     result = Translation(model, shared, [model[name] for name in names])
     (m, q), lengths = result.arrays.area_means.shape, model.dim_lengths
     sizes = {"area": m, "coef": q, "unit": result.arrays.y.shape[0]}

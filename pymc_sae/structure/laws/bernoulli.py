@@ -24,7 +24,7 @@ class Bernoulli(Law):
 
     def errors(self, draws: Lookup) -> Floats:
         """Give rows that stand for nothing."""
-        return np.ones((len(draws("theta")), 3))
+        return np.ones((len(draws("beta")), 3))
 
     def named(self, first: Floats, second: Floats, weight: Floats) -> dict[str, Floats]:
         """Name nothing."""
