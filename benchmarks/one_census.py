@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,19 +38,20 @@ def write_tables(folder: Path, households: int) -> None:
             writer.write_table(pa.Table.from_pandas(units(250_000)))
 
 
-def _fit(folder: Path) -> sae.Fit:
-    formula = "log(y) ~ " + " + ".join(COVARIATES)
+def _fit(folder: Path, model: str = "gdm") -> sae.Fit:
+    formula = ("y ~ " if model == "auto" else "log(y) ~ ") + " + ".join(COVARIATES)
     data = sae.prepare(
         formula, folder / "sample.parquet", area="area", census=folder / "census.parquet"
     )
-    return sae.fit(data, "gdm", sampler="gibbs", random_seed=1, progressbar=False)
+    return sae.fit(data, model, sampler="gibbs", random_seed=1, progressbar=False)
 
 
-def _ours(folder: Path) -> Callable[[], float]:
+def _ours(folder: Path, model: str = "gdm") -> Callable[[], float]:
     target = sae.indicators.poverty_rate(LINE)
 
     def run() -> float:
-        return _fit(folder).estimates(target, max_draws=DRAWS, progressbar=False)["estimate"].mean()
+        table = _fit(folder, model).estimates(target, max_draws=DRAWS, progressbar=False)
+        return table["estimate"].mean()
 
     return run
 
@@ -97,7 +99,12 @@ def _svy_sae(folder: Path) -> Callable[[], float]:
 
 
 if __name__ == "__main__":
-    method = {"ours": _ours, "numpy": _numpy, "svy-sae": _svy_sae}[sys.argv[1]]
+    method = {
+        "ours": _ours,
+        "auto": partial(_ours, model="auto"),
+        "numpy": _numpy,
+        "svy-sae": _svy_sae,
+    }[sys.argv[1]]
     _ = sae.prepare, sae.fit  # imports are not timed
     rate, measurement = measure(method(Path(sys.argv[2])))
     send({**measurement, "rate": float(rate)})

@@ -24,8 +24,8 @@ def _ours(sampler: str, model: str = "gdm", *, with_results: bool = False) -> Me
         if with_results:
             result.estimates(), result.outliers()
         if not result.diagnostics.ok:
-            raise RuntimeError(result.diagnostics.verdict)
-        return lambda: result.draws().to_numpy()
+            raise RuntimeError(repr(result.diagnostics))
+        return lambda: result.draws("theta").to_numpy()
 
     return run
 
@@ -83,6 +83,7 @@ METHODS: dict[str, Callable[[], Method]] = {
     "gibbs": lambda: _ours("gibbs"),
     "nuts+results": lambda: _ours("nuts", with_results=True),
     "gibbs+results": lambda: _ours("gibbs", with_results=True),
+    "auto": lambda: _ours("nuts", "auto"),
     "jags": lambda: _jags(glm=False),
     "jags-glm": lambda: _jags(glm=True),
     "bambi": _bambi,
