@@ -8,13 +8,15 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, blocks
 from pymc_sae._runtime.jit import VECTORISE, kernel
-from pymc_sae._runtime.products import Design, Stacked, evaluate_row
+from pymc_sae._runtime.products import TILE_ROWS, Design, Stacked, evaluate_rows
 from pymc_sae._runtime.vectormath import vector_exp
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.errors import DataError
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.model import PartSample
+
+_DRAW_BLOCK = 256
 
 
 @kernel(fastmath=VECTORISE)
@@ -28,24 +30,20 @@ def _mean_memberships(
 ) -> Floats:
     """Average P(component 2) and P(wider component) over draws, which are the last axis."""
     n_draws, varies = offset.size, stacked[1].dense.size + stacked[1].effects.size > 0
-    out, work = np.zeros((y.size, 2)), np.empty((2, 512))
-    for start in range(0, n_draws, 512):
-        count = min(512, n_draws - start)
-        offsets, slopes, squares, log_sd = (
-            offset[start:],
-            slope[start:],
-            work[0, :count],
-            work[1, :count],
-        )
+    out, work = np.zeros((y.size, 2)), np.empty((2, TILE_ROWS, _DRAW_BLOCK))
+    for start in range(0, n_draws, _DRAW_BLOCK):
+        stop = min(start + _DRAW_BLOCK, n_draws)
+        offsets, slopes, count = offset[start:], slope[start:], stop - start
         for j in range(y.size):
-            evaluate_row(designs[0], j, stacked[0], start, squares)
+            for k in range(1 + varies if j % TILE_ROWS == 0 else 0):
+                last = min(j + TILE_ROWS, y.size)
+                evaluate_rows(designs[k], j, last, stacked[k], start, stop, work[k])
+            squares, log_sd = work[0, j % TILE_ROWS], work[1, j % TILE_ROWS]
             value, rounding, known = y[j], blur[j], vector_exp(-2 * designs[1].offset[j])
             for s in range(count):
                 squares[s] = ((value - squares[s]) ** 2 + rounding) * (1.0 if varies else known)
-            if varies:
-                evaluate_row(designs[1], j, stacked[1], start, log_sd)
-                for s in range(count):
-                    squares[s] *= vector_exp(-2 * log_sd[s])
+            for s in range(count if varies else 0):
+                squares[s] *= vector_exp(-2 * log_sd[s])
             second = wide = 0.0
             for s in range(count):
                 p = 1 / (1 + vector_exp(offsets[s] - slopes[s] * squares[s]))

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import kernel
-from pymc_sae._runtime.products import Design, evaluate_row
-from pymc_sae._runtime.vectormath import vector_exp
+from pymc_sae._runtime.jit import helper, kernel
+from pymc_sae._runtime.products import TILE_DRAWS, TILE_ROWS, evaluate_rows
+from pymc_sae._runtime.vectormath import vector_exp, vector_log
 from pymc_sae.estimation.error_tables import CELLS
 from pymc_sae.estimation.measures import AVERAGES
 from pymc_sae.estimation.unit_posterior import (
@@ -27,9 +27,11 @@ SUMMED = {"total": 0} | {kind: number for number, kind in enumerate(AVERAGES)}
 
 _TAIL_CELLS = 64  # the normal table's outermost, where it bends too fast to interpolate
 _DRAW_BLOCK = 256  # keeps a block of coefficients in the cache
+_ROW_BLOCK = 4 * TILE_ROWS
+_MEAN, _SPREAD, _PRESENCE, _TYPICAL = range(4)  # the sums that are evaluated for a block of rows
 
 # These allocate nothing. Counting references would have threads contend at every slice.
-_per_unit = kernel(forceinline=True, _nrt=False)
+_per_unit = helper(forceinline=True, _nrt=False)
 
 
 # A unit's other random numbers come from its own key, changed by one of these.
@@ -44,7 +46,7 @@ def _mixed(state: Any) -> Any:
     return state ^ (state >> np.uint64(31))
 
 
-@kernel(_nrt=False)
+@helper(_nrt=False)
 def _add_normals(
     posterior: Posterior,
     unit: Any,
@@ -78,22 +80,21 @@ def _add_normals(
 
 
 @_per_unit
-def _place_among_bands(posterior: Posterior, design: Design, row: int, scratch: Floats) -> float:
+def _place_among_bands(posterior: Posterior, typical: float) -> float:
     values, places = posterior.knots[0], posterior.knots[1]
     if values.size == 1:
         return 0.0
-    evaluate_row(design, row, posterior.typical, 0, scratch[0, :1])
-    fitted, k = min(max(scratch[0, 0], values[0]), values[-1]), 1
+    fitted, k = min(max(typical, values[0]), values[-1]), 1
     while values[k] < fitted:
         k += 1
     return places[k] - (values[k] - fitted) / (values[k] - values[k - 1]) * places[1]
 
 
-@kernel(_nrt=False)
+@helper(_nrt=False)
 def _add_errors(
     posterior: Posterior,
-    design: Design,
-    row: int,
+    area: int,
+    typical: float,
     unit: Any,
     start: int,
     out: Floats,
@@ -107,8 +108,8 @@ def _add_errors(
         posterior.sample_errors[start:],
         posterior.slot_of_cell,
     )
-    shifts = posterior.area_shift[min(design.codes[row, 0], len(posterior.area_shift) - 1), start:]
-    place = np.uint64(max(_place_among_bands(posterior, design, row, scratch), 0.0) * 2**20)
+    shifts = posterior.area_shift[min(area, len(posterior.area_shift) - 1), start:]
+    place = np.uint64(max(_place_among_bands(posterior, typical), 0.0) * 2**20)
     for s in range(out.size):
         bits = _mixed(unit + keys[s])
         band = (place + (bits >> np.uint64(44))) >> np.uint64(20)
@@ -141,6 +142,10 @@ def _to_original_scale(posterior: Posterior, out: Floats, rounded: Floats) -> No
     if power == 0:
         for s in range(out.size):
             out[s] = vector_exp(out[s]) - shift
+    elif power > 0 and power != 0.5:
+        for s in range(out.size):
+            base = (out[s] - offset) / factor
+            out[s] = (vector_exp(vector_log(base) / power) if base > 1e-300 else 0.0) - shift
     elif not math.isnan(power):
         for s in range(out.size):
             base = max((out[s] - offset) / factor, 0.0)
@@ -153,17 +158,42 @@ def _to_original_scale(posterior: Posterior, out: Floats, rounded: Floats) -> No
         out[s] = out[s] if math.isnan(rounded[s]) else rounded[s]
 
 
-@kernel(_nrt=False)
+@helper(_nrt=False)
+def _evaluate_block(
+    posterior: Posterior, blocks: Replayed, first: int, start: int, stop: int, sums: Floats
+) -> None:
+    """Write the sums of a block of rows, as (sum, row, draw)."""
+    last, designs = (
+        min(first + _ROW_BLOCK, blocks.new_cluster.size),
+        (blocks.mean, blocks.spread, blocks.presence, blocks.mean),
+    )
+    stacked = posterior.mean, posterior.spread, posterior.presence, posterior.typical
+    for k in range(4):
+        is_used = stacked[k].dense.size + stacked[k].effects.size > 0
+        if k == _SPREAD:  # known variances have no coefficients
+            for row in range(first, last):
+                is_used = is_used or blocks.spread.offset[row] != 0
+        if is_used and (k != _TYPICAL or posterior.knots.shape[1] > 1):
+            own = (0, 1) if k == _TYPICAL else (start, stop)
+            evaluate_rows(designs[k], first, last, stacked[k], own[0], own[1], sums[k])
+
+
+@helper(_nrt=False)
 def _simulate_unit(
     posterior: Posterior,
     rows: CensusUnits,
     blocks: Replayed,
     row: int,
     start: int,
-    out: Floats,
+    stop: int,
+    sums: Floats,
     scratch: Floats,
 ) -> None:
-    has_amount = posterior.mean.firsts.size > 0
+    """Leave a unit's values in the place of its mean. The rows must come in order, from 0."""
+    at, count, has_amount = row % _ROW_BLOCK, stop - start, posterior.mean.firsts.size > 0
+    if at == 0:
+        _evaluate_block(posterior, blocks, row, start, stop, sums)
+    out = sums[_MEAN, at, :count]
     if not math.isnan(rows.observed[row]) or not has_amount:
         value = 1.0 if math.isnan(rows.observed[row]) else rows.observed[row]
         for s in range(out.size):
@@ -171,23 +201,21 @@ def _simulate_unit(
         if not math.isnan(rows.observed[row]):
             return
     unit, cluster = _mixed(np.uint64(rows.position[row]) + np.uint64(1)), blocks.new_cluster[row]
-    errors, other = scratch[2, : out.size], scratch[3, : out.size]
     if has_amount:
-        evaluate_row(blocks.mean, row, posterior.mean, start, out)
         _add_new_cluster(posterior, unit, cluster, 0, start, out, scratch)
-        spread = posterior.spread
+        area, typical = blocks.mean.codes[row, 0], sums[_TYPICAL, at, 0]
+        spread, errors, log_sd = posterior.spread, scratch[2, :count], sums[_SPREAD, at]
         if spread.dense.size or spread.effects.size or blocks.spread.offset[row]:
-            for s in range(out.size):
+            for s in range(count):
                 errors[s] = 0.0
-            _add_errors(posterior, blocks.mean, row, unit, start, errors, scratch)
-            evaluate_row(blocks.spread, row, spread, start, other)
-            for s in range(out.size):
-                out[s] += vector_exp(other[s]) * errors[s]
+            _add_errors(posterior, area, typical, unit, start, errors, scratch)
+            for s in range(count):
+                out[s] += vector_exp(log_sd[s]) * errors[s]
         else:
-            _add_errors(posterior, blocks.mean, row, unit, start, out, scratch)
-        _to_original_scale(posterior, out, other)
+            _add_errors(posterior, area, typical, unit, start, out, scratch)
+        _to_original_scale(posterior, out, errors)
     if posterior.presence.firsts.size:
-        evaluate_row(blocks.presence, row, posterior.presence, start, other)
+        other = sums[_PRESENCE, at, :count]
         _add_new_cluster(posterior, unit, cluster, 1, start, other, scratch)
         key, keys, shifts = (
             _mixed(unit + _ABOVE_ZERO),
@@ -205,9 +233,14 @@ def simulate(
     posterior: Posterior, rows: CensusUnits, blocks: Replayed, start: int, stop: int
 ) -> Floats:
     """Give the units' values on the original scale, as (unit, draw)."""
-    out, scratch = np.empty((rows.position.size, stop - start)), np.empty((4, stop - start))
-    for row in range(rows.position.size):
-        _simulate_unit(posterior, rows, blocks, row, start, out[row], scratch)
+    out, scratch = np.empty((rows.position.size, stop - start)), np.empty((3, _DRAW_BLOCK))
+    sums = np.empty((4, _ROW_BLOCK, _DRAW_BLOCK + TILE_DRAWS))
+    for first in range(start, stop, _DRAW_BLOCK):
+        last = min(first + _DRAW_BLOCK, stop)
+        for row in range(rows.position.size):
+            _simulate_unit(posterior, rows, blocks, row, first, last, sums, scratch)
+            for s in range(last - first):
+                out[row, first - start + s] = sums[_MEAN, row % _ROW_BLOCK, s]
     return out
 
 
@@ -245,11 +278,13 @@ def _add_block(
     high: Floats,
     low: Floats,
     start: int,
+    sums: Floats,
     scratch: Floats,
 ) -> None:
-    y, values = scratch[4, : posterior.keys.size - start], scratch[0]
+    stop, values = min(start + _DRAW_BLOCK, posterior.keys.size), scratch[0]
     for row in range(rows.position.size):
-        _simulate_unit(posterior, rows, blocks, row, start, y, scratch)
+        _simulate_unit(posterior, rows, blocks, row, start, stop, sums, scratch)
+        y = sums[_MEAN, row % _ROW_BLOCK, : stop - start]
         group, weight = rows.group[row], rows.weight[row]
         for target in range(kinds.size):
             _unit_values(
@@ -279,6 +314,6 @@ def add_sums(
     Each sum is kept as ``high + low``, twice a float's precision, so that its rounded value does
     not depend on the order in which chunks are added.
     """
-    scratch = np.empty((5, _DRAW_BLOCK))
+    scratch, sums = np.empty((3, _DRAW_BLOCK)), np.empty((4, _ROW_BLOCK, _DRAW_BLOCK + TILE_DRAWS))
     for start in range(0, posterior.keys.size, _DRAW_BLOCK):
-        _add_block(posterior, rows, blocks, kinds, factors, high, low, start, scratch)
+        _add_block(posterior, rows, blocks, kinds, factors, high, low, start, sums, scratch)

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_sae._runtime.arrays import Floats, blocks
+from pymc_sae._runtime.arrays import Floats, Ints, blocks
+from pymc_sae._runtime.products import Design, add_rows
+from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.data.added_columns import AddedColumn, ColumnReader, population_source
-from pymc_sae.data.census import CensusDecoder, add_in_order
+from pymc_sae.data.census import CensusDecoder
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.blocks import Rows
 from pymc_sae.structure.reshaping import Reshaping
@@ -95,13 +97,13 @@ class Population:
 
     def area_means(self, columns: Callable[[Rows], Floats]) -> Floats:
         """Average (row, column) values within each area."""
-        sums, count = None, len(self.survey.areas.n)
+        sums = None
         for rows, shares in self.pieces():
-            values = np.multiply(columns(rows).T, shares, order="C")
-            sums = np.zeros((len(values), 0)) if sums is None else sums
-            sums = add_in_order(sums, rows.area, values, count)
+            values = np.ascontiguousarray(columns(rows), float)
+            sums = np.zeros((len(self.survey.areas.n), values.shape[1])) if sums is None else sums
+            add_rows(sums, rows.area.astype(np.int64), shares, values)
         assert sums is not None
-        return sums.T
+        return sums
 
     def averages(self, mean: Sum) -> sparse.csr_array:
         """Give the matrix that takes a sum's coefficients to each area's mean of the sum.
@@ -111,18 +113,17 @@ class Population:
         count, kept = len(self.survey.areas.n), Sum(tuple(mean))
         indexed = [sparse.csr_array((count, block.size)) for block in kept.indexed]
 
-        def dense(rows: Rows, shares: Floats) -> Floats:
-            design = kept.design(rows)
+        def replayed(piece: tuple[Rows, Floats]) -> tuple[Ints, Floats, Design]:
+            return piece[0].area.astype(np.int64), piece[1], kept.design(piece[0])
+
+        sums = np.zeros((count, sum(block.size for block in kept.dense)))
+        for area, shares, design in map_on_threads(replayed, self.pieces()):
+            add_rows(sums, area, shares, design.x)
             for k, block in enumerate(kept.indexed):
                 if block.shared_dim != "cluster":
-                    entries = shares * design.multipliers[:, k], (rows.area, design.codes[:, k])
+                    entries = shares * design.multipliers[:, k], (area, design.codes[:, k])
                     indexed[k] += sparse.csr_array(entries, indexed[k].shape)
-            return np.multiply(design.x.T, shares, order="C")
-
-        sums = np.zeros((sum(block.size for block in kept.dense), 0))
-        for rows, shares in self.pieces():
-            sums = add_in_order(sums, rows.area, dense(rows, shares), count)
-        return sparse.hstack([sparse.csr_array(sums.T), *indexed], format="csr")
+        return sparse.hstack([sparse.csr_array(sums), *indexed], format="csr")
 
     def digest(self) -> str:
         """Check the added columns in every row, and identify them with the sample's."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, blocks
-from pymc_sae._runtime.products import Design, Stacked
+from pymc_sae._runtime.products import TILE_DRAWS, Design, Stacked
 from pymc_sae.structure.blocks import Block, Dense, Groups, Indexed, Rows
 from pymc_sae.structure.laws.base import Lookup
 
@@ -67,9 +67,10 @@ class Sum:
 
     def stacked(self, draws: Lookup) -> Stacked:
         """Arrange the coefficients for compiled loops."""
-        dense = np.ascontiguousarray(self.coefficients(draws).T)
+        coefficients = self.coefficients(draws)
+        dense = np.ascontiguousarray(np.pad(coefficients, ((0, TILE_DRAWS), (0, 0))).T)
         firsts = np.cumsum([0, *(block.size for block in self.indexed)])
-        effects = np.empty((firsts[-1], dense.shape[1]))
+        effects = np.empty((firsts[-1], len(coefficients)))
         for block, first in zip(self.indexed, firsts, strict=False):
             values = draws(block.name)
             for some in blocks(len(values), 64):  # a whole transpose would miss the cache
