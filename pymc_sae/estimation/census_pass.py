@@ -15,7 +15,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
 from pymc_sae._runtime.progress import progress
-from pymc_sae._runtime.workers import map_in_order, map_on_threads
+from pymc_sae._runtime.workers import available_cores, map_in_order, map_on_threads
 from pymc_sae.data.added_columns import ColumnReader
 from pymc_sae.data.census import Census, LabelColumn
 from pymc_sae.estimation.measures import POVERTY
@@ -287,7 +287,9 @@ def predict_census(
     if job.gathered:
         tasks = _gathering_tasks(census, job, names, sizes, work.chunk_size)
     else:
-        tasks = _positioned(census.source.parts(names, work.chunk_size))
+        # A small census is cut finer, so that every core has some of it.
+        rows = min(work.chunk_size, max(-(-census.n_rows // (2 * available_cores())), 2000))
+        tasks = _positioned(census.source.parts(names, rows))
     outcomes = _outcomes(census, run, tasks, work)
 
     n_draws = job.posterior.keys.size
