@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, kernel
+from pymc_sae._runtime.jit import VECTORISE, helper, kernel
 from pymc_sae._runtime.vectormath import vector_exp
 
 _LONG_RUN = 16  # rows of one area in a row, from which a vectorised loop for each run pays
 
 
 # These run for every block, so they are compiled without reference counting.
-@kernel(_nrt=False)
+@helper(_nrt=False)
 def _find_long_runs(areas: Ints, count: int, bounds: Ints) -> int:
     """Count the runs of one area and write their ``bounds``, or give 0 if they are short."""
     changes = descents = 0
@@ -32,7 +32,7 @@ def _find_long_runs(areas: Ints, count: int, bounds: Ints) -> int:
     return changes + 1
 
 
-@kernel(fastmath=VECTORISE, _nrt=False)
+@helper(fastmath=VECTORISE, _nrt=False)
 def _subtract_effects(
     r: Floats, count: int, y: Floats, areas: Ints, bounds: Ints, runs: int, v: Floats
 ) -> None:
@@ -45,7 +45,7 @@ def _subtract_effects(
             r[row] = y[row] - v[np.uint64(areas[row])]
 
 
-@kernel(fastmath=VECTORISE, _nrt=False)
+@helper(fastmath=VECTORISE, _nrt=False)
 def _add_by_area(r: Floats, count: int, areas: Ints, bounds: Ints, runs: int, d_v: Floats) -> None:
     for run in range(runs):
         total = 0.0
@@ -57,7 +57,7 @@ def _add_by_area(r: Floats, count: int, areas: Ints, bounds: Ints, runs: int, d_
             d_v[np.uint64(areas[row])] += r[row]
 
 
-@kernel(fastmath=VECTORISE, _nrt=False)
+@helper(fastmath=VECTORISE, _nrt=False)
 def _subtract_fit(r: Floats, count: int, x: Floats, gamma: Floats) -> None:
     q = gamma.size
     for k in range(0, q - 2, 3):  # three columns at a time spare loads and stores of r
@@ -70,7 +70,7 @@ def _subtract_fit(r: Floats, count: int, x: Floats, gamma: Floats) -> None:
             r[j] -= a * x[k, j]
 
 
-@kernel(fastmath=VECTORISE, _nrt=False)
+@helper(fastmath=VECTORISE, _nrt=False)
 def _add_scores(r: Floats, count: int, x: Floats, d_gamma: Floats) -> None:
     q = d_gamma.size
     for k in range(0, q - 2, 3):
@@ -89,7 +89,7 @@ def _add_scores(r: Floats, count: int, x: Floats, d_gamma: Floats) -> None:
         d_gamma[k] += total
 
 
-@kernel(fastmath=VECTORISE, _nrt=False)
+@helper(fastmath=VECTORISE, _nrt=False)
 def _score_block(
     r: Floats, scratch: Floats, count: int, odds: float, narrow: float, wide: float
 ) -> tuple[float, float, float, float, float]:

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, kernel
+from pymc_sae._runtime.jit import VECTORISE, helper, kernel
 from pymc_sae.models.blockwise.arrays import Coordinates, unpack_coordinates
 
 # The rows of the record that the gradient reuses. Each is by rotated value, then effect.
 _NOISE, _VALUE, _INFORMATION, _PULL, _OWN_PULL = range(5)
 
-_inner = kernel(fastmath=VECTORISE, _nrt=False)
+_inner = helper(fastmath=VECTORISE, _nrt=False)
 
 
 @_inner

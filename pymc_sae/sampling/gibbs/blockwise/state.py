@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_sae._runtime import jit
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, kernel
 from pymc_sae._runtime.vectormath import vector_exp, vector_log1p
 
 Generator = np.random.Generator
 
-# Helpers are called by other kernels alone, so they need no wrapper for Python.
-helper = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath=VECTORISE)
+helper = jit.helper(fastmath=jit.VECTORISE)
 
 
 class Problem(NamedTuple):
