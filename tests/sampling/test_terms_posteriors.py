@@ -1,5 +1,7 @@
 """NUTS and Gibbs on models with terms: they agree, and find what was put in."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,6 +9,7 @@ from scipy import stats
 import pymc_sae as sae
 from pymc_sae._runtime.jit import kernel
 from pymc_sae.sampling.gibbs.blockwise.latent import polya_gamma
+from pymc_sae.sampling.run import make_sampler
 from tests.features import EVERY_TERM, TERMS, fitted, population
 from tests.support import MODELS
 
@@ -89,3 +92,24 @@ def many_polya_gammas(rng, shape, tilt):
     for k in range(out.size):
         out[k] = polya_gamma(rng, float(shape), tilt)
     return out
+
+
+def test_a_gibbs_run_that_is_carried_on_equals_a_fresh_one():
+    run = fitted(population().prepared(), "gdm", terms=[TERMS["area_spread"]], draws=1500)._run
+    sampler = make_sampler("gibbs", run.data, run.spec)
+    sampler(replace(run.settings, draws=600))
+    assert np.array_equal(sampler(run.settings).flat("area_spread"), run.draws.flat("area_spread"))
+
+
+def test_nuts_mixes_on_a_clustered_survey_whose_areas_differ_in_their_covariates():
+    country = sae.datasets.clustered_country()
+    data = sae.prepare(
+        "log(income) ~ schooling + age + urban + members",
+        country.sample,
+        area="district",
+        census=country.census,
+        cluster="village",
+        weights="weight",
+    )
+    fit = sae.fit(data, terms=[sae.terms.AreaMeans()], random_seed=1, progressbar=False, draws=1000)
+    assert fit.summary().loc["sigma2_v", "ess_bulk"] > 1000

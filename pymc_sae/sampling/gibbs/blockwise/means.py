@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.blas import add_scatter
 from pymc_sae.sampling.gibbs.blockwise.latent import mismatch
 from pymc_sae.sampling.gibbs.blockwise.state import (
     Generator,
@@ -21,7 +22,7 @@ from pymc_sae.sampling.gibbs.blockwise.state import (
     variance_prior,
 )
 
-_PIECE = 512  # rows in one matrix product
+_PIECE = 256  # rows in one matrix product
 
 
 @helper
@@ -41,7 +42,7 @@ def collapsed_scatter(
     (n, p), effects = problem.x.shape, state.coefficients[problem.fixed_precision.size :]
     first, last = _leaves(problem)
     scatter, sums = np.zeros((p + 1, p + 1)), np.zeros((last, p + 2))
-    piece, product = np.empty((min(_PIECE, n + last), p + 1)), np.empty((p + 1, p + 1))
+    piece = np.empty((min(_PIECE, n + last), p + 1))
     leaf = problem.codes[problem.n_nested - 1]
     for sign, count in ((1.0, n), (-1.0, last)):
         for start in range(0, count, _PIECE):
@@ -75,10 +76,10 @@ def collapsed_scatter(
                         area = sums[problem.parent[i]]
                         for a in range(p + 2):
                             area[a] += kept * own[a]
-            np.dot(rows.T, rows, product)
-            for a in range(p + 1):
-                for b in range(p + 1):
-                    scatter[a, b] += sign * product[a, b]
+            add_scatter(rows, sign, scatter)
+    for a in range(p + 1):
+        for b in range(a):
+            scatter[b, a] = scatter[a, b]
     return scatter, sums
 
 

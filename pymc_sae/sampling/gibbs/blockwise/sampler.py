@@ -1,5 +1,7 @@
 """One sweep through the moves, and a chain of such sweeps."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, stream, sum_by
@@ -35,6 +37,7 @@ def sweep(rng: Generator, problem: Problem, state: State, out: Floats) -> None:
     n, size, p = problem.y.size, state.coefficients.size, problem.x.shape[1]
     weights, pulls = np.empty(n), np.empty(n)
     n_dense = problem.fixed_precision.size
+    first_spread = n_dense + problem.starts[problem.n_mean_indexed]
     for row in range(out.shape[0]):
         draw_latent(rng, problem, state, weights, pulls)
         scatter, sums = collapsed_scatter(problem, state, weights, pulls)
@@ -53,18 +56,20 @@ def sweep(rng: Generator, problem: Problem, state: State, out: Floats) -> None:
             move_law(rng, problem, state)
         if problem.z.shape[1]:
             move_spread(rng, problem, state)
-        for block in range(problem.codes.shape[0]):
-            to_spread = block >= problem.n_mean_indexed
-            for _ in range(3 if to_spread else int(problem.components == 2)):
-                move_each_effect(rng, problem, state, block)
-            if to_spread:
-                recentre_spread(rng, problem, state, block)
+        for block in range(problem.n_mean_indexed if problem.components == 2 else 0):
+            move_each_effect(rng, problem, state, block)
         for k in range(state.variances.size):
             start = problem.spans[k, 0]
-            in_spread = (
-                p <= start < n_dense or start >= n_dense + problem.starts[problem.n_mean_indexed]
-            )
-            if in_spread or problem.tempered:  # the others moved with their blocks integrated out
+            # The mean's moved with their blocks integrated out.
+            if p <= start < n_dense or (problem.tempered and start < first_spread):
+                move_variance(rng, problem, state, k, weights)
+        for block in range(problem.n_mean_indexed, problem.codes.shape[0]):
+            # These mix the slowest, and cost the less the wider the mean's design is.
+            for _ in range(min(1 + p // 30, 5)):
+                for _ in range(3):
+                    move_each_effect(rng, problem, state, block)
+                recentre_spread(rng, problem, state, block)
+                k = problem.owner[n_dense + problem.starts[block]]
                 move_variance(rng, problem, state, k, weights)
         if problem.tempered and problem.n_nested == 2:
             share_nested_effects(rng, problem, state)
@@ -166,9 +171,21 @@ def part_sampler(layout: Layout, priors: dict[str, tuple[float, float]]) -> Part
     problem, width = problem_of(layout, priors), len(layout.owner) + len(layout.scales) + 3
     work = len(layout.y) * (8 + layout.x.shape[1] // 4)
 
+    latest: dict[Settings, tuple[list[BlockChain], Floats]] = {}
+
     def sample(settings: Settings) -> tuple[Arrays, Arrays]:
-        streams = (stream(settings.seed, "gibbs", number) for number in range(settings.chains))
-        chains = [BlockChain(layout, problem, np.random.default_rng(own)) for own in streams]
-        return named_draws(layout, run_chains(chains, width, work, settings)), {}
+        # A longer run begins with the same draws as a shorter one, so it carries that one on.
+        key = replace(settings, draws=0)
+        chains, out = latest.pop(key, ([], np.empty((settings.chains, 0, width))))
+        latest.clear()
+        if chains and out.shape[1] < settings.draws:
+            further = replace(settings, tune=0, draws=settings.draws - out.shape[1])
+            out = np.concatenate([out, run_chains(chains, width, work, further)], axis=1)
+        else:
+            streams = (stream(settings.seed, "gibbs", number) for number in range(settings.chains))
+            chains = [BlockChain(layout, problem, np.random.default_rng(own)) for own in streams]
+            out = run_chains(chains, width, work, settings)
+        latest[key] = chains, out
+        return named_draws(layout, out), {}
 
     return sample
