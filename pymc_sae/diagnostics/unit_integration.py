@@ -167,14 +167,16 @@ def mixture_unit_terms(
             heights = np.log([p, 1 - p] / np.sqrt([2 * np.pi * narrow, 2 * np.pi * wide]))
             law = np.array([*heights, 0.5 / narrow, 0.5 / wide, 0.5 / sigma2_v])
             step = STEP / np.sqrt(1 / sigma2_v + inverse.sum(axis=1) / narrow)
-        by_unit = (
+        by_unit, precisions = (
             np.require(own.T, requirements=["C", "W"])
             for own in (residuals, np.broadcast_to(inverse, (count, n)))
         )
-        terms = _terms(*by_unit, blur, law, step, start)
+        terms = _terms(by_unit, precisions, blur, law, step, start)
     if (left := np.flatnonzero(np.isnan(terms).any(axis=0))).size:
-        some = (np.ascontiguousarray(own[left % len(own)]) for own in (residuals, inverse))
+        some, precisions = (
+            np.ascontiguousarray(own[left % len(own)]) for own in (residuals, inverse)
+        )
         terms[:, left] = mixture_terms(
-            *some, blur, sigma2_v[left], errors[left], True, start[left]
+            some, precisions, blur, sigma2_v[left], errors[left], True, start[left]
         )[1]
     return terms

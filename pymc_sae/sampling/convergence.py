@@ -119,7 +119,7 @@ class _OfExactDraws(Diagnostics):
         vars(self).update(run=run, checked=checked, divergences=0, problems=problems)
 
     @cached_property
-    def table(self) -> pd.DataFrame:  # type: ignore[override]
+    def table(self) -> pd.DataFrame:
         """The measures of every quantity."""
         return _table(self.run)
 

@@ -73,7 +73,7 @@ def _centre(chains: Floats) -> tuple[float, float]:
         for draw in range(length):
             own[draw] -= mean
         total, squares = total + mean, squares + mean * mean
-    biased = _autocovariance(chains, np.int64(0))
+    biased = _autocovariance(chains, np.int64(0))  # type: ignore[arg-type]
     return biased * length / (length - 1), biased + (squares - total**2 / count) / (count - 1)
 
 
