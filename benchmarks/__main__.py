@@ -8,6 +8,7 @@ import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
+from benchmarks import whole_jobs
 from benchmarks.measuring import heading, in_new_process, row
 from benchmarks.one_census import write_tables
 
@@ -64,7 +65,7 @@ def latency(_: argparse.Namespace) -> None:
         "next fit against NUTS",
     )
     waits = {}
-    for method in ("nuts", "gibbs", "bambi", "bambi-nutpie"):
+    for method in ("nuts", "gibbs", "auto", "bambi", "bambi-nutpie"):
         with tempfile.TemporaryDirectory() as folder:
             caches = {
                 "PYMC_SAE_CACHE_DIR": folder,
@@ -117,7 +118,7 @@ def kernels(_: argparse.Namespace) -> None:
 
 def census(_: argparse.Namespace) -> None:
     """Time poverty rates with 200 draws, from files to table."""
-    everyone = ["ours", "numpy", "svy-sae"]
+    everyone = ["ours", "auto", "numpy", "svy-sae"]
     if not find_spec("svy_sae"):
         print("svy-sae is not installed (it needs Python 3.12), so its row is skipped.")
         everyone.pop()
@@ -135,7 +136,7 @@ def census(_: argparse.Namespace) -> None:
         write_tables(Path(folder), 250_000)
         for method in everyone:
             in_new_process("one_census", method, folder)  # warms the disk caches
-    for households, methods, turns in ((2_500_000, everyone, 3), (25_000_000, ["ours"], 1)):
+    for households, methods, turns in ((2_500_000, everyone, 3), (25_000_000, everyone[:2], 1)):
         with tempfile.TemporaryDirectory() as folder:
             write_tables(Path(folder), households)
             runs = [in_new_process("one_census", method, folder)[0] for method in methods * turns]
@@ -153,14 +154,17 @@ def census(_: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kernels, latency, efficiency, scaling, census)}
+    whole = whole_jobs.automatic, whole_jobs.validation, whole_jobs.reruns, whole_jobs.release
+    parts = {
+        part.__name__: part for part in (kernels, latency, efficiency, scaling, census, *whole)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--cases", nargs="+", default=["corn", "5k", "100k"], help="for efficiency")
     parser.add_argument(
         "--limit", type=float, default=240, help="seconds before a baseline is stopped"
     )
-    parser.add_argument("--quick", action="store_true", help="leave out the million rows")
+    parser.add_argument("--quick", action="store_true", help="leave out the largest samples")
     arguments = parser.parse_args()
     for name in arguments.parts or parts:
         parts[name](arguments)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 _MARK = "RESULT "
@@ -41,7 +42,11 @@ def send(measurement: Measurement) -> None:
 
 
 def in_new_process(
-    module: str, *arguments: str, limit: float | None = None, env: dict[str, str] | None = None
+    module: str,
+    *arguments: str,
+    limit: float | None = None,
+    env: dict[str, str] | None = None,
+    cwd: Path | None = None,
 ) -> list[Measurement]:
     """Run a benchmark module, and give what it sent. Past ``limit`` seconds it is stopped."""
     command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
@@ -51,6 +56,7 @@ def in_new_process(
         stderr=subprocess.STDOUT,
         text=True,
         env={**os.environ, **(env or {})},
+        cwd=cwd,
         start_new_session=True,
     ) as process:
         try:
