@@ -5,6 +5,7 @@ import gc
 import io
 import json
 import os
+import pickle
 import signal
 import stat
 import sys
@@ -17,6 +18,7 @@ import pytest
 import pymc_sae as sae
 from pymc_sae._runtime import caches
 from pymc_sae.cli.main import main
+from pymc_sae.sampling.nuts.damaged_cache import despite_damaged_cache
 from pymc_sae.simulation.checkpoint import Checkpoint
 from tests.runtime.fresh import CORN, assert_corn_posterior, in_new_process
 from tests.support import corn_data, quick
@@ -157,3 +159,16 @@ def test_nuts_runs_with_no_home_in_single_precision_and_then_with_a_truncated_ca
         entry.write_bytes(entry.read_bytes()[:50])
     assert_corn_posterior(in_new_process(CORN + EDITED, **environment).stdout, "dg")
     assert not [entry for entry in entries if entry.exists() and entry.stat().st_size == 50]
+
+
+def test_an_entry_that_is_cut_at_a_full_stop_is_still_removed(tmp_path):
+    """A whole pickle ends with a full stop, so its last byte proves nothing."""
+    import pytensor
+
+    whole, folder = pickle.dumps("0.6") + pickle.dumps(["a.b"]), tmp_path / "numba"
+    folder.mkdir()
+    for length in range(len(whole) + 1):
+        (folder / f"{length}.nbi").write_bytes(whole[:length])
+    with mock.patch.object(pytensor, "config", mock.MagicMock(base_compiledir=tmp_path)):
+        despite_damaged_cache(mock.Mock(side_effect=[EOFError, None]))
+    assert [path.read_bytes() for path in folder.iterdir()] == [whole]

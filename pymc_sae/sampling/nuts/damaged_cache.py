@@ -1,11 +1,25 @@
 """Getting past a fault in PyTensor's own disk cache, which it does not check."""
 
+import io
 import pickle
+import pickletools
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import TypeVar
 
 Compiled = TypeVar("Compiled")
+
+
+def _is_whole(path: Path) -> bool:
+    """Read a file's pickles without running them. An index has two, and compiled code one."""
+    content = io.BytesIO(path.read_bytes())
+    try:
+        for _ in range(2 if path.suffix == ".nbi" else 1):
+            list(pickletools.genops(content))
+    except ValueError:
+        return False
+    return True
 
 
 def despite_damaged_cache(build: Callable[[], Compiled]) -> Compiled:
@@ -16,7 +30,7 @@ def despite_damaged_cache(build: Callable[[], Compiled]) -> Compiled:
 
     for path in (pytensor.config.base_compiledir / "numba").glob("*.nb[ic]"):
         with suppress(OSError):
-            if not path.read_bytes().endswith(pickle.STOP):
+            if not _is_whole(path):
                 path.unlink()
     with pytensor.config.change_flags(numba__cache=False):
         return build()
