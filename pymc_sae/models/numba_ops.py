@@ -1,9 +1,13 @@
 """Telling PyTensor's numba backend how to compile one of the package's operations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import basic, numba_funcify
 
 from pymc_sae._runtime.caches import source_digest
@@ -22,3 +26,46 @@ def compile_with_numba(op_type: type, function_of: Callable[[Any], Callable[...,
     @register
     def cached(op: Any, **_: Any) -> tuple[Callable[..., Any], str]:
         return njit(function_of(op)), f"pymc_sae_{type(op).__name__}_{source_digest('models')}"
+
+
+class KernelOp(Op):
+    """Calls a function that numba can compile too. Its second input is packed data."""
+
+    __props__ = ()
+    function: Callable[..., Any]
+    output_ranks: tuple[int, ...]
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Declare the outputs."""
+        outputs = [pt.tensor(dtype="float64", shape=[None] * rank) for rank in self.output_ranks]
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        """Run the kernel, for backends other than numba."""
+        results = self.function(*map(np.asarray, inputs))
+        for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
+            output[0] = result
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Say that the packed data have no gradient."""
+        return [[position != 1] * len(node.outputs) for position in range(len(node.inputs))]
+
+    def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
+        """Give the gradient by each input."""
+        raise NotImplementedError('Second derivatives need parameterization="paper".')
+
+    def _gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
+        return self.gradient(inputs, outputs, upstream)
+
+    if hasattr(Op, "pullback"):
+        pullback = _gradient
+    else:
+        L_op = _gradient
+
+
+def is_idle(gradient: Any) -> bool:
+    """Tell whether nothing depends on the output that this gradient belongs to."""
+    return isinstance(gradient.type, DisconnectedType)
+
+
+compile_with_numba(KernelOp, lambda op: op.function)

@@ -1,16 +1,14 @@
 """The two compiled kernels as PyTensor operations."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op
 
 from pymc_sae.models.blockwise.coordinates_kernel import pull_back, unwhiten
 from pymc_sae.models.blockwise.likelihood_kernel import logp_and_gradient
-from pymc_sae.models.numba_ops import compile_with_numba
+from pymc_sae.models.numba_ops import KernelOp, is_idle
 
 _contiguous = np.ascontiguousarray
 
@@ -53,52 +51,13 @@ def _likelihood(y: Any, packed: Any, coefficients: Any, errors: Any) -> Any:
     return np.asarray(logp), d_coefficients, d_errors
 
 
-class _Kernel(Op):
-    """Calls a function that numba can compile too. Its second input is packed data."""
-
-    __props__ = ()
-    function: Callable[..., Any]
-    output_ranks: tuple[int, ...]
-
-    def make_node(self, *inputs: Any) -> Apply:
-        """Declare the outputs."""
-        outputs = [pt.tensor(dtype="float64", shape=[None] * rank) for rank in self.output_ranks]
-        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
-
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
-        """Run the kernel, for backends other than numba."""
-        results = self.function(*map(np.asarray, inputs))
-        for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
-            output[0] = result
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Say that the packed data have no gradient."""
-        return [[position != 1] * len(node.outputs) for position in range(len(node.inputs))]
-
-    def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
-        """Give the gradient by each input."""
-        raise NotImplementedError('Second derivatives need parameterization="paper".')
-
-    def _gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
-        return self.gradient(inputs, outputs, upstream)
-
-    if hasattr(Op, "pullback"):
-        pullback = _gradient
-    else:
-        L_op = _gradient
-
-
-def _is_idle(gradient: Any) -> bool:
-    return isinstance(gradient.type, DisconnectedType)
-
-
-class PullBack(_Kernel):
+class PullBack(KernelOp):
     """The gradient of `Unwhiten`."""
 
     function, output_ranks = staticmethod(_pull_back), (1,)
 
 
-class Unwhiten(_Kernel):
+class Unwhiten(KernelOp):
     """From free numbers to the log prior, the errors' log SD, coefficients and variances."""
 
     function, output_ranks = staticmethod(_unwhiten), (0, 0, 1, 1, 2)
@@ -106,21 +65,18 @@ class Unwhiten(_Kernel):
     def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
         """Give the gradient by the free numbers."""
         pairs = zip(outputs[:4], upstream[:4], strict=True)
-        known = [pt.zeros_like(output) if _is_idle(own) else own for output, own in pairs]
+        known = [pt.zeros_like(output) if is_idle(own) else own for output, own in pairs]
         return [PullBack()(*inputs, *outputs[1:], *known), DisconnectedType()()]
 
 
-class FusedLikelihood(_Kernel):
+class FusedLikelihood(KernelOp):
     """A part's log likelihood, with its two gradients as further outputs."""
 
     function, output_ranks = staticmethod(_likelihood), (0, 1, 1)
 
     def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
         """Give the gradient by the coefficients and the law's parameters."""
-        if not all(map(_is_idle, upstream[1:])):
+        if not all(map(is_idle, upstream[1:])):
             return super().gradient(inputs, outputs, upstream)
         by_data = [grad_not_implemented(self, 0, inputs[0]), DisconnectedType()()]
         return [*by_data, *(upstream[0] * own for own in outputs[1:])]
-
-
-compile_with_numba(_Kernel, lambda op: op.function)
