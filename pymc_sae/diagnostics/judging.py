@@ -7,7 +7,6 @@ standard errors.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from pymc_sae.diagnostics.extrapolation import beyond_the_sample, outside_the_sa
 from pymc_sae.diagnostics.findings import CONVERGENCE, Finding
 from pymc_sae.diagnostics.overall import ALARM_Z, overall_figures
 from pymc_sae.diagnostics.replicates import Gap, Replicates
+from pymc_sae.diagnostics.wild_errors import wild_rows
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Answer, Answers
 from pymc_sae.estimation.prediction import Predictor
@@ -29,7 +29,6 @@ from pymc_sae.sampling.run import Run
 _MATERIAL = 0.5  # standard errors of a typical estimate in the table
 _TRIVIAL = 0.03  # SDs of one unit; a bias this small never fails, however precise the table
 _WRONG_WIDTH = 0.25  # in the log of an interval's length
-_APART = 2.2  # wild errors are this many times the next largest
 _SMALL = "That is too small to matter for these estimates."
 
 EDITED = Finding(
@@ -54,14 +53,6 @@ def fit_findings(run: Run, diagnostics: Diagnostics) -> list[Finding]:
     problems = " ".join(diagnostics.problems)
     unconverged = Finding(CONVERGENCE, "The draws have not converged.", effect, problems)
     return [unconverged] * (not diagnostics.ok) + [EDITED] * run.spec.altered
-
-
-def _wild_rows(errors: SampleErrors) -> Any:
-    """Find a few errors beyond the cut that stand apart from the rest, the largest first."""
-    rows, sizes = errors.sizes
-    order = np.argsort(-sizes)[: max(4, len(sizes) // 50)]
-    apart = (sizes[order[:-1]] > USUAL_CUT) & (sizes[order[:-1]] > _APART * sizes[order[1:]])
-    return rows[order[: np.flatnonzero(apart).max(initial=-1) + 1]]
 
 
 @dataclass(frozen=True)
@@ -189,7 +180,7 @@ def _wide_findings(case: _Case) -> Iterator[Finding]:
     bounded = run.memo.setdefault("bounded errors", SampleErrors(run, USUAL_CUT))
     if not len(bounded.set_aside[0]) or case.gap is None:
         return
-    wild = _wild_rows(bounded)
+    wild = wild_rows(*bounded.sizes)
     law, own = (case.replicates(errors).in_a_population(target) for errors in (None, bounded))
     unit_sd = robust_sd(run.data.units.raw) if target.kind in ("mean", "total") else 0.0
     if abs(law - own) > max(

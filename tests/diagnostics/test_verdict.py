@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import pymc_sae as sae
 from pymc_sae.cli.main import main
+from pymc_sae.diagnostics.wild_errors import wild_rows
 from tests.diagnostics import faults
 from tests.diagnostics.faults import prepared, warnings_of, world
 from tests.support import corn_data, country_fit, outside_file, paper_data, quick
@@ -96,6 +97,21 @@ def test_the_advised_remedy_works():
     assert (
         abs(row["estimate"] - world()[1]["income"].mean()) < 3 * row["sd"] < 0.2 * row["estimate"]
     )
+
+
+def test_a_typo_is_found_among_true_outliers():
+    country = sae.datasets.synthetic_country()
+    sample = faults.changed(country.sample, "income", [5], lambda y: 1000 * y)
+    formula = "log(income) ~ schooling + urban + members"
+    fit = quick(sae.prepare(formula, sample, area="district", census=country.census), "gdm")
+    with pytest.warns(sae.ModelWarning, match=r"Check\s+row\s+5,"):
+        fit.estimates("mean", max_draws=400)
+
+
+def test_a_wide_normals_own_tail_is_seldom_called_wild():
+    rng, rows = np.random.default_rng(0), np.arange(700)
+    sizes = np.abs(rng.normal(size=(1000, 700))) * np.where(rng.random((1000, 700)) < 0.1, 4, 1)
+    assert sum(len(wild_rows(rows, own)) > 0 for own in sizes) < 25  # 10 are expected
 
 
 def test_a_failed_verdict_travels(tmp_path):
