@@ -62,8 +62,10 @@ class Verdict(Worded):
         return pd.DataFrame(map(asdict, self._found), columns=columns)
 
     def _words(self) -> tuple[str, list[str]]:
-        ordered = sorted(self._found, key=lambda own: not own.fails)
-        points = [f"{own.target}: " * bool(own.target) + own.text for own in ordered]
+        targets: dict[str, list[str]] = {}  # by text, since one fault may bear on many
+        for own in sorted(self._found, key=lambda own: not own.fails):
+            targets.setdefault(own.text, []).extend(filter(None, [own.target]))
+        points = [f"{', '.join(names)}: " * bool(names) + text for text, names in targets.items()]
         if self.ok:
             return "The estimates passed their checks.", points
         return "The estimates failed their checks. Do not publish them as they stand.", points

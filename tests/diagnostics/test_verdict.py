@@ -114,6 +114,15 @@ def test_a_wide_normals_own_tail_is_seldom_called_wild():
     assert sum(len(wild_rows(rows, own)) > 0 for own in sizes) < 25  # 10 are expected
 
 
+def test_a_finding_that_targets_share_is_said_once():
+    fit = quick(prepared(*faults.typed_too_large(0)))
+    with pytest.warns(sae.ModelWarning):
+        table = fit.estimates(["mean", "total", "geometric_mean"], max_draws=400)
+    words = " ".join(repr(sae.verdict(table)).split())
+    assert words.count("too large for a normal") == 1
+    assert "mean, total, geometric_mean: " in words
+
+
 def test_a_failed_verdict_travels(tmp_path):
     fit, table = typo_fit(), failed_table()
     assert not sae.verdict(table.head(3)).ok
