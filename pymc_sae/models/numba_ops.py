@@ -29,11 +29,12 @@ def compile_with_numba(op_type: type, function_of: Callable[[Any], Callable[...,
 
 
 class KernelOp(Op):
-    """Calls a function that numba can compile too. Its second input is packed data."""
+    """Calls a function that numba can compile too."""
 
     __props__ = ()
     function: Callable[..., Any]
     output_ranks: tuple[int, ...]
+    data_inputs: tuple[int, ...] = (1,)
 
     def make_node(self, *inputs: Any) -> Apply:
         """Declare the outputs."""
@@ -47,8 +48,8 @@ class KernelOp(Op):
             output[0] = result
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Say that the packed data have no gradient."""
-        return [[position != 1] * len(node.outputs) for position in range(len(node.inputs))]
+        """Say that the data have no gradient."""
+        return [[k not in self.data_inputs] * len(node.outputs) for k in range(len(node.inputs))]
 
     def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
         """Give the gradient by each input."""
@@ -66,6 +67,12 @@ class KernelOp(Op):
 def is_idle(gradient: Any) -> bool:
     """Tell whether nothing depends on the output that this gradient belongs to."""
     return isinstance(gradient.type, DisconnectedType)
+
+
+def or_zeros(outputs: Sequence[Any], gradients: Sequence[Any]) -> list[Any]:
+    """Put zeros in place of the idle gradients."""
+    pairs = zip(outputs, gradients, strict=True)
+    return [pt.zeros_like(output) if is_idle(own) else own for output, own in pairs]
 
 
 compile_with_numba(KernelOp, lambda op: op.function)

@@ -1,7 +1,7 @@
-"""The same three posteriors, in coordinates where NUTS works. docs/models.md derives them."""
+"""The same three posteriors, in coordinates where NUTS works. docs/samplers.md derives them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -18,36 +18,59 @@ def times(matrix: Any, vector: Any) -> Any:
     return (matrix * vector).sum(axis=1)
 
 
-def build_whitened(law: Law, arrays: ModelArrays, priors: Mapping[str, Prior]) -> None:
+class Effects(NamedTuple):
+    """What the free coordinates of the coefficients and the area effects stand for."""
+
+    log_prior: Any  # of v
+    log_jacobian: Any
+    gamma: Any
+    beta: Any
+    v: Any
+
+
+def plain_effects(
+    arrays: ModelArrays, free_beta: Any, free_v: Any, sigma2_v: Any, precision: Any
+) -> Effects:
+    """Measure each area's effect from its approximate conditional mean, in conditional SDs."""
+    q, sums = arrays.coef_maps.shape[1], arrays.area_sums
+    shift = times(arrays.coef_maps[1 : 1 + q], free_beta)
+    gamma = arrays.coef_maps[0] + shift
+    c = 1 / (1 / sigma2_v + precision * sums[:, 0])
+    pull = precision * (sums[:, 1] - times(sums[:, 2:], shift))
+    v = c * pull + pt.sqrt(c) * free_v
+    log_prior = -0.5 * ((v**2).sum() / sigma2_v + v.shape[0] * pt.log(sigma2_v))
+    beta = times(arrays.coef_maps[1 + q :], gamma)
+    return Effects(log_prior, 0.5 * pt.log(c).sum(), gamma, beta, v)
+
+
+def build_whitened(
+    law: Law,
+    arrays: ModelArrays,
+    priors: Mapping[str, Prior],
+    effects_of: Callable[..., Effects] = plain_effects,
+) -> None:
     """Add the model to the current one. ``arrays`` holds symbolic variables."""
     free_beta = pm.Flat("beta_whitened", dims="coef")
     free_v = pm.Flat("v_whitened", dims="area")
     free = pm.Flat("variances_whitened", shape=1 + len(law.parameters)) * arrays.steps
 
-    q = arrays.coef_maps.shape[1]
-    shift = times(arrays.coef_maps[1 : 1 + q], free_beta)
-    gamma = arrays.coef_maps[0] + shift
-    named = {"beta": pm.Deterministic("beta", times(arrays.coef_maps[1 + q :], gamma), dims="coef")}
     sigma2_v = pm.Deterministic("sigma2_v", arrays.centres[0] * pt.exp(free[0]))
     if law.is_mixture:
         errors, log_jacobian = ordered_errors(free[1:], arrays.centres)
-        named |= reported(law, errors)
-        precision = 1.0
+        named, precision = reported(law, errors), 1.0
     else:
         variance = pm.Deterministic(law.variances[0], arrays.centres[1] * pt.exp(free[1]))
-        named[law.variances[0]], log_jacobian, precision = variance, free[1], 1 / variance
+        named, log_jacobian, precision = {law.variances[0]: variance}, free[1], 1 / variance
     add_variance_prior(law, [named[name] for name in law.variances], priors)
 
-    # Each effect is measured from its approximate conditional mean, in conditional SDs.
-    sums = arrays.area_sums
-    c = 1 / (1 / sigma2_v + precision * sums[:, 0])
-    pull = precision * (sums[:, 1] - times(sums[:, 2:], shift))
-    v = pm.Deterministic("v", c * pull + pt.sqrt(c) * free_v, dims="area")
+    effects = effects_of(arrays, free_beta, free_v, sigma2_v, precision)
+    gamma, beta = effects.gamma, pm.Deterministic("beta", effects.beta, dims="coef")
+    v = pm.Deterministic("v", effects.v, dims="area")
     pm.Deterministic("theta", times(arrays.area_means, gamma) + v, dims="area")
-    pm.Potential("v_prior", -0.5 * ((v**2).sum() / sigma2_v + v.shape[0] * pt.log(sigma2_v)))
-    pm.Potential("log_jacobian", log_jacobian + free[0] + 0.5 * pt.log(c).sum())
+    pm.Potential("v_prior", effects.log_prior)
+    pm.Potential("log_jacobian", log_jacobian + free[0] + effects.log_jacobian)
 
-    add_user_priors(law, {**named, "sigma2_v": sigma2_v}, priors)
+    add_user_priors(law, {**named, "beta": beta, "sigma2_v": sigma2_v}, priors)
     if law.is_mixture:
         observe_mixture(arrays, gamma, v, errors)
     else:

@@ -10,8 +10,11 @@ from pytensor.graph import rewrite_graph
 from scipy import stats
 
 import pymc_sae as sae
+from pymc_sae.models.assembling import build_model
 from pymc_sae.models.likelihood import FusedMixture, plain_mixture_logp
+from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.whitening import model_arrays
+from pymc_sae.sampling.nuts.translation import fused_model
 from pymc_sae.structure.laws import LAWS
 from tests.support import MODELS, paper_data, scalar_parameters, simulated
 
@@ -178,3 +181,17 @@ def test_dgs_sums_are_not_used_for_another_response():
 def test_bad_priors(priors, message):
     with pytest.raises(sae.DataError, match=message):
         sae.gdm_model(paper_data("corn"), priors=priors())
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_fused_effects_give_the_factorys_density_and_gradient(kind):
+    data, rng = simulated(m=6, n=3, unsampled=1), np.random.default_rng(0)
+    spec, survey = resolve_model(kind, data._survey, {"beta": pm.Normal.dist(0.3, 2)})
+    plain, fused = build_model(survey, spec)[0], fused_model(survey, spec)[0]
+    point = {name: rng.normal(size=own.shape) for name, own in plain.initial_point().items()}
+    results = []
+    for model in (plain, fused):
+        logp, reported = model.logp(), model.replace_rvs_by_values([model["beta"], model["v"]])
+        outputs = [logp, *pt.grad(logp, model.value_vars), *reported]
+        results.append(np.hstack(pytensor.function(model.value_vars, outputs, PYTHON)(**point)))
+    assert_allclose(*results, rtol=1e-10)

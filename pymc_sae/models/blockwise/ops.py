@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 
 from pymc_sae.models.blockwise.coordinates_kernel import pull_back, unwhiten
 from pymc_sae.models.blockwise.likelihood_kernel import logp_and_gradient
-from pymc_sae.models.numba_ops import KernelOp, is_idle
+from pymc_sae.models.numba_ops import KernelOp, is_idle, or_zeros
 
 _contiguous = np.ascontiguousarray
 
@@ -64,8 +63,7 @@ class Unwhiten(KernelOp):
 
     def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
         """Give the gradient by the free numbers."""
-        pairs = zip(outputs[:4], upstream[:4], strict=True)
-        known = [pt.zeros_like(output) if is_idle(own) else own for output, own in pairs]
+        known = or_zeros(outputs[:4], upstream[:4])
         return [PullBack()(*inputs, *outputs[1:], *known), DisconnectedType()()]
 
 

@@ -12,10 +12,13 @@ from pytensor.graph import graph_replace, rewrite_graph
 
 from pymc_sae._runtime.packing import unpacker
 from pymc_sae.data.survey import Survey
-from pymc_sae.models.assembling import add_whitened_part, as_shared, build_model
+from pymc_sae.models.assembling import add_whitened_part, as_shared
 from pymc_sae.models.blockwise.arrays import PartArrays
+from pymc_sae.models.fused_effects import fused_effects
 from pymc_sae.models.precision import double_precision
 from pymc_sae.models.spec import ModelSpec, Prior
+from pymc_sae.models.whitened import build_whitened
+from pymc_sae.models.whitening import model_arrays
 from pymc_sae.structure.layout import Layout
 
 
@@ -33,7 +36,10 @@ class Translation:
         bounds = [0, *ends, None]
         for k, value in enumerate(self._model.value_vars):
             piece = self.point[bounds[k] : bounds[k + 1]]
-            self.replacements[value] = pt.specify_shape(piece, value.type.shape)
+            # A fixed length comes from stacking, since a check of the shape is slow to compile.
+            (length,) = value.type.shape
+            fixed = length and pt.stack([piece[position] for position in range(length)])
+            self.replacements[value] = fixed if length else piece
 
     def _jitted(self, outputs: list[Any]) -> Any:
         outputs = graph_replace(outputs, self.replacements, strict=False)
@@ -84,14 +90,26 @@ class Translation:
 
 
 @double_precision()
+def fused_model(data: Survey, spec: ModelSpec) -> tuple[pm.Model, Any]:
+    """Build a factory's whitened model with its effects in one operation; give its data too."""
+    shared = as_shared(model_arrays(data, spec.law), "sae")
+    with pm.Model(model=None) as model:
+        lengths = {"area": len(data.areas.n), "coef": len(data.coefs), "unit": len(data.units.y)}
+        for dim, length in lengths.items():
+            model.add_coord(dim, length=length)
+        build_whitened(spec.law, shared, spec.priors, fused_effects)
+    return model, shared
+
+
+@double_precision()
 def translate_plain(data: Survey, spec: ModelSpec) -> Translation:
     """Translate one of the paper's models. It reports beta, v and the other parameters."""
-    model, (shared,) = build_model(data, spec)
+    model, shared = fused_model(data, spec)
     names = ("beta", "v", *spec.scalars)
     result = Translation(model, shared, [model[name] for name in names])
-    (m, q), lengths = result.arrays.area_means.shape, model.dim_lengths
+    m, q = result.arrays.area_means.shape
     sizes = {"area": m, "coef": q, "unit": result.arrays.y.shape[0]}
-    result.replacements |= {lengths[dim]: size for dim, size in sizes.items()}
+    result.replacements |= {model.dim_lengths[dim]: size for dim, size in sizes.items()}
     result.split_point([q, q + m])
     return result
 
