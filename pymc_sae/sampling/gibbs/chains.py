@@ -1,6 +1,7 @@
 """Chains of the paper's models, and their draws on the user's scale."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -8,15 +9,14 @@ from pymc_sae._runtime.arrays import Floats, stream, sum_by
 from pymc_sae.data.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
-from pymc_sae.sampling.gibbs.running import run_chains
+from pymc_sae.sampling.gibbs.running import chain_runner
 from pymc_sae.sampling.gibbs.sweep import Problem, sweep
 from pymc_sae.structure.laws import Law
 
 
 class _Chain:
-    def __init__(self, problem: Problem, settings: Settings, number: int) -> None:
-        self._problem = problem
-        self._rng = rng = np.random.default_rng(stream(settings.seed, "gibbs", number))
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._problem, self._rng = problem, rng
         # Starts are far apart, so that R-hat can see a chain that is stuck.
         self._state = np.array([*np.exp(rng.uniform(-2, 1, 2)), 1.0, 1.0])
         self._is_second = np.zeros(len(problem.rows))
@@ -40,7 +40,7 @@ class GibbsSampler:
         def standardised(shape: float, scale: float) -> tuple[float, float]:
             return shape, scale / basis.scale**2
 
-        self._problem = Problem(
+        problem = Problem(
             rows=rows,
             columns=np.ascontiguousarray(rows[:, 1:].T),
             starts=np.r_[0, np.cumsum(self._areas.n[self._sampled])],
@@ -51,14 +51,12 @@ class GibbsSampler:
             between_prior=standardised(*priors.get("sigma2_v", (-1.0, 0.0))),
             within_prior=standardised(*priors.get(law.variances[0], (0.0, 0.0))),
         )
+        self._cuts = np.cumsum([len(problem.columns) - 1, len(problem.sums)])
+        self._run = chain_runner(partial(_Chain, problem), int(self._cuts[1]) + 4, len(rows))
 
     def __call__(self, settings: Settings) -> Draws:
         """Run the chains."""
-        problem = self._problem
-        q, m = len(problem.columns) - 1, len(problem.sums)
-        chains = [_Chain(problem, settings, number) for number in range(settings.chains)]
-        out = run_chains(chains, q + m + 4, len(problem.rows), settings)
-        gamma, effects, state = np.split(out, [q, q + m], axis=-1)
+        gamma, effects, state = np.split(self._run(settings), self._cuts, axis=-1)
         return self._on_user_scale(gamma, effects, state, settings.seed)
 
     def _on_user_scale(self, gamma: Floats, effects: Floats, state: Floats, seed: int) -> Draws:

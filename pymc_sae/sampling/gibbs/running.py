@@ -1,12 +1,13 @@
 """Running Gibbs chains in parallel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, blocks
+from pymc_sae._runtime.arrays import Floats, blocks, stream
 from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.workers import available_cores
 from pymc_sae.sampling.contract import Settings
@@ -21,7 +22,7 @@ class Chain(Protocol):
         """Fill each row with the result of one sweep."""
 
 
-def run_chains(chains: Sequence[Chain], width: int, work: int, settings: Settings) -> Floats:
+def _run(chains: Sequence[Chain], width: int, work: int, settings: Settings) -> Floats:
     """Give (chain, draw, width) values after warm-up. A sweep costs as much as ``work`` rows."""
     length = settings.tune + settings.draws
     out = np.empty((len(chains), length, width))
@@ -33,3 +34,26 @@ def run_chains(chains: Sequence[Chain], width: int, work: int, settings: Setting
             list(threads.map(lambda chain, rows: chain.advance(rows), chains, out[:, block]))
             advance(block.stop - block.start)
     return out[:, settings.tune :]
+
+
+def chain_runner(
+    start: Callable[[np.random.Generator], Chain], width: int, work: int
+) -> Callable[[Settings], Floats]:
+    """Give a function that runs chains. A longer run carries on a shorter one that it repeats."""
+    latest: dict[Settings, tuple[list[Chain], Floats]] = {}
+
+    def run(settings: Settings) -> Floats:
+        key = replace(settings, draws=0)
+        chains, out = latest.pop(key, ([], np.empty((settings.chains, 0, width))))
+        latest.clear()
+        if chains and out.shape[1] < settings.draws:
+            further = replace(settings, tune=0, draws=settings.draws - out.shape[1])
+            out = np.concatenate([out, _run(chains, width, work, further)], axis=1)
+        else:
+            streams = (stream(settings.seed, "gibbs", number) for number in range(settings.chains))
+            chains = [start(np.random.default_rng(own)) for own in streams]
+            out = _run(chains, width, work, settings)
+        latest[key] = chains, out
+        return out
+
+    return run

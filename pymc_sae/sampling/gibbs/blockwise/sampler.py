@@ -1,13 +1,12 @@
 """One sweep through the moves, and a chain of such sweeps."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, stream, sum_by
+from pymc_sae._runtime.arrays import Floats, sum_by
 from pymc_sae._runtime.jit import kernel
 from pymc_sae.data.robust import robust_sd
-from pymc_sae.sampling.contract import Arrays, Settings
 from pymc_sae.sampling.gibbs.blockwise.latent import draw_latent
 from pymc_sae.sampling.gibbs.blockwise.means import (
     collapsed_scatter,
@@ -26,7 +25,7 @@ from pymc_sae.sampling.gibbs.blockwise.moves import (
     share_nested_effects,
 )
 from pymc_sae.sampling.gibbs.blockwise.state import Generator, Problem, State, copy, unit_terms
-from pymc_sae.sampling.gibbs.running import run_chains
+from pymc_sae.sampling.gibbs.running import chain_runner
 from pymc_sae.sampling.parts import PartSampler
 from pymc_sae.structure.layout import Layout
 
@@ -170,22 +169,5 @@ def part_sampler(layout: Layout, priors: dict[str, tuple[float, float]]) -> Part
     """Set up the sampler for one part."""
     problem, width = problem_of(layout, priors), len(layout.owner) + len(layout.scales) + 3
     work = len(layout.y) * (8 + layout.x.shape[1] // 4)
-
-    latest: dict[Settings, tuple[list[BlockChain], Floats]] = {}
-
-    def sample(settings: Settings) -> tuple[Arrays, Arrays]:
-        # A longer run begins with the same draws as a shorter one, so it carries that one on.
-        key = replace(settings, draws=0)
-        chains, out = latest.pop(key, ([], np.empty((settings.chains, 0, width))))
-        latest.clear()
-        if chains and out.shape[1] < settings.draws:
-            further = replace(settings, tune=0, draws=settings.draws - out.shape[1])
-            out = np.concatenate([out, run_chains(chains, width, work, further)], axis=1)
-        else:
-            streams = (stream(settings.seed, "gibbs", number) for number in range(settings.chains))
-            chains = [BlockChain(layout, problem, np.random.default_rng(own)) for own in streams]
-            out = run_chains(chains, width, work, settings)
-        latest[key] = chains, out
-        return named_draws(layout, out), {}
-
-    return sample
+    run = chain_runner(partial(BlockChain, layout, problem), width, work)
+    return lambda settings: (named_draws(layout, run(settings)), {})
