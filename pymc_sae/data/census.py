@@ -3,6 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -115,6 +116,26 @@ def add_in_order(sums: Floats, codes: Ints, columns: Iterable[Floats], n_groups:
     return sums
 
 
+class _RowDigest:
+    """Hashes rows on another core, while the next ones are read."""
+
+    def __init__(self) -> None:
+        self._hash, self._thread = hashlib.sha256(), ThreadPoolExecutor(1)
+        self._busy = self._thread.submit(self._hash.update, b"")
+
+    def _update(self, columns: list[Any]) -> None:
+        self._hash.update(np.ascontiguousarray(np.column_stack(columns), dtype="<f8").data)
+
+    def add(self, columns: list[Any]) -> None:
+        self._busy.result()
+        self._busy = self._thread.submit(self._update, columns)
+
+    def hexdigest(self) -> str:
+        self._busy.result()
+        self._thread.shutdown()
+        return self._hash.hexdigest()
+
+
 def scan_census(
     source: Source,
     sample: Sample,
@@ -136,7 +157,7 @@ def scan_census(
     q = len(design.names)
     sums = np.zeros((q + 2, 0))
     gaps: dict[str, list[Any]] = defaultdict(list)
-    digest = hashlib.sha256()
+    digest = _RowDigest()
     origin, moments, n_rows = None, np.zeros((2, q)), 0
     watches = watches_of(sample.typed)
     ends = np.array([[np.inf], [-np.inf]]).repeat(q, axis=1)
@@ -151,19 +172,22 @@ def scan_census(
         if gaps:
             continue  # only to count them all
         x = design.encode(typed, frame.index, source.title)
-        columns = [np.ones(len(x)), weight, *np.multiply(x.T, weight, order="C")]
-        sums = add_in_order(sums, codes, columns, len(decoder.area.labels))
-        ends = np.array([np.minimum(ends[0], x.min(axis=0)), np.maximum(ends[1], x.max(axis=0))])
+        own = np.array(x.T, order="C")
+        ends = np.array(
+            [np.minimum(ends[0], own.min(axis=1)), np.maximum(ends[1], own.max(axis=1))]
+        )
+        own *= weight
+        sums = add_in_order(sums, codes, [np.ones(len(x)), weight, *own], len(decoder.area.labels))
         for watch in watches:
             watch.add(typed[watch.name].to_numpy(), frame.index)
         origin = x[0].copy() if origin is None else origin
         x -= origin
         moments += np.einsum("ij->j", x), np.einsum("ij,ij->j", x, x)
-        as_read = np.column_stack([codes, weight, typed_numbers(typed)])
+        as_read = [codes, weight, typed_numbers(typed)]
         if (clusters := decoder.clusters(frame)) is not None:
             found[clusters[clusters < len(found)]] = True
-            as_read = np.column_stack([as_read, clusters])
-        digest.update(np.ascontiguousarray(as_read, dtype="<f8").data)
+            as_read.append(clusters)
+        digest.add(as_read)
         if linker:
             linker.add(frame, n_rows, codes, weight, clusters)
         n_rows += len(frame)
