@@ -17,7 +17,9 @@ _FACTOR_LIMIT, _PRODUCT_LIMIT = 2.5, 4.0  # SDs; a product of two extremes would
 
 def _products(own: Mapping[str, Any], x: Floats) -> Floats:
     factors = np.clip((x - own["centre"]) / own["sd"], -_FACTOR_LIMIT, _FACTOR_LIMIT)
-    return factors[:, own["pairs"][:, 0]] * factors[:, own["pairs"][:, 1]]
+    products = factors.take(own["pairs"][:, 0], axis=1)
+    products *= factors.take(own["pairs"][:, 1], axis=1)
+    return products
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,5 +64,7 @@ class Interactions(Term):
     def replay(self, block: Block, rows: Rows) -> Floats:
         """Multiply, standardise and clip."""
         own = block.constants
-        standard = (_products(own, rows.x) - own["product_centre"]) / own["product_sd"]
-        return np.clip(standard, -_PRODUCT_LIMIT, _PRODUCT_LIMIT) / np.sqrt(block.size)
+        products, root = _products(own, rows.x), np.sqrt(block.size)
+        products -= own["product_centre"]
+        products *= 1 / (root * own["product_sd"])
+        return products.clip(-_PRODUCT_LIMIT / root, _PRODUCT_LIMIT / root, out=products)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import interpolate
 
 from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.jit import kernel
 from pymc_sae._runtime.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.structure.blocks import (
@@ -31,11 +32,29 @@ def _random_walk_basis(places: Floats) -> Floats:
     return np.cumsum(splines[:, :0:-1], axis=1)
 
 
+@kernel(_nrt=False)
+def _interpolate(grid: Floats, table: Floats, values: Floats, out: Floats) -> None:
+    for j in range(values.size):
+        value, cell, span = min(max(values[j], grid[0]), grid[-1]), 0, grid.size - 1
+        while span > 1:  # a bisection with no branch to mispredict
+            cell += span // 2 * (grid[cell + span // 2] <= value)
+            span -= span // 2
+        share, low, high = (
+            (value - grid[cell]) / (grid[cell + 1] - grid[cell]),
+            table[cell],
+            table[cell + 1],
+        )
+        for k in range(low.size):
+            out[j, k] = low[k] + share * (high[k] - low[k])
+
+
 def _between(grid: Floats, table: Floats, values: Floats) -> Floats:
     """Interpolate the table's rows, and hold them level beyond the grid."""
-    place = np.interp(values, grid, np.arange(len(grid)))
-    cell = np.minimum(place.astype(np.int64), len(grid) - 2)
-    return table[cell] + (place - cell)[:, None] * np.diff(table, axis=0)[cell]
+    if not 1 < len(grid) == len(table):  # the compiled loop would not notice
+        raise ValueError("a curve's table does not match its grid")
+    out = np.empty((len(values), table.shape[1]))
+    _interpolate(*(np.require(own, float, ["C", "W"]) for own in (grid, table, values)), out)
+    return out
 
 
 @dataclass(frozen=True, repr=False)
