@@ -40,6 +40,18 @@ def _split(_typing_context: Any, _x: Any) -> Any:
     return types.UniTuple(types.float64, 2)(types.float64), generate
 
 
+@intrinsic
+def whole_as_float(_typing_context: Any, _whole: Any) -> Any:
+    """Convert an unsigned number below 2**52. Most processors have no vector form of ``float``."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        double = context.get_value_type(types.float64)
+        bits = builder.or_(arguments[0], arguments[0].type((1023 + 52) << 52))
+        return builder.fsub(builder.bitcast(bits, double), double(2.0**52))
+
+    return types.float64(types.uint64), generate
+
+
 @kernel(fastmath={"contract"}, forceinline=True)
 def vector_exp(x: float) -> float:
     """exp(x) to a relative 1e-15, with x held within +-700."""

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.jit import helper, kernel
 from pymc_sae._runtime.products import TILE_DRAWS, TILE_ROWS, evaluate_rows
-from pymc_sae._runtime.vectormath import vector_exp, vector_log
+from pymc_sae._runtime.vectormath import vector_exp, vector_log, whole_as_float
 from pymc_sae.estimation.error_tables import CELLS
 from pymc_sae.estimation.measures import AVERAGES
 from pymc_sae.estimation.unit_posterior import (
@@ -62,10 +62,10 @@ def _add_normals(
     # This loop vectorises, so it is kept apart from the look-ups, which do not.
     for s in range(out.size):
         bits = _mixed(unit + keys[s])  # 39 for the size, 1 for the sign, 24 for the component
-        places[s] = (float(np.int64(bits >> np.uint64(25))) + 0.5) * (NORMAL_CELLS / 2.0**39)
+        places[s] = (whole_as_float(bits >> np.uint64(25)) + 0.5) * (NORMAL_CELLS / 2.0**39)
         is_wide = np.int64(bits & np.uint64(0xFFFFFF)) >= cuts[s]
-        sign = np.int64((bits >> np.uint64(23)) & np.uint64(2)) - 1
-        scales[s] = sign * (narrow[s] + is_wide * (wide[s] - narrow[s]))
+        scale = narrow[s] + (1.0 if is_wide else 0.0) * (wide[s] - narrow[s])
+        scales[s] = scale if bits & np.uint64(1 << 24) else -scale
     centre, tail = posterior.centre, posterior.tail
     for s in range(out.size):
         place = places[s]
