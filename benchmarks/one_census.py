@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,7 @@ def _fit(folder: Path, model: str = "gdm") -> sae.Fit:
     data = sae.prepare(
         formula, folder / "sample.parquet", area="area", census=folder / "census.parquet"
     )
-    return sae.fit(data, model, sampler="gibbs", random_seed=1, progressbar=False)
+    return sae.fit(data, model, random_seed=1, progressbar=False)
 
 
 def _ours(folder: Path, model: str = "gdm") -> Callable[[], float]:
@@ -105,6 +106,6 @@ if __name__ == "__main__":
         "numpy": _numpy,
         "svy-sae": _svy_sae,
     }[sys.argv[1]]
-    _ = sae.prepare, sae.fit  # imports are not timed
+    _ = sae.prepare, sae.fit, import_module("nutpie")  # imports are not timed
     rate, measurement = measure(method(Path(sys.argv[2])))
     send({**measurement, "rate": float(rate)})
