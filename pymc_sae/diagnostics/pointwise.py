@@ -36,6 +36,12 @@ def group_rows(data: Survey, kind: str) -> list[Ints]:
     return members(data.units.cluster, len(data.clusters))
 
 
+def log_jacobians(data: Survey, rows: Ints) -> Floats:
+    """Give what takes some units' log densities to the response's original scale."""
+    jacobian = data.response.log_jacobian(data.units.raw[rows])
+    return np.where(np.isfinite(jacobian), jacobian, 0)  # compare refuses those that are not
+
+
 class Pointwise:
     """Evaluates the terms under a set of draws, a block at a time."""
 
@@ -51,9 +57,7 @@ class Pointwise:
         self._group_of = data.units.area if data.units.cluster is None else data.units.cluster
         self._jacobian = np.zeros(self._n)
         if spec.structure.amount is not None:
-            rows = self._samples[0].rows
-            jacobian = data.response.log_jacobian(data.units.raw[rows])
-            self._jacobian[rows] = np.where(np.isfinite(jacobian), jacobian, 0)  # compare refuses
+            self._jacobian[self._samples[0].rows] = log_jacobians(data, self._samples[0].rows)
         self._block = BLOCK_VALUES // (4 * self._count)
 
     def _pieces(self, rows: Ints) -> Iterator[tuple[Ints, PartSample, Floats]]:

@@ -8,19 +8,20 @@ from functools import partial
 import numpy as np
 
 from pymc_sae._runtime.arrays import Ints, child_seed
-from pymc_sae._runtime.workers import map_in_order
+from pymc_sae._runtime.workers import map_in_order, single_threaded_blas
 from pymc_sae.data.survey import Survey
-from pymc_sae.diagnostics.pointwise import Pointwise
+from pymc_sae.diagnostics.pointwise import Pointwise, log_jacobians
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Sampler
 from pymc_sae.sampling.escalation import first_settings
+from pymc_sae.sampling.exact import ExactSampler
 from pymc_sae.sampling.mixing import mixing_measures
 from pymc_sae.sampling.run import Run, make_sampler, priors_beyond_gibbs
 
 _PRECISION = 0.02  # of a log density
 _MOST_RHAT, _MOST_DIVERGING = 1.05, 0.02
-_MOST_ROUNDS = {"exact": 64, "gibbs": 8, "nuts": 2}
+_MOST_ROUNDS = {"gibbs": 8, "nuts": 2}
 
 
 def _has_settled(spec: ModelSpec, draws: Draws) -> bool:
@@ -47,7 +48,7 @@ def _predictive(
         if not spec.structure.is_plain:  # its draws cost far more
             settings = replace(settings, chains=2, draws=settings.draws // 2)
         draws = sampler(settings)
-        if name != "exact" and not _has_settled(spec, draws):
+        if not _has_settled(spec, draws):
             return np.nan
         pointwise = Pointwise(data, spec, draws, held_out=True)
         new = (pointwise.of_units(rows) if kind == "unit" else pointwise.of_group(rows)).density
@@ -56,6 +57,13 @@ def _predictive(
         if densities.std() < _PRECISION * densities.mean() * np.sqrt(terms.size):
             break
     return float(terms.max() + np.log(densities.mean()))
+
+
+def _exact_predictive(data: Survey, rest: Survey, rows: Ints) -> float:
+    """Under DG it is a ratio of two marginal densities, and needs no draws."""
+    with single_threaded_blas:
+        whole, without = (ExactSampler(own).log_marginal() for own in (data, rest))
+    return whole - without + float(log_jacobians(data, rows).sum())
 
 
 def _quickest_sampler(run: Run) -> str:
@@ -72,6 +80,8 @@ def _refit(data: Survey, spec: ModelSpec, name: str, seed: int, kind: str, rows:
         structure, rest = spec.structure.on_rows(
             data, np.delete(np.arange(len(data.units.y)), rows)
         )
+        if name == "exact":
+            return np.nan if structure.problem({}) else _exact_predictive(data, rest, rows)
         sampler = make_sampler(name, rest, replace(spec, structure=structure))
     except DataError:
         return np.nan

@@ -5,6 +5,7 @@ After one pass over the rows, nothing here depends on their number.
 """
 
 import numpy as np
+from scipy import special
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks, stream, sum_by
 from pymc_sae.data.basis import Basis
@@ -20,6 +21,7 @@ class ExactSampler:
 
     def __init__(self, data: Survey) -> None:
         units, self._counts = data.units, data.areas.n
+        self._x = units.x
         self._basis = basis = Basis.of(units.x, units.y)
         both = np.column_stack([basis.columns, basis.residual])
         sums = sum_by(units.area, both, len(self._counts))
@@ -63,6 +65,17 @@ class ExactSampler:
         density = np.exp(density - density.max())
         cdf = np.r_[0, np.cumsum(density[1:] + density[:-1])]
         return grid, cdf / cdf[-1]
+
+    def log_marginal(self) -> float:
+        """Give the responses' log density with every parameter integrated out.
+
+        The priors are improper, so only differences between samples of one design mean anything.
+        """
+        density, half = self._log_density(self._grid), self._df / 2
+        over_ratio = special.logsumexp(density) + np.log(self._grid[1] - self._grid[0])
+        over_variance = special.gammaln(half) - half * np.log(np.pi * self._basis.scale**2)
+        own, given = (np.linalg.qr(x, mode="r").diagonal() for x in (self._basis.columns, self._x))
+        return float(over_ratio + over_variance + np.log(np.abs(own / given)).sum())
 
     def _effects(
         self, rng: np.random.Generator, ratio: Floats, variance: Floats, gamma: Floats

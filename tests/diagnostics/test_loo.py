@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import pymc_sae as sae
 from pymc_sae.diagnostics import pointwise as module
+from pymc_sae.diagnostics import refits
 from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
 from pymc_sae.diagnostics.smoothing import importance_sample
 from pymc_sae.diagnostics.unit_integration import mixture_unit_terms
@@ -210,3 +211,16 @@ def test_mu284_prefers_logs(seed):
     assert table.index[0] == "logs"
     assert any("'raw'" in str(w.message) and "spread grows" in str(w.message) for w in caught)
     assert "Try logs" in sae.check_model(fits["raw"]).verdict
+
+
+@pytest.mark.parametrize(("kind", "rows"), [("unit", [32]), ("area", [31, 32, 33, 34, 35, 36])])
+def test_dgs_closed_form_refit_is_the_mean_over_gibbs_draws(kind, rows):
+    corn = sae.datasets.corn()
+    formula = "log(corn_hectares) ~ corn_pixels + soy_pixels"
+    run = quick(sae.prepare(formula, corn.sample, area="county", means=corn.means), draws=500)._run
+    exact, *drawn = (
+        refits._refit(run.data, run.spec, name, seed, kind, np.array(rows))
+        for seed, name in enumerate(["exact", *["gibbs"] * 8])
+    )
+    mean = np.mean(np.exp(np.array(drawn) - exact))
+    assert abs(mean - 1) < 5 * np.std(drawn, ddof=1) / np.sqrt(8) < 0.2
