@@ -19,60 +19,82 @@ _MOST_NODES = 400
 _LARGEST_EXPONENT, _LEAST_DENSITY = 300.0, 1e-200
 _TINY = math.exp(-NEGLIGIBLE)
 
-# The rows of a curve: its height at the start, the ratio to the next node either way and that
-# ratio's own ratio, and then the height and ratio at the present node.
-_FIRST, _UP, _DOWN, _DECAY, _HEIGHT, _RATIO = range(6)
+# Each quantity has _WIDTH places in one vector. At fixed offsets, the compiler can tell them apart.
+# A curve has its height at the start, the ratio to the next node either way and that ratio's own
+# ratio, and then the height and ratio at the present node.
+_FIRST, _UP, _DOWN, _DECAY, _HEIGHT, _RATIO, _WIDE = range(0, 7 * _WIDTH, _WIDTH)
+# A unit has a narrow curve and a wide one, their sum, and the integral without it. The effect has
+# one curve, the product of all, and the whole integral; then what the draws share.
+_FACTOR, _MASS, _SIZE = range(2 * _WIDE, 2 * _WIDE + 3 * _WIDTH, _WIDTH)
+_ALIVE, _BAD, _ROOM, _DISTANCE, _SLOPE = range(_WIDE, _WIDE + 5 * _WIDTH, _WIDTH)
 
 _inner = helper(fastmath=VECTORISE, _nrt=False)
 
 
 @_inner
-def _start_curve(curve: Floats, slope: Floats, distance: Floats, step: Floats, bad: Floats) -> None:
+def _start_curve(curve: Floats, effect: Floats, step: Floats) -> None:
     """Set the ratios of exp(-slope * (distance - node * step)**2)."""
-    up, down, decay = curve[_UP], curve[_DOWN], curve[_DECAY]
-    for s in range(step.size):
-        tilt, bend = 2 * slope[s] * distance[s] * step[s], slope[s] * step[s] * step[s]
-        up[s], down[s] = vector_exp(tilt - bend), vector_exp(-tilt - bend)
-        bad[s] += 0.0 if abs(tilt) + 2 * bend < _LARGEST_EXPONENT else 1.0
-    for s in range(step.size):
-        decay[s] = up[s] * down[s]
+    for s in range(_WIDTH):
+        pace = effect[_SLOPE + s] * step[s]
+        tilt, bend = 2 * pace * effect[_DISTANCE + s], pace * step[s]
+        effect[_ROOM + s] = abs(tilt) + 2 * bend
+        curve[_UP + s], curve[_DOWN + s] = tilt - bend, -tilt - bend
+    for s in range(_UP, _DECAY):
+        curve[s] = vector_exp(curve[s])
+    for s in range(_WIDTH):
+        curve[_DECAY + s] = curve[_UP + s] * curve[_DOWN + s]
+    for s in range(_WIDTH):
+        effect[_BAD + s] += 0.0 if effect[_ROOM + s] < _LARGEST_EXPONENT else 1.0
 
 
 @_inner
-def _advance(curve: Floats, out: Floats, kept: float) -> None:
-    """Move a curve on by one node. Put its height in ``out``, with a multiple of what is there."""
-    height, ratio, decay = curve[_HEIGHT], curve[_RATIO], curve[_DECAY]
-    for s in range(out.size):
-        height[s] *= ratio[s]
-        ratio[s] *= decay[s]
-        out[s] = kept * out[s] + height[s]
+def _advance(units: Floats, effect: Floats) -> None:
+    """Move every curve on by one node."""
+    for s in range(_WIDTH):
+        effect[_HEIGHT + s] *= effect[_RATIO + s]
+        effect[_RATIO + s] *= effect[_DECAY + s]
+        effect[_FACTOR + s] = effect[_HEIGHT + s]
+    for j in range(len(units)):
+        own = units[j]
+        for s in range(_WIDTH):
+            own[_HEIGHT + s] *= own[_RATIO + s]
+            own[_RATIO + s] *= own[_DECAY + s]
+            own[_WIDE + _HEIGHT + s] *= own[_WIDE + _RATIO + s]
+            own[_WIDE + _RATIO + s] *= own[_WIDE + _DECAY + s]
+            own[_FACTOR + s] = own[_HEIGHT + s] + own[_WIDE + _HEIGHT + s]
+        for s in range(_WIDTH):
+            effect[_FACTOR + s] *= own[_FACTOR + s]
 
 
 @_inner
-def _add_node(factors: Floats, masses: Floats, alive: Floats, bad: Floats, room: Floats) -> bool:
-    """Add a node to the integrals without each unit, and to the whole one, which is the last."""
-    product = factors[-1]
-    for j in range(len(factors) - 1):
-        factor = factors[j]
-        for s in range(product.size):
-            product[s] *= factor[s]
-    mass = masses[-1]
-    for s in range(product.size):
-        mass[s] += product[s]
-        room[s] = product[s] - _TINY * mass[s]
-    for j in range(len(factors) - 1):
-        factor, mass = factors[j], masses[j]
-        for s in range(product.size):
-            term = product[s] / (factor[s] + _LEAST_DENSITY)
-            mass[s] += term
-            excess = term - _TINY * mass[s] if factor[s] > 1e20 * _LEAST_DENSITY else math.inf
-            room[s] = excess if excess > room[s] else room[s]
+def _add_node(units: Floats, effect: Floats) -> bool:
+    """Add a node to the integrals without each unit, and to the whole one."""
+    for s in range(_WIDTH):
+        effect[_MASS + s] += effect[_FACTOR + s]
+        effect[_ROOM + s] = effect[_FACTOR + s] - _TINY * effect[_MASS + s]
+    for j in range(len(units)):
+        own = units[j]
+        for s in range(_WIDTH):
+            factor, room = own[_FACTOR + s], effect[_ROOM + s]
+            term = effect[_FACTOR + s] / (factor + _LEAST_DENSITY)
+            mass = own[_MASS + s] + term
+            excess = term - _TINY * mass if factor > 1e20 * _LEAST_DENSITY else math.inf
+            own[_MASS + s], effect[_ROOM + s] = mass, excess if excess > room else room
     living = 0
-    for s in range(product.size):
-        bad[s] += alive[s] if room[s] == math.inf else 0.0
-        alive[s] = alive[s] if 0 < room[s] < math.inf else 0.0
-        living += alive[s] > 0
+    for s in range(_WIDTH):
+        room, alive = effect[_ROOM + s], effect[_ALIVE + s]
+        effect[_BAD + s] += alive if room == math.inf else 0.0
+        effect[_ALIVE + s] = alive if (room > 0) & (room < math.inf) else 0.0
+        living += effect[_ALIVE + s] > 0
     return living > 0
+
+
+@_inner
+def _turn(curve: Floats, way: int) -> None:
+    """Go back to the start, facing one way."""
+    ratios = curve[way:]
+    for s in range(_WIDTH):
+        curve[_HEIGHT + s], curve[_RATIO + s] = curve[_FIRST + s], ratios[s]
 
 
 @kernel(fastmath=VECTORISE)
@@ -81,73 +103,60 @@ def _terms(
 ) -> Floats:
     """``law`` holds the components' log heights and slopes, and the effect's slope, by draw."""
     n, count = residuals.shape
-    out, curves = np.empty((n, count)), np.empty((2 * n + 1, 6, _WIDTH))
-    factors, masses, work = (
-        np.zeros((n + 1, _WIDTH)),
-        np.zeros((n + 1, _WIDTH)),
-        np.empty((6, _WIDTH)),
-    )
+    out, units, effect = np.empty((n, count)), np.empty((n, _SIZE)), np.empty(_SIZE)
     for first in range(0, count, _WIDTH):
         first = min(first, count - _WIDTH)
-        v, h = start[first : first + _WIDTH], step[first : first + _WIDTH]
-        distance, slope, alive, bad, room = work[0], work[1], work[2], work[3], work[4]
+        v, h = start[first:], step[first:]
         narrow_log, wide_log = law[0, first:], law[1, first:]
         narrow_slope, wide_slope, effect_slope = law[2, first:], law[3, first:], law[4, first:]
-        for s in range(v.size):
-            distance[s], bad[s], curves[2 * n, _FIRST, s] = -v[s], 0.0, 1.0
-        _start_curve(curves[2 * n], effect_slope, distance, h, bad)
+        for s in range(_WIDTH):
+            effect[_DISTANCE + s], effect[_SLOPE + s] = -v[s], effect_slope[s]
+            effect[_FIRST + s] = effect[_FACTOR + s] = effect[_ALIVE + s] = 1.0
+            effect[_MASS + s] = effect[_BAD + s] = 0.0
+        _start_curve(effect, effect, h)
         for j in range(n):
-            r, w, top = residuals[j, first:], inverse[j, first:], out[j, first:]
-            narrow, wide, rounding = curves[2 * j, _FIRST], curves[2 * j + 1, _FIRST], blur[j]
-            for s in range(v.size):
-                distance[s] = r[s] - v[s]
-                room[s] = (distance[s] * distance[s] + rounding) * w[s]
-            for s in range(v.size):
-                a, b = (
-                    narrow_log[s] - narrow_slope[s] * room[s],
-                    wide_log[s] - wide_slope[s] * room[s],
-                )
-                room[s], top[s] = a - b, a if a > b else b
-            for s in range(v.size):
-                small = vector_exp(-abs(room[s]))
-                narrow[s], wide[s] = 1.0 if room[s] > 0 else small, small if room[s] > 0 else 1.0
-                bad[s] += 0.0 if abs(room[s]) < 2 * _LARGEST_EXPONENT else 1.0
+            r, w, top, own = residuals[j, first:], inverse[j, first:], out[j, first:], units[j]
+            rounding = blur[j]
+            for s in range(_WIDTH):
+                effect[_DISTANCE + s] = r[s] - v[s]
+                effect[_ROOM + s] = (effect[_DISTANCE + s] ** 2 + rounding) * w[s]
+            for s in range(_WIDTH):
+                a = narrow_log[s] - narrow_slope[s] * effect[_ROOM + s]
+                b = wide_log[s] - wide_slope[s] * effect[_ROOM + s]
+                effect[_ROOM + s], top[s] = a - b, a if a > b else b
+            for s in range(_WIDTH):
+                lead = effect[_ROOM + s]
+                small = vector_exp(-abs(lead))
+                own[_FIRST + s] = 1.0 if lead > 0 else small
+                own[_WIDE + _FIRST + s] = small if lead > 0 else 1.0
+                own[_FACTOR + s], own[_MASS + s] = 1 + small, 0.0
+                effect[_FACTOR + s] *= 1 + small
+                effect[_BAD + s] += 0.0 if abs(lead) < 2 * _LARGEST_EXPONENT else 1.0
             for k in range(2):
-                own = law[2 + k, first:]
-                for s in range(v.size):
-                    slope[s] = own[s] * w[s]
-                _start_curve(curves[2 * j + k], slope, distance, h, bad)
-            for s in range(v.size):
-                factors[j, s], masses[j, s] = narrow[s] + wide[s], 0.0
-        for s in range(v.size):
-            factors[n, s], masses[n, s], alive[s] = 1.0, 0.0, 1.0
-        _add_node(factors, masses, alive, bad, room)
-        for way in range(_UP, _DOWN + 1):
-            for k in range(len(curves)):
-                for s in range(v.size):
-                    curves[k, _HEIGHT, s], curves[k, _RATIO, s] = (
-                        curves[k, _FIRST, s],
-                        curves[k, way, s],
-                    )
-            for s in range(v.size):
-                alive[s] = 1.0
+                slope = law[2 + k, first:]
+                for s in range(_WIDTH):
+                    effect[_SLOPE + s] = slope[s] * w[s]
+                _start_curve(own[k * _WIDE :], effect, h)
+        _add_node(units, effect)
+        for way in range(_UP, _DECAY, _WIDTH):
+            _turn(effect, way)
+            for k in range(2 * n):
+                _turn(units[k // 2, k % 2 * _WIDE :], way)
+            for s in range(_WIDTH):
+                effect[_ALIVE + s] = 1.0
             for _ in range(_MOST_NODES):
-                for k in range(len(curves)):
-                    _advance(curves[k], factors[k // 2], float(k % 2))
-                if not _add_node(factors, masses, alive, bad, room):
+                _advance(units, effect)
+                if not _add_node(units, effect):
                     break
-            for s in range(v.size):
-                bad[s] += alive[s]
-        whole = masses[n]
+            for s in range(_WIDTH):
+                effect[_BAD + s] += effect[_ALIVE + s]
         for j in range(n):
-            top, mass = out[j, first:], masses[j]
-            for s in range(v.size):
-                ratio = whole[s] / mass[s]
-                is_sound = (bad[s] == 0) & (ratio > _LEAST_DENSITY) & (ratio < 1 / _LEAST_DENSITY)
-                top[s] = top[s] + vector_log(ratio) if is_sound else math.nan
-        for j in range(n + 1):  # a NaN would outlive its multiplication by 0
-            for s in range(v.size):
-                factors[j, s] = 0.0
+            top, own = out[j, first:], units[j]
+            for s in range(_WIDTH):
+                ratio = effect[_MASS + s] / own[_MASS + s]
+                is_sound = (ratio > _LEAST_DENSITY) & (ratio < 1 / _LEAST_DENSITY)
+                value = top[s] + vector_log(ratio)
+                top[s] = value if is_sound & (effect[_BAD + s] == 0) else math.nan
     return out
 
 
