@@ -428,7 +428,7 @@ def fit(
         whole_number("chains", chains, 1),
         resolve_seed(random_seed),
         progressbar,
-        spec.automatic,
+        spec,
     )
     run, diagnostics = sample_until_converged(
         survey, spec, sampler, settings, may_lengthen=draws is None

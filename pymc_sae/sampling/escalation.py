@@ -13,6 +13,7 @@ from pymc_sae.sampling.run import Run, make_sampler
 
 MAX_DRAWS = 16_000  # a chain, when the user has not said how many
 _SMALL_SAMPLE = 1000  # rows; such posteriors have heavy tails, and their draws are cheap
+_TINY_SAMPLE = 60  # a mixture's narrow component then visits spikes, which need small steps
 _TARGET_ACCEPTS = (0.85, 0.95, 0.99, 0.998)
 
 
@@ -32,10 +33,12 @@ def first_settings(
     chains: int,
     seed: int,
     progressbar: bool,
-    proper: bool = False,
+    spec: ModelSpec | None = None,
 ) -> Settings:
-    """Choose what the user left open. Under ``proper`` priors a small sample has light tails."""
+    """Choose what the user left open, for the model if it is given."""
     small = data.information.n <= _SMALL_SAMPLE
+    proper = spec is not None and spec.automatic  # so a small sample has light tails
+    spiky = spec is not None and spec.law.is_mixture and data.information.n <= _TINY_SAMPLE
     if draws is None and small and proper:
         draws = 2500 if sampler == "gibbs" else 1200
     elif draws is None and small:
@@ -44,7 +47,7 @@ def first_settings(
         draws = _draws_for_areas(len(data.areas.n)) if sampler == "nuts" else 1000
     if tune is None:
         tune = 500 if small else 300
-    target_accept = _TARGET_ACCEPTS[1 if small else 0]
+    target_accept = _TARGET_ACCEPTS[2 if spiky and not proper else 1 if small else 0]
     tune = 0 if sampler == "exact" else tune
     return Settings(draws, tune, chains, seed, progressbar, target_accept, near_normal=not small)
 
