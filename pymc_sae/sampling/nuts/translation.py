@@ -6,6 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import graph_replace, rewrite_graph
@@ -44,7 +45,12 @@ class Translation:
     def _jitted(self, outputs: list[Any]) -> Any:
         outputs = graph_replace(outputs, self.replacements, strict=False)
         inputs = [self.point, *self.arrays]
-        return compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+        # The callback is cached whole. PyTensor's cache, and a wrapper for Python, would each have
+        # the same code optimised once more.
+        with pytensor.config.change_flags(numba__cache=False):
+            inner = compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+        inner.targetoptions.update(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+        return inner
 
     @double_precision()
     def logp_callback(self) -> Callable[..., int]:
