@@ -21,7 +21,7 @@ def _normal_scores(count: int) -> Floats:
     return special.ndtri((1 + np.arange(2 * count - 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
-@helper()
+@helper(_nrt=False)
 def _score(ordered: Floats, order: Ints, scores: Floats, out: Floats) -> None:
     """Write each value's score. ``order`` gives the places of the sorted values."""
     start = 0
@@ -32,14 +32,14 @@ def _score(ordered: Floats, order: Ints, scores: Floats, out: Floats) -> None:
             start = stop
 
 
-@helper()
+@helper(_nrt=False)
 def _quantile(ordered: Floats, share: float) -> float:
     place = share * (ordered.size - 1)
     below = int(place)
     return ordered[below] + (ordered[below + 1] - ordered[below]) * (place - below)
 
 
-@helper()
+@helper(_nrt=False)
 def _fold(ordered: Floats, order: Ints, distances: Floats, places: Ints) -> None:
     """Sort the distances from the median, by walking in from both ends."""
     median, low, high = _quantile(ordered, 0.5), 0, ordered.size - 1
@@ -50,7 +50,7 @@ def _fold(ordered: Floats, order: Ints, distances: Floats, places: Ints) -> None
         low, high = low + is_low, high - 1 + is_low
 
 
-@helper(fastmath=VECTORISE)
+@helper(fastmath=VECTORISE, _nrt=False)
 def _autocovariance(centred: Floats, lag: int) -> float:
     total = 0.0
     for chain in range(centred.shape[0]):
@@ -60,7 +60,7 @@ def _autocovariance(centred: Floats, lag: int) -> float:
     return total / centred.size
 
 
-@helper(fastmath=VECTORISE)
+@helper(fastmath=VECTORISE, _nrt=False)
 def _centre(chains: Floats) -> tuple[float, float]:
     """Centre each chain in place; give the variance within chains and the pooled variance."""
     count, length = chains.shape
@@ -77,7 +77,7 @@ def _centre(chains: Floats) -> tuple[float, float]:
     return biased * length / (length - 1), biased + (squares - total**2 / count) / (count - 1)
 
 
-@helper()
+@helper(_nrt=False)
 def _rhat_and_ess(chains: Floats) -> tuple[float, float]:
     """Overwrite ``chains``. The ESS sums pairs of autocorrelations, by Geyer's monotone rule."""
     within, pooled = _centre(chains)
@@ -96,12 +96,18 @@ def _rhat_and_ess(chains: Floats) -> tuple[float, float]:
     return math.sqrt(pooled / within), chains.size / time
 
 
-@kernel()
-def _measure(values: Floats, order: Ints, scores: Floats, work: Floats, out: Floats) -> None:
-    """Fill a row of ``out`` for each row of ``values``. ``work`` has the split chains' shape."""
-    size = values.shape[1]
-    ordered, distances, places = np.empty(size), np.empty(size), np.empty(size, np.int64)
-    flat = work.reshape(size)
+@kernel(_nrt=False)
+def _measure(
+    values: Floats,
+    order: Ints,
+    scores: Floats,
+    work: Floats,
+    room: Floats,
+    places: Ints,
+    out: Floats,
+) -> None:
+    """Fill a row of ``out`` for each row of ``values``. ``work`` is ``room[0]`` as split chains."""
+    size, flat, ordered, distances = values.shape[1], room[0], room[1], room[2]
     for row in range(len(values)):
         own, at = values[row], order[row]
         for k in range(size):
@@ -130,7 +136,9 @@ def mixing_measures(draws: Floats) -> Floats:
             np.concatenate([draws[..., :half], draws[..., -half:]], axis=1) if length % 2 else draws
         )
         values = np.require(split.reshape(count, -1), requirements=["C", "W"])
-        scores, work = _normal_scores(values.shape[1]), np.empty((2 * chains, half))
-        _measure(values, np.argsort(values), scores, work, out)
+        size = values.shape[1]
+        room, places = np.empty((3, size)), np.empty(size, np.int64)
+        work = room[0].reshape(2 * chains, half)
+        _measure(values, np.argsort(values), _normal_scores(size), work, room, places, out)
         out[~np.isfinite(draws).all(axis=(1, 2))] = np.nan
     return out
