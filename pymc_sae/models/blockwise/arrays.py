@@ -57,7 +57,8 @@ class Coordinates(NamedTuple):
     parent: Indices
     centre: Vector  # by variance: where its free number's 0 lies,
     step: Vector  # how far one unit of that goes,
-    unit: Vector  # the SD above which it is linear in the SD, or 0 to stay in logs,
+    knee: Vector  # with the rate: SD = knee * expm1(rate * softplus), or 0 to stay in logs,
+    rate: Vector
     scale: Vector  # and its prior's scale
     log_share: Vector  # one number, or none: if so, the first two variances are a sum and a share
 

@@ -46,12 +46,13 @@ def _log_variances(own: Coordinates, free: Floats, out: Floats) -> float:
     for k in range(free.size):
         t = own.centre[k] + own.step[k] * free[k]
         out[0, k], out[1, k], out[2, k] = t, own.step[k], 0.0
-        if own.unit[k] > 0:
-            sd, rising = _softplus(t), 1 / (1 + math.exp(-t))
-            out[0, k] = 2 * math.log(own.unit[k] * sd)
-            out[1, k] *= 2 * rising / sd
-            out[2, k] = own.step[k] * (1 - rising - rising / sd)
-            log_jacobian += math.log(rising / sd)
+        if own.knee[k] > 0:
+            ratio, rising = math.expm1(own.rate[k] * _softplus(t)), 1 / (1 + math.exp(-t))
+            slope = own.rate[k] * rising * (1 + 1 / ratio)  # of the log SD
+            out[0, k] = 2 * math.log(own.knee[k] * ratio)
+            out[1, k] *= 2 * slope
+            out[2, k] = own.step[k] * (1 - rising - own.rate[k] * rising / ratio)
+            log_jacobian += math.log(slope)
     if own.log_share.size:  # its Jacobian is 1
         total, odds = out[0, 0], out[0, 1]
         out[0, 0] = total - _softplus(odds)

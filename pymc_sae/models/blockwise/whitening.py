@@ -55,12 +55,16 @@ def _dense_map(fit: Regression) -> dict[str, Floats]:
 
 def _variance_map(layout: Layout, pilot: Pilot) -> dict[str, Floats]:
     low, centre, high = pilot.log_variances.T.copy()
-    step, unit = np.clip((high - low) / 2, 1e-3, 1), np.zeros(len(centre))
+    step, (knee, rate) = np.clip((high - low) / 2, 1e-3, 1), np.zeros((2, len(centre)))
     for k in np.flatnonzero(np.isfinite(layout.scales)):
-        # In logs, a variance near 0 has a long tail on one side and a wall on the other.
+        # In logs, a variance near 0 has a long tail on one side and a wall on the other. As an SD,
+        # that of a few coefficients has a long tail above. So the scale is linear up to a knee.
         sd, width = np.exp(centre[k] / 2), (np.exp(high[k] / 2) - np.exp(low[k] / 2)) / 2
-        unit[k] = max(width, 1e-3 * sd) / 2
-        centre[k], step[k] = sd / unit[k] + np.log(-np.expm1(-sd / unit[k])), 2
+        width = max(width, 1e-3 * sd)
+        knee[k] = width * max((layout.owner == k).sum() / 4, 1)
+        rate[k] = width / (2 * (knee[k] + sd))
+        place = np.log1p(sd / knee[k]) / rate[k]
+        centre[k], step[k] = place + np.log(-np.expm1(-place)), 2
 
     log_share = np.empty(0)
     if layout.has_clusters:
@@ -69,8 +73,8 @@ def _variance_map(layout: Layout, pilot: Pilot) -> dict[str, Floats]:
             log_share = np.array([np.log(areas / clusters)])
             first, second = pilot.log_variances[:2, 1] + [0, log_share[0]]
             centre[:2] = np.logaddexp(first, second), np.clip(second - first, -1, 1)
-            step[:2], unit[:2] = (min(2 / np.sqrt(areas), 1), 1), 0
-    return {"centre": centre, "step": step, "unit": unit, "log_share": log_share}
+            step[:2], knee[:2] = (min(2 / np.sqrt(areas), 1), 1), 0
+    return {"centre": centre, "step": step, "knee": knee, "rate": rate, "log_share": log_share}
 
 
 def _coordinates(layout: Layout, pilot: Pilot) -> Coordinates:
