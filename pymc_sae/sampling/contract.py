@@ -28,6 +28,7 @@ class Settings:
     progressbar: bool = False
     target_accept: float = 0.9
     near_normal: bool = False  # NUTS may use an integrator that is exact for a normal posterior
+    short_paths: bool = False  # and stop its paths before they turn
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,13 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.convergence import Diagnostics, diagnose, has_collapsed, is_unmixed
+from pymc_sae.sampling.nuts.choosing import HAS_NORMAL_INTEGRATOR
 from pymc_sae.sampling.run import Run, make_sampler
 
 MAX_DRAWS = 16_000  # a chain, when the user has not said how many
 _SMALL_SAMPLE = 1000  # rows; such posteriors have heavy tails, and their draws are cheap
 _TINY_SAMPLE = 60  # a mixture's narrow component then visits spikes, which need small steps
+_LARGE_SAMPLE = 5000  # beyond which even the variances of terms are nearly normal
 _TARGET_ACCEPTS = (0.85, 0.95, 0.99, 0.998)
 
 
@@ -49,7 +51,13 @@ def first_settings(
         tune = 500 if small else 300
     target_accept = _TARGET_ACCEPTS[2 if spiky and not proper else 1 if small else 0]
     tune = 0 if sampler == "exact" else tune
-    return Settings(draws, tune, chains, seed, progressbar, target_accept, near_normal=not small)
+    settings = Settings(
+        draws, tune, chains, seed, progressbar, target_accept, near_normal=not small
+    )
+    if spec is None or spec.structure.is_plain or spec.pymc_model is not None:
+        return settings
+    can_shorten = sampler == "nuts" and HAS_NORMAL_INTEGRATOR
+    return replace(settings, short_paths=can_shorten and data.information.n > _LARGE_SAMPLE)
 
 
 def _stored_values(spec: ModelSpec, settings: Settings) -> int:
@@ -65,7 +73,9 @@ def _next_settings(run: Run, diagnostics: Diagnostics, may_lengthen: bool) -> Se
         return settings
     stricter = [target for target in _TARGET_ACCEPTS if target > settings.target_accept]
     if diagnostics.divergences and stricter:
-        return replace(settings, target_accept=stricter[0], near_normal=False)
+        return replace(settings, target_accept=stricter[0], near_normal=False, short_paths=False)
+    if settings.short_paths and is_unmixed(run, diagnostics):
+        return replace(settings, short_paths=False)
     if may_lengthen and is_unmixed(run, diagnostics):
         longer = replace(settings, draws=min(2 * settings.draws, MAX_DRAWS))
         if 8 * _stored_values(run.spec, longer) <= MAX_DRAW_BYTES:

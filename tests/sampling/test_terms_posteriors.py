@@ -8,6 +8,7 @@ from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae._runtime.jit import kernel
+from pymc_sae.sampling import escalation
 from pymc_sae.sampling.gibbs.blockwise.latent import polya_gamma
 from pymc_sae.sampling.run import make_sampler
 from tests.features import EVERY_TERM, TERMS, fitted, population
@@ -48,6 +49,19 @@ def test_hard_cluster_designs_converge(case, weighted):
     sample = people.sample.assign(psu=np.where(lone, 0, rng.integers(0, 3, len(area))))
     data = people._replace(sample=sample).prepared(cluster="psu", weights="w")
     assert_samplers_agree(data, "gdm", weighted=weighted)
+
+
+@pytest.mark.skipif(not escalation.HAS_NORMAL_INTEGRATOR, reason="its paths are never shortened")
+def test_short_paths_give_the_same_posterior_and_are_dropped_if_they_fail(monkeypatch):
+    monkeypatch.setattr(escalation, "_LARGE_SAMPLE", 1000)
+    data = population("smooth", m=40, n=30).prepared()
+    options = {"terms": [TERMS["smooth"]], "random_seed": 1, "progressbar": False}
+    fit = sae.fit(data, **options)
+    assert fit._run.draws.stats["n_steps"].max() <= 7
+    assert fit._run.settings.short_paths
+    assert sae.check_against_gibbs(fit, progressbar=False).ok
+    with pytest.warns(sae.ConvergenceWarning):
+        assert not sae.fit(data, draws=20, **options)._run.settings.short_paths
 
 
 def true_values(name, people):

@@ -3,6 +3,9 @@
 import threading
 from collections.abc import Callable
 from importlib import import_module
+from importlib.metadata import version
+
+from packaging.version import Version
 
 from pymc_sae._runtime.shortcuts import notice_public_path
 from pymc_sae.data.survey import Survey
@@ -10,6 +13,10 @@ from pymc_sae.errors import SAEError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Sampler
 from pymc_sae.sampling.nuts.damaged_cache import despite_damaged_cache
+
+# Leapfrog steps must shrink as the areas grow in number. This integrator follows the normal part
+# of a posterior exactly, so its steps need not. Python 3.11 has no nutpie that offers it.
+HAS_NORMAL_INTEGRATOR = Version(version("nutpie")) >= Version("0.16.11")
 
 _stock_failed = threading.Event()
 

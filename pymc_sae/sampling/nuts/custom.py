@@ -60,7 +60,8 @@ class CustomSampler:
 
     def __call__(self, settings: Settings) -> Draws:
         """Run the chains."""
-        settings = replace(settings, near_normal=False)  # a user's terms may have any shape
+        # A user's terms may have any shape.
+        settings = replace(settings, near_normal=False, short_paths=False)
         variables, stats = run_nutpie(self.compiled, self._names, settings)
         return Draws(variables, stats, self._dims, self._coords)
 
