@@ -53,7 +53,8 @@ def _between(grid: Floats, table: Floats, values: Floats) -> Floats:
     if not 1 < len(grid) == len(table):  # the compiled loop would not notice
         raise ValueError("a curve's table does not match its grid")
     out = np.empty((len(values), table.shape[1]))
-    _interpolate(*(np.require(own, float, ["C", "W"]) for own in (grid, table, values)), out)
+    grid, table, values = (np.require(own, float, ["C", "W"]) for own in (grid, table, values))
+    _interpolate(grid, table, values, out)
     return out
 
 
