@@ -9,7 +9,7 @@ from pytensor.gradient import DisconnectedType
 from pymc_sae.models.effects_kernel import effects, pull_back
 from pymc_sae.models.numba_ops import KernelOp, or_zeros
 from pymc_sae.models.whitened import Effects
-from pymc_sae.models.whitening import ModelArrays
+from pymc_sae.models.whitening import CentredArrays
 
 
 def _effects(free_beta: Any, free_v: Any, scales: Any, sums: Any, maps: Any) -> Any:
@@ -47,8 +47,9 @@ class _FusedEffects(KernelOp):
 
 
 def fused_effects(
-    arrays: ModelArrays, free_beta: Any, free_v: Any, sigma2_v: Any, precision: Any
+    arrays: CentredArrays, free_beta: Any, free_v: Any, sigma2_v: Any, precision: Any
 ) -> Effects:
-    """Give the same as `plain_effects`, with first derivatives alone."""
+    """Give the same as `plain_effects`, with first derivatives alone. gamma is centred too."""
     scales = pt.stack([sigma2_v, precision])
-    return Effects(*_FusedEffects()(free_beta, free_v, scales, arrays.area_sums, arrays.coef_maps))
+    own = Effects(*_FusedEffects()(free_beta, free_v, scales, arrays.area_sums, arrays.coef_maps))
+    return own._replace(beta=arrays.first_beta + own.beta)

@@ -6,8 +6,11 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.jit import VECTORISE, helper, kernel
+from pymc_sae._runtime.prefetching import prefetch
 from pymc_sae._runtime.vectormath import vector_exp
 
+_STRIP = 32  # rows between two requests for memory
+_CACHED_BYTES = 8_000_000  # a larger design is unlikely to stay in the processor's caches
 _LONG_RUN = 16  # rows of one area in a row, from which a vectorised loop for each run pays
 
 
@@ -91,15 +94,19 @@ def _add_scores(r: Floats, count: int, x: Floats, d_gamma: Floats) -> None:
 
 @helper(fastmath=VECTORISE, _nrt=False)
 def _score_block(
-    r: Floats, scratch: Floats, count: int, odds: float, narrow: float, wide: float
+    r: Floats, scratch: Floats, count: int, odds: float, narrow: float, wide: float, x: Floats
 ) -> tuple[float, float, float, float, float]:
     """Replace each residual by d logp / d mean, and sum what the other derivatives need.
 
-    ``narrow`` and ``wide`` are precisions, and ``odds`` is the narrow one's log odds at 0.
+    ``narrow`` and ``wide`` are precisions, and ``odds`` is the narrow one's log odds at 0. The
+    block that follows ``x`` in memory is fetched meanwhile.
     """
     gap = 0.5 * (narrow - wide)
-    for j in range(count):
-        scratch[j] = vector_exp(-abs(odds - gap * r[j] * r[j]))
+    for first in range(0, count, _STRIP):
+        own, out, row_bytes = r[first:], scratch[first:], len(x) * x.itemsize
+        prefetch(x, row_bytes * (count + first), row_bytes * _STRIP)
+        for j in range(min(_STRIP, count - first)):
+            out[j] = vector_exp(-abs(odds - gap * own[j] * own[j]))
     logp = shares = narrow_squares = wide_squares = 0.0
     product = 1.0  # of factors in (1, 2], so a block cannot overflow and needs only one log
     for j in range(count):
@@ -130,6 +137,7 @@ def mixture_logp_and_gradient(
     odds = logit + 0.5 * math.log(hi / lo)
     d_gamma, d_v, r, scratch = np.zeros(q), np.zeros(v.size), np.empty(width), np.empty(width)
     bounds = np.zeros(width // _LONG_RUN + 2, np.uint64)
+    is_large = design.size * design.itemsize > _CACHED_BYTES
     logp = n_wide = narrow_squares = wide_squares = 0.0
     for block in range(n_blocks):
         start = block * width
@@ -138,7 +146,7 @@ def mixture_logp_and_gradient(
         runs = _find_long_runs(areas, count, bounds)
         _subtract_effects(r, count, ys, areas, bounds, runs, v)
         _subtract_fit(r, count, x, gamma)
-        sums = _score_block(r, scratch, count, odds, 1 / lo, 1 / hi)
+        sums = _score_block(r, scratch, count, odds, 1 / lo, 1 / hi, x if is_large else x[:0])
         logp += sums[0] + math.log(sums[1])
         n_wide += sums[2]
         narrow_squares += sums[3]

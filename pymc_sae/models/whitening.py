@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
-from pymc_sae._runtime.packing import Cube, Indices, Matrix, Vector
+from pymc_sae._runtime.packing import Cube, Indices, Matrix, ShortCube, Vector
 from pymc_sae.data.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.laws import Law
@@ -33,6 +33,25 @@ class ModelArrays(NamedTuple):
     scatter: Matrix  # (1 + coef, 1 + coef): of (y - x'gamma_hat, x) within areas; DG's sums
     centres: Vector  # typical sigma2_v and unit variance, then the constants of a mixture's map
     steps: Vector  # how far one unit of each free variance coordinate goes
+
+
+class CentredArrays(NamedTuple):
+    """`ModelArrays` of the response less its preliminary fit, for sampling alone.
+
+    The design then multiplies only the coefficients' distance from that fit. So single precision,
+    which halves the memory that a step reads, is good to 1e-7 of a fitted value's posterior SD.
+    """
+
+    y: Vector
+    area: Indices
+    design: ShortCube
+    area_sums: Matrix
+    area_means: Matrix
+    coef_maps: Matrix
+    scatter: Matrix
+    centres: Vector
+    steps: Vector
+    first_beta: Vector  # the preliminary fit
 
 
 class _Estimate(NamedTuple):
@@ -140,3 +159,15 @@ def model_arrays(data: Survey, law: Law) -> ModelArrays:
         centres=_centres(estimate, scale, len(x)),
         steps=_steps(law, len(x), data.information.m),
     )
+
+
+def centred(arrays: ModelArrays) -> CentredArrays:
+    """Take the preliminary fit out of the response."""
+    gamma, maps = arrays.coef_maps[0], arrays.coef_maps.copy()
+    maps[0] = 0
+    changed = arrays._replace(
+        y=arrays.y - (gamma @ arrays.design).ravel()[: len(arrays.y)],
+        design=arrays.design.astype(np.float32),
+        coef_maps=maps,
+    )
+    return CentredArrays._make([*changed, maps[1 + len(gamma) :] @ gamma])

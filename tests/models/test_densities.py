@@ -187,7 +187,12 @@ def test_bad_priors(priors, message):
 def test_the_fused_effects_give_the_factorys_density_and_gradient(kind):
     data, rng = simulated(m=6, n=3, unsampled=1), np.random.default_rng(0)
     spec, survey = resolve_model(kind, data._survey, {"beta": pm.Normal.dist(0.3, 2)})
-    plain, fused = build_model(survey, spec)[0], fused_model(survey, spec)[0]
+    (plain, (arrays,)), fused = build_model(survey, spec), fused_model(survey, spec)[0]
+    # The two then have the same design, and the same residuals at the preliminary fit.
+    design, y = arrays.design.get_value(), arrays.y.get_value()
+    rounding = design.astype(np.float32) - design
+    arrays.design.set_value(design + rounding)
+    arrays.y.set_value(y + (arrays.coef_maps.get_value()[0] @ rounding).ravel()[: len(y)])
     point = {name: rng.normal(size=own.shape) for name, own in plain.initial_point().items()}
     results = []
     for model in (plain, fused):

@@ -23,7 +23,7 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import SAEError
 from pymc_sae.models.blockwise.whitening import free_size, part_arrays
 from pymc_sae.models.spec import ModelSpec, Prior
-from pymc_sae.models.whitening import model_arrays
+from pymc_sae.models.whitening import centred, model_arrays
 from pymc_sae.sampling.contract import Arrays, Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.driver import run_nutpie
 from pymc_sae.sampling.parts import PartSampler
@@ -135,7 +135,7 @@ def plain_sampler(data: Survey, spec: ModelSpec) -> Sampler:
     """Set up NUTS for one of the paper's models."""
     code = _machine_code(spec.law.name, spec.priors, lambda own: own.translate_plain(data, spec))
     (m, q), scalars = data.areas.means.shape, spec.scalars
-    arrays = model_arrays(data, spec.law)
+    arrays = centred(model_arrays(data, spec.law))
     run = _bound(code, arrays, q + m, q + m + len(scalars), q + m + len(scalars))
 
     def sample(settings: Settings) -> Draws:

@@ -19,7 +19,7 @@ from pymc_sae.models.fused_effects import fused_effects
 from pymc_sae.models.precision import double_precision
 from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.models.whitened import build_whitened
-from pymc_sae.models.whitening import model_arrays
+from pymc_sae.models.whitening import centred, model_arrays
 from pymc_sae.structure.layout import Layout
 
 
@@ -97,8 +97,8 @@ class Translation:
 
 @double_precision()
 def fused_model(data: Survey, spec: ModelSpec) -> tuple[pm.Model, Any]:
-    """Build a factory's whitened model with its effects in one operation; give its data too."""
-    shared = as_shared(model_arrays(data, spec.law), "sae")
+    """Build a factory's whitened model as it is sampled, and give its data. Ignore its theta."""
+    shared = as_shared(centred(model_arrays(data, spec.law)), "sae")
     with pm.Model(model=None) as model:
         lengths = {"area": len(data.areas.n), "coef": len(data.coefs), "unit": len(data.units.y)}
         for dim, length in lengths.items():
