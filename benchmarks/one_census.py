@@ -17,6 +17,8 @@ from benchmarks.measuring import measure, send
 AREAS, DRAWS, LINE = 500, 200, 2.5
 COVARIATES = [f"x{k}" for k in range(10)]
 
+_fitting: dict[str, float] = {}
+
 
 def write_tables(folder: Path, households: int) -> None:
     """Write a survey of 10,000 households, and a census in no order of area."""
@@ -44,7 +46,9 @@ def _fit(folder: Path, model: str = "gdm") -> sae.Fit:
     data = sae.prepare(
         formula, folder / "sample.parquet", area="area", census=folder / "census.parquet"
     )
-    return sae.fit(data, model, random_seed=1, progressbar=False)
+    fit, measurement = measure(partial(sae.fit, data, model, random_seed=1, progressbar=False))
+    _fitting["fit"] = measurement["wall"]
+    return fit
 
 
 def _ours(folder: Path, model: str = "gdm") -> Callable[[], float]:
@@ -108,4 +112,4 @@ if __name__ == "__main__":
     }[sys.argv[1]]
     _ = sae.prepare, sae.fit, import_module("nutpie")  # imports are not timed
     rate, measurement = measure(method(Path(sys.argv[2])))
-    send({**measurement, "rate": float(rate)})
+    send({**measurement, **_fitting, "rate": float(rate)})
