@@ -1,16 +1,16 @@
 """Predicting from the sample's own errors, weighted and bounded."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, stream, sum_by
 from pymc_sae._runtime.text import choose, quoted
-from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
 from pymc_sae.data.robust import robust_sd
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
@@ -20,6 +20,8 @@ from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.laws.base import Units
 from pymc_sae.structure.model import PartSample
+
+Result = TypeVar("Result")
 
 USUAL_CUT = 6.0
 # With local errors, an area's mean error is as uncertain as if so many units had measured it,
@@ -107,21 +109,27 @@ class SampleErrors:
         # Rounded, so that the weights' scale cannot change a digit.
         return (given / given.max())[sample.rows].astype(np.float32).astype(float)
 
-    def _resampled(self, k: int, draws: Draws, numbers: Ints) -> Iterator[_Resampled]:
-        """Yield a part in blocks of draws. ``draws`` are those ``numbers`` of each chain."""
+    def _resampled(
+        self, k: int, draws: Draws, numbers: Ints, use: Callable[[_Resampled], Result]
+    ) -> list[Result]:
+        """Use a part in blocks of draws. ``draws`` are those ``numbers`` of each chain."""
         sample, seed = self._samples[k], self.run.settings.seed
         positions = [(chain, int(number)) for chain in range(draws.shape[0]) for number in numbers]
         flat = {name: draws.flat(name) for name in self.run.structure.variables}
-        for some in blocks(len(positions), BLOCK_VALUES // (16 * len(sample.y))):
+        weights, n = self._weights(sample), len(sample.y)
+
+        def of_block(some: slice) -> Result:
             rngs = [
                 np.random.default_rng(stream(seed, "bootstrap", k, *at)) for at in positions[some]
             ]
-            shares = self._weights(sample) * [
-                own.standard_exponential(len(sample.y)) for own in rngs
-            ]
-            with single_threaded_blas:
-                units = sample.units(some_draws(flat, some))
-            yield _Resampled(units, shares / shares.sum(axis=1, keepdims=True), rngs)
+            shares = weights * [own.standard_exponential(n) for own in rngs]
+            units = sample.units(some_draws(flat, some))
+            return use(_Resampled(units, shares / shares.sum(axis=1, keepdims=True), rngs))
+
+        # Each block reads the whole design, so a large sample's has several draws if they fit.
+        size = max(BLOCK_VALUES // (16 * n), min(BLOCK_VALUES // (2 * n), 12))
+        with single_threaded_blas:
+            return list(map_on_threads(of_block, blocks(len(positions), size)))
 
     def typical(self, name: str) -> Floats:
         """Give the coefficients that place a unit among the bands: the means, less any clusters."""
@@ -152,16 +160,22 @@ class SampleErrors:
         variance = self.run.draws.flat(self.run.structure.main.mean.indexed[0].name).var(axis=0)
         return _EFFECT_ALLOWANCE * variance * np.exp(-2 * self._typical.log_sd.mean())
 
+    @cached_property
+    def _worths(self) -> tuple[Ints, Floats, Floats]:
+        """Each unit's area and share of its effective sample size, and each area's size."""
+        weight, count = self._weights(self._samples[0]), len(self.run.data.areas.n)
+        area = self.run.data.units.area[self._samples[0].rows]
+        worth = weight * sum_by(area, weight, count)[area] / sum_by(area, weight**2, count)[area]
+        return area, worth, sum_by(area, worth, count)
+
     def _moments(self, errors: Floats, some: _Resampled) -> tuple[Floats, Floats, Floats]:
         """Give the errors' mean and variance, and each area's departure from that mean."""
         mean = (some.shares * errors).sum(axis=1, keepdims=True)
         variance = (some.shares * (errors - mean) ** 2).sum(axis=1, keepdims=True)
         if not self.run.structure.local_errors:
             return mean, variance, np.zeros((len(errors), 1))
-        areas, weight = self.run.data.areas, self._weights(self._samples[0])
-        area, count = self.run.data.units.area[self._samples[0].rows], len(areas.n)
-        worth = weight * sum_by(area, weight, count)[area] / sum_by(area, weight**2, count)[area]
-        size = sum_by(area, worth, count)
+        areas, (area, worth, size) = self.run.data.areas, self._worths
+        count = len(size)
         own = np.array([sum_by(area, row, count) for row in (errors - mean) * worth])
         noise = np.array([rng.standard_normal(count) for rng in some.generators])
         doubt = np.sqrt(variance / (size + _ALLOWANCE_UNITS) + self._effect_doubt)
@@ -170,20 +184,24 @@ class SampleErrors:
 
     def tables(self, draws: Draws, numbers: Ints) -> tuple[Any, Floats]:
         """Give the (draw, band, slot) errors, and the (area, draw) shifts to add to them."""
-        tables, shifts = [], []
-        for some in self._resampled(0, draws, numbers):
-            errors = np.clip(some.units.errors, *self.bounds)
-            tables.append(tabulate(errors, some.shares, self.places))
-            shifts.append(self._moments(errors, some)[2])
+        bounds, places = self.bounds, self.places
+
+        def of_block(some: _Resampled) -> tuple[Any, Floats]:
+            errors = np.clip(some.units.errors, *bounds)
+            return tabulate(errors, some.shares, places), self._moments(errors, some)[2]
+
+        tables, shifts = zip(*self._resampled(0, draws, numbers, of_block), strict=True)
         return np.concatenate(tables), np.ascontiguousarray(np.concatenate(shifts).T)
 
     def moments(self, draws: Draws, numbers: Ints) -> tuple[Floats, Floats]:
         """Give the errors' mean, by draw and area, and their variance by draw."""
-        means, variances = [], []
-        for some in self._resampled(0, draws, numbers):
-            mean, variance, shifts = self._moments(np.clip(some.units.errors, *self.bounds), some)
-            means.append(mean + shifts)
-            variances.append(variance[:, 0])
+        bounds = self.bounds
+
+        def of_block(some: _Resampled) -> tuple[Floats, Floats]:
+            mean, variance, shifts = self._moments(np.clip(some.units.errors, *bounds), some)
+            return mean + shifts, variance[:, 0]
+
+        means, variances = zip(*self._resampled(0, draws, numbers, of_block), strict=True)
         return np.concatenate(means), np.concatenate(variances)
 
     @cached_property
@@ -194,22 +212,29 @@ class SampleErrors:
         if not self.run.structure.local_errors or not heaped_values(raw[kept]).size:
             return NO_HEAPS
         numbers = self.run.draws.spaced(_REPLICATED_VALUES // len(raw))
-        replicates = []
-        for units, shares, rngs in self._resampled(0, self.run.draws.take(numbers), numbers):
-            table = tabulate(np.clip(units.errors, *self.bounds), shares, self.places)
-            errors = draw_errors(rngs[0], table, self.places)
-            replicates.append((units.fitted + np.exp(units.log_sd) * errors)[:, kept])
+        bounds, places = self.bounds, self.places
+
+        def replicate(some: _Resampled) -> Floats:
+            units = some.units
+            table = tabulate(np.clip(units.errors, *bounds), some.shares, places)
+            errors = draw_errors(some.generators[0], table, places)
+            return np.asarray(units.fitted + np.exp(units.log_sd) * errors)[:, kept]
+
+        replicates = self._resampled(0, self.run.draws.take(numbers), numbers, replicate)
         weight = self._weights(sample)[kept]
         return match_heaps(raw[kept], sample.y[kept], weight, np.concatenate(replicates))
 
     def odds_shifts(self, draws: Draws, numbers: Ints) -> Floats:
         """Give the shift in log odds at which each draw gives the weighted share above 0."""
-        shifts, law = [], self._samples[-1].part.law
-        for units, shares, _ in self._resampled(len(self._samples) - 1, draws, numbers):
+        law = self._samples[-1].part.law
+
+        def of_block(some: _Resampled) -> Floats:
+            units, shares = some.units, some.shares
             shift = np.zeros((len(shares), 1))
             for _ in range(3 * bool(np.ptp(units.y))):
                 slope, curvature, _ = law.scores(units._replace(fitted=units.fitted + shift), shift)
                 step = (shares * slope).sum(axis=1) / (shares * curvature).sum(axis=1)
                 shift += np.clip(step, -1, 1)[:, None]
-            shifts.append(shift[:, 0])
-        return np.concatenate(shifts)
+            return shift[:, 0]
+
+        return np.concatenate(self._resampled(len(self._samples) - 1, draws, numbers, of_block))
