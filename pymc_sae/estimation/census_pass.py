@@ -141,6 +141,7 @@ def _sums_of(job: Job, chunk: Chunk) -> list[_Sums]:
     ones = np.ones(job.posterior.keys.size)
     factors = np.array([job.medians if target.relative else ones for target in job.summed])
     chunk = Chunk(chunk.units._replace(group=local), chunk.rows)
+    are_counted = bool((chunk.units.weight == 1).all())
     for piece in map(chunk.take, blocks(len(local), PIECE_ROWS)):
         add_sums(
             job.posterior,
@@ -150,6 +151,7 @@ def _sums_of(job: Job, chunk: Chunk) -> list[_Sums]:
             factors,
             high,
             low,
+            are_counted,
         )
     return [_Sums(groups, high, low)]
 

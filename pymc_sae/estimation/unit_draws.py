@@ -277,6 +277,7 @@ def _add_block(
     factors: Floats,
     high: Floats,
     low: Floats,
+    are_counted: bool,
     start: int,
     sums: Floats,
     scratch: Floats,
@@ -287,10 +288,13 @@ def _add_block(
         y = sums[_MEAN, row % _ROW_BLOCK, : stop - start]
         group, weight = rows.group[row], rows.weight[row]
         for target in range(kinds.size):
-            _unit_values(
-                kinds[target], rows.argument[row, target], factors[target, start:], y, values
-            )
+            argument, own = rows.argument[row, target], factors[target, start:]
             totals, residues = high[target, group, start:], low[target, group, start:]
+            if are_counted and kinds[target] == 1:
+                for s in range(y.size):
+                    totals[s] += 1.0 if y[s] < argument * own[s] else 0.0
+                continue
+            _unit_values(kinds[target], argument, own, y, values)
             for s in range(y.size):
                 term = weight * values[s]
                 total = totals[s] + term
@@ -308,12 +312,16 @@ def add_sums(
     factors: Floats,
     high: Floats,
     low: Floats,
+    are_counted: bool,
 ) -> None:
     """Add the rows to weighted sums of shape (target, group, draw).
 
     Each sum is kept as ``high + low``, twice a float's precision, so that its rounded value does
-    not depend on the order in which chunks are added.
+    not depend on the order in which chunks are added. If every weight is 1 the units
+    ``are_counted``, and a rate's sums are exact without that.
     """
     scratch, sums = np.empty((3, _DRAW_BLOCK)), np.empty((4, _ROW_BLOCK, _DRAW_BLOCK + TILE_DRAWS))
     for start in range(0, posterior.keys.size, _DRAW_BLOCK):
-        _add_block(posterior, rows, blocks, kinds, factors, high, low, start, sums, scratch)
+        _add_block(
+            posterior, rows, blocks, kinds, factors, high, low, are_counted, start, sums, scratch
+        )
