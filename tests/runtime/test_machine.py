@@ -153,6 +153,7 @@ show(model)
 def test_nuts_runs_with_no_home_in_single_precision_and_then_with_a_truncated_cache(no_home):
     environment = no_home | {"PYTENSOR_FLAGS": "floatX=float32"}
     assert_corn_posterior(in_new_process(f"{CORN}show('gdm')", **environment).stdout, "gdm")
+    in_new_process(CORN + EDITED, **environment)  # only an edited model uses PyTensor's cache
     entries = list(no_home["TMPDIR"].rglob("*.nb[ic]"))
     assert entries
     for entry in entries:
