@@ -59,11 +59,35 @@ def _predictive(
     return float(terms.max() + np.log(densities.mean()))
 
 
-def _exact_predictive(data: Survey, rest: Survey, rows: Ints) -> float:
-    """Under DG it is a ratio of two marginal densities, and needs no draws."""
+def _without(data: Survey, spec: ModelSpec, rows: Ints) -> tuple[Survey, ModelSpec]:
+    structure, rest = spec.structure.on_rows(data, np.delete(np.arange(len(data.units.y)), rows))
+    return rest, replace(spec, structure=structure)
+
+
+def _log_marginal(data: Survey) -> float:
     with single_threaded_blas:
-        whole, without = (ExactSampler(own).log_marginal() for own in (data, rest))
-    return whole - without + float(log_jacobians(data, rows).sum())
+        return ExactSampler(data).log_marginal()
+
+
+def _exact_refit(data: Survey, spec: ModelSpec, whole: float, rows: Ints) -> float:
+    """Under DG it is a ratio of marginal densities, with the rows (``whole``) and without."""
+    try:
+        rest, spec = _without(data, spec, rows)
+    except DataError:
+        return np.nan
+    if spec.structure.problem({}):
+        return np.nan
+    return whole - _log_marginal(rest) + float(log_jacobians(data, rows).sum())
+
+
+def _sampled_refit(
+    data: Survey, spec: ModelSpec, name: str, seed: int, kind: str, rows: Ints
+) -> float:
+    try:
+        sampler = make_sampler(name, *_without(data, spec, rows))
+    except DataError:
+        return np.nan
+    return _predictive(data, spec, sampler, name, seed, rows, kind)
 
 
 def _quickest_sampler(run: Run) -> str:
@@ -72,20 +96,6 @@ def _quickest_sampler(run: Run) -> str:
     if not run.structure.is_plain:
         return run.sampler  # which is compiled already
     return "gibbs" if run.law.is_mixture or run.spec.priors else "exact"
-
-
-def _refit(data: Survey, spec: ModelSpec, name: str, seed: int, kind: str, rows: Ints) -> float:
-    """Give NaN if the posterior does not exist without the rows."""
-    try:
-        structure, rest = spec.structure.on_rows(
-            data, np.delete(np.arange(len(data.units.y)), rows)
-        )
-        if name == "exact":
-            return np.nan if structure.problem({}) else _exact_predictive(data, rest, rows)
-        sampler = make_sampler(name, rest, replace(spec, structure=structure))
-    except DataError:
-        return np.nan
-    return _predictive(data, spec, sampler, name, seed, rows, kind)
 
 
 def can_refit(run: Run) -> bool:
@@ -101,16 +111,24 @@ def can_refit(run: Run) -> bool:
 def refit_terms(
     run: Run, kind: str, held_out: Sequence[Ints], executor: Executor | None
 ) -> Iterator[float]:
-    """Yield the log predictive density of each set of rows, given all the others."""
+    """Yield the log predictive density of each set of rows, given all the others.
+
+    It is NaN where the posterior does not exist without the rows.
+    """
     data, spec, seed = run.data, run.spec, run.settings.seed
-    if spec.altered and held_out:
+    if not held_out:
+        return
+    if spec.altered:
         from pymc_sae.sampling.nuts.custom import HoldOutSampler
 
         sampler = HoldOutSampler(spec.pymc_model)
         for rows in held_out:
             yield _predictive(data, spec, partial(sampler, rows), "nuts", seed, rows, kind)
+        return
+    light = replace(data, census=None, sample_source=None)
+    unedited, name = ModelSpec(spec.structure, spec.priors), _quickest_sampler(run)
+    if name == "exact":
+        refit = partial(_exact_refit, light, unedited, _log_marginal(light))
     else:
-        light = replace(data, census=None, sample_source=None)
-        unedited = ModelSpec(spec.structure, spec.priors)
-        refit = partial(_refit, light, unedited, _quickest_sampler(run), seed, kind)
-        yield from map_in_order(refit, held_out, executor)
+        refit = partial(_sampled_refit, light, unedited, name, seed, kind)
+    yield from map_in_order(refit, held_out, executor)

@@ -21,7 +21,6 @@ class ExactSampler:
 
     def __init__(self, data: Survey) -> None:
         units, self._counts = data.units, data.areas.n
-        self._x = units.x
         self._basis = basis = Basis.of(units.x, units.y)
         both = np.column_stack([basis.columns, basis.residual])
         sums = sum_by(units.area, both, len(self._counts))
@@ -74,8 +73,8 @@ class ExactSampler:
         density, half = self._log_density(self._grid), self._df / 2
         over_ratio = special.logsumexp(density) + np.log(self._grid[1] - self._grid[0])
         over_variance = special.gammaln(half) - half * np.log(np.pi * self._basis.scale**2)
-        own, given = (np.linalg.qr(x, mode="r").diagonal() for x in (self._basis.columns, self._x))
-        return float(over_ratio + over_variance + np.log(np.abs(own / given)).sum())
+        to_coefficients = np.linalg.slogdet(self._basis.to_beta).logabsdet
+        return float(over_ratio + over_variance + to_coefficients)
 
     def _effects(
         self, rng: np.random.Generator, ratio: Floats, variance: Floats, gamma: Floats

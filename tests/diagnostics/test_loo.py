@@ -218,9 +218,10 @@ def test_dgs_closed_form_refit_is_the_mean_over_gibbs_draws(kind, rows):
     corn = sae.datasets.corn()
     formula = "log(corn_hectares) ~ corn_pixels + soy_pixels"
     run = quick(sae.prepare(formula, corn.sample, area="county", means=corn.means), draws=500)._run
-    exact, *drawn = (
-        refits._refit(run.data, run.spec, name, seed, kind, np.array(rows))
-        for seed, name in enumerate(["exact", *["gibbs"] * 8])
-    )
+    (exact,) = refits.refit_terms(run, kind, [np.array(rows)], None)
+    drawn = [
+        refits._sampled_refit(run.data, run.spec, "gibbs", seed, kind, np.array(rows))
+        for seed in range(1, 9)
+    ]
     mean = np.mean(np.exp(np.array(drawn) - exact))
     assert abs(mean - 1) < 5 * np.std(drawn, ddof=1) / np.sqrt(8) < 0.2
