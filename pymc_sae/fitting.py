@@ -422,13 +422,13 @@ def fit(
     spec, survey = resolve_model(model, survey_of(data), priors, terms, weighted)
     settings = first_settings(
         survey,
+        spec,
         sampler,
         None if draws is None else whole_number("draws", draws, 2),
         None if tune is None else whole_number("tune", tune, 1 if sampler == "nuts" else 0),
         whole_number("chains", chains, 1),
         resolve_seed(random_seed),
         progressbar,
-        spec,
     )
     run, diagnostics = sample_until_converged(
         survey, spec, sampler, settings, may_lengthen=draws is None

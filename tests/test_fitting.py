@@ -92,10 +92,9 @@ def test_a_short_run_warns_and_says_what_to_do(sampler):
 
 def test_draws_double_until_the_checks_pass_or_the_cap(monkeypatch):
     def run():
-        settings = escalation.first_settings(paper_fit()._run.data, "gibbs", 50, None, 4, 1, False)
-        return escalation.sample_until_converged(
-            paper_fit()._run.data, paper_fit()._run.spec, "gibbs", settings, may_lengthen=True
-        )
+        data, spec = paper_fit()._run.data, paper_fit()._run.spec
+        settings = escalation.first_settings(data, spec, "gibbs", 50, None, 4, 1, False)
+        return escalation.sample_until_converged(data, spec, "gibbs", settings, may_lengthen=True)
 
     done, diagnostics = run()
     assert diagnostics.ok

@@ -239,13 +239,13 @@ def check_against_gibbs(
     """
     run = require_fit(fit)
     seed = run.settings.seed if random_seed is None else resolve_seed(random_seed)
+    unedited = ModelSpec(run.structure, run.spec.priors)
     settings = first_settings(
-        run.data, "gibbs", None, None, 4, child_seed(seed, "check"), progressbar
+        run.data, unedited, "gibbs", None, None, 4, child_seed(seed, "check"), progressbar
     )
     settings = replace(
         settings, draws=2 * settings.draws if draws is None else whole_number("draws", draws, 1)
     )
-    unedited = ModelSpec(run.structure, run.spec.priors)
     reference, of_reference = sample_until_converged(
         run.data, unedited, "gibbs", settings, may_lengthen=draws is None
     )

@@ -44,7 +44,7 @@ def _predictive(
     terms = np.empty(0)
     for round_number in range(_MOST_ROUNDS[name]):
         own_seed = child_seed(seed, "refit", int(rows[0]), round_number)
-        settings = first_settings(data, name, None, None, 4, own_seed, False)
+        settings = first_settings(data, spec, name, None, None, 4, own_seed, False)
         if not spec.structure.is_plain:  # its draws cost far more
             settings = replace(settings, chains=2, draws=settings.draws // 2)
         draws = sampler(settings)

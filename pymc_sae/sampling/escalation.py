@@ -29,18 +29,18 @@ def _draws_for_areas(count: int) -> int:
 
 def first_settings(
     data: Survey,
+    spec: ModelSpec,
     sampler: str,
     draws: int | None,
     tune: int | None,
     chains: int,
     seed: int,
     progressbar: bool,
-    spec: ModelSpec | None = None,
 ) -> Settings:
-    """Choose what the user left open, for the model if it is given."""
+    """Choose what the user left open."""
     small = data.information.n <= _SMALL_SAMPLE
-    proper = spec is not None and spec.automatic  # so a small sample has light tails
-    spiky = spec is not None and spec.law.is_mixture and data.information.n <= _TINY_SAMPLE
+    proper = spec.automatic  # so a small sample has light tails
+    spiky = spec.law.is_mixture and data.information.n <= _TINY_SAMPLE
     if draws is None and small and proper:
         draws = 2500 if sampler == "gibbs" else 1200
     elif draws is None and small:
@@ -54,7 +54,7 @@ def first_settings(
     settings = Settings(
         draws, tune, chains, seed, progressbar, target_accept, near_normal=not small
     )
-    if spec is None or spec.structure.is_plain or spec.pymc_model is not None:
+    if spec.structure.is_plain or spec.pymc_model is not None:
         return settings
     can_shorten = sampler == "nuts" and HAS_NORMAL_INTEGRATOR
     return replace(settings, short_paths=can_shorten and data.information.n > _LARGE_SAMPLE)

@@ -58,7 +58,7 @@ def attempt_fit(
     """Fit and estimate. A failure is an outcome to count, and does not stop the study."""
     try:
         spec, prepared = resolve_model(model, survey_of(data()))
-        settings = first_settings(prepared, sampler, None, None, 4, seed, False, spec)
+        settings = first_settings(prepared, spec, sampler, None, None, 4, seed, False)
         settings = replace(settings, draws=min(settings.draws, _FIRST_DRAWS))
         run, diagnostics = sample_until_converged(
             prepared, spec, sampler, settings, may_lengthen=True
