@@ -11,6 +11,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, stream, sum_by
 from pymc_sae._runtime.text import choose, quoted
 from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
+from pymc_sae.data.effective_sizes import unit_worths
 from pymc_sae.data.robust import robust_sd
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
@@ -165,7 +166,7 @@ class SampleErrors:
         """Each unit's area and share of its effective sample size, and each area's size."""
         weight, count = self._weights(self._samples[0]), len(self.run.data.areas.n)
         area = self.run.data.units.area[self._samples[0].rows]
-        worth = weight * sum_by(area, weight, count)[area] / sum_by(area, weight**2, count)[area]
+        worth = unit_worths(area, weight, count)
         return area, worth, sum_by(area, worth, count)
 
     def _moments(self, errors: Floats, some: _Resampled) -> tuple[Floats, Floats, Floats]:

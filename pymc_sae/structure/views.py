@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, sum_by
+from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.text import listing
 from pymc_sae.data.basis import ridge
+from pymc_sae.data.effective_sizes import unit_worths
 from pymc_sae.data.robust import robust_sd, winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
@@ -26,10 +27,9 @@ def likelihood_powers(survey: Survey) -> Floats | None:
         raise DataError(
             "weighted=True needs survey weights. Name their column with weights= in prepare."
         )
-    weights = units.weight / units.weight.max()
-    sums, squares = (sum_by(units.area, own, count)[units.area] for own in (weights, weights**2))
+    worths = unit_worths(units.area, units.weight / units.weight.max(), count)
     # Rounded, so that the weights' scale cannot change a digit, which a chain would amplify.
-    powers = (weights * sums / squares).astype(np.float32).astype(float)
+    powers = worths.astype(np.float32).astype(float)
     return None if (powers == 1).all() else powers
 
 
