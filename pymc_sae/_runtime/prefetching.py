@@ -18,10 +18,8 @@ def prefetch(_typing_context: Any, array: Any, offset: Any, length: Any) -> Any:
         pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        start, (_, first, count) = (
-            context.make_array(array)(context, builder, arguments[0]).data,
-            arguments,
-        )
+        data, first, count = arguments
+        start = context.make_array(array)(context, builder, data).data
         ends = first, builder.add(first, count), first.type(_LINE_BYTES)
         with cgutils.for_range_slice(builder, *ends) as (byte, _):
             address = cgutils.pointer_add(builder, start, byte, pointer)

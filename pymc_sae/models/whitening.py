@@ -170,4 +170,4 @@ def centred(arrays: ModelArrays) -> CentredArrays:
         design=arrays.design.astype(np.float32),
         coef_maps=maps,
     )
-    return CentredArrays._make([*changed, maps[1 + len(gamma) :] @ gamma])
+    return CentredArrays(**changed._asdict(), first_beta=maps[1 + len(gamma) :] @ gamma)

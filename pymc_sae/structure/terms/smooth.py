@@ -39,11 +39,8 @@ def _interpolate(grid: Floats, table: Floats, values: Floats, out: Floats) -> No
         while span > 1:  # a bisection with no branch to mispredict
             cell += span // 2 * (grid[cell + span // 2] <= value)
             span -= span // 2
-        share, low, high = (
-            (value - grid[cell]) / (grid[cell + 1] - grid[cell]),
-            table[cell],
-            table[cell + 1],
-        )
+        share = (value - grid[cell]) / (grid[cell + 1] - grid[cell])
+        low, high = table[cell], table[cell + 1]
         for k in range(low.size):
             out[j, k] = low[k] + share * (high[k] - low[k])
 
