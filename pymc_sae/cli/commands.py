@@ -154,10 +154,8 @@ def _direct(options: Namespace) -> int:
     target = named_targets(options, "mean")
     as_targets(target)  # refused before the files are read
     data = prepared(options, options.formula, options.area)
-    by, ci_prob = (
-        OVERALL if options.overall else options.by,
-        probability("--ci-prob", options.ci_prob),
-    )
+    by = OVERALL if options.overall else options.by
+    ci_prob = probability("--ci-prob", options.ci_prob)
     table = direct(
         data, target, by=by, ci_prob=ci_prob, threshold=options.threshold, ranks=options.ranks
     )

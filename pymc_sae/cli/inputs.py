@@ -173,10 +173,8 @@ def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[st
     survey = survey_of(data)
     checked_cut(options.errors, options.error_cut, "model")
     check_thresholds(options.caution, options.suppress)
-    target, benchmark = (
-        named_targets(options, usual_target(model, survey)),
-        _benchmark(options.benchmark),
-    )
+    target = named_targets(options, usual_target(model, survey))
+    benchmark = _benchmark(options.benchmark)
     by, targets = OVERALL if options.overall else options.by, as_targets(target)[0]
     check_available(survey, targets)
     Standings.checked(options.threshold, options.ranks, len(targets) > 1)

@@ -33,10 +33,8 @@ def _standard_errors(survey: Survey, shares: Floats, gaps: Floats) -> tuple[Floa
     units, scores = survey.units, shares[:, None] * (gaps - shares @ gaps)
     whole, stage = np.zeros(len(shares), int), FirstStage.of(survey.units)
     if stage is None:
-        variances, df = (
-            (scores**2).sum(axis=0) * len(shares) / max(len(shares) - 1, 1),
-            len(shares) - 1,
-        )
+        variances = (scores**2).sum(axis=0) * len(shares) / max(len(shares) - 1, 1)
+        df = len(shares) - 1
     else:
         variances = np.array([stage.variance(column, whole, 1)[0] for column in scores.T])
         df = int(stage.degrees_of_freedom(whole, 1)[0])

@@ -46,10 +46,8 @@ def judged_table(
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Make the table of estimates, and leave its verdict and overall figures on it."""
     answers = _answers(predictor, request, ci_prob)
-    table, (findings, overall) = (
-        as_table(predictor.run, answers, standings),
-        judge(predictor, answers, diagnostics),
-    )
+    table = as_table(predictor.run, answers, standings)
+    findings, overall = judge(predictor, answers, diagnostics)
     table.attrs.update(verdict=as_record(findings), overall=overall)
     predicted = [own.target for own in answers.each if own.target.predicts_units]
     if predicted and predictor.errors:

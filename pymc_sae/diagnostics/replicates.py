@@ -82,10 +82,8 @@ class Replicates:
             values = self._values[1]
             observed = (self.errors.trusted if self.errors else data).units.raw[order]
         linear = not target.predicts_units or target.kind == "total"
-        measure, pooled = (
-            Target("mean", "mean") if linear else target,
-            min(pooled, len(values) // 8),
-        )
+        measure = Target("mean", "mean") if linear else target
+        pooled = min(pooled, len(values) // 8)
         pooled = max(pooled, 1)
         values = values[: len(values) // pooled * pooled].reshape(-1, pooled * len(weights))
         with np.errstate(all="ignore"):

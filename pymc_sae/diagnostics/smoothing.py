@@ -81,15 +81,11 @@ def _smoothed(density: Floats, powered: Floats, cutoffs: Floats, tail: Floats) -
         mass = left_out = within = 0.0
         for s in range(own.size):
             value = vector_exp(terms[s] - top)
-            mass, left_out, within = (
-                mass + weights[s],
-                left_out + weights[s] * value,
-                within + value,
-            )
-        out[row, 0], out[row, 1] = (
-            top + math.log(left_out / mass),
-            top + math.log(within / own.size),
-        )
+            mass += weights[s]
+            left_out += weights[s] * value
+            within += value
+        out[row, 0] = top + math.log(left_out / mass)
+        out[row, 1] = top + math.log(within / own.size)
         out[row, 2] = k
         if top - bottom > 600:  # the exponentials are cut off, and one draw has all the weight
             out[row, 0], out[row, 2] = bottom, math.inf

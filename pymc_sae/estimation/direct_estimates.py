@@ -163,11 +163,9 @@ def _bootstrapped_by_design(
             for rows, factor in stage.resamples(own, _BOOTSTRAP_SAMPLES, rng)
         ]
         sd[number] = np.std(replicates, ddof=1)
-        chances, equal, plain = (
-            weights[own] / weights[own].sum(),
-            np.full(n, weights[own].mean()),
-            [],
-        )
+        chances = weights[own] / weights[own].sum()
+        equal = np.full(n, weights[own].mean())
+        plain = []
         for block in blocks(_BOOTSTRAP_SAMPLES, BLOCK_VALUES // n):
             picks = rng.choice(own, (block.stop - block.start, n), p=chances)
             plain += list(target.evaluate(raw[picks], equal))

@@ -46,10 +46,8 @@ def summarise(
     ``"weighted"`` is their product with ``weights``, which spares streamed values a second pass.
     """
     tail, columns = (1 - ci_prob) / 2, np.empty((7, draws.shape[1]))
-    shares, matrix = (
-        [0.5, tail, 1 - tail, *ONE_SD],
-        np.empty((len(heavy), 0)) if weights is None else weights,
-    )
+    shares = [0.5, tail, 1 - tail, *ONE_SD]
+    matrix = np.empty((len(heavy), 0)) if weights is None else weights
     weighted = np.zeros((draws.shape[0], matrix.shape[1]))
 
     def of_piece(some: Floats, groups: Any) -> tuple[Floats, Floats]:

@@ -103,11 +103,9 @@ def _add_errors(
     if not posterior.sample_errors.size:
         _add_normals(posterior, unit, posterior.narrow_sd, posterior.wide_sd, start, out, scratch)
         return
-    keys, table, slots = (
-        posterior.keys[start:],
-        posterior.sample_errors[start:],
-        posterior.slot_of_cell,
-    )
+    keys = posterior.keys[start:]
+    table = posterior.sample_errors[start:]
+    slots = posterior.slot_of_cell
     shifts = posterior.area_shift[min(area, len(posterior.area_shift) - 1), start:]
     place = np.uint64(max(_place_among_bands(posterior, typical), 0.0) * 2**20)
     for s in range(out.size):
@@ -163,10 +161,8 @@ def _evaluate_block(
     posterior: Posterior, blocks: Replayed, first: int, start: int, stop: int, sums: Floats
 ) -> None:
     """Write the sums of a block of rows, as (sum, row, draw)."""
-    last, designs = (
-        min(first + _ROW_BLOCK, blocks.new_cluster.size),
-        (blocks.mean, blocks.spread, blocks.presence, blocks.mean),
-    )
+    last = min(first + _ROW_BLOCK, blocks.new_cluster.size)
+    designs = (blocks.mean, blocks.spread, blocks.presence, blocks.mean)
     stacked = posterior.mean, posterior.spread, posterior.presence, posterior.typical
     for k in range(4):
         is_used = stacked[k].dense.size + stacked[k].effects.size > 0
@@ -217,11 +213,9 @@ def _simulate_unit(
     if posterior.presence.firsts.size:
         other = sums[_PRESENCE, at, :count]
         _add_new_cluster(posterior, unit, cluster, 1, start, other, scratch)
-        key, keys, shifts = (
-            _mixed(unit + _ABOVE_ZERO),
-            posterior.keys[start:],
-            posterior.odds_shift[start:],
-        )
+        key = _mixed(unit + _ABOVE_ZERO)
+        keys = posterior.keys[start:]
+        shifts = posterior.odds_shift[start:]
         for s in range(out.size):
             uniform = float(np.int64(_mixed(key + keys[s]) >> np.uint64(11))) / 2.0**53
             is_above = uniform * (1 + vector_exp(-other[s] - shifts[s])) < 1

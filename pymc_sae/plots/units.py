@@ -157,10 +157,8 @@ def qq(fit: Fit) -> Figure:
     total, count = np.zeros(len(run.samples[0].y)), 0
     for errors, _, parameters in error_draws(run, _DRAWS):
         tail = run.law.tail(errors, parameters)
-        total, count = (
-            total + np.sort(-np.sign(errors) * special.ndtri(tail.clip(1e-300))),
-            count + 1,
-        )
+        total = total + np.sort(-np.sign(errors) * special.ndtri(tail.clip(1e-300)))
+        count += 1
     draws = run.draws.take(run.draws.spaced(10 * _DRAWS))
     effects = draws.flat("v")[:, run.data.areas.n > 0] / np.sqrt(draws.flat("sigma2_v"))[:, None]
     figure, panels = new_figure(9, 4.2, columns=2)

@@ -80,10 +80,8 @@ class ExactSampler:
         self, rng: np.random.Generator, ratio: Floats, variance: Floats, gamma: Floats
     ) -> Floats:
         """Draw v on the user's scale, with no other array of its size."""
-        v, (sizes, of_area) = (
-            np.empty((len(ratio), len(self._counts))),
-            np.unique(self._counts, return_inverse=True),
-        )
+        v = np.empty((len(ratio), len(self._counts)))
+        sizes, of_area = np.unique(self._counts, return_inverse=True)
         c, scale = ratio[:, None] / (1 + ratio[:, None] * sizes), self._basis.scale
         shrinkage, sd = scale * c * sizes, scale * np.sqrt(c * variance[:, None])
         contrast = np.column_stack([-gamma, np.ones(len(ratio))])

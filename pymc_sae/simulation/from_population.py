@@ -105,10 +105,8 @@ def _read_population(
 
     Without ``codes``, the design's columns, every column is read.
     """
-    source, parsed = (
-        open_table(table, "population"),
-        [parse_formula(formula) for formula in formulas],
-    )
+    source = open_table(table, "population")
+    parsed = [parse_formula(formula) for formula in formulas]
     responses = list(dict.fromkeys(formula.response.column for formula in parsed))
     if len(responses) != 1:
         raise DataError(f"The formulas must model one response column, not [{listing(responses)}].")

@@ -51,12 +51,10 @@ def collapsed_scatter(
                 out = rows[row]
                 if sign > 0:
                     j = start + row
-                    pull, root, x, own = (
-                        pulls[j],
-                        math.sqrt(weights[j]),
-                        problem.x[j],
-                        sums[leaf[j]],
-                    )
+                    pull = pulls[j]
+                    root = math.sqrt(weights[j])
+                    x = problem.x[j]
+                    own = sums[leaf[j]]
                     for k in range(problem.n_nested, problem.n_mean_indexed):
                         pull -= (
                             weights[j] * problem.multipliers[k, j] * effects[problem.codes[k, j]]
@@ -201,10 +199,8 @@ def _effects_density(
         area = problem.parent[start + i]
         variance = variances[1 if area >= 0 else owner]
         inflation = 1 + variance * room[i, 0]
-        density, product = (
-            density + 0.5 * variance * room[i, 1] ** 2 / inflation,
-            product * inflation,
-        )
+        density += 0.5 * variance * room[i, 1] ** 2 / inflation
+        product *= inflation
         if product > 1e100:  # one log serves many
             density, product = density - 0.5 * math.log(product), 1.0
         if area >= 0:
@@ -222,11 +218,9 @@ def draw_effects(
     start, stop = problem.starts[block], problem.starts[inner + 1]
     effects, owner = state.coefficients[n_dense:], problem.owner[n_dense + start]
     own, room = np.zeros((stop - start, 2)), np.empty((stop - start, 2))
-    codes, multipliers, groups = (
-        problem.codes[inner],
-        problem.multipliers[inner],
-        problem.codes[block],
-    )
+    codes = problem.codes[inner]
+    multipliers = problem.multipliers[inner]
+    groups = problem.codes[block]
     rest, variances = state.new_fitted, state.variances
     for j in range(rest.size):
         rest[j] = state.fitted[j] - multipliers[j] * effects[codes[j]]

@@ -160,11 +160,9 @@ def _spread_drift(
 def move_spread(rng: Generator, problem: Problem, state: State) -> None:
     """Move the spread's dense coefficients by Langevin steps, scaled by their information."""
     p, size = problem.x.shape[1], problem.z.shape[1]
-    gamma, factor, work = (
-        state.coefficients[p : p + size],
-        problem.z_information.copy(),
-        np.empty((5, size)),
-    )
+    gamma = state.coefficients[p : p + size]
+    factor = problem.z_information.copy()
+    work = np.empty((5, size))
     prior, drift, new_drift, step, new = work[0], work[1], work[2], work[3], work[4]
     for a in range(size):
         owner = problem.owner[p + a]
@@ -205,11 +203,9 @@ def move_variance(rng: Generator, problem: Problem, state: State, k: int, share:
     The first serves when the data fix the coefficients, and the second when they do not.
     """
     start, stop = problem.spans[k, 0], problem.spans[k, 1]
-    own, p, n_dense = (
-        state.coefficients[start:stop],
-        problem.x.shape[1],
-        problem.fixed_precision.size,
-    )
+    own = state.coefficients[start:stop]
+    p = problem.x.shape[1]
+    n_dense = problem.fixed_precision.size
     squares, density, width = dot(own, own), -math.inf, 1 / math.sqrt(own.size)
     for turn in range(5):
         variance = state.variances[k] * math.exp(
