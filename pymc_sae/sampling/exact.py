@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks, stream, sum_by
+from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.data.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
@@ -85,10 +86,18 @@ class ExactSampler:
         c, scale = ratio[:, None] / (1 + ratio[:, None] * sizes), self._basis.scale
         shrinkage, sd = scale * c * sizes, scale * np.sqrt(c * variance[:, None])
         contrast = np.column_stack([-gamma, np.ones(len(ratio))])
-        for some in blocks(len(v), BLOCK_VALUES // (16 * v.shape[1])):
-            own = rng.standard_normal(out=v[some])
-            own *= sd[some].take(of_area, axis=1)
-            own += shrinkage[some].take(of_area, axis=1) * (contrast[some] @ self._averages.T)
+
+        def with_normals(some: slice) -> slice:
+            rng.standard_normal(out=v[some])
+            return some
+
+        def scale_and_shift(some: slice) -> None:
+            v[some] *= sd[some].take(of_area, axis=1)
+            v[some] += shrinkage[some].take(of_area, axis=1) * (contrast[some] @ self._averages.T)
+
+        # One thread draws, so that the number of cores changes nothing.
+        drawn = map(with_normals, blocks(len(v), BLOCK_VALUES // (16 * v.shape[1])))
+        list(map_on_threads(scale_and_shift, drawn))
         return v
 
     def __call__(self, settings: Settings) -> Draws:
