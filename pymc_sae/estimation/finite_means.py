@@ -71,7 +71,7 @@ def finite_means(run: Run, errors: SampleErrors | None) -> Values:
         factor, square = _spreads(run)
     if errors:
         mean, sample_variance = errors.moments(draws, draws.spaced(None))
-    narrow, wide, weight = run.errors().T
+    narrow, wide, weight = np.ascontiguousarray(run.errors().T)
     between = draws.flat(clusters.variance) if clusters else 0.0
     least, most = (np.where(unobserved > 0, end, 0) * unobserved for end in run.structure.limits)
     pieces = in_pieces(areas.by_label, len(weight))
@@ -84,16 +84,25 @@ def finite_means(run: Run, errors: SampleErrors | None) -> Values:
                 unobserved[own] * factor[:, own] * mean[:, own if mean.shape[1] > 1 else [0]]
             ).T
         position = (number,) if number else ()
-        rng = np.random.default_rng(stream(run.settings.seed, "finite means", *position))
+        bits = np.random.PCG64(stream(run.settings.seed, "finite means", *position))
+        rng = np.random.Generator(bits)
         for area, row in zip(own, rest, strict=True):
             if errors:
                 variance = sample_variance
+            elif not run.law.is_mixture:
+                variance = narrow
+                bits.advance(len(row))  # as the binomial would, so saved fits keep their estimates
             else:
                 trials = max(round(unobserved[area]), 1)
                 share = rng.binomial(trials, weight) / trials
                 variance = share * narrow + (1 - share) * wide
             total = unobserved[area] * (square[:, area] * variance + between)
             row += np.sqrt(total) * rng.standard_normal(len(row))
-        return (observed[own] + np.clip(rest.T, least[own], most[own])) / areas.size[own]
+        means = rest.T
+        if np.isfinite([least[own], most[own]]).any():
+            np.clip(means, least[own], most[own], out=means)
+        means += observed[own]
+        means /= areas.size[own]
+        return means
 
     return kept_if_small(Streamed(len(weight), pieces, of_piece))

@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.estimation import unit_draws, unit_posterior
+from pymc_sae.estimation.finite_means import finite_means
 from pymc_sae.indicators import gini, poverty_gap, poverty_rate, quantile
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.structure.blocks import Rows
@@ -51,6 +52,13 @@ def test_indicators_equal_their_definitions_with_weights_as_repeats(units, q):
         == quantile(q)(repeated)
         == np.quantile(repeated, q, method="averaged_inverted_cdf")
     )
+
+
+def test_dgs_means_use_the_random_numbers_that_saved_fits_were_summarised_with(monkeypatch):
+    run = paper_fit("corn", "dg")._run
+    skipping = finite_means(run, None)
+    monkeypatch.setattr(type(run.law), "is_mixture", True)  # so the binomial is drawn
+    assert_array_equal(skipping, finite_means(run, None))
 
 
 def test_dg_finite_means_match_hbsae():
