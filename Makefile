@@ -36,11 +36,12 @@ docs: $(VENV)/.has-docs
 notebooks: $(VENV)/.has-test
 	$(BIN)/python -m tests.manual.notebooks
 
-# Its own environment, since the baselines bring JAX.
+# Its own environment for each Python, since the baselines bring JAX.
+bench: BENCH_VENV = .venv-bench-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
 bench:
-	$(MAKE) VENV=.venv-bench .venv-bench/.has-bench
+	$(MAKE) VENV=$(BENCH_VENV) $(BENCH_VENV)/.has-bench
 	@command -v jags >/dev/null || (apt-get update && apt-get install -y jags) >/dev/null 2>&1 || true
-	.venv-bench/bin/python -m benchmarks $(BENCH_FLAGS)
+	$(BENCH_VENV)/bin/python -m benchmarks $(BENCH_FLAGS)
 
 $(VENV)/.has-%: pyproject.toml
 	@VENV="$(VENV)" PIP_FLAGS="$(PIP_FLAGS)" $(PYTHON) run.py install $*
