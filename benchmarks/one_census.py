@@ -12,12 +12,10 @@ import pyarrow as pa
 from pyarrow import parquet
 
 import pymc_sae as sae
-from benchmarks.measuring import measure, send
+from benchmarks.measuring import Measurement, measure, send
 
 AREAS, DRAWS, LINE = 500, 200, 2.5
 COVARIATES = [f"x{k}" for k in range(10)]
-
-_fitting: dict[str, float] = {}
 
 
 def write_tables(folder: Path, households: int) -> None:
@@ -41,29 +39,30 @@ def write_tables(folder: Path, households: int) -> None:
             writer.write_table(pa.Table.from_pandas(units(250_000)))
 
 
-def _fit(folder: Path, model: str = "gdm") -> sae.Fit:
+def _timed_fit(folder: Path, model: str) -> tuple[sae.Fit, float]:
     formula = ("y ~ " if model == "auto" else "log(y) ~ ") + " + ".join(COVARIATES)
     data = sae.prepare(
         formula, folder / "sample.parquet", area="area", census=folder / "census.parquet"
     )
     fit, measurement = measure(partial(sae.fit, data, model, random_seed=1, progressbar=False))
-    _fitting["fit"] = measurement["wall"]
-    return fit
+    return fit, measurement["wall"]
 
 
-def _ours(folder: Path, model: str = "gdm") -> Callable[[], float]:
+def _ours(folder: Path, model: str = "gdm") -> Callable[[], Measurement]:
     target = sae.indicators.poverty_rate(LINE)
 
-    def run() -> float:
-        table = _fit(folder, model).estimates(target, max_draws=DRAWS, progressbar=False)
-        return table["estimate"].mean()
+    def run() -> Measurement:
+        fit, seconds = _timed_fit(folder, model)
+        table = fit.estimates(target, max_draws=DRAWS, progressbar=False)
+        return {"fit": seconds, "rate": table["estimate"].mean()}
 
     return run
 
 
-def _numpy(folder: Path) -> Callable[[], float]:
-    def run() -> float:
-        fit, rng = _fit(folder), np.random.default_rng(1)
+def _numpy(folder: Path) -> Callable[[], Measurement]:
+    def run() -> Measurement:
+        fit, seconds = _timed_fit(folder, "gdm")
+        rng = np.random.default_rng(1)
         census = pd.read_parquet(folder / "census.parquet")
         x = np.c_[np.ones(len(census)), census[COVARIATES]]
         area = fit.data.areas.get_indexer(census["area"])
@@ -75,17 +74,17 @@ def _numpy(folder: Path) -> Callable[[], float]:
             y = x @ draw["beta"].to_numpy() + draw["v"].to_numpy()[area]
             y += sd * rng.standard_normal(len(x))
             rates.append(np.bincount(area, np.exp(y) < LINE) / sizes)
-        return np.mean(rates)
+        return {"fit": seconds, "rate": np.mean(rates)}
 
     return run
 
 
-def _svy_sae(folder: Path) -> Callable[[], float]:
+def _svy_sae(folder: Path) -> Callable[[], Measurement]:
     import polars as pl
     from svy_sae.core.enumerations import Indicator
     from svy_sae.models import UnitLevel
 
-    def run() -> float:
+    def run() -> Measurement:
         result = UnitLevel(pl.read_parquet(folder / "sample.parquet")).ebp(
             y="y",
             x=COVARIATES,
@@ -98,7 +97,7 @@ def _svy_sae(folder: Path) -> Callable[[], float]:
             n_reps=0,
             rstate=1,
         )
-        return np.mean([prediction.pred for prediction in result.prediction])
+        return {"rate": np.mean([prediction.pred for prediction in result.prediction])}
 
     return run
 
@@ -111,5 +110,5 @@ if __name__ == "__main__":
         "svy-sae": _svy_sae,
     }[sys.argv[1]]
     _ = sae.prepare, sae.fit, import_module("nutpie")  # imports are not timed
-    rate, measurement = measure(method(Path(sys.argv[2])))
-    send({**measurement, **_fitting, "rate": float(rate)})
+    result, measurement = measure(method(Path(sys.argv[2])))
+    send(measurement | result)
