@@ -214,11 +214,11 @@ def _weights_check(score: float) -> Check:
     )
 
 
-def _extremes(z: Floats, labels: pd.Index) -> tuple[int, float, str]:
+def _extremes(z: Floats, labels: pd.Index) -> tuple[int, float, pd.Index]:
     """Find the largest of many normal scores, its p-value, and the labels of those that fail."""
     order = np.argsort(-np.abs(z))
     failing = order[np.abs(z[order]) > -special.ndtri(_LEVEL / (2 * len(z)))]
-    return int(order[0]), _two_sided(z[order[0]], len(z)), listing(labels[failing])
+    return int(order[0]), _two_sided(z[order[0]], len(z)), labels[failing]
 
 
 def _area_check(run: Run) -> Check:
@@ -229,7 +229,7 @@ def _area_check(run: Run) -> Check:
     return Check(
         float(scores[worst]),
         p_value,
-        f"The area effect is outlying in {outlying}.",
+        f"The area effect is outlying in {listing(outlying)}.",
         "These models resist outlying units, but pull an outlying area too far toward the rest.",
         "Check its data, or add a covariate that explains it.",
         subject=int(sampled[worst]),
@@ -241,13 +241,16 @@ def _normal_outlier_check(run: Run) -> Check:
     for errors, _, (variance, _, _) in _error_draws(run):
         total, count = total + errors / np.sqrt(variance), count + 1
     worst, p_value, outlying = _extremes(total / count, run.data.units.index[run.samples[0].rows])
+    units = f"The value in row {listing(outlying)} stands out."
+    if len(outlying) > 1:
+        units = f"The values in rows {listing(outlying)} stand out, and the first does so most."
     return Check(
         float(total[worst] / count),
         p_value,
         "A unit's error is too large for a normal law.",
         "DG lets such a unit drag its area and widen every interval.",
         'Check the value, and try model="gdm".',
-        units=f"The value in row {outlying} stands out.",
+        units=units,
         subject=worst,
     )
 

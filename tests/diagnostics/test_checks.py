@@ -74,3 +74,10 @@ def test_predictive_draws_follow_the_fitted_mixture():
     )
     ratio = (errors**2).mean(axis=-1) / variance.to_numpy()
     assert abs(ratio.mean() - 1) < 4 * mcse(ratio)
+
+
+def test_several_outlying_rows_are_named_with_the_worst_first():
+    sample, means = simulated_tables(m=30, n=10, share=0)
+    sample.loc[[7, 150], "y"] += [25, 40]
+    verdict = sae.check_model(quick(from_tables(sample, means))).verdict
+    assert "The values in rows 150, 7 stand out" in verdict
