@@ -12,7 +12,7 @@ from pypdf import PdfReader
 import pymc_sae as sae
 from pymc_sae.diagnostics.explained import variance_shares
 from tests.features import fitted, population
-from tests.support import country_fit
+from tests.support import VERDICT_ASIDE, country_fit
 
 
 def test_a_report_without_microdata_and_of_several_targets(tmp_path):
@@ -69,6 +69,7 @@ def layouts(tmp_path):
     return json.loads(unquote(re.search('"out">(.*?)</pre>', dom)[1]))
 
 
+@VERDICT_ASIDE
 @pytest.mark.parametrize("size", ["awkward", pytest.param("thousand", marks=pytest.mark.slow)])
 def test_the_report_in_a_real_browser(size, request, tmp_path):
     fit, path = request.getfixturevalue(size), tmp_path / "report.html"
