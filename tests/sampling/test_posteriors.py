@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import pymc_sae as sae
 from tests.support import (
+    COVARIATES_ASIDE,
     MODELS,
     VERDICT_ASIDE,
     assert_same_means,
@@ -121,6 +122,7 @@ HARD = {
     "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))]
 )
 @pytest.mark.parametrize("case", HARD)
+@COVARIATES_ASIDE
 def test_default_fits_converge(case, seed):
     fit = sae.fit(HARD[case](seed), random_seed=seed, progressbar=False)
     assert fit.diagnostics.table["r_hat"].max() < 1.01
