@@ -1,6 +1,7 @@
 """The differences between ArviZ 0.23 (Python 3.11) and ArviZ 1."""
 
 from collections.abc import Mapping
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -36,6 +37,8 @@ def elpd_data(
         head = {"elpd_loo": total, "se": se, "p_loo": p}  # it prints these by position
         fields = {**head, **common, "loo_i": pointwise.rename("loo_i"), **tail}
         return arviz.ELPDData(data=list(fields.values()), index=list(fields))
-    from arviz_stats.utils import ELPDDataLOO
+    from arviz_stats import utils
 
-    return ELPDDataLOO(elpd=total, p=p, elpd_i=pointwise.rename("elpd_i"), **common, **tail)
+    # arviz-stats 1.3.3 gave each kind of result its own class.
+    record = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")
+    return record(elpd=total, p=p, elpd_i=pointwise.rename("elpd_i"), **common, **tail)

@@ -33,6 +33,7 @@ from tests.support import paper_fit
 fit = paper_fit()
 assert fit.diagnostics.ok and 135 < fit.estimates()["estimate"]["Hardin"] < 137
 assert sae.compare({"gdm": fit, "dg": paper_fit(model="dg", sampler="exact")}).index[0] == "gdm"
+assert "elpd_loo" in str(fit.loo())
 assert fit.idata.posterior["theta"].shape[2] == 12
 sae.write_report(fit, "report.html")
 """
