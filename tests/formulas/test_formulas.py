@@ -141,3 +141,15 @@ def test_an_id_used_as_a_covariate_is_refused_at_once():
     sample, means = simulated_tables(m=100, n=200)
     with pytest.raises(sae.DataError, match="limit is 500.*'id' has 20,000 categories"):
         from_tables(sample.assign(id="u" + sample.index.astype(str)), means, "y ~ id")
+
+
+@pytest.mark.parametrize(
+    "right",
+    ["1", "members + urban", "0 + urban + members", "`1` + `log(x)`", "2:members", "members:urban"],
+)
+def test_plain_columns_are_encoded_in_the_census_as_in_the_sample(right):
+    sample = country_tables()[0]
+    sample = sample.assign(**{"1": sample["members"] ** 2, "log(x)": -sample["urban"]})
+    survey = country_data(sample, sample, f"income ~ {right}")._survey
+    by_area = pd.DataFrame(survey.units.x).groupby(survey.units.area).mean()
+    assert_allclose(survey.areas.means, by_area)
