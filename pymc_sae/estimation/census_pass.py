@@ -21,7 +21,7 @@ from pymc_sae.data.census import Census, LabelColumn
 from pymc_sae.estimation.measures import POVERTY
 from pymc_sae.estimation.targets import Target
 from pymc_sae.estimation.unit_draws import SUMMED, add_sums, simulate
-from pymc_sae.estimation.unit_posterior import CensusUnits, Posterior, replayed
+from pymc_sae.estimation.unit_posterior import CensusUnits, Posterior, for_rates_alone, replayed
 from pymc_sae.structure.blocks import Rows
 from pymc_sae.structure.model import Structure
 from pymc_sae.structure.population import PIECE_ROWS, RowDecoder
@@ -140,11 +140,13 @@ def _sums_of(job: Job, chunk: Chunk) -> list[_Sums]:
     kinds = np.array([SUMMED[target.kind] for target in job.summed])
     ones = np.ones(job.posterior.keys.size)
     factors = np.array([job.medians if target.relative else ones for target in job.summed])
-    chunk = Chunk(chunk.units._replace(group=local), chunk.rows)
-    are_counted = bool((chunk.units.weight == 1).all())
-    for piece in map(chunk.take, blocks(len(local), PIECE_ROWS)):
+    posterior, units = job.posterior, chunk.units._replace(group=local)
+    if all(target.kind == "poverty_rate" and not target.relative for target in job.summed):
+        posterior, units = for_rates_alone(posterior, units)
+    are_counted = bool((units.weight == 1).all())
+    for piece in map(Chunk(units, chunk.rows).take, blocks(len(local), PIECE_ROWS)):
         add_sums(
-            job.posterior,
+            posterior,
             piece.units,
             replayed(job.structure, piece.rows),
             kinds,

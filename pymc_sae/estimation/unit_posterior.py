@@ -123,6 +123,20 @@ def posterior_for_units(
     )
 
 
+def for_rates_alone(posterior: Posterior, units: CensusUnits) -> tuple[Posterior, CensusUnits]:
+    """Take logs of the lines, where that changes no rate and spares each draw an exponential."""
+    power, offset, factor, shift = posterior.transform
+    is_altered = posterior.heaps.values.size or posterior.presence.firsts.size
+    if power != 0 or is_altered or np.isfinite(posterior.limits).any():
+        return posterior, units
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.maximum(units.argument + shift, 0))
+    # Observed values stay on the original scale, so their lines do too.
+    lines = np.where(np.isnan(units.observed)[:, None], logs, units.argument)
+    untransformed = posterior._replace(transform=(math.nan, offset, factor, shift))
+    return untransformed, units._replace(argument=lines)
+
+
 def replayed(structure: Structure, rows: Rows) -> Replayed:
     """Replay the blocks, and set apart the clusters that have no coefficient."""
     mean, spread, presence = (own.design(rows) for own in _sums(structure))

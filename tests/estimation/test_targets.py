@@ -197,6 +197,31 @@ def test_chunks_workers_and_company_do_not_change_a_digit(by):
     assert_array_equal(alone, fresh(country_fit()).estimates(TARGETS[:4], **options))
 
 
+@pytest.mark.parametrize(
+    ("left", "zeros", "errors"),
+    [
+        ("log(income)", False, "model"),
+        ("log(income + 5000)", False, "model"),
+        ("log(income)", False, "sample"),
+        ("log(income + 500)", True, "model"),
+        ("sqrt(income)", False, "model"),
+    ],
+)
+@VERDICT_ASIDE
+def test_a_rate_is_the_same_with_and_without_other_targets(left, zeros, errors):
+    sample = country_tables()[0]
+    sample["income"] = sample["income"].round(-3).clip(1000)  # many lie on the lines
+    if zeros:
+        sample.loc[::7, "income"] = 0
+    data = country_data(sample, formula=f"{left} ~ schooling")
+    fit = quick(data, sampler="gibbs", terms=[sae.terms.Zeros()] if zeros else [])
+    for line in (1000, np.nextafter(9000, np.inf), 9000):
+        rate, options = poverty_rate(line), {"max_draws": 100, "errors": errors}
+        together = fresh(fit).estimates([rate, poverty_gap(line)], **options)
+        alone = fresh(fit).estimates([rate], **options)
+        assert_allclose(alone, together.loc[alone.index], rtol=1e-12)
+
+
 def test_totals_add_up_draw_by_draw():
     fit, census = country_fit(), country_tables()[1]
     districts = fit.draws("total", max_draws=200).to_numpy()
