@@ -116,7 +116,7 @@ def kernels(_: argparse.Namespace) -> None:
     subprocess.run([sys.executable, "-m", "benchmarks.kernels"], check=True)
 
 
-def census(_: argparse.Namespace) -> None:
+def census(options: argparse.Namespace) -> None:
     """Time poverty rates with 200 draws, from files to table."""
     everyone = ["ours", "auto", "numpy", "svy-sae"]
     if not find_spec("svy_sae"):
@@ -137,7 +137,8 @@ def census(_: argparse.Namespace) -> None:
         write_tables(Path(folder), 250_000)
         for method in everyone:
             in_new_process("one_census", method, folder)  # warms the disk caches
-    for households, methods, turns in ((2_500_000, everyone, 3), (25_000_000, everyone[:2], 1)):
+    cases = [(2_500_000, everyone, 3), (25_000_000, everyone[:2], 1)]
+    for households, methods, turns in cases[:1] if options.quick else cases:
         with tempfile.TemporaryDirectory() as folder:
             write_tables(Path(folder), households)
             runs = [in_new_process("one_census", method, folder)[0] for method in methods * turns]
@@ -166,7 +167,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--limit", type=float, default=240, help="seconds before a baseline is stopped"
     )
-    parser.add_argument("--quick", action="store_true", help="leave out the largest samples")
+    parser.add_argument("--quick", action="store_true", help="leave out the largest cases")
     arguments = parser.parse_args()
     for name in arguments.parts or parts:
         parts[name](arguments)
