@@ -28,18 +28,23 @@ def with_every_feature():
     return population(*TERMS, "village", m=14, n=14).prepared(cluster="village", weights="w")
 
 
-@pytest.mark.parametrize("weighted", [False, pytest.param(True, marks=SLOW)])
-@pytest.mark.parametrize("model", ["gdm", pytest.param("cdm", marks=SLOW)])
+@pytest.mark.parametrize(
+    ("model", "weighted"),
+    [
+        ("gdm", False),
+        pytest.param("cdm", False, marks=SLOW),
+        *(pytest.param(model, True, marks=SLOW) for model in ("dg", "cdm", "gdm")),
+    ],
+)
 def test_the_samplers_agree_on_every_term_at_once(model, weighted):
     assert_samplers_agree(with_every_feature(), model, terms=EVERY_TERM, weighted=weighted)
 
 
 @SLOW
-@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
-def test_dg_with_every_term_agrees_with_gibbs_though_nuts_may_diverge(weighted):
+def test_dg_with_every_term_agrees_with_gibbs_though_nuts_may_diverge():
     """88 rows meet nearly as many coefficients, so an area's own spread can narrow to a funnel."""
-    fit = fitted(with_every_feature(), "dg", "nuts", terms=EVERY_TERM, weighted=weighted)
+    fit = fitted(with_every_feature(), "dg", "nuts", terms=EVERY_TERM, weighted=False)
     assert fit.diagnostics.ok == (fit.diagnostics.divergences == 0)
     check = sae.check_against_gibbs(fit, progressbar=False)
     assert check.ok, check
