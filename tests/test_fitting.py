@@ -158,3 +158,17 @@ def test_the_public_surface_is_documented_and_hides_no_module():
             assert all(
                 parameter in thing.__doc__ for parameter in inspect.signature(thing).parameters
             ), name
+
+
+@pytest.mark.parametrize("progressbar", [True, False])
+def test_a_terminal_is_told_of_compilation_before_it_starts(progressbar, monkeypatch, capsys):
+    def interrupted(*_):
+        assert ("Compiling the model" in capsys.readouterr().err) == progressbar
+        raise InterruptedError
+
+    monkeypatch.setenv("FORCE_COLOR", "1")  # rich then takes any stream for a terminal
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "120")
+    monkeypatch.setattr(escalation, "make_sampler", interrupted)
+    with pytest.raises(InterruptedError):
+        sae.fit(paper_data("corn"), progressbar=progressbar)
