@@ -53,7 +53,7 @@ def validation(_: argparse.Namespace) -> None:
 def reruns(_: argparse.Namespace) -> None:
     """Count the seeds for which NUTS runs more than once on reduced corn."""
     heading("Reduced corn", "seeds", "ran again", "median s")
-    fits = in_new_process("one_job", "reruns", "200")
+    fits = in_new_process("one_job", "reruns", "600")
     row(len(fits), sum(own["runs"] > 1 for own in fits), median(own["wall"] for own in fits))
 
 
