@@ -33,7 +33,7 @@ def _least(values: Floats, cutoff: float, at: Ints) -> None:
 def _pareto_fit(excess: Floats) -> tuple[float, float]:
     """Give the shape and scale of sorted values, by the method of Zhang and Stephens (2009)."""
     n, quartile = excess.size, excess[int(excess.size / 4 - 0.5)]
-    if not quartile > excess[0]:
+    if not quartile > excess[0]:  # a continuous law cannot describe so many ties
         return math.inf, math.nan
     work = np.zeros((3, 30 + int(math.sqrt(n))))
     rates, products, logs = work[0], work[1], work[2]

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -79,14 +79,29 @@ def test_the_quadrature_outside_logs_is_the_same(seed, n, outlier, uneven):
 
 
 @given(st.integers(0, 999), st.integers(100, 5000), st.floats(0.05, 3), st.sampled_from([2, 12]))
+@example(94, 100, 0.0625, 2)  # tied within the tail
+@example(95, 100, 0.0625, 2)  # and with the value below it
 def test_smoothing_equals_arviz(seed, count, sd, digits):
     density = -0.5 * (sd * np.random.default_rng(seed).normal(1, 1, count)).round(digits) ** 2
-    weights = array_stats.psislw(np.linspace(0, 1, 200))[0]
-    sign = np.sign(weights[0] - weights[-1])  # its versions differ in what they take
-    weights, k = array_stats.psislw(sign * 0.7 * density)
+    if has_a_tied_tail(-density):
+        weights, k = special.log_softmax(-0.7 * density), np.inf
+    else:
+        weights = array_stats.psislw(np.linspace(0, 1, 200))[0]
+        sign = np.sign(weights[0] - weights[-1])  # its versions differ in what they take
+        weights, k = array_stats.psislw(sign * 0.7 * density)
     expected = special.logsumexp(weights + density), np.log(np.exp(density).mean()), k
     found = importance_sample(density[None], 0.7 * density[None])[0]
-    assert_allclose(found, np.nan_to_num(expected, nan=np.inf, posinf=np.inf), atol=1e-8)
+    assert_allclose(found, expected, atol=1e-8)
+
+
+def has_a_tied_tail(log_ratios):
+    """No Pareto law fits a tail whose lowest quarter is tied, so its weights stay as they are.
+
+    arviz-stats 1 refuses such a tail too. Version 0.8 fits it anyway, or divides by zero.
+    """
+    size = int(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios))))
+    tail = np.sort(log_ratios)[-size:]
+    return tail[int(size / 4 + 0.5) - 1] == tail[0]
 
 
 @pytest.mark.parametrize("values", [[0.0], [0.0, np.nan], [0.0, -np.inf], np.arange(400) ** 2.0])
