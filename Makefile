@@ -10,7 +10,7 @@ demo: $(VENV)/.has-base
 	@$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
-	$(PYTEST)
+	VENV="$(VENV)" $(PYTHON) run.py test $(PYTEST_FLAGS)
 
 test-manual: $(VENV)/.has-test
 	$(PYTEST) -m manual

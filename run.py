@@ -1,7 +1,7 @@
 """Install the package into a virtual environment and run it, with nothing but Python.
 
     python run.py demo             estimate corn in 12 counties, and poverty in 48 districts
-    python run.py test [FLAGS]     run the tests, with any flags for pytest
+    python run.py test [FLAGS]     run the tests on every core, with any flags for pytest
     python run.py install [EXTRA]  only install, with an extra such as docs
 
 The environment is .venv, or the folder that VENV names. PIP_FLAGS is passed on to pip.
@@ -15,6 +15,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 WINDOWS = os.name == "nt"
 OLDEST_PYTHON = (3, 11)
+# A file's tests stay in one process, since they share fits. Each process takes about 2 GB.
+ON_EVERY_CORE = ["--numprocesses=logical", "--maxprocesses=4", "--dist=loadfile"]
 
 
 def call(*command: object, check: bool = True) -> int:
@@ -49,7 +51,9 @@ def main(arguments: list) -> int:
         if arguments == ["demo"]:
             return call(installed(), ROOT / "examples" / "demo.py", check=False)
         if arguments[:1] == ["test"]:
-            return call(installed("test"), "-m", "pytest", *arguments[1:], check=False)
+            return call(
+                installed("test"), "-m", "pytest", *ON_EVERY_CORE, *arguments[1:], check=False
+            )
         if arguments[:1] == ["install"] and len(arguments) <= 2:
             installed(*arguments[1:])
             return 0
