@@ -3,6 +3,10 @@
 from pymc_sae.errors import DataError
 
 MAX_DESIGN_COLUMNS = 500
+MAX_FORMULA_CHARACTERS = 50_000
+MAX_FORMULA_DEPTH = 300  # of operations inside one another, which Python follows by recursion
+MAX_FORMULA_PRODUCTS = 100_000  # in multiplying out a power of a sum
+MAX_LINE_CHARACTERS = 2_000_000  # of a text file: Arrow must find a line's end in each block
 MAX_UNPACKED_BYTES = 1_000_000_000  # a workbook, or a gzipped file that is read whole
 MAX_WORKBOOK_CELLS = 50_000_000
 MAX_DRAW_BYTES = 4_000_000_000

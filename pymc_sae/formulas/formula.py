@@ -13,6 +13,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.formulas.expressions import Expression
 from pymc_sae.formulas.functions import CUBIC_SPLINES, FUNCTIONS
 from pymc_sae.formulas.response import Response, parse_response
+from pymc_sae.formulas.sizes import check_expansion, check_length, too_deep
 from pymc_sae.formulas.spelling import Spelling
 
 _TILDE = re.compile(r"~(?=(?:[^`]*`[^`]*`)*[^`]*$)")  # outside backticks
@@ -56,6 +57,7 @@ def _parse_terms(text: str) -> tuple[Any, Spelling]:
         )
     try:
         spelling = Spelling.of(text)
+        check_expansion(spelling.text)
         terms = formulaic.Formula(spelling.text)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
@@ -85,6 +87,15 @@ def _columns_in(expression: Expression) -> list[str]:
 
 def parse_formula(text: str) -> Formula:
     """Check a formula, without evaluating any of it."""
+    if isinstance(text, str):
+        check_length(text)
+    try:
+        return _parse_formula(text)
+    except (RecursionError, MemoryError):  # Python's parser raises either
+        raise too_deep() from None
+
+
+def _parse_formula(text: str) -> Formula:
     sides = _TILDE.split(text, maxsplit=1) if isinstance(text, str) else []
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise DataError(f'The formula must be text such as "y ~ x1 + x2", not {quoted(text)}.')

@@ -10,6 +10,7 @@ from formulaic.parser.algos import tokenize
 from pymc_sae._runtime.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.expressions import QUOTED
+from pymc_sae.formulas.sizes import check_expression
 
 _STAND_IN = re.compile(r"_sae_column_(\d+)_")
 _POWER = re.compile(r"\^(?=\s*[-(]*\s*[\d.])")
@@ -74,7 +75,9 @@ class Spelling:
             if token.kind.value == "python":
                 start = self.text.index(token.token, max(done, token.source_start))
                 yield self.as_written(self.text[done:start])
-                yield _with_python_powers(token.token)
+                code = _with_python_powers(token.token)
+                check_expression(code, self.as_written(token.token))
+                yield code
                 done = start + len(token.token)
         yield self.as_written(self.text[done:])
 

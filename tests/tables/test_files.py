@@ -300,7 +300,7 @@ for call in calls:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_each_limit_refuses_under_a_cap_on_memory_and_time(tmp_path):
-    paths = [tmp_path / name for name in ("stray.xlsx", "packed.xlsx", "packed.csv.gz")]
+    paths = [tmp_path / name for name in ("stray.xlsx", "packed.xlsx", "packed.csv.gz", "line.csv")]
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1000000"] = "a", 1
     book.save(paths[0])
@@ -308,8 +308,12 @@ def test_each_limit_refuses_under_a_cap_on_memory_and_time(tmp_path):
         archive.writestr("xl/workbook.xml", "")
         archive.filelist[0].file_size = 2 * 10**9
     paths[2].write_bytes(gzip.compress(b"a,b\n" * 2_500_000) * 101)
+    with paths[3].open("wb") as file:
+        file.write(b"a,b\n" * 2000)
+        file.truncate(10**9)
     done = subprocess.run(
         [sys.executable, "-c", LIMITS, *paths], capture_output=True, text=True, cwd=ROOT, check=True
     )
     limits = re.findall(r"limit (?:is|of) ([\d,]+)", done.stdout)
-    assert limits == ["500", "4", "50,000,000", "1", "1"]
+    assert limits == ["500", "4", "50,000,000", "1", "1", "2,000,000"]
+    assert "Line 2,001 of" in done.stdout

@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from pymc_sae._runtime.arrays import blocks
-from pymc_sae._runtime.limits import MAX_UNPACKED_BYTES
+from pymc_sae._runtime.limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
 from pymc_sae._runtime.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.files.encoding import ADVICE, detect_encoding
@@ -132,15 +132,30 @@ class DelimitedFile(StreamedFile):
             f"Cannot read {self.title} as {self._encoding}. Name its encoding {ADVICE}."
         )
 
+    def _whole_lines(self, text: IO[str], characters: int, lines_above: int) -> str:
+        """Read so many characters and the rest of their last line, unless it is past the limit."""
+        start = text.read(characters)
+        chunk = start + text.readline(MAX_LINE_CHARACTERS + 1)
+        if len(chunk.removesuffix("\n")) - (start.rfind("\n") + 1) > MAX_LINE_CHARACTERS:
+            line = lines_above + start.count("\n") + 1
+            raise DataError(
+                f"Line {line:,} of {self.title} is over the limit of {MAX_LINE_CHARACTERS:,} "
+                "characters. The file may be damaged. If not, remove its longest column, or save "
+                "it as Parquet."
+            )
+        return chunk
+
     def _chunks(self) -> Iterator[str]:
         """Yield the text from the first row on, many whole lines at a time."""
         with reading(self.title), self._open_text() as text:
             try:
-                first = text.readline().lstrip("\ufeff")
-                chunk = text.readline() if self._declared else first
+                first = self._whole_lines(text, 0, lines_above=0).lstrip("\ufeff")
+                chunk = self._whole_lines(text, 0, lines_above=1) if self._declared else first
+                lines_above = int(self._declared)
                 while chunk:
                     yield chunk.replace("\x1a", "")
-                    chunk = text.read(_HEAD_CHARACTERS) + text.readline()
+                    lines_above += chunk.count("\n")
+                    chunk = self._whole_lines(text, _HEAD_CHARACTERS, lines_above)
             except UnicodeError as error:
                 raise self._wrong_encoding() from error
 
