@@ -3,6 +3,7 @@
 import math
 import threading
 import warnings
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,7 +70,7 @@ def _check_levels(formula: Formula, levels: Levels) -> None:
             whole.get(columns[0], 1)
             for factor in term.factors
             if (columns := formula.columns_of.get(factor.expr))
-            and (factor.expr == columns[0] or factor.expr.startswith("C("))
+            and (formula.spelling.column(factor.expr) == columns[0] or factor.expr.startswith("C("))
         )
         for term in formula.terms
     )
@@ -95,6 +96,10 @@ class Design:
         if matrix.shape[1] > MAX_DESIGN_COLUMNS:
             raise _too_wide(matrix.shape[1], levels)
         design = cls(formula, levels, matrix.model_spec)
+        if repeated := [name for name, count in Counter(design.names).items() if count > 1]:
+            raise DataError(
+                f"More than one coefficient would be named {listing(repeated)}. Rename that column."
+            )
         x = design._checked(matrix, rows, title)
         design._check_replay(typed, x, title)
         return design, x
@@ -115,8 +120,9 @@ class Design:
         """Give a term's values, if it is the intercept or one column of numbers."""
         factor, *others = term.factors
         method = None if others else factor.eval_method.value
-        if method == "lookup" and factor.expr not in self.levels:
-            return typed[factor.expr].to_numpy(float)
+        column = self.formula.spelling.column(factor.expr)
+        if method == "lookup" and column not in self.levels:
+            return typed[column].to_numpy(float)
         return np.ones(len(typed)) if method == "literal" and factor.expr == "1" else None
 
     def sources(self) -> dict[str, list[str]]:

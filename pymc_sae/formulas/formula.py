@@ -7,6 +7,7 @@ from typing import Any
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
+from formulaic.parser.algos import tokenize
 
 from pymc_sae._runtime.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
@@ -69,6 +70,18 @@ def _parse_terms(text: str) -> tuple[Any, Spelling]:
     return terms, spelling
 
 
+def _refuse_columns_named_as_terms(text: str) -> None:
+    """Refuse a column `log(x)` beside the term log(x), of which formulaic would keep only one."""
+    tokens = list(tokenize(text))
+    computed = {token.token for token in tokens if token.kind.value == "python"}
+    for token in tokens:
+        if token.kind.value == "name" and token.token in computed:
+            raise DataError(
+                f"The formula has both the column and the term {quoted(token.token)}, so their "
+                "coefficients would have one name. Rename the column."
+            )
+
+
 def _columns_in(expression: Expression) -> list[str]:
     columns = []
     for name, part in expression.names():
@@ -102,13 +115,15 @@ def _parse_formula(text: str) -> Formula:
     response = parse_response(sides[0])
     terms, spelling = _parse_terms(sides[1].strip())
 
+    _refuse_columns_named_as_terms(spelling.text)
     columns_of: dict[str, list[str]] = {}
     categories, plain, quantities = set(), set(), set()
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "lookup":
-            columns_of[factor.expr] = [factor.expr]
-            plain.add(factor.expr)
-            quantities.add(factor.expr)
+            column = spelling.column(factor.expr)
+            columns_of[factor.expr] = [column]
+            plain.add(column)
+            quantities.add(column)
         elif factor.eval_method.value == "python":
             expression = Expression.parse(spelling.as_written(factor.expr))
             columns_of[factor.expr] = _columns_in(expression)

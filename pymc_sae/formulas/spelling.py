@@ -13,6 +13,8 @@ from pymc_sae.formulas.expressions import QUOTED
 from pymc_sae.formulas.sizes import check_expression
 
 _STAND_IN = re.compile(r"_sae_column_(\d+)_")
+# formulaic takes a column of such a name for the intercept, or for all columns, even in backticks.
+_RESERVED = {"1": "_sae_one_", ".": "_sae_dot_"}
 _POWER = re.compile(r"\^(?=\s*[-(]*\s*[\d.])")
 _CALL = r"(?<![\w.])(?:{})\s*\("
 _FROM_R = {
@@ -67,22 +69,36 @@ class Spelling:
                 f"In a formula, a power or a product of {quoted(base)} with itself is only that "
                 f"term again. For its square write I({base}**2), or poly({base}, 2) for both."
             )
-        return cls("".join(spelling._pieces(tokens)), columns)
+        reserved = {_RESERVED[name]: name for name in names if name in _RESERVED}
+        return cls("".join(spelling._pieces(tokens)), columns | reserved)
 
     def _pieces(self, tokens: Sequence[Any]) -> Iterator[str]:
         done = 0
         for token in tokens:
             if token.kind.value == "python":
                 start = self.text.index(token.token, max(done, token.source_start))
-                yield self.as_written(self.text[done:start])
+                yield self._outside_functions(self.text[done:start])
                 code = _with_python_powers(token.token)
                 check_expression(code, self.as_written(token.token))
                 yield code
                 done = start + len(token.token)
-        yield self.as_written(self.text[done:])
+        yield self._outside_functions(self.text[done:])
+
+    def _outside_functions(self, text: str) -> str:
+        def spelt(match: re.Match[str]) -> str:
+            name = self.columns.get(match[0], match[0])
+            return _RESERVED.get(name, f"`{name}`")
+
+        return _STAND_IN.sub(spelt, text)
+
+    def column(self, factor: str) -> str:
+        """Give the column that a plain factor of the formula reads."""
+        return self.columns.get(factor, factor)
 
     def as_written(self, text: str) -> str:
-        """Put the columns' names back, in backticks."""
+        """Put the columns' names back, in backticks inside a function."""
+        for name, stand_in in _RESERVED.items():
+            text = text.replace(stand_in, name)
         return _STAND_IN.sub(lambda match: f"`{self.columns.get(match[0], match[0])}`", text)
 
 

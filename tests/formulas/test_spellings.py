@@ -125,3 +125,28 @@ def test_columns_with_similar_names_are_told_apart(names):
         return data._survey.areas.means
 
     assert_allclose(means(*names), means("a", "b"))
+
+
+@pytest.mark.parametrize("name", ["0", "1", "2", "-1", "1.0", "."])
+@pytest.mark.parametrize("right", ["{}", "{} + members", "members * {}", "{} + log({})", "0 + {}"])
+@pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
+def test_a_column_named_like_the_formulas_own_signs_keeps_its_coefficients(name, right):
+    def survey(column):
+        sample, census = (
+            table.assign(**{column: np.abs(table["x"]) + 1, "members": table.index % 5})
+            for table in (SAMPLE, CENSUS)
+        )
+        formula = "y ~ " + right.replace("{}", f"`{column}`")
+        return sae.prepare(formula, sample, area="area", census=census)._survey
+
+    odd, plain = survey(name), survey("plain")
+    assert_allclose(odd.units.x, plain.units.x)
+    assert_allclose(odd.areas.means, plain.areas.means)
+    assert not any("_sae_" in coef for coef in odd.coefs)
+
+
+@pytest.mark.parametrize(("name", "other"), [("Intercept", "x"), ("log(x)", "log(x)")])
+def test_a_column_named_like_another_coefficient_is_refused(name, other):
+    table = SAMPLE.assign(**{name: SAMPLE["x"] ** 2})
+    with pytest.raises(sae.DataError, match="Rename"):
+        sae.prepare(f"y ~ `{name}` + {other}", table, area="area", census=table)
