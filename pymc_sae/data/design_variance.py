@@ -29,6 +29,8 @@ class FirstStage:
         ties = [own for own in (units.mass, units.weight) if own is not None]
         psu = np.argsort(np.lexsort((*ties, units.raw))) if units.psu is None else units.psu
         stratum, psu = (np.unique(own, return_inverse=True)[1] for own in (stratum, psu))
+        if units.drawn is not None:
+            return cls(stratum, psu, units.drawn[first_rows(stratum)])
         return cls(stratum, psu, np.bincount(stratum[first_rows(psu)]))
 
     def psus_in(self, group: Ints, count: int) -> Ints:

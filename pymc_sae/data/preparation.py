@@ -159,6 +159,7 @@ def prepare(
         design.cluster,
         stratum=design.stratum,
         psu=design.psu,
+        drawn=design.drawn,
         key=label_index(rows.frame[rows.source.find(unit)].tolist(), unit) if unit else None,
     )
     survey = Survey(

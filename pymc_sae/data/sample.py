@@ -38,15 +38,17 @@ class Sample:
     raw: Floats
     weight: Floats | None
     kept: Bools  # which of the table's rows these are
+    dropped: pd.DataFrame  # the cells of the others
 
     def aligned(self, population: Source, names: list[str]) -> "Sample":
         """Spell the labels in some columns, and in any read later, as the population does."""
         source = AlignedSource(self.source, population)
-        respelt = {own: source.respelt(self.frame[own]) for own in map(source.find, names)}
-        frame = self.frame.copy(deep=False)
-        for name, column in respelt.items():
-            frame[name] = column
-        return replace(self, source=source, frame=frame)
+        frame, dropped = self.frame.copy(deep=False), self.dropped.copy(deep=False)
+        for name in map(source.find, names):
+            frame[name] = source.respelt(self.frame[name])
+            if len(dropped):
+                dropped[name] = source.respelt(self.dropped[name])
+        return replace(self, source=source, frame=frame, dropped=dropped)
 
     def area_positions(self, area: list[str], population: list[Any], title: str) -> Ints:
         """Find each row's area among the population's."""
@@ -106,6 +108,7 @@ def read_sample(
     for name in codes:
         gaps[name] = gaps.get(name, False) | (factorize(frame[source.find(name)])[0] < 0)
     complete = ~np.any(list(gaps.values()), axis=0)
+    dropped = frame[~complete]
     if not complete.all():
         account = describe_gaps({name: list(frame.index[gap]) for name, gap in gaps.items()})
         if not complete.any():
@@ -115,8 +118,8 @@ def read_sample(
                 f'In {source.title}, {account}. Fill them in, or pass missing="drop" '
                 "(--missing drop on the command line) to leave those rows out."
             )
-        dropped = counted(int((~complete).sum()), "incomplete row")
-        notify(f"Dropped {dropped} of {len(frame):,} from {source.title}: {account}.")
+        count = counted(len(dropped), "incomplete row")
+        notify(f"Dropped {count} of {len(frame):,} from {source.title}: {account}.")
         frame, index, raw = frame[complete], index[complete], raw[complete]
         weight = None if weight is None else weight[complete]
         typed = typed[complete].reset_index(drop=True)
@@ -128,4 +131,4 @@ def read_sample(
         require_positive(weight, frame.index, weights, source.title, "row")
     formula.response.check_domain(raw, frame.index)
     design, x = Design.record(formula, levels, typed, frame.index, source.title)
-    return Sample(source, frame, index, design, typed, x, raw, weight, complete)
+    return Sample(source, frame, index, design, typed, x, raw, weight, complete, dropped)

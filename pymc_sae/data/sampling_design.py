@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Ints
 from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae.data.dropped_clusters import first_stage_sizes
 from pymc_sae.data.sample import Sample
 from pymc_sae.errors import DataError
 from pymc_sae.tables.compound import combinations, first_rows, joined, joined_labels, label_parts
@@ -44,6 +45,7 @@ class SamplingDesign:
     clusters: pd.Index | None = None
     strata_share_codes: bool = False  # so the stratum helps to tell clusters apart
     needs_stratum: bool = False  # and the area and the code are not enough
+    drawn: Ints | None = None  # the stratum's first-stage units, if some lost all their rows
 
 
 def _sorted_codes(rows: Sample, names: list[str]) -> tuple[Ints, list[str]]:
@@ -133,6 +135,7 @@ def _with_clusters(
     lowest = np.full(psu.max() + 1, len(texts))
     np.minimum.at(lowest, psu, cluster)
     restart_in_strata = restart and not _spans(combinations(stratum, code), area).any()
+    naming_columns = columns.area + columns.cluster if restart else columns.cluster
     return SamplingDesign(
         stratum if columns.strata else None,
         lowest[psu],
@@ -140,12 +143,16 @@ def _with_clusters(
         pd.Index(texts, name="cluster"),
         strata_share_codes=bool(_spans(code, stratum).any()),
         needs_stratum=twice_in_an_area or bool(restart_in_strata and _spans(area, stratum).any()),
+        drawn=first_stage_sizes(rows, columns.strata, naming_columns, stratum, psu),
     )
 
 
 def _notice_lone_clusters(design: SamplingDesign, stratum: Ints, labels: list[str]) -> None:
     noun, psu = ("unit", np.arange(len(stratum))) if design.psu is None else ("cluster", design.psu)
-    if (lone := np.flatnonzero(~_spans(stratum, psu))).size:
+    is_lone = ~_spans(stratum, psu)
+    if design.drawn is not None:
+        is_lone[stratum[design.drawn > 1]] = False
+    if (lone := np.flatnonzero(is_lone)).size:
         notify(
             f"Some strata have one sampled {noun}: {listing(labels[k] for k in lone)}. Direct "
             f"standard errors measure such a {noun} against the overall mean, which errs on the "
@@ -155,10 +162,11 @@ def _notice_lone_clusters(design: SamplingDesign, stratum: Ints, labels: list[st
 
 def read_design(rows: Sample, columns: DesignColumns) -> SamplingDesign:
     """Find the strata and the clusters, and say how anything doubtful is treated."""
+    each_row = np.arange(len(rows.raw))
+    stratum: Ints = np.zeros_like(each_row)
     if not columns.cluster and not columns.strata:
-        return SamplingDesign()
+        return SamplingDesign(drawn=first_stage_sizes(rows, [], [], stratum, each_row))
     area, areas = _sample_areas(rows, columns.area)
-    stratum: Ints = np.zeros(len(area), dtype=np.int64)
     labels = [""]
     if columns.strata:
         stratum, labels = _sorted_codes(rows, columns.strata)
@@ -166,7 +174,8 @@ def read_design(rows: Sample, columns: DesignColumns) -> SamplingDesign:
     if columns.cluster:
         design = _with_clusters(rows, columns, area, areas, (stratum, labels))
     else:
-        design = SamplingDesign(stratum if columns.strata else None)
+        drawn = first_stage_sizes(rows, columns.strata, [], stratum, each_row)
+        design = SamplingDesign(stratum, drawn=drawn)
     if columns.strata:
         _notice_lone_clusters(design, stratum, labels)
         if rows.weight is None and _spans(area, stratum).any():

@@ -41,6 +41,7 @@ class Units(_ReadOnlyArrays):
     stratum: Ints | None = None
     psu: Ints | None = None  # the first-stage unit: the cluster, or several if it spans areas
     key: pd.Index | None = None  # what links it to the census
+    drawn: Ints | None = None  # its stratum's first-stage units, if some lost all their rows
 
     @cached_property
     def labels(self) -> pd.Index:

@@ -110,7 +110,8 @@ def _weighted_means(
     if stage is not None:
         return means, np.sqrt(stage.variance(scores, group, count))
     if units.weight is not None:
-        return means, np.sqrt(sum_by(group, scores**2, count) * len(values) / (len(values) - 1))
+        drawn = len(values) if units.drawn is None else units.drawn[0]
+        return means, np.sqrt(sum_by(group, scores**2, count) * drawn / (drawn - 1))
 
     # Areas are strata. One with a single unit is measured against the whole group's mean.
     cells, cell = np.unique(np.c_[group, units.area], axis=0, return_inverse=True)
