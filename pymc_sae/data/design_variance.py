@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
-from pymc_sae.data.survey import Units
 from pymc_sae.tables.compound import combinations, first_rows
+
+if TYPE_CHECKING:
+    from pymc_sae.data.survey import Units
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class FirstStage:
     drawn: Ints  # each stratum's number of first-stage units
 
     @classmethod
-    def of(cls, units: Units) -> "FirstStage | None":
+    def of(cls, units: "Units") -> "FirstStage | None":
         """Give the first stage, or None if the data name neither strata nor clusters."""
         if units.stratum is None and units.psu is None:
             return None

@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools, Ints
 from pymc_sae._runtime.text import listing, notify, quoted
 from pymc_sae.data.dropped_clusters import first_stage_sizes
+from pymc_sae.data.restarting_codes import notice_other_reading
 from pymc_sae.data.sample import Sample
 from pymc_sae.errors import DataError
 from pymc_sae.tables.compound import combinations, first_rows, joined, joined_labels, label_parts
@@ -128,7 +129,9 @@ def _with_clusters(
             for row, text in zip(first, texts, strict=True)
         ]
     refuse_lookalikes(texts, JOINT.join(columns.cluster), rows.source.title)
-    if not restart:
+    if restart:
+        notice_other_reading(rows, columns, stratum, cell, combinations(stratum, code))
+    else:
         _notice_shared_codes(columns, codes, code, psu, area, stratum)
     cluster, texts = _renumbered(cell, texts)
 

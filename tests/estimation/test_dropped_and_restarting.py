@@ -45,3 +45,23 @@ def crossing():
     sample = pd.DataFrame({"stratum": row // 48, "psu": row // 24 % 2 + 1, "w": 10})
     sample["area"] = 3 * sample["stratum"] + row // 8 % 3
     return sample.assign(y=50 + 3 * (row // 24 * 7 % 12) + row * 37 % 13)
+
+
+def test_clusters_that_cross_areas_get_both_readings():
+    both = r"two ways.*cluster=\['area', 'stratum', 'psu'\].*cluster=\['stratum', 'psu'\]"
+    with pytest.warns(sae.DataWarning, match=both):
+        prepared(crossing(), cluster="psu", strata="stratum")
+    prepared(crossing(), cluster=["area", "stratum", "psu"], strata="stratum")
+    with pytest.warns(sae.DataWarning, match="more than one area"):
+        data = prepared(crossing(), cluster=["stratum", "psu"], strata="stratum")
+    with_nest = 3.74193609574
+    assert sae.direct(data, by=sae.OVERALL)["sd"].item() == pytest.approx(with_nest, rel=1e-10)
+
+
+def test_codes_that_do_restart_in_each_area_are_seldom_doubted(recwarn):
+    rng, sample = np.random.default_rng(0), crossing()
+    village = sample.groupby(["area", "psu"]).ngroup()
+    for _ in range(100):
+        y = rng.normal(size=36)[village] + rng.normal(size=len(sample))
+        prepared(sample.assign(y=y), cluster="psu", strata="stratum")
+    assert len(recwarn) <= 12  # at a rate of 5%, more has a chance of 0.0015
