@@ -54,7 +54,7 @@ def facts(run: Run) -> dict[str, str]:
         "Clusters": _clusters(run),
         "Draws": (
             f"{counted(chains, 'chain')} of {length:,} by {SAMPLER_TITLES[run.sampler]}, seed "
-            f"{run.settings.seed}"
+            f"{run.random_seed}"
         ),
     }
     return {name: text for name, text in listed.items() if text}

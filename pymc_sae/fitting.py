@@ -86,7 +86,7 @@ class Fit:
     @property
     def random_seed(self) -> int:
         """The seed that reproduces the fit, also when none was given."""
-        return self._run.settings.seed
+        return self._run.random_seed
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -398,6 +398,7 @@ def fit(
         The number of chains. They run in parallel.
     random_seed : int, optional
         The same seed gives the same draws, with the same software on the same kind of processor.
+        Different surveys get independent draws from it.
     progressbar : bool
         Whether to show progress.
     priors : dict, optional

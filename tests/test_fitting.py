@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 import pymc_sae as sae
 from pymc_sae.sampling import escalation
 from pymc_sae.sampling.contract import Settings
-from tests.support import VERDICT_ASIDE, paper_data, paper_fit, quick, simulated
+from tests.diagnostics.faults import world
+from tests.support import VERDICT_ASIDE, mcse, paper_data, paper_fit, quick, simulated
 
 
 def test_hardin():
@@ -172,3 +173,21 @@ def test_a_terminal_is_told_of_compilation_before_it_starts(progressbar, monkeyp
     monkeypatch.setattr(escalation, "make_sampler", interrupted)
     with pytest.raises(InterruptedError):
         sae.fit(paper_data("corn"), progressbar=progressbar)
+
+
+@pytest.mark.parametrize(("model", "sampler"), [("dg", "nuts"), ("dg", "exact"), ("gdm", "gibbs")])
+@pytest.mark.parametrize("population", ["means", "census"])
+@VERDICT_ASIDE
+def test_two_surveys_with_one_seed_get_independent_draws(model, sampler, population):
+    census = world()[1].assign(y=lambda table: np.log(table["income"]))
+    means = census.groupby("area").agg(age=("age", "mean"), N=("age", "size"))
+    table = {"census": census} if population == "census" else {"means": means, "size": "N"}
+    draws = []
+    for survey in (1, 2):
+        sample = census.groupby("area").sample(12, random_state=survey)
+        fit = quick(sae.prepare("y ~ age", sample, area="area", **table), model, sampler=sampler)
+        assert fit.random_seed == 1
+        values = fit.draws("mean", max_draws=2000, progressbar=False)
+        draws.append((values - values.mean(("chain", "draw"))) / values.std(("chain", "draw")))
+    correlation = (draws[0] * draws[1]).mean("area").to_numpy()
+    assert abs(correlation.mean()) < 4.5 * mcse(correlation)

@@ -1,5 +1,6 @@
 """A sample and its population, checked and matched."""
 
+import hashlib
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -116,6 +117,13 @@ class Survey:
             *(() if units.added is None else units.added.T),
         ]
         return frozen(np.lexsort([key for key in ties if key is not None] + main))
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """A number that tells surveys apart, whatever their order, labels' type and units."""
+        ranks = np.unique(self.units.raw, return_inverse=True)[1][self.canonical_rows]
+        pattern = np.concatenate([self.areas.n[self.areas.by_label], ranks]).astype("<i8")
+        return int.from_bytes(hashlib.sha256(pattern.tobytes()).digest()[:8], "little")
 
     def in_canonical_order(self) -> "Survey":
         """Sort areas and rows, so that a seed's draws do not depend on the tables' order."""

@@ -24,11 +24,12 @@ class Settings:
     draws: int
     tune: int
     chains: int
-    seed: int
+    seed: int  # of every random stream
     progressbar: bool = False
     target_accept: float = 0.9
     near_normal: bool = False  # NUTS may use an integrator that is exact for a normal posterior
     short_paths: bool = False  # and stop its paths before they turn
+    random_seed: int | None = None  # the user's, from which `seed` was derived
 
 
 @dataclass(frozen=True)

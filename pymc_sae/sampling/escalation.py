@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from pymc_sae._runtime.arrays import child_seed
 from pymc_sae._runtime.limits import MAX_DRAW_BYTES, check_draw_memory
 from pymc_sae._runtime.progress import progress
 from pymc_sae.data.survey import Survey
@@ -51,8 +52,17 @@ def first_settings(
         tune = 500 if small else 300
     target_accept = _TARGET_ACCEPTS[2 if spiky and not proper else 1 if small else 0]
     tune = 0 if sampler == "exact" else tune
+    # Two surveys that share a seed must not share random numbers, or their draws would correlate.
+    survey_seed = child_seed(seed, "survey", data.fingerprint)
     settings = Settings(
-        draws, tune, chains, seed, progressbar, target_accept, near_normal=not small
+        draws,
+        tune,
+        chains,
+        survey_seed,
+        progressbar,
+        target_accept,
+        near_normal=not small,
+        random_seed=seed,
     )
     if spec.structure.is_plain or spec.pymc_model is not None:
         return settings

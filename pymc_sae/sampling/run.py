@@ -54,6 +54,12 @@ class Run:
         """The model's blocks."""
         return self.spec.structure
 
+    @property
+    def random_seed(self) -> int:
+        """The seed that reproduces the run. Before format 3 it seeded the streams as it was."""
+        given = self.settings.random_seed
+        return self.settings.seed if given is None else given
+
     @functools.cached_property
     def samples(self) -> list[PartSample]:
         """Each part on the sample, the main one first."""

@@ -93,7 +93,7 @@ def write_fit(
         "formula": run.data.formula,
         "model": run.spec.name,
         "sampler": run.sampler,
-        "random_seed": str(run.settings.seed),
+        "random_seed": str(run.random_seed),
         "versions": json.dumps(run.versions),
     }
     checksums = {

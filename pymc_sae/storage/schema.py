@@ -20,7 +20,7 @@ from pymc_sae.structure.choices import Choice
 from pymc_sae.structure.laws import LAWS
 from pymc_sae.tables.labels import label_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_ATTRIBUTE = "pymc_sae_format"
 _SECOND_DIMS = {"x": ("coef",), "added": ("added_column",)}
 
