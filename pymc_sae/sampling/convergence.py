@@ -165,6 +165,8 @@ def _geometry_problems(run: Run, divergences: int) -> Iterator[str]:
             f"{run.settings.target_accept:g}, so it may have missed part of the posterior. Run "
             'check_against_gibbs, use sampler="gibbs", or give the variances proper priors.'
         )
+    if run.settings.short_paths:  # they are meant to stop early, and the effective sizes judge them
+        return
     if stats and (share := stats["reached_max_treedepth"].mean()) > _MOST_AT_MAX_DEPTH:
         yield (
             f"NUTS reached its maximum tree depth in {share:.0%} of the draws. Raise tune=, and "

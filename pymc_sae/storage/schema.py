@@ -65,7 +65,7 @@ def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, xr.Dat
     """Make the groups that say how the fit was made, and what its areas and blocks are."""
     data, spec, areas = run.data, run.spec, run.data.areas
     settings = asdict(run.settings)
-    del settings["progressbar"], settings["short_paths"]
+    del settings["progressbar"]
     record = {
         "formula": data.formula,
         "coefs": data.coefs,

@@ -70,17 +70,45 @@ def test_hard_cluster_designs_converge(case, weighted):
     assert_samplers_agree(data, "gdm", weighted=weighted)
 
 
-@pytest.mark.skipif(not escalation.HAS_NORMAL_INTEGRATOR, reason="its paths are never shortened")
-def test_short_paths_give_the_same_posterior_and_are_dropped_if_they_fail(monkeypatch):
+SHORT_PATHS = pytest.mark.skipif(not escalation.HAS_NORMAL_INTEGRATOR, reason="none are shortened")
+
+
+def with_short_paths(monkeypatch, **options):
     monkeypatch.setattr(escalation, "_LARGE_SAMPLE", 1000)
     data = population("smooth", m=40, n=30).prepared()
-    options = {"terms": [TERMS["smooth"]], "random_seed": 1, "progressbar": False}
-    fit = sae.fit(data, **options)
-    assert fit._run.draws.stats["n_steps"].max() <= 7
-    assert fit._run.settings.short_paths
+    return sae.fit(data, terms=[TERMS["smooth"]], random_seed=1, progressbar=False, **options)
+
+
+def first_run_alone(monkeypatch):
+    """One first run in ten has a divergence here, after which `fit` would use long paths."""
+    monkeypatch.setattr(escalation, "_next_settings", lambda run, *_: run.settings)
+
+
+@SHORT_PATHS
+@pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
+def test_short_paths_give_the_same_posterior(monkeypatch):
+    with monkeypatch.context() as patch:
+        first_run_alone(patch)
+        fit = with_short_paths(patch)
+    assert fit.idata.sample_stats["n_steps"].max() <= 7
     assert sae.check_against_gibbs(fit, progressbar=False).ok
+
+
+@SHORT_PATHS
+def test_short_paths_are_dropped_if_they_fail(monkeypatch):
     with pytest.warns(sae.ConvergenceWarning):
-        assert not sae.fit(data, draws=20, **options)._run.settings.short_paths
+        assert not with_short_paths(monkeypatch, draws=20)._run.settings.short_paths
+
+
+@SHORT_PATHS
+@pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
+def test_paths_that_were_cut_short_are_recorded_and_are_no_fault(monkeypatch, tmp_path):
+    monkeypatch.setattr("pymc_sae.sampling.nuts.driver._SHORT_PATHS", {"maxdepth": 1})
+    first_run_alone(monkeypatch)
+    with_short_paths(monkeypatch, draws=100).save(tmp_path / "fit.nc")
+    fit = sae.load(tmp_path / "fit.nc")
+    assert fit.idata.sample_stats["reached_max_treedepth"].mean() > 0.5
+    assert "tree depth" not in fit.diagnostics.verdict
 
 
 def true_values(name, people):

@@ -97,7 +97,8 @@ def _from_arviz(compiled: Any, names: list[str], settings: Settings) -> tuple[Ar
     )
 
 
-def _sampled(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
+def run_nutpie(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
+    """Sample, and give the named variables and the sampler's statistics."""
     if _raw_trace_failed.is_set():
         return _from_arviz(compiled, names, settings)
     try:
@@ -107,11 +108,3 @@ def _sampled(compiled: Any, names: list[str], settings: Settings) -> tuple[Array
         _raw_trace_failed.set()
         notice_public_path("nutpie", error)
         return result
-
-
-def run_nutpie(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
-    """Sample, and give the named variables and the sampler's statistics."""
-    variables, stats = _sampled(compiled, names, settings)
-    if settings.short_paths:  # they are meant to stop there, and the effective sizes judge them
-        stats["reached_max_treedepth"] = np.zeros_like(stats["reached_max_treedepth"])
-    return variables, stats
