@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.text import choose, listing, quoted
+from pymc_sae._runtime.text import choose, listing, notify, quoted
 from pymc_sae.data.area_means import MeansTable
 from pymc_sae.data.census import Census, scan_census, typed_numbers
 from pymc_sae.data.census_clusters import ClusterColumn, check_census_clusters
@@ -17,6 +17,7 @@ from pymc_sae.data.covariate_comparison import notice_covariates, notice_top_cod
 from pymc_sae.data.linkage import Linker
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.propriety import Information, check_rank
+from pymc_sae.data.response_values import response_bounds, stray_codes
 from pymc_sae.data.sample import Sample, read_sample
 from pymc_sae.data.sampling_design import DesignColumns, SamplingDesign, read_design
 from pymc_sae.data.scale_choice import choose_scale
@@ -56,7 +57,7 @@ def prepare(
     formula : str
         Such as ``"log(income) ~ age + C(tenure)"``. The left side is ``y``, ``log(y)``,
         ``log(y + c)``, ``sqrt(y)``, ``boxcox(y, lam)``, or ``boxcox(y)`` to have the power and a
-        shift chosen.
+        shift chosen. A response of two words, such as yes and no, is read as 1 and 0.
     sample : table
         One row a sampled unit.
     area : str or list of str
@@ -160,7 +161,8 @@ def prepare(
         stratum=design.stratum,
         psu=design.psu,
         drawn=design.drawn,
-        key=label_index(rows.frame[rows.source.find(unit)].tolist(), unit) if unit else None,
+        file_row=rows.frame.index.to_numpy(np.int64) if source.is_file else None,
+        key=_keys(rows, unit) if unit else None,
     )
     survey = Survey(
         formula,
@@ -175,7 +177,11 @@ def prepare(
         sample_source=(rows.source, rows.kept),
         clusters=design.clusters,
         design=columns.record(),
+        bounds=response_bounds(rows.raw),
+        yes=rows.yes,
     )
+    if problem := stray_codes(survey):
+        notify(f"{problem} As it stands, it counts as a number in every estimate.")
     notice_covariates(survey)
     notice_top_code(survey)
     return SAEData(survey)
@@ -241,6 +247,13 @@ def _areas_from_census(
     parts = map(source.as_plain_labels, zip(*census.decoder.area.parts, strict=True))
     groupings = dict(zip(area, parts, strict=True)) if len(area) > 1 else {}
     return census, Areas(index, n, census.sizes, census.masses, census.means, groupings), position
+
+
+def _keys(rows: Sample, unit: str) -> pd.Index:
+    """Give the keys as they were typed. Stata and SPSS store whole numbers as floats."""
+    keys = label_index(rows.frame[rows.source.find(unit)].tolist(), unit)
+    are_whole = keys.dtype.kind == "f" and (keys % 1 == 0).all() and np.abs(keys).max() < 2**53
+    return keys.astype(np.int64) if are_whole else keys
 
 
 def _unit_masses(rows: Sample, census: Census, census_weights: str | None) -> Floats | None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.text import counted, listing, notify, quoted
+from pymc_sae.data.yes_and_no import read_responses
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import (
     CovariateReader,
@@ -36,6 +37,7 @@ class Sample:
     typed: pd.DataFrame
     x: Floats
     raw: Floats
+    yes: str | None  # the word that counts as 1, if the response has words
     weight: Floats | None
     kept: Bools  # which of the table's rows these are
     dropped: pd.DataFrame  # the cells of the others
@@ -99,7 +101,7 @@ def read_sample(
     _refuse_area_as_number(source, formula, levels, area)
     typed = CovariateReader(source, formula.columns, levels).read(frame)
     notice_doubtful_types(source, frame, formula.columns, levels)
-    raw = NumberColumn.of(source, formula.response.column).read(frame)
+    raw, yes = read_responses(source, frame, formula.response.column)
     weight = NumberColumn.of(source, weights).read(frame) if weights else None
 
     gaps = {formula.response.column: ~np.isfinite(raw), **gaps_in(typed)}
@@ -131,4 +133,4 @@ def read_sample(
         require_positive(weight, frame.index, weights, source.title, "row")
     formula.response.check_domain(raw, frame.index)
     design, x = Design.record(formula, levels, typed, frame.index, source.title)
-    return Sample(source, frame, index, design, typed, x, raw, weight, complete, dropped)
+    return Sample(source, frame, index, design, typed, x, raw, yes, weight, complete, dropped)

@@ -43,6 +43,7 @@ class Units(_ReadOnlyArrays):
     psu: Ints | None = None  # the first-stage unit: the cluster, or several if it spans areas
     key: pd.Index | None = None  # what links it to the census
     drawn: Ints | None = None  # its stratum's first-stage units, if some lost all their rows
+    file_row: Ints | None = None  # the number that the file's own program shows
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -50,6 +51,11 @@ class Units(_ReadOnlyArrays):
         plain = self.index.nlevels == 1 and not self.index.hasnans
         labels = label_index(self.index.tolist(), "unit") if plain else None
         return labels if labels is not None and labels.is_unique else pd.RangeIndex(len(self.y))
+
+    @property
+    def row_names(self) -> pd.Index:
+        """What messages call the rows."""
+        return self.index if self.file_row is None else pd.Index(self.file_row)
 
     def take(self, rows: Ints) -> "Units":
         """Keep some rows, in the order given."""
@@ -91,6 +97,8 @@ class Survey:
     sample_source: Any = None  # with the rows kept, for columns that are named later
     clusters: pd.Index | None = None  # the sampled ones, as text. Each lies in one area
     design: dict[str, Any] = field(default_factory=dict)  # the area, cluster and strata columns
+    bounds: tuple[float, float] = (-np.inf, np.inf)  # of a binary response or a percentage
+    yes: str | None = None  # the word that counts as 1, if the response has words
 
     @property
     def units(self) -> Units:

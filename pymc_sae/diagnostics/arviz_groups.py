@@ -40,7 +40,7 @@ def _by_unit(run: Run, values: Any) -> xr.Dataset:
 
 def _observed(run: Run) -> xr.Dataset:
     units = run.data.units
-    y = np.array(units.raw if run.structure.amount is None else units.y)
+    y = np.array(run.samples[0].y if run.structure.amount is None else units.y)
     y = _on_model_scale(run, y, units.raw > 0) if len(run.structure.parts) > 1 else y
     return xr.Dataset({"y": ("unit", y)}, {"unit": units.labels.to_numpy()})
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.text import choose, listing, notify, quoted
+from pymc_sae.data.response_values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.checks import spread_grows
 from pymc_sae.diagnostics.judging import EDITED
@@ -142,9 +143,11 @@ def compare(
     datas = {name: require_fit(fit).data for name, fit in fits.items()}
     first, kind = next(iter(datas)), choose("kind", kind, ("unit", "cluster", "area"))
     split = [name for name, fit in fits.items() if require_fit(fit).structure.presence]
-    if split and len(split) < len(fits) and not datas[first].units.raw.all():
+    raw = datas[first].units.raw
+    if split and len(split) < len(fits) and (two_values(raw) or not raw.all()):
+        value = "each of the two values" if two_values(raw) else "a zero"
         raise DataError(
-            f"{listing(split)} gives a zero a probability, and the other fits give it a density, "
+            f"{listing(split)} gives {value} a probability, and the other fits give it a density, "
             "so LOO cannot rank them. Give them all terms.Zeros(), or use simulation.design_based."
         )
     pairings = {

@@ -72,7 +72,7 @@ def memberships(sample: PartSample, draws: Draws) -> Floats:
 def require_errors(run: Run, purpose: str) -> None:
     """Refuse what a model of a response of 0 or 1 lacks."""
     if run.structure.amount is None:
-        raise DataError(f"{purpose} needs unit errors, which a response of only 0 and 1 lacks.")
+        raise DataError(f"{purpose} needs unit errors, which a response of only two values lacks.")
 
 
 def error_draws(run: Run, count: int) -> Iterator[tuple[Floats, Floats, Floats]]:
@@ -100,7 +100,8 @@ def outlier_table(run: Run) -> pd.DataFrame:
         sd = np.exp(typical.log_sd[0]) * np.sqrt(np.median(run.draws.flat(run.law.variances[0])))
         columns["expected"] = run.data.response.inverse(fitted)
     else:
-        sd, columns["expected"] = np.sqrt(fitted * (1 - fitted)), fitted
+        low, high = run.structure.levels
+        sd, columns["expected"] = np.sqrt(fitted * (1 - fitted)), low + (high - low) * fitted
     columns["standardised"] = columns["residual"] / sd
     # A zero that a part of its own describes has no error.
     table = (

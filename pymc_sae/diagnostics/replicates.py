@@ -60,7 +60,8 @@ class Replicates:
             y = run.law.respond(rng, units.fitted, units.log_sd, run.law.errors(draws.flat))
         # Zeros that have a part of their own stay as they are.
         raw = np.tile(run.data.units.raw[order], (len(y), 1))
-        smooth = run.data.response.inverse(y) if structure.amount else y
+        low, high = structure.levels
+        smooth = run.data.response.inverse(y) if structure.amount else np.where(y, high, low)
         raw[:, np.argsort(order)[sample.rows]] = np.clip(
             smooth, structure.least, structure.limits[1]
         )
@@ -76,7 +77,7 @@ class Replicates:
         if not target.predicts_units:
             inside = np.isin(order, self.run.samples[0].rows)
             values, weights = self._values[0], weights[inside]
-            own = data.units.y if self.run.structure.amount else data.units.raw
+            own = data.units.y if self.run.structure.amount else self.run.samples[0].y
             observed = own[order][inside]
         else:
             values = self._values[1]

@@ -42,7 +42,7 @@ def _moved(
     direction: Floats,
     shares: Floats,
     figure: Floats,
-    bounds: tuple[float, float],
+    bounds: Floats,
 ) -> Floats:
     """Move each row along ``direction`` until its weighted sum is its figure, within bounds."""
     moved = values.copy()
@@ -54,7 +54,7 @@ def _moved(
         outside = free & ((moved < bounds[0]) | (moved > bounds[1]))
         if not outside.any():
             break
-        moved[outside] = np.clip(moved[outside], *bounds)
+        moved = np.where(outside, np.clip(moved, *bounds), moved)
         free &= ~outside
     return moved
 
@@ -87,19 +87,20 @@ def _around(figure: float, sd: float, count: int, reach: tuple[float, float]) ->
     return figure + np.clip(errors + shift * sd, -below, above)
 
 
+def _reach(draws: Floats, shares: Floats, direction: Floats, bounds: Floats) -> tuple[float, float]:
+    """Give the range of a group's value, when the areas with no uncertainty stay put."""
+    low, high = (float(np.where(direction > 0, end, draws[0]) @ shares) for end in bounds)
+    return low, high
+
+
 @dataclass(frozen=True)
 class Constraint:
     """Moves the draws of each group's areas onto the group's figure."""
 
     figures: Figures
     weights: Floats | None  # None for totals, which simply add
-    bounds: tuple[float, float]
+    bounds: Floats  # (2, area): the least and the most that each may be
     seed: int
-
-    def _reach(self, draws: Floats, shares: Floats, direction: Floats) -> tuple[float, float]:
-        """Give the range of a group's value, when the areas with no uncertainty stay put."""
-        low, high = (float(np.where(direction > 0, end, draws[0]) @ shares) for end in self.bounds)
-        return low, high
 
     def _goals(self, group: int, own: Floats, spread: float, reach: tuple[float, float]) -> Floats:
         """Give the value that the group is to take in each draw, where it now takes ``own``."""
@@ -133,15 +134,18 @@ class Constraint:
             direction, value = _directions(own, shares), own @ shares
             below, centre, above = np.quantile(value, [ONE_SD[0], 0.5, ONE_SD[1]])
             spread = (above - below) / 2
-            goals = self._goals(group, value, spread, self._reach(own, shares, direction))
-            moved[:, areas] = _moved(own, direction, shares, goals, self.bounds)
+            bounds = self.bounds[:, areas]
+            goals = self._goals(group, value, spread, _reach(own, shares, direction, bounds))
+            moved[:, areas] = _moved(own, direction, shares, goals, bounds)
             tolerance = 1e-9 * (np.abs(goals) + np.abs(moved[:, areas]) @ shares) + 1e-15
             reached = (np.abs(moved[:, areas] @ shares - goals) <= tolerance).all()
-            if not reached or not self.bounds[0] <= figure <= self.bounds[1]:
+            least, most = ((ends * shares).sum() for ends in bounds)
+            slack = 1e-12 * abs(figure)  # the shares add to 1 only up to rounding
+            if not reached or not least - slack <= figure <= most + slack:
                 raise DataError(
                     f"The benchmark {figure:g} for {quoted(label)} cannot be reached: the model "
-                    f"gives about {centre:.4g}, each area must stay between {self.bounds[0]:g} "
-                    f"and {self.bounds[1]:g}, and an area with no uncertainty cannot move. Check "
+                    f"gives about {centre:.4g}, it must stay between {least:g} and "
+                    f"{most:g}, and an area with no uncertainty cannot move. Check "
                     "its units."
                 )
             if spread > 0 and abs(figure - centre) > _FAR * np.hypot(

@@ -18,6 +18,7 @@ from pymc_sae._runtime.arrays import (
 from pymc_sae._runtime.text import listing, notify, probability, quoted
 from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.prepared import SAEData, survey_of
+from pymc_sae.data.response_values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_intervals import korn_graubard, t_quantile
@@ -221,13 +222,24 @@ def _ends_without_spread(
 ) -> tuple[Floats, Floats]:
     """Give what intervals there are for estimates whose standard error came out as 0."""
     raw = data.units.raw
-    lower, upper = korn_graubard(np.clip(estimate, 0, 1), n, df, ci_prob)
+    levels = two_values(raw) if target.kind in ("mean", "total") else None
+    low, high = levels or (0, 1)
+    lower, upper = korn_graubard(np.clip((estimate - low) / (high - low), 0, 1), n, df, ci_prob)
     if target.kind in POVERTY[1:]:  # no more than the rate, which is 0 when the gap is
         known: Bools | bool = (estimate == 0) & (raw.min() >= 0)
     else:
-        is_share = target.kind == "mean" and bool(np.isin(raw, (0, 1)).all())
-        known = target.kind == "poverty_rate" or is_share
-    return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
+        known = target.kind == "poverty_rate" or levels is not None
+    width = np.where(known, high - low, np.nan)
+    return low + width * lower, low + width * upper
+
+
+def _interval_bounds(data: Survey, target: Target) -> tuple[float, float]:
+    """Give the range that a t interval is held to. An ordinary mean's is left as R has it."""
+    if target.kind in ("mean", "total", "quantile"):
+        return data.bounds
+    if target.kind == "theta" and data.response.kind == "identity":
+        return data.bounds
+    return target.bounds(data.units.raw.min(), np.inf)
 
 
 def direct_table(
@@ -258,21 +270,17 @@ def direct_table(
     by_chance = (sd <= _ROUNDING * np.abs(estimate)) & ~(groups.n >= groups.size)
     with np.errstate(invalid="ignore", divide="ignore"):
         deff = None if simple is None else np.where(by_chance, np.nan, sd**2 / simple)
-    if target.kind == "total":
-        require_sizes(data, "A total")
-        estimate, sd = estimate * groups.mass, sd * groups.mass
     reach = sd * t_quantile(df, ci_prob)
     ends = _ends_without_spread(data, target, estimate, groups.n, df, ci_prob)
     lower, upper = np.where(by_chance, ends, [estimate - reach, estimate + reach])
-    if target.kind == "geometric_mean":
+    lower, upper = np.clip([lower, upper], *_interval_bounds(data, target))
+    if target.kind == "total":
+        require_sizes(data, "A total")
+        estimate, sd, lower, upper = np.array([estimate, sd, lower, upper]) * groups.mass
+    elif target.kind == "geometric_mean":
         require_log_response(data)
         sd = sd * np.exp(estimate)
         estimate, lower, upper = map(data.response.inverse, (estimate, lower, upper))
-    elif target.kind in (*POVERTY, "gini", "atkinson"):
-        least = min(units.raw.min(), 0)
-        lower, upper = np.clip(
-            [lower, upper], 0, 1 if target.kind == "poverty_rate" or not least else np.inf
-        )
     table = estimates_table(
         groups, {"estimate": estimate, "sd": sd, "median": estimate, "lower": lower, "upper": upper}
     )

@@ -89,11 +89,18 @@ class Answers:
     companion_groups: Grouping
 
 
+def _response_range(run: Run) -> tuple[float, float]:
+    """Give what the transform, the model and the response's own values all allow."""
+    least, most = run.data.bounds
+    return max(least, run.data.response.least, run.structure.least), most
+
+
 def _benchmarked(
     predictor: Predictor, target: Target, areas: Predicted, figures: Figures
 ) -> Predicted:
     run = predictor.run
-    bounds = target.bounds(max(run.data.response.least, run.structure.least))
+    sizes = run.data.areas.mass if target.kind == "total" else np.ones(len(run.data.areas.n))
+    bounds = np.outer(target.bounds(*_response_range(run)), sizes)
     constraint = Constraint(figures, predictor.weights(target), bounds, run.settings.seed)
     # Where a figure holds the areas, means are reported: they add up, and the figure bounds them.
     held = ~np.isnan(figures.values) & (figures.same_survey | (figures.sd == 0))

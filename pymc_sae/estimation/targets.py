@@ -63,13 +63,15 @@ class Target:
         """Whether a few huge values can drive it."""
         return self.kind in ("mean", "total", "function", "atkinson", *BARE)
 
-    def bounds(self, least: float) -> tuple[float, float]:
-        """Give the range of one area's value, when the response is at least ``least``."""
-        if self.kind in POVERTY:
-            return 0.0, 1.0 if self.kind == "poverty_rate" or least >= 0 else np.inf
-        if self.kind == "theta" or (self.kind == "total" and least):
-            return -np.inf, np.inf
-        return least + 0.0, np.inf
+    def bounds(self, least: float, most: float) -> tuple[float, float]:
+        """Give the target's range, from the response's. A total's is for each unit."""
+        if self.kind == "poverty_rate":
+            return 0.0, 1.0
+        if self.kind in (*POVERTY, "gini", "atkinson"):
+            return 0.0, 1.0 if least >= 0 else np.inf
+        if self.kind in ("mean", "total", "quantile"):
+            return least + 0.0, most
+        return -np.inf, np.inf
 
     def values(self, y: Floats, weights: Floats, lines: Floats | None = None) -> Floats:
         """Give the values that an average is of. For a relative line, ``y`` must be everyone."""

@@ -191,7 +191,7 @@ def _simulate_unit(
         _evaluate_block(posterior, blocks, row, start, stop, sums)
     out = sums[_MEAN, at, :count]
     if not math.isnan(rows.observed[row]) or not has_amount:
-        value = 1.0 if math.isnan(rows.observed[row]) else rows.observed[row]
+        value = posterior.levels[1] if math.isnan(rows.observed[row]) else rows.observed[row]
         for s in range(out.size):
             out[s] = value
         if not math.isnan(rows.observed[row]):
@@ -219,7 +219,7 @@ def _simulate_unit(
         for s in range(out.size):
             uniform = float(np.int64(_mixed(key + keys[s]) >> np.uint64(11))) / 2.0**53
             is_above = uniform * (1 + vector_exp(-other[s] - shifts[s])) < 1
-            out[s] = out[s] if is_above else 0.0
+            out[s] = out[s] if is_above else posterior.levels[0]
 
 
 @kernel()

@@ -41,6 +41,7 @@ class Posterior(NamedTuple):
     keys: Any
     transform: tuple[float, float, float, float]  # power, offset, factor, shift
     limits: tuple[float, float]
+    levels: tuple[float, float]
     centre: Floats
     tail: Floats
 
@@ -118,6 +119,7 @@ def posterior_for_units(
         (starts[:, None] + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)).ravel(),
         (power, response.offset, response.factor, response.shift),
         (structure.least, structure.limits[1]),
+        structure.levels,
         centre,
         tail,
     )

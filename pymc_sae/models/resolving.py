@@ -22,7 +22,7 @@ def specify(
         from pymc_sae.models.priors import check_priors
 
         if structure.amount is None:
-            raise DataError("A response of only 0 and 1 has proper priors, and takes no others.")
+            raise DataError("A response of only two values has proper priors, and takes no others.")
         checked = check_priors(law, priors, len(data.coefs))
     if problem := structure.problem(checked):
         raise DataError(problem)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae import plots
-from pymc_sae._runtime.text import without_notices
+from pymc_sae._runtime.text import quoted, without_notices
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.direct_estimates import direct_table
@@ -29,6 +29,7 @@ from pymc_sae.estimation.targets import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
 from pymc_sae.report.numbers import MISSING, number, number_writer, picture
 from pymc_sae.sampling.run import Run
+from pymc_sae.tables.labels import label_text
 
 _EXTREMES = 5
 _OVERALL_DRAWS = 400
@@ -62,6 +63,10 @@ _WORDS = {
         "Inequality in {y} from 0 to 1, with an aversion to inequality of {number:g}.",
     ),
     "quantile": ("{number:.0%} quantile", "The {y} that {number:.0%} of the population is below."),
+}
+_WORDS_FOR_YES = {
+    "mean": ("Share", "The share of each area's whole population whose {y} is {yes}."),
+    "total": ("Number", "The number of units in each area whose {y} is {yes}."),
 }
 
 
@@ -109,6 +114,9 @@ class Section:
         known = {"number": target.argument, "line": _line_words(target)}
         known["y"] = self.scale or self.run.data.response.column
         title, meaning = (text.format(**known) for text in _WORDS[target.kind])
+        if self.run.data.yes and target.kind in _WORDS_FOR_YES:
+            known["yes"] = quoted(self.run.data.yes)
+            title, meaning = (text.format(**known) for text in _WORDS_FOR_YES[target.kind])
         is_own_name = not self.name.startswith((target.kind, "median"))
         title = f"{title} of {self.scale}" if self.scale else title
         return self.name if is_own_name else title, meaning
@@ -194,7 +202,7 @@ class Section:
             flag = self._flags.iloc[at]
             rows.append(
                 {
-                    "label": label,
+                    "label": label_text(label),
                     "counts": [number(row["n"], 0), number(row["N"], 0)],
                     "estimate": self._cells(row),
                     "more": [self.write(row["sd"]) if self.scale else cv, *more],

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sae.data.propriety import Information
+from pymc_sae.data.response_values import response_bounds
 from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.formulas.response import Response
 from pymc_sae.models.spec import AUTOMATIC, ModelSpec, Prior
@@ -95,6 +96,8 @@ def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, xr.Dat
         "versions": run.versions,
         "clusters": None if data.clusters is None else data.clusters.tolist(),
         "design": data.design,
+        "bounds": data.bounds,
+        "yes": data.yes,
         "findings": run.saved_findings,
     }
     groups = {}
@@ -141,6 +144,15 @@ def _units_from(group: xr.Dataset, n_areas: int, n_clusters: int) -> Units:
     return Units(index, area.astype(np.int64), key=labels.get("key"), **columns)
 
 
+def _bounds_from(record: dict[str, Any], units: Units | None) -> tuple[float, float]:
+    if "bounds" in record:  # from format 3 on
+        return float(record["bounds"][0]), float(record["bounds"][1])
+    if units is not None:
+        return response_bounds(units.raw)
+    is_binary = record.get("structure", {}).get("limits") == [0, 1]
+    return (0.0, 1.0) if is_binary else (-np.inf, np.inf)
+
+
 def restore(
     groups: dict[str, xr.Dataset],
 ) -> tuple[Survey, ModelSpec, Settings, dict[str, Any]]:
@@ -150,6 +162,9 @@ def restore(
     clusters = record.get("clusters")  # format 1 has no design and no blocks
     arrays = {name: group[name].to_numpy() for name in ("n", "size", "mass", "means")}
     areas = Areas(_index_from(record["areas"]), groupings=record["groupings"], **arrays)
+    microdata = (
+        None if units is None else _units_from(units, len(areas.labels), len(clusters or ()))
+    )
     data = Survey(
         record["formula"],
         tuple(record["coefs"]),
@@ -157,10 +172,12 @@ def restore(
         areas,
         Information(**record["information"]),
         record["digest"],
-        None if units is None else _units_from(units, len(areas.labels), len(clusters or ())),
+        microdata,
         has_census=record["has_census"],
         clusters=None if clusters is None else pd.Index(clusters),
         design=record.get("design", {}),
+        bounds=_bounds_from(record, microdata),
+        yes=record.get("yes"),
     )
     shape = len(areas.labels), len(data.coefs)
     if areas.means.shape != shape or (

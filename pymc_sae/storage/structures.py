@@ -78,6 +78,7 @@ def describe_structure(structure: Structure) -> tuple[dict[str, Any], xr.Dataset
         "weighted": structure.weighted,
         "limits": structure.limits,
         "local_errors": structure.local_errors,
+        "levels": structure.levels,
     }
     return record, xr.Dataset(arrays)
 
@@ -105,6 +106,7 @@ def restore_structure(record: dict[str, Any], group: xr.Dataset, response: Respo
     shape = main.mean.indexed[0].size, sum(block.size for block in main.mean)
     averages = sparse.csr_array(tuple(arrays(record["averages"]).values()), shape)
     averages.check_format(full_check=True)
+    levels = record.get("levels", (0, 1))  # format 2 knew no others
     return Structure(
         response,
         amount,
@@ -117,4 +119,5 @@ def restore_structure(record: dict[str, Any], group: xr.Dataset, response: Respo
         record["weighted"],
         (float(record["limits"][0]), float(record["limits"][1])),
         record["local_errors"],
+        (float(levels[0]), float(levels[1])),
     )

@@ -7,17 +7,20 @@ import numpy as np
 from scipy import stats
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.text import counted, listing
+from pymc_sae._runtime.text import counted, listing, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.basis import ridge
+from pymc_sae.data.response_values import stray_codes, two_values
 from pymc_sae.data.robust import winsorised
 from pymc_sae.data.scale_choice import Scale, choose_scale
 from pymc_sae.data.survey import Survey
+from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
+from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Term
 from pymc_sae.structure.building import build_structure
 from pymc_sae.structure.choices import Choice
-from pymc_sae.structure.laws import GeneralMixture
+from pymc_sae.structure.laws import GeneralMixture, Normal
 from pymc_sae.structure.model import Structure
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.terms.area_interactions import AreaInteractions
@@ -29,6 +32,7 @@ from pymc_sae.structure.terms.smooth import Smooth
 from pymc_sae.structure.terms.spread import Spread
 from pymc_sae.structure.terms.zeros import Zeros
 from pymc_sae.structure.views import blurred, rescaled
+from pymc_sae.tables.labels import label_text
 
 _MANY_ZEROS = 0.05
 _SKEWED = 1.0
@@ -74,12 +78,13 @@ def _smooths(survey: Survey, rows: Ints) -> list[Term]:
 
 def _limits(survey: Survey, rows: Ints) -> tuple[float, float]:
     raw, y = survey.units.raw, survey.units.y[rows]
-    if np.isin(raw, (0, 1)).all():
-        return 0.0, 1.0
+    if levels := two_values(raw):
+        return levels
     least = float(raw.min()) / 2 if raw.min() >= 0 else -np.inf  # so that positive stays positive
     if not survey.has_census:
-        return least, np.inf
-    return least, float(survey.response.inverse(y.max(keepdims=True) + _HEADROOM * np.ptp(y))[0])
+        return least, survey.bounds[1]
+    most = float(survey.response.inverse(y.max(keepdims=True) + _HEADROOM * np.ptp(y))[0])
+    return least, min(most, survey.bounds[1])
 
 
 def _scale_choices(scale: Scale) -> list[Choice]:
@@ -118,16 +123,35 @@ def _term_choice(structure: Structure) -> Choice:
     )
 
 
+def _binary_choice(survey: Survey, levels: tuple[float, float]) -> Choice:
+    low, high = map(label_text, levels)
+    share = float((survey.units.raw == levels[0]).mean())
+    reason = f"{share:.0%} of the responses are {low}, and the rest are {high}."
+    if levels == (0, 1):
+        reason += f" A mean is the share of {quoted(survey.yes) if survey.yes else 1}."
+    if survey.has_census:
+        return Choice("zeros", "a logistic model alone", reason, "share of zeros", share)
+    reason += (
+        f" A logistic model cannot be averaged, so area means get a linear one, held between {low}"
+        f" and {high}. A census, or its cells written out as rows, would be better."
+    )
+    return Choice("two values", "a linear model", reason, "share of the lower", share)
+
+
 def _other_choices(
     structure: Structure, survey: Survey, shifts: dict[int, float], coefs: Sequence[str]
 ) -> list[Choice]:
     units, made = survey.units, []
-    if structure.presence:
+    if levels := two_values(units.raw):
+        made.append(_binary_choice(survey, levels))
+    elif structure.presence:
         share = float((units.raw == 0).mean())
-        chosen = "a model of their own" if structure.amount else "a logistic model alone"
         reason = f"{share:.0%} of the responses are 0."
-        reason += "" if structure.amount else " The rest are 1, so a mean is a proportion."
-        made.append(Choice("zeros", chosen, reason, "share of zeros", share))
+        made.append(Choice("zeros", "a model of their own", reason, "share of zeros", share))
+    elif np.isfinite(survey.bounds[1]):
+        ceiling = survey.bounds[1]
+        reason = f"The responses come near {ceiling:g} and never pass it, so no prediction does."
+        made.append(Choice("range", f"up to {ceiling:g}", reason, "ceiling", ceiling))
     if shifts:
         logs = [survey.coefs[k] for k in shifts]
         reason = f"The sample is skewed to the right in {listing((coefs[k] for k in shifts), 20)}."
@@ -136,11 +160,11 @@ def _other_choices(
     if survey.clusters is not None:
         reason = "Units of one cluster are alike, so they say less than as many scattered ones."
         made.append(Choice("clusters", "an effect each", reason, "clusters", len(survey.clusters)))
-    if structure.amount:
-        weighted = " and weighted by the survey weights" * (units.weight is not None)
+    if structure.main.law.is_mixture:
+        weighted = ", weighted by the survey weights" * (units.weight is not None)
         reason = (
             "The mixture keeps wild values out of the coefficients. Other units are predicted with "
-            f"the sample's own errors, bounded{weighted}. "
+            f"the sample's own errors{weighted}. "
             + "They come from units with a like fitted value. " * survey.has_census
             + "The intervals allow for each area's errors being a little unlike the others'."
         )
@@ -169,7 +193,11 @@ def automatic_structure(
     """Choose the model. Also give the data as it sees them, and the choices with their reasons."""
     units, coefs, census = survey.units, survey.coefs, survey.has_census
     raw, rows = units.raw, survey.canonical_rows
-    is_binary = bool(np.isin(raw, (0, 1)).all())
+    if problem := stray_codes(survey):
+        raise DataError(f'{problem} If it is a real amount, fit model="dg".')
+    is_binary = two_values(raw) is not None
+    # A mixture would take the rarer of two values for outliers, and so learn nothing from it.
+    law = Normal() if is_binary else GeneralMixture()
     many_zeros = bool(raw.min() == 0 and (raw == 0).mean() > _MANY_ZEROS)
     splits = census and (is_binary or many_zeros or any(own.splits_zeros for own in more_terms))
     rows = rows[raw[rows] > 0] if splits and not is_binary and raw.any() else rows
@@ -177,6 +205,7 @@ def automatic_structure(
     made, response, reshaping, shifts = [], survey.response, None, {}
     with single_threaded_blas:
         if census:
+            response = Response(response.column) if is_binary else response
             shifts, is_free = _log_shifts(survey), response.kind == "identity" or response.chosen
             scale = choose_scale(
                 response.column if is_free and not is_binary else response,
@@ -201,12 +230,16 @@ def automatic_structure(
                 else "Area means serve no other."
             )
             made.append(Choice("scale", response.written, reason, "Box-Cox power", response.power))
-        survey = blurred(rescaled(survey, response, reshaping), splits)
+        survey = blurred(rescaled(survey, response, reshaping), splits, law)
         terms = [*_smooths(survey, rows), Interactions(), AreaInteractions()] if census else []
-    terms += [AreaMeans(), AreaSlope(), Spread(), AreaSpread(), *[Zeros()] * splits]
+    terms += [AreaMeans(), AreaSlope()]
+    if not is_binary:  # else an area whose few units agree would seem to have no spread
+        terms += [Spread(), AreaSpread()]
+    if splits:
+        terms.append(Zeros())
     terms = list(dict.fromkeys([*terms, *more_terms]))
     structure, survey = build_structure(
-        survey, GeneralMixture(), terms, weighted=weighted, proper=True, reshaping=reshaping
+        survey, law, terms, weighted=weighted, proper=True, reshaping=reshaping
     )
     structure = replace(structure, limits=_limits(survey, rows), local_errors=True)
     return structure, survey, (*made, *_other_choices(structure, survey, shifts, coefs))

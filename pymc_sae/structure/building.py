@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.text import counted, listing, notify, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.propriety import Information, check_rank
+from pymc_sae.data.response_values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Term
 from pymc_sae.structure.laws import Law
 from pymc_sae.structure.laws.bernoulli import Bernoulli
@@ -23,7 +23,7 @@ from pymc_sae.structure.sums import Sum
 from pymc_sae.structure.terms.area_effect import AreaEffect
 from pymc_sae.structure.terms.cluster_effect import ClusterEffect
 from pymc_sae.structure.terms.regression import Regression
-from pymc_sae.structure.views import likelihood_powers
+from pymc_sae.structure.views import likelihood_powers, rescaled
 from pymc_sae.tables.labels import label_text
 
 ALWAYS = (Regression(), AreaEffect(), ClusterEffect())
@@ -92,8 +92,10 @@ def _amount(law: Law, terms: Sequence[Term], added: AddedColumns, rows: Ints, pr
     return Part(law, mean, spread, setting.scale, information)
 
 
-def _presence(terms: Sequence[Term], added: AddedColumns, rows: Ints, prefix: str) -> Part:
-    above = (added.survey.units.raw[rows] > 0).astype(float)
+def _presence(
+    terms: Sequence[Term], added: AddedColumns, rows: Ints, absent: float, prefix: str
+) -> Part:
+    above = (added.survey.units.raw[rows] > absent).astype(float)
     setting = Setting(added, rows, above, _LOG_ODDS_SCALE, proper=True)
     blocks = [block for block in _blocks(terms, setting) if not block.to_spread]
     return Part(Bernoulli(), Sum(_distinct(blocks, prefix)), scale=_LOG_ODDS_SCALE)
@@ -101,10 +103,10 @@ def _presence(terms: Sequence[Term], added: AddedColumns, rows: Ints, prefix: st
 
 def _check_zeros(term: Term, survey: Survey, proper: bool) -> None:
     units = survey.units
-    if (negative := units.raw < 0).any():
+    if (negative := units.raw < 0).any() and not two_values(units.raw):
         raise DataError(
             f"Cannot use {term!r}. The response is negative in "
-            f"{counted(int(negative.sum()), 'row')} ({listing(units.index[negative])})."
+            f"{counted(int(negative.sum()), 'row')} ({listing(units.row_names[negative])})."
         )
     if not (proper or units.raw.any()):
         raise DataError(f"Cannot use {term!r}. The response is 0 in every row.")
@@ -132,18 +134,22 @@ def build_structure(
                 "prepare in place of means=."
             )
 
+    splitter = next((term for term in terms if term.splits_zeros), None)
+    binary_levels = two_values(survey.units.raw) if splitter else None
+    if binary_levels:  # two values are two values on any scale
+        survey = rescaled(survey, Response(survey.response.column), None)
+    levels = binary_levels or (0.0, 1.0)
     added, rows, raw = AddedColumns(survey, reshaping), survey.canonical_rows, survey.units.raw
     every, amount, presence = [*ALWAYS, *terms], None, None
-    splitter = next((term for term in terms if term.splits_zeros), None)
     with single_threaded_blas:
         if splitter is None:
             amount = _amount(law, every, added, rows, proper)
         else:
             _check_zeros(splitter, survey, proper)
-            if not np.isin(raw, (0, 1)).all():
+            if not binary_levels:
                 amount = _amount(law, every, added, rows[raw[rows] > 0], proper)
-            presence = _presence(every, added, rows, _PRESENCE * (amount is not None))
-    structure = Structure(survey.response, amount, presence, tuple(terms))
+            presence = _presence(every, added, rows, levels[0], _PRESENCE if amount else "")
+    structure = Structure(survey.response, amount, presence, tuple(terms), levels=levels)
     used = {
         splitter,
         *(own.term for p in structure.parts for own in p.mean.blocks + p.spread.blocks),

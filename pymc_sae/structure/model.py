@@ -80,7 +80,7 @@ class Structure:
 
     response: Response
     amount: Part | None  # of the response; with `presence`, of those above 0
-    presence: Part | None = None  # of whether the response is above 0
+    presence: Part | None = None  # of whether the response is above the first of `levels`
     terms: tuple[Term, ...] = ()  # beyond those that every model has
     averages: sparse.csr_array | None = None  # from the main mean's coefficients to theta
     added: tuple[AddedColumn, ...] = ()
@@ -89,6 +89,8 @@ class Structure:
     weighted: bool = False
     limits: tuple[float, float] = (-np.inf, np.inf)  # of a predicted response
     local_errors: bool = False  # sample errors follow the fitted value, the area and any heaps
+    # A response that is absent, and one that is present if there is no amount to say how much.
+    levels: tuple[float, float] = (0.0, 1.0)
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -124,7 +126,7 @@ class Structure:
     @property
     def least(self) -> float:
         """The least response that may be predicted, whatever the transform allows."""
-        return max(self.limits[0], 0.0) if self.presence else self.limits[0]
+        return max(self.limits[0], self.levels[0]) if self.presence else self.limits[0]
 
     @property
     def is_plain(self) -> bool:
@@ -159,7 +161,7 @@ class Structure:
             split = part is self.amount and self.presence is not None
             at = np.flatnonzero(units.raw > 0) if split else np.arange(len(units.y))
             rows = everyone.take(at) if split else everyone
-            y = units.y[at] if part is self.amount else (units.raw > 0).astype(float)
+            y = units.y[at] if part is self.amount else (units.raw > self.levels[0]).astype(float)
             designs = part.mean.design(rows), part.spread.design(rows)
             result.append(PartSample(part, at, y, blur[at], power[at], *designs))
         return result

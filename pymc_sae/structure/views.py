@@ -12,6 +12,7 @@ from pymc_sae.data.robust import robust_sd, winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
+from pymc_sae.structure.laws import Law
 from pymc_sae.structure.model import Structure
 from pymc_sae.structure.population import Population
 from pymc_sae.structure.reshaping import Reshaping
@@ -51,11 +52,11 @@ def rescaled(
     return replace(survey, response=response, coefs=coefs, areas=areas, microdata=units)
 
 
-def blurred(survey: Survey, without_zeros: bool) -> Survey:
+def blurred(survey: Survey, without_zeros: bool, law: Law) -> Survey:
     """Give each response the variance of the interval that it stands for.
 
     A value that many units share stands for about as wide an interval as would hold that many. An
-    exact fit then gains nothing, and no variance can collapse.
+    exact fit then gains nothing, and no variance can collapse. Only a mixture's could.
     """
     units, rows = survey.units, survey.canonical_rows
     rows = rows[units.raw[rows] > 0] if without_zeros and units.raw.any() else rows
@@ -64,7 +65,8 @@ def blurred(survey: Survey, without_zeros: bool) -> Survey:
     least = max(_LEAST_ERROR * robust_sd(y - x @ ridge(x, y)), 1e-4 * sd)
     _, value, counts = np.unique(units.y[rows], return_inverse=True, return_counts=True)
     blur = np.full(len(units.y), least**2)
-    blur[rows] += (np.sqrt(2 * np.pi) * y.std() * (counts[value] - 1) / len(y)) ** 2 / 12
+    if law.is_mixture:
+        blur[rows] += (np.sqrt(2 * np.pi) * y.std() * (counts[value] - 1) / len(y)) ** 2 / 12
     return replace(survey, microdata=replace(units, blur=blur))
 
 
@@ -73,7 +75,7 @@ def view_again(structure: Structure, given: Survey, saved: Survey) -> Survey:
     # The saved means are kept, which spares a pass over the census.
     given = rescaled(given, structure.response, structure.reshaping, saved.areas.means)
     if structure.amount and structure.amount.information is None:
-        given = blurred(given, structure.presence is not None)
+        given = blurred(given, structure.presence is not None, structure.amount.law)
     if structure.weighted:
         given = replace(given, microdata=replace(given.units, power=likelihood_powers(given)))
     added = AddedColumns(given, structure.reshaping)

@@ -14,8 +14,8 @@ class Bernoulli(Law):
     """A response of 1 or 0, whose log odds are the fitted value. It has no errors or parameters."""
 
     name = "bernoulli"
-    words = "a logistic model of a response of 0 or 1"
-    method = "The response is 0 or 1, so the regression is for the log odds of a 1."
+    words = "a logistic model of a binary response"
+    method = "The response has two values, so the regression is for the log odds of the higher one."
     variances = ()
 
     def log_prior(self, variances: Sequence[Any], log: Callable[[Any], Any]) -> Any:

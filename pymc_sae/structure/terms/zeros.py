@@ -12,7 +12,7 @@ class Zeros(Term):
     """A logistic model for whether the response is above 0, and the usual one for how far above.
 
     The logistic part has the same covariates and terms of the mean, with coefficients of its own,
-    whose names start with ``nonzero_``. For a response of only 0 and 1 it is the whole model.
+    whose names start with ``nonzero_``. For a response of only two values it is the whole model.
     The response must not be negative, and the term needs a census.
     """
 
