@@ -142,7 +142,7 @@ def _comparisons(run: Run, reference: Run) -> pd.DataFrame:
         rows.append(np.stack(columns, axis=-1).reshape(-1, 4))
         labels += [
             (f"unit[{row}]", name)
-            for row in run.data.units.index[run.samples[0].rows]
+            for row in run.data.units.row_names[run.samples[0].rows]
             for name in ("p_secondary", "p_wide")
         ]
     index = pd.MultiIndex.from_tuples(labels, names=["quantity", "statistic"])

@@ -240,7 +240,9 @@ def _normal_outlier_check(run: Run) -> Check:
     total, count = np.zeros(len(run.samples[0].y)), 0
     for errors, _, (variance, _, _) in _error_draws(run):
         total, count = total + errors / np.sqrt(variance), count + 1
-    worst, p_value, outlying = _extremes(total / count, run.data.units.index[run.samples[0].rows])
+    worst, p_value, outlying = _extremes(
+        total / count, run.data.units.row_names[run.samples[0].rows]
+    )
     units = f"The value in row {listing(outlying)} stands out."
     if len(outlying) > 1:
         units = f"The values in rows {listing(outlying)} stand out, and the first does so most."

@@ -1,13 +1,14 @@
 """Estimates that rest on values beyond anything in the sample."""
 
 import numpy as np
+import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.text import counted, figure, listing
 from pymc_sae.data.robust import robust_sd
 from pymc_sae.diagnostics.findings import Finding
 from pymc_sae.estimation.estimates import Answer
-from pymc_sae.estimation.grouping import Grouping
+from pymc_sae.estimation.grouping import Grouping, require_census
 from pymc_sae.estimation.measures import EXCESS
 from pymc_sae.estimation.targets import Target
 from pymc_sae.sampling.run import Run
@@ -40,6 +41,12 @@ def _far_units(run: Run) -> tuple[Ints, Floats]:
     return np.concatenate(rows)[order], np.concatenate(values)[order]
 
 
+def _census_row_names(run: Run, positions: Ints) -> pd.Index:
+    census = require_census(run.data, "Naming its rows")
+    first, *others = (frame.index for frame in census.source.frames(census.decoder.area.names))
+    return first.append(others)[positions]
+
+
 def beyond_the_sample(
     run: Run, groups: Grouping, found: list[Floats], advice: str
 ) -> list[Finding]:
@@ -61,8 +68,9 @@ def beyond_the_sample(
     if len(rows):
         times = f" ({values[0] / raw.max():,.0f} times as much)" if raw.max() > 0 else ""
         units += (
-            f" Covariates put {counted(len(rows), 'census unit')} (row {listing(rows)}) far "
-            f"above it, at up to {figure(values[0])}{times}."
+            f" Covariates put {counted(len(rows), 'census unit')} (row "
+            f"{listing(_census_row_names(run, rows))}) far above it, at up to "
+            f"{figure(values[0])}{times}."
         )
         advice = "Check the covariates of the census's most extreme units" + (
             "." if run.spec.automatic else ', or fit model="auto", which does not extrapolate.'

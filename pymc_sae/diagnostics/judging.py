@@ -194,8 +194,8 @@ def _wide_findings(case: _Case) -> Iterator[Finding]:
             f"It takes the overall {'mean' if target.kind == 'total' else 'figure'} from about "
             f"{figure(own)} to about {figure(law)}.",
             'Pass errors="sample" to estimates, which bounds such errors.',
-            f"Check row {listing(units.index[rows])}, where {quoted(run.data.response.column)} is "
-            f"{listing(map(figure, units.raw[rows]), quote=False)}.",
+            f"Check row {listing(units.row_names[rows])}, where "
+            f"{quoted(run.data.response.column)} is {listing(map(figure, units.raw[rows]), quote=False)}.",
         )
 
 

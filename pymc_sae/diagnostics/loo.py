@@ -29,6 +29,7 @@ class LeaveOut:
 
     kind: str
     labels: pd.Index
+    names: pd.Index  # what messages call them
     elpd: Floats
     pareto_k: Floats  # 0 where the term was refitted
     p: float
@@ -39,7 +40,7 @@ class LeaveOut:
     @property
     def unreliable(self) -> pd.Index:
         """The terms whose Pareto k is high, and which were not refitted."""
-        return self.labels[self.pareto_k > self.good_k]
+        return self.names[self.pareto_k > self.good_k]
 
     def warn(self, name: str = "") -> None:
         """Say so if any term is unreliable."""
@@ -115,4 +116,6 @@ def _leave_out(
         advice = f"Refits stopped at the cap; pass max_refits={len(high)}."
     else:
         advice = "Without them the posterior is improper or the chains do not converge."
-    return LeaveOut(kind, labels, elpd, k, float((within - elpd).sum()), n_samples, good_k, advice)
+    names = data.units.row_names if kind == "unit" else labels
+    effective_parameters = float((within - elpd).sum())
+    return LeaveOut(kind, labels, names, elpd, k, effective_parameters, n_samples, good_k, advice)

@@ -44,7 +44,7 @@ def note_set_aside(table: pd.DataFrame, errors: SampleErrors, targets: list[Targ
     moves = " and ".join(f"{quoted(name)} by {effect:+.4g}" for name, effect in effects.items())
     note = (
         f"Taken for mistakes, and predicted like unsampled units: {counted(len(rows), 'unit')} "
-        f"(row {listing(data.units.index[rows], 10)}), with errors beyond {errors.cut:g} robust "
+        f"(row {listing(data.units.row_names[rows], 10)}), with errors beyond {errors.cut:g} robust "
         "SDs. "
         + f"Taken as they are, they would move the overall {moves}. " * bool(moves)
         + "If they are real, pass error_cut=None."

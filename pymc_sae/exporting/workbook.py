@@ -64,7 +64,7 @@ def fit_sheets(
         if direct := {name: table for name, table in found.items() if table is not None}:
             both = pd.concat(direct, names=["target"]).drop(columns="median")
             sheets["Direct estimates"] = both if estimates.index.nlevels > 1 else both.droplevel(0)
-        outliers = outlier_table(run)
+        outliers = outlier_table(run).set_axis(run.data.units.row_names)
         order = np.argsort(-outliers["residual"].abs().to_numpy(), kind="stable")
         names = [name or "row" for name in outliers.index.names]
         sheets["Outliers"] = outliers.iloc[order[:_MOST_ROWS]].rename_axis(names)

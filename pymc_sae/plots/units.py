@@ -39,7 +39,8 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
         raise DataError(
             f'{law.title} has no outlier probabilities. Fit model="gdm", or use plots.qq.'
         )
-    table = fit.outliers().dropna(subset="residual")
+    row_names = require_fit(fit).data.units.row_names
+    table = fit.outliers().set_axis(row_names).dropna(subset="residual")
     x, y = table["theta_residual"].to_numpy(), table[column].to_numpy()
     figure, axes = new_figure(6.4, 4.2)
     many = len(table) > 500

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_sae import plots
 from pymc_sae._runtime.display import words_of
+from pymc_sae._runtime.text import quoted
 from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.explained import variance_shares
 from pymc_sae.diagnostics.outliers import outlier_table
@@ -14,6 +15,7 @@ from pymc_sae.report.numbers import number, picture
 from pymc_sae.sampling.convergence import worst_measures
 from pymc_sae.sampling.run import Run, require_fit
 from pymc_sae.structure.blocks import Block
+from pymc_sae.tables.labels import label_text
 
 _SHOWN_OUTLIERS = 10
 _SHARES = {
@@ -29,15 +31,19 @@ def unusual_units(fit: Fit) -> dict[str, Any] | None:
     run = require_fit(fit)
     if run.structure.amount is None:
         return None
-    table, mixture = outlier_table(run).dropna(subset="residual"), run.law.is_mixture
+    table, mixture = (
+        outlier_table(run).set_axis(run.data.units.row_names).dropna(subset="residual"),
+        run.law.is_mixture,
+    )
     top = table.iloc[
         np.argsort(-table["standardised"].abs().to_numpy(), kind="stable")[:_SHOWN_OUTLIERS]
     ]
     decimals = decimals_for((top["value"] - top["expected"]).abs().median())
     has_key = run.data.units.key is not None
+    names = top.iloc[:, -1].tolist() if has_key else top.index.tolist()
     rows = [
         {
-            "labels": [top.iloc[at, 0], top.iloc[at, -1] if has_key else top.index[at]],
+            "labels": [label_text(top.iloc[at, 0]), label_text(names[at])],
             "numbers": [
                 *(number(top[name].iloc[at], decimals) for name in ("value", "expected")),
                 number(top["standardised"].iloc[at], 1),
@@ -52,7 +58,6 @@ def unusual_units(fit: Fit) -> dict[str, Any] | None:
     ]
     return {
         "labels": [table.columns[0], table.columns[-1] if has_key else "Row"],
-        "has_key": has_key,
         "count": len(table),
         "likely": int((table["p_wide"] > 0.5).sum()) if mixture else None,
         "rows": rows,
@@ -110,9 +115,10 @@ def method(fit: Fit) -> dict[str, Any]:
     run = require_fit(fit)
     structure, (r_hat, effective) = run.structure, worst_measures(fit.diagnostics)
     terms = dict.fromkeys(block.term for block in structure.blocks if block.term in structure.terms)
+    higher = quoted(run.data.yes) if run.data.yes else label_text(structure.levels[1])
     effects = "What each part of the model contributes, with 90% intervals."
     return {
-        "scale": run.data.response.written if structure.amount else "log odds of a 1",
+        "scale": run.data.response.written if structure.amount else f"log odds of {higher}",
         "law": run.law.method,
         "has_errors": structure.amount is not None,
         "has_clusters": structure.main.clusters is not None,
