@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_sae._runtime.display import literal_html
 from pymc_sae._runtime.text import counted, printable
 from pymc_sae.diagnostics.findings import Verdict
+from pymc_sae.estimation.table_record import stored_record
 from pymc_sae.sampling.convergence import Diagnostics
 from pymc_sae.sampling.run import SAMPLER_TITLES, Run
 
@@ -68,8 +69,9 @@ def provenance(run: Run) -> dict[str, str]:
 
 
 def _caption(estimates: pd.DataFrame) -> str:
-    target = estimates.attrs["target"]
-    if scale := estimates.attrs["scales"].get(target):
+    record = stored_record(estimates)
+    target = str(record.name)
+    if scale := record.scales.get(target):
         return (
             f'theta on the scale of {scale} ("mean" is in the original units), with 90% intervals'
         )

@@ -21,7 +21,7 @@ from pymc_sae._runtime.text import (
 )
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
-from pymc_sae.diagnostics.findings import Finding, Verdict, warn_if_failed
+from pymc_sae.diagnostics.findings import Verdict, warn_if_failed
 from pymc_sae.diagnostics.judged import findings_to_save, judged_draws, judged_table
 from pymc_sae.diagnostics.judging import EDITED
 from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
@@ -30,6 +30,7 @@ from pymc_sae.diagnostics.parameters import parameter_table
 from pymc_sae.errors import ConvergenceWarning, ModelWarning
 from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.estimates import Request
+from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.estimation.sample_errors import USUAL_CUT, checked_cut
@@ -113,9 +114,9 @@ class Fit:
             self._predictors[cut] = Predictor(self._run, cut=cut)
         return self._predictors[cut]
 
-    def _heed(self, targets: Any, findings: list[Finding]) -> None:
+    def _heed(self, targets: list[str], findings: list[Finding]) -> None:
         """Warn of a failed verdict, and keep it for the fit's display."""
-        for name in [targets] if isinstance(targets, str) else targets:
+        for name in targets:
             self._failed[name] = [own for own in findings if own.fails and own.target == name]
         warn_if_failed(findings)
 
@@ -204,7 +205,7 @@ class Fit:
         table, findings = judged_table(
             predictor, request, probability("ci_prob", ci_prob), self.diagnostics, standings
         )
-        self._heed(table.attrs["target"], findings)
+        self._heed([own.name for own in as_targets(target)[0]], findings)
         return table
 
     def draws(
@@ -238,7 +239,7 @@ class Fit:
         )
         predictor = self._predictor(errors, error_cut)
         draws, findings = judged_draws(predictor, request, self.diagnostics)
-        self._heed(draws.name, findings)
+        self._heed([str(draws.name)], findings)
         return draws
 
     @cached_property

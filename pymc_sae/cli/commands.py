@@ -24,6 +24,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import OVERALL
 from pymc_sae.estimation.publication import with_flags
+from pymc_sae.estimation.table_record import stored_record
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.exporting.tables import csv_text, export, write_table
 from pymc_sae.fitting import Fit, fit, load
@@ -68,7 +69,7 @@ def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
 
 def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
     table = result.estimates(**arguments)
-    _notice(options, table.attrs["note"])
+    _notice(options, stored_record(table).note)
     if (judged := verdict(table)).ok:  # a failure has been a warning
         _notice(options, repr(judged))
     settings = {

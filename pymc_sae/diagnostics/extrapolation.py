@@ -6,8 +6,8 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.text import counted, figure, listing
 from pymc_sae.data.robust import robust_sd
-from pymc_sae.diagnostics.findings import Finding
 from pymc_sae.estimation.estimates import Answer
+from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.grouping import Grouping, require_census
 from pymc_sae.estimation.measures import EXCESS
 from pymc_sae.estimation.targets import Target

@@ -1,35 +1,29 @@
-"""What is wrong with a table of estimates. It is kept on the table as plain values."""
+"""`Verdict`: what the checks of a table of estimates found."""
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from pymc_sae._runtime.display import Worded
 from pymc_sae._runtime.text import notify
 from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
+from pymc_sae.estimation.finding import Finding
+from pymc_sae.estimation.recognition import recognised
 from pymc_sae.estimation.summaries import require_estimates
+from pymc_sae.estimation.table_record import NO_VERDICT, TableRecord, record_of
+
+if TYPE_CHECKING:
+    from pymc_sae.fitting import Fit
 
 CONVERGENCE = "convergence"
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One check that did not pass."""
-
-    check: str
-    seen: str
-    effect: str
-    advice: str = ""
-    units: str = ""  # what it says of single units, which is microdata
-    target: str = ""  # empty if it bears on every one
-    fails: bool = True  # otherwise it is a remark
-
-    @property
-    def text(self) -> str:
-        """The finding in words."""
-        return " ".join(filter(None, [self.seen, self.units, self.effect, self.advice]))
+_WORDS = ["target", "check", "fails", "seen", "units", "effect", "advice"]
+_OF_DIRECT_ESTIMATES = replace(
+    NO_VERDICT,
+    seen="These are direct estimates, to which a model's checks do not apply.",
+    advice="",
+)
 
 
 class _UnconvergedWarning(ModelWarning, ConvergenceWarning):
@@ -47,40 +41,43 @@ class Verdict(Worded):
 
     @property
     def ok(self) -> bool:
-        """Whether the table passed."""
+        """Whether the table was checked, and passed."""
         return not any(own.fails for own in self._found)
 
     @property
     def findings(self) -> tuple[str, ...]:
-        """Each reason why the table failed."""
+        """Each reason why the table did not pass."""
         return tuple(own.text for own in self._found if own.fails)
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row a finding. Those whose ``fails`` is False are too small to matter."""
-        columns = ["target", "check", "fails", "seen", "units", "effect", "advice"]
-        return pd.DataFrame(map(asdict, self._found), columns=columns)
+        """One row a check, with its ``result``, and a ``measure``'s ``figure`` and ``limit``.
+
+        The result is ``passed``, ``remark`` (a fault too small to matter), ``failed`` or
+        ``not run``. ``fails`` is True for the last two.
+        """
+        rows = ({**asdict(own), "result": own.result} for own in self._found)
+        table = pd.DataFrame(rows, columns=[*_WORDS, "result", "measure", "figure", "limit"])
+        return table.astype({"figure": float, "limit": float})
 
     def _words(self) -> tuple[str, list[str]]:
         targets: dict[str, list[str]] = {}  # by text, since one fault may bear on many
         for own in sorted(self._found, key=lambda own: not own.fails):
-            targets.setdefault(own.text, []).extend(filter(None, [own.target]))
+            if own.text:
+                targets.setdefault(own.text, []).extend(filter(None, [own.target]))
         points = [f"{', '.join(names)}: " * bool(names) + text for text, names in targets.items()]
         if self.ok:
             return "The estimates passed their checks.", points
-        return "The estimates failed their checks. Do not publish them as they stand.", points
+        if any(own.result == "failed" for own in self._found):
+            return "The estimates failed their checks. Do not publish them as they stand.", points
+        return "The estimates were not checked. Do not publish them as they stand.", points
 
 
-def as_record(findings: Iterable[Finding]) -> dict[str, Any]:
-    """Give what goes in a table's ``attrs["verdict"]``."""
-    found = [asdict(own) for own in findings]
-    return {"ok": not any(own["fails"] for own in found), "findings": found}
-
-
-def from_record(record: dict[str, Any], microdata: bool = True) -> tuple[Finding, ...]:
-    """Read findings back, with or without what they say of single units."""
-    found = (Finding(**own) for own in record["findings"])
-    return tuple(own if microdata else replace(own, units="") for own in found)
+def verdict_of(record: TableRecord) -> Verdict:
+    """Give a record's verdict. A missing one is never a pass."""
+    if record.findings is not None:
+        return Verdict(record.findings)
+    return Verdict((NO_VERDICT if record.direct_from is None else _OF_DIRECT_ESTIMATES,))
 
 
 def warn_if_failed(findings: Iterable[Finding]) -> None:
@@ -90,22 +87,33 @@ def warn_if_failed(findings: Iterable[Finding]) -> None:
         notify(repr(Verdict(failed)), _UnconvergedWarning if unconverged else ModelWarning)
 
 
-def verdict(estimates: pd.DataFrame) -> Verdict:
+def verdict(estimates: pd.DataFrame, *, fit: "Fit | None" = None) -> Verdict:
     """Give the verdict that `Fit.estimates` left on a table.
 
     Parameters
     ----------
     estimates : pandas.DataFrame
         From `Fit.estimates`, or some of its rows.
+    fit : Fit, optional
+        The fit that made it. It knows its own tables after a join, a merge or a trip through a
+        file, which drop the verdict. A table that it does not know is "not checked".
 
     Returns
     -------
     Verdict
         With ``ok``, ``findings`` and ``table``.
+
+    Raises
+    ------
+    DataError
+        If the table has no verdict, and no fit is given.
     """
-    if "verdict" not in require_estimates(estimates).attrs:
+    table = require_estimates(estimates) if fit is None else recognised(fit, estimates)
+    record = record_of(table)
+    if record.findings is None and fit is None:
         raise DataError(
-            "This table has no verdict. Those from Fit.estimates have one, but pandas drops it "
-            "when tables are merged or written as CSV."
+            "This table has no verdict, so it counts as not checked. Those from Fit.estimates have "
+            "one, but pandas drops it when tables are joined or written as CSV. Pass fit= too, "
+            "since a fit knows its own tables."
         )
-    return Verdict(from_record(estimates.attrs["verdict"]))
+    return verdict_of(record)

@@ -1,34 +1,24 @@
 """Estimates with their verdict, as a `Fit` gives them."""
 
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from pymc_sae.diagnostics.extrapolation import companions
-from pymc_sae.diagnostics.findings import Finding, Verdict, as_record, from_record
-from pymc_sae.diagnostics.judging import fit_findings, judge
+from pymc_sae.diagnostics.judging import judge
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.estimates import Answers, Request, answer, as_draws, as_table
+from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.finite_means import can_predict_from_means
 from pymc_sae.estimation.prediction import Predictor
+from pymc_sae.estimation.recognition import remembered
 from pymc_sae.estimation.set_aside import note_set_aside
 from pymc_sae.estimation.standings import Standings
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.sampling.convergence import Diagnostics
-from pymc_sae.sampling.run import require_fit
-
-if TYPE_CHECKING:
-    from pymc_sae.fitting import Fit
-
-_LOST = Finding(
-    "table",
-    "This table did not come straight from Fit.estimates, so only the fit itself was checked.",
-    "",
-    fails=False,
-)
 
 
 def _answers(predictor: Predictor, request: Request, ci_prob: float) -> Answers:
@@ -46,13 +36,13 @@ def judged_table(
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Make the table of estimates, and leave its verdict and overall figures on it."""
     answers = _answers(predictor, request, ci_prob)
-    table = as_table(predictor.run, answers, standings)
+    table, record = as_table(predictor.run, answers, standings)
     findings, overall = judge(predictor, answers, diagnostics)
-    table.attrs.update(verdict=as_record(findings), overall=overall)
+    record = replace(record, findings=tuple(findings), overall=overall)
     predicted = [own.target for own in answers.each if own.target.predicts_units]
     if predicted and predictor.errors:
-        note_set_aside(table, predictor.errors, predicted)
-    return table, findings
+        record = note_set_aside(record, predictor.errors, predicted)
+    return remembered(predictor.run, table, record), findings
 
 
 def judged_draws(
@@ -81,10 +71,3 @@ def findings_to_save(
         kind: [asdict(replace(own, units="")) for own in findings if own.target == kind]
         for kind in kinds
     }
-
-
-def verdict_to_publish(fit: "Fit", estimates: pd.DataFrame, microdata: bool) -> Verdict:
-    """Give the verdict for a file. A table that has lost its own gets the fit's."""
-    if "verdict" in estimates.attrs:
-        return Verdict(from_record(estimates.attrs["verdict"], microdata))
-    return Verdict((*fit_findings(require_fit(fit), fit.diagnostics), _LOST))

@@ -15,12 +15,13 @@ from pymc_sae.data.robust import robust_sd
 from pymc_sae.diagnostics import consequences
 from pymc_sae.diagnostics.checks import Check, failed_checks
 from pymc_sae.diagnostics.extrapolation import beyond_the_sample, outside_the_sample
-from pymc_sae.diagnostics.findings import CONVERGENCE, Finding
+from pymc_sae.diagnostics.findings import CONVERGENCE
 from pymc_sae.diagnostics.overall import ALARM_Z, overall_figures
 from pymc_sae.diagnostics.replicates import Gap, Replicates
 from pymc_sae.diagnostics.wild_errors import wild_rows
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Answer, Answers
+from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.estimation.sample_errors import USUAL_CUT, SampleErrors
 from pymc_sae.sampling.convergence import Diagnostics
@@ -43,7 +44,7 @@ _UNCHECKED = Finding(
     "The fit was saved without its sampled units, so this target was not checked against them.",
     "",
     "Load it with data= to check it.",
-    fails=False,
+    ran=False,
 )
 
 
@@ -195,7 +196,8 @@ def _wide_findings(case: _Case) -> Iterator[Finding]:
             f"{figure(own)} to about {figure(law)}.",
             'Pass errors="sample" to estimates, which bounds such errors.',
             f"Check row {listing(units.row_names[rows])}, where "
-            f"{quoted(run.data.response.column)} is {listing(map(figure, units.raw[rows]), quote=False)}.",
+            f"{quoted(run.data.response.column)} is "
+            f"{listing(map(figure, units.raw[rows]), quote=False)}.",
         )
 
 

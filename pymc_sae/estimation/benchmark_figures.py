@@ -13,6 +13,7 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, Grouping
+from pymc_sae.estimation.table_record import stored_record
 from pymc_sae.estimation.targets import Target
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import JOINT, LabelMatcher
@@ -185,8 +186,9 @@ def benchmark_figures(data: Survey, target: Target, groups: Grouping, benchmark:
     is_table = isinstance(benchmark, pd.DataFrame)
     values = _numbers(benchmark["estimate"] if is_table else benchmark)[rows]
     sd = _numbers(benchmark["sd"])[rows] if is_table else None
-    marked = benchmark.attrs.get("direct_from") == data.digest
-    of_target = benchmark.attrs.get("target") == target.definition
+    record = stored_record(benchmark)
+    marked = record.name is not None and record.direct_from == data.digest
+    of_target = record.name == target.definition
     if marked and of_target and data.microdata is None:
         if sd is None:
             raise DataError(
@@ -196,9 +198,9 @@ def benchmark_figures(data: Survey, target: Target, groups: Grouping, benchmark:
         return _from_survey(data, groups, values, sd)
     if (errors := _own_errors(data, target, groups, values, marked)) is not None:
         return _from_survey(data, groups, values, errors if sd is None else sd)
-    if is_table and "direct_from" in benchmark.attrs and not of_target:
+    if is_table and record.direct_from and record.name and not of_target:
         raise DataError(
-            f"The benchmark holds direct estimates of {quoted(benchmark.attrs.get('target'))}, but "
+            f"The benchmark holds direct estimates of {quoted(record.name)}, but "
             f"the target is {quoted(target.definition)}. Give sae.direct the same target."
         )
     return _outside(groups, values, sd)

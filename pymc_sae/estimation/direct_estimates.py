@@ -28,6 +28,7 @@ from pymc_sae.estimation.moments import require_log_response
 from pymc_sae.estimation.poverty_lines import sample_lines
 from pymc_sae.estimation.standings import Standings
 from pymc_sae.estimation.summaries import add_weighted_population, estimates_table
+from pymc_sae.estimation.table_record import TableRecord, stored_record
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.estimation.targets import Target
 
@@ -80,10 +81,11 @@ def direct(
     tables = {own.name: direct_table(survey, own, groups, ci_prob, standings) for own in targets}
     if not several:
         return tables[targets[0].name]
-    table = pd.concat(tables, names=["target"])
-    scales = {name: scale for own in tables.values() for name, scale in own.attrs["scales"].items()}
-    table.attrs.update(target=list(tables), ci_prob=ci_prob, scales=scales)
-    return table
+    scales: dict[str, str] = {}
+    for table in tables.values():
+        scales |= stored_record(table).scales
+    record = TableRecord(list(tables), ci_prob, scales=scales, direct_from=survey.digest)
+    return record.attach(pd.concat(tables, names=["target"]))
 
 
 def target_weights(data: Survey) -> Floats:
@@ -285,13 +287,12 @@ def direct_table(
         groups, {"estimate": estimate, "sd": sd, "median": estimate, "lower": lower, "upper": upper}
     )
     table["cv"] = table["cv"].mask(by_chance)
-    table.attrs.update(scales={})
+    scales = {}
     if target.kind == "theta" and data.response.kind != "identity":
         table["cv"] = np.nan
-        table.attrs["scales"][target.name] = data.response.written
+        scales[target.name] = data.response.written
     if deff is not None:
         table["deff"] = deff
-    table.attrs.update(target=target.name, ci_prob=ci_prob, direct_from=data.digest)
     add_weighted_population(table, data, groups)
     (standings or Standings()).add_from_errors(table, df, ci_prob)
-    return table
+    return TableRecord(target.name, ci_prob, scales=scales, direct_from=data.digest).attach(table)

@@ -28,6 +28,7 @@ from pymc_sae.estimation.summaries import (
     estimates_table,
     summarise,
 )
+from pymc_sae.estimation.table_record import TableRecord
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.estimation.targets import Target
 from pymc_sae.sampling.run import Run
@@ -173,14 +174,17 @@ def _notes(run: Run, answer: Answer, groups: Grouping) -> list[tuple[str, str]]:
     return notes
 
 
-def as_table(run: Run, answers: Answers, standings: Standings | None = None) -> pd.DataFrame:
-    """Make the table that `Fit.estimates` returns."""
+def as_table(
+    run: Run, answers: Answers, standings: Standings | None = None
+) -> tuple[pd.DataFrame, TableRecord]:
+    """Make the table that `Fit.estimates` returns, and its record, which has no verdict yet."""
+    standings = standings or Standings()
     tables, notes, plain, scales = {}, {}, {}, {}
     for own in answers.each:
         name = own.target.name
         tables[name] = estimates_table(answers.groups, own.summary)
         add_weighted_population(tables[name], run.data, answers.groups)
-        if standings and (standings.ranks or standings.threshold is not None):
+        if standings.ranks or standings.threshold is not None:
             standings.add_from_draws(tables[name], own.predicted.values, answers.ci_prob)
         pairs = _notes(run, own, answers.groups)
         notes[name] = " ".join(analyst for analyst, _ in pairs)
@@ -190,16 +194,19 @@ def as_table(run: Run, answers: Answers, standings: Standings | None = None) -> 
     if answers.several:
         table = pd.concat(tables, names=["target"])
         note = " ".join(f"{quoted(name)}: {note}" for name, note in notes.items() if note)
-        table.attrs.update(target=list(tables), note=note)
     else:
-        ((name, table),) = tables.items()
-        table.attrs.update(target=name, note=notes[name])
+        table, note = tables[name], notes[name]
     targets = [own.target for own in answers.each]
-    definitions = {own.name: own.definition for own in targets if own.function is None}
-    table.attrs.update(ci_prob=answers.ci_prob, definitions=definitions, notes=plain, scales=scales)
-    if standings and standings.threshold is not None:
-        table.attrs["threshold"] = standings.threshold
-    return table
+    record = TableRecord(
+        target=list(tables) if answers.several else name,
+        ci_prob=answers.ci_prob,
+        threshold=standings.threshold,
+        note=note,
+        notes=plain,
+        definitions={own.name: own.definition for own in targets if own.function is None},
+        scales=scales,
+    )
+    return table, record
 
 
 def as_draws(run: Run, answers: Answers) -> xr.DataArray:

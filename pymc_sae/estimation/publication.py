@@ -14,7 +14,9 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
+from pymc_sae.estimation.recognition import recognised
 from pymc_sae.estimation.summaries import require_estimates
+from pymc_sae.estimation.table_record import record_of, stored_record
 from pymc_sae.estimation.target_reading import as_target
 from pymc_sae.sampling.run import require_fit
 
@@ -39,19 +41,23 @@ def check_thresholds(caution: Any, suppress: Any) -> None:
 
 def _is_transformed(estimates: pd.DataFrame) -> Any:
     """Mark the rows of theta on a transformed scale, whose CV would change with the currency."""
-    scales, missing = estimates.attrs.get("scales", {}), estimates["cv"].isna().to_numpy()
+    scales, missing = stored_record(estimates).scales, estimates["cv"].isna().to_numpy()
     if estimates.index.nlevels > 1:
         return estimates.index.get_level_values(0).isin(list(scales))
     return missing & bool(scales) & missing.all()
 
 
 def publication_flags(
-    estimates: pd.DataFrame, *, caution: float = CAUTION, suppress: float = SUPPRESS
+    estimates: pd.DataFrame,
+    *,
+    caution: float = CAUTION,
+    suppress: float = SUPPRESS,
+    fit: "Fit | None" = None,
 ) -> pd.Series:
     """Flag each estimate as ``publish``, ``caution`` or ``suppress``, by its CV.
 
-    A table that failed its `verdict` has ``caution`` in place of ``publish``. Theta on a
-    transformed scale gets no flag.
+    A table that failed its `verdict`, or has lost it, has ``caution`` in place of ``publish``.
+    Theta on a transformed scale gets no flag.
 
     Parameters
     ----------
@@ -59,6 +65,8 @@ def publication_flags(
         From `Fit.estimates` or `direct`.
     caution, suppress : float
         The CVs above which each flag applies. A missing CV is suppressed.
+    fit : Fit, optional
+        The fit that made the table, as in `verdict`.
 
     Returns
     -------
@@ -66,8 +74,8 @@ def publication_flags(
         On the index of ``estimates``.
     """
     check_thresholds(caution, suppress)
-    cv = require_estimates(estimates)["cv"].to_numpy()
-    passed = estimates.attrs.get("verdict", {}).get("ok", True)
+    estimates = require_estimates(estimates) if fit is None else recognised(fit, estimates)
+    cv, passed = estimates["cv"].to_numpy(), record_of(estimates).may_publish
     flags = np.select([(cv <= caution) & passed, cv <= suppress], FLAGS[:2], FLAGS[2])
     return pd.Series(flags, index=estimates.index, name="flag").mask(_is_transformed(estimates))
 
@@ -143,11 +151,12 @@ class DirectComparison(Worded):
 def matching_direct(data: Survey, name: str, table: pd.DataFrame) -> pd.DataFrame | None:
     """Give the direct estimates that go with one target's table, where the data allow."""
     by: By = OVERALL if list(table.index) == ["overall"] else str(table.index.name)
-    if (definition := table.attrs.get("definitions", {}).get(name)) is None:
+    record = stored_record(table)
+    if (definition := record.definitions.get(name)) is None:
         return None
     try:
         with without_notices():
-            groups, ci_prob = resolve_grouping(data, by), table.attrs.get("ci_prob", 0.9)
+            groups, ci_prob = resolve_grouping(data, by), record.ci_prob or 0.9
             return direct_table(data, as_target(definition), groups, ci_prob).reindex(table.index)
     except DataError:
         return None
@@ -155,7 +164,7 @@ def matching_direct(data: Survey, name: str, table: pd.DataFrame) -> pd.DataFram
 
 def _variance_by_size(table: pd.DataFrame, model: pd.DataFrame, usable: pd.Series) -> pd.Series:
     """Give a variance for each direct estimate whose own is 0 by chance, and else NaN."""
-    definition = model.attrs.get("definitions", {}).get(model.attrs.get("target"), "")
+    definition = stored_record(model).definition
     of_one = (table["direct_sd"] ** 2 * table["n"])[usable].median() if usable.any() else np.nan
     if definition.startswith("poverty_rate"):
         of_one = table["model"] * (1 - table["model"])
@@ -181,7 +190,8 @@ def compare_tables(
     terms = (differences**2 / (variance + table["model_sd"] ** 2)).dropna()
     statistic, df = float(terms.sum()), len(terms)
     p_value = float(special.chdtrc(df, statistic)) if df else np.nan
-    overall = model.attrs.get("overall", {}).get(model.attrs.get("target"), {})
+    record = stored_record(model)
+    overall = record.overall.get(record.name or "", {})
     if "gap" not in overall:
         return DirectComparison(table, statistic, df, p_value)
     bias_p_value = float(2 * special.ndtr(-abs(overall["z"])))

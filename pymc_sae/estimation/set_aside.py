@@ -1,8 +1,7 @@
 """Saying which units were taken for mistakes, and what that did."""
 
+from dataclasses import replace
 from typing import Any
-
-import pandas as pd
 
 from pymc_sae._runtime.text import counted, listing, quoted
 from pymc_sae.data.survey import Survey
@@ -10,6 +9,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import target_weights
 from pymc_sae.estimation.poverty_lines import sample_lines
 from pymc_sae.estimation.sample_errors import SampleErrors
+from pymc_sae.estimation.table_record import TableRecord
 from pymc_sae.estimation.targets import Target
 from pymc_sae.tables.labels import label_text
 
@@ -26,32 +26,31 @@ def _plain(label: Any) -> Any:
     return label if type(label) in (int, str) else label_text(label)
 
 
-def note_set_aside(table: pd.DataFrame, errors: SampleErrors, targets: list[Target]) -> None:
+def note_set_aside(record: TableRecord, errors: SampleErrors, targets: list[Target]) -> TableRecord:
     """Add the rows, and their effect on the survey's own overall figures, to a table."""
     data = errors.run.data
-    table.attrs["error_cut"] = str(errors.cut)  # as text, since JSON has no infinity
+    record = replace(record, error_cut=errors.cut)
     if data.microdata is None:  # a saved fit's means; its units cannot be named
-        return
+        return record
     rows = errors.set_aside[0]
-    table.attrs["set_aside"] = list(map(_plain, data.units.index[rows].tolist()))
+    record = replace(record, set_aside=list(map(_plain, data.units.index[rows].tolist())))
     if not len(rows):
-        return
+        return record
     try:
         effects = {own.name: _overall(data, own) - _overall(errors.trusted, own) for own in targets}
     except DataError:  # the survey gives no overall figure of its own
         effects = {}
-    table.attrs["set_aside_effect"] = effects
     moves = " and ".join(f"{quoted(name)} by {effect:+.4g}" for name, effect in effects.items())
     note = (
         f"Taken for mistakes, and predicted like unsampled units: {counted(len(rows), 'unit')} "
-        f"(row {listing(data.units.row_names[rows], 10)}), with errors beyond {errors.cut:g} robust "
-        "SDs. "
+        f"(row {listing(data.units.row_names[rows], 10)}), with errors beyond "
+        f"{errors.cut:g} robust SDs. "
         + f"Taken as they are, they would move the overall {moves}. " * bool(moves)
         + "If they are real, pass error_cut=None."
     )
-    table.attrs["note"] = f"{table.attrs['note']} {note}".strip()
     for own in targets:
-        table.attrs["notes"][own.name].append(
+        record.notes[own.name].append(
             f"The model took {counted(len(rows), 'sampled value')} for a mistake, being far from "
             "anything it expects, and predicted such units like unsampled ones."
         )
+    return replace(record, set_aside_effect=effects, note=f"{record.note} {note}".strip())

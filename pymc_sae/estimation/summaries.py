@@ -99,18 +99,6 @@ def add_weighted_population(table: pd.DataFrame, data: Survey, groups: Grouping)
         table["N_weighted"] = _counts(groups.mass)
 
 
-def tables_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Split a table of one target or several."""
-    if table.index.nlevels > 1:
-        tables = {str(name): table.loc[name].copy() for name in table.index.unique(0)}
-    else:
-        name = table.attrs.get("target")
-        tables = {name if isinstance(name, str) else "estimate": table.copy()}
-    for name, own in tables.items():
-        own.attrs["target"] = name
-    return tables
-
-
 def require_estimates(table: Any) -> pd.DataFrame:
     """Refuse what is not a table of estimates."""
     needed = {"n", "estimate", "sd", "cv", "lower", "upper"}

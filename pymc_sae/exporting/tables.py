@@ -11,9 +11,9 @@ import pandas as pd
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds, with_flags
-from pymc_sae.estimation.summaries import require_estimates
 from pymc_sae.exporting.workbook import fit_sheets, write_workbook
 from pymc_sae.fitting import Fit
+from pymc_sae.publishing import table_to_publish
 from pymc_sae.sampling.run import require_fit
 
 _FORMATS = (".csv", ".parquet", ".xlsx")
@@ -83,9 +83,10 @@ def export(
     path : str or path-like
         A ``.csv`` or ``.parquet`` file gets the estimates. An ``.xlsx`` workbook gets them with
         their publication flags, and sheets for direct estimates, outliers, parameters and how the
-        fit was made. If the verdict failed, that is the first sheet.
+        fit was made. Unless the estimates passed their checks, it opens on the verdict.
     estimates : pandas.DataFrame, optional
-        A table from ``fit.estimates(...)``. By default, the fit's default target.
+        A table from ``fit.estimates(...)``. By default, the fit's default target. The fit knows
+        its own tables after a join or a merge. Any other is written as not checked.
     microdata : bool
         Whether a workbook gets the outliers and direct estimates, which reveal single units.
     caution, suppress : float
@@ -96,7 +97,7 @@ def export(
     require_fit(fit)
     check_thresholds(caution, suppress)
     suffix = check_output(path)
-    table = fit.estimates() if estimates is None else require_estimates(estimates)
+    table = table_to_publish(fit, estimates, microdata)
     if suffix != ".xlsx":
         write_table(with_flags(table, caution, suppress) if flags else table, path, "Estimates")
         return

@@ -13,11 +13,11 @@ import xlsxwriter
 
 from pymc_sae._runtime.display import words_of
 from pymc_sae.describing import decimals_for, provenance
-from pymc_sae.diagnostics.judged import verdict_to_publish
+from pymc_sae.diagnostics.findings import verdict_of
 from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.publication import matching_direct, with_flags
-from pymc_sae.estimation.summaries import tables_by_target
+from pymc_sae.estimation.table_record import record_of, tables_by_target
 from pymc_sae.fitting import Fit
 from pymc_sae.sampling.run import require_fit
 
@@ -45,15 +45,15 @@ def fit_sheets(
 ) -> dict[str, pd.DataFrame]:
     """Gather the tables of a fit's workbook."""
     sheets = {"Estimates": with_flags(estimates, caution, suppress)}
-    target, share = estimates.attrs.get("target", ""), estimates.attrs.get("ci_prob")
-    verdict = verdict_to_publish(fit, estimates, microdata)
+    record = record_of(estimates)
+    target, share, verdict = record.target or "", record.ci_prob, verdict_of(record)
     heading, points = words_of(verdict)
     about = {
         "Verdict": heading,
         **{f"Finding {k + 1}": point for k, point in enumerate(points)},
         "Target": target if isinstance(target, str) else ", ".join(target),
         "Intervals": f"{100 * share:g}%, equal-tailed" if share else "",
-        "Note": estimates.attrs.get("note", ""),
+        "Note": record.note,
         "Flags": f"caution when the CV is above {caution:.1%}, suppress above {suppress:.1%}",
         **provenance(require_fit(fit)),
         "Convergence": fit.diagnostics.verdict,

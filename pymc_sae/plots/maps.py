@@ -12,6 +12,7 @@ from pymc_sae._runtime.figures import LITERAL, new_figure, short
 from pymc_sae._runtime.text import choose, listing, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
+from pymc_sae.estimation.table_record import stored_record
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.tables import table_of, target_name, value_format
 from pymc_sae.tables.compound import joined_labels
@@ -85,7 +86,7 @@ def choropleth(
     values = table[column if column in names.values() else names[choose("column", column, names)]]
     if values.isna().all():
         raise DataError(
-            f"The table has no {quoted(column)} to map. {table.attrs.get('note', '')}".strip()
+            f"The table has no {quoted(column)} to map. {stored_record(table).note}".strip()
         )
     key = on or str(table.index.name)
     plain = pd.DataFrame(shapes).reset_index(drop=shapes.index.name != key or key in shapes)

@@ -10,6 +10,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.measures import POVERTY
 from pymc_sae.estimation.summaries import require_estimates
+from pymc_sae.estimation.table_record import stored_record
 from pymc_sae.fitting import Fit
 
 
@@ -25,23 +26,21 @@ def table_of(source: Fit | pd.DataFrame, target: Any, by: By) -> pd.DataFrame:
 
 def target_name(table: pd.DataFrame) -> str:
     """Name what a table estimates."""
-    name = table.attrs.get("title", table.attrs.get("target"))
-    if not isinstance(name, str):
-        return "estimate"
-    scale = table.attrs.get("scales", {}).get(name)
+    record = stored_record(table)
+    name = record.title or record.name or "estimate"
+    scale = record.scales.get(name)
     return short(f"{name} on the scale of {scale}" if scale else name, 50)
 
 
 def value_format(table: pd.DataFrame) -> Formatter:
     """Give the format of an axis of estimates: rates as percentages, and thousands set apart."""
-    name = table.attrs.get("target")
-    definition = table.attrs.get("definitions", {}).get(name, "") if isinstance(name, str) else ""
-    if definition.startswith(POVERTY[:2]):
+    if stored_record(table).definition.startswith(POVERTY[:2]):
         return FuncFormatter(lambda value, _: f"{100 * value:.4g}%")
     return FuncFormatter(lambda value, _: f"{value:,.10g}" if abs(value) < 1e7 else f"{value:.4g}")
 
 
 def axis_title(table: pd.DataFrame) -> str:
     """Name what a table estimates, with its interval."""
-    share = f"{100 * table.attrs['ci_prob']:g}% " if "ci_prob" in table.attrs else ""
+    ci_prob = stored_record(table).ci_prob
+    share = f"{100 * ci_prob:g}% " if ci_prob else ""
     return f"{target_name(table)}, with {share}intervals"

@@ -8,12 +8,13 @@ import pandas as pd
 
 from pymc_sae._runtime.display import words_of
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
-from pymc_sae.diagnostics.findings import Verdict
-from pymc_sae.diagnostics.judged import verdict_to_publish
+from pymc_sae.diagnostics.findings import Verdict, verdict_of
 from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
-from pymc_sae.estimation.summaries import require_estimates, tables_by_target
+from pymc_sae.estimation.summaries import require_estimates
+from pymc_sae.estimation.table_record import record_of, tables_by_target
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.maps import read_shapes
+from pymc_sae.publishing import table_to_publish
 from pymc_sae.report.model_sections import method, unusual_units
 from pymc_sae.report.target_sections import Section
 from pymc_sae.sampling.run import require_fit
@@ -29,8 +30,15 @@ def _points(verdict: Verdict, sections: list[Section], fails: bool) -> list[dict
             "advice": row.advice,
         }
         for row in verdict.table.itertuples()
-        if row.fails == fails
+        if row.fails == fails and row.seen
     ]
+
+
+def _indexed_again(table: pd.DataFrame, area: str) -> pd.DataFrame:
+    """Put the labels back in the index, if a merge or a file has made columns of them."""
+    if table.index.names != [None] or area not in table:
+        return table
+    return table.set_index(["target", area] if "target" in table else area)
 
 
 def write_report(
@@ -55,7 +63,8 @@ def write_report(
         The HTML file. It needs no other file and no network.
     estimates : pandas.DataFrame, optional
         A table from ``fit.estimates(...)``, of one target or several. By default, the fit's
-        default target.
+        default target. The fit knows its own tables after a join or a merge. Any other is reported
+        as not checked.
     title : str, optional
         The page's heading.
     microdata : bool
@@ -71,13 +80,16 @@ def write_report(
     check_thresholds(caution, suppress)
     check_writable(path)
     outlines = None if shapes is None else read_shapes(shapes)
-    table = fit.estimates() if estimates is None else require_estimates(estimates)
     microdata = microdata and run.data.microdata is not None
+    if estimates is not None:
+        estimates = _indexed_again(require_estimates(estimates), run.data.areas.labels.name)
+    table = table_to_publish(fit, estimates, microdata)
+    record = record_of(table)
     sections = [
         Section(run, name, own, microdata, (caution, suppress), outlines, shapes_on)
         for name, own in tables_by_target(table).items()
     ]
-    verdict = verdict_to_publish(fit, table, microdata)
+    verdict = verdict_of(record)
     subject = sections[0].scale if all(own.scale for own in sections) else run.data.response.column
     source = (resources.files("pymc_sae.report") / "page.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(
@@ -86,15 +98,16 @@ def write_report(
     page = environment.from_string(source).render(
         title=title or f"Small area estimates of {subject}",
         passed=verdict.ok,
+        withheld=not record.may_publish,
         verdict=words_of(verdict)[0],
         failures=_points(verdict, sections, True),
         remarks=_points(verdict, sections, False),
         sections=sections,
-        level=f"{100 * table.attrs['ci_prob']:g}% " if "ci_prob" in table.attrs else "",
+        level=f"{100 * record.ci_prob:g}% " if record.ci_prob else "",
         thresholds=(f"{caution:.1%}", f"{suppress:.1%}"),
         units=unusual_units(fit) if microdata else None,
         method=method(fit),
-        sample_errors="set_aside" in table.attrs,
+        sample_errors=record.error_cut is not None,
     )
     with replacing(path) as draft:
         draft.write_bytes(page.encode())

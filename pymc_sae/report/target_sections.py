@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ from pymc_sae.estimation.publication import (
     matching_direct,
     publication_flags,
 )
+from pymc_sae.estimation.table_record import TableRecord, stored_record
 from pymc_sae.estimation.target_reading import as_target
 from pymc_sae.estimation.targets import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
@@ -97,14 +98,18 @@ class Section:
     shapes_on: str | None
 
     @cached_property
+    def _record(self) -> TableRecord:
+        return stored_record(self.table)
+
+    @cached_property
     def _target(self) -> Target | None:
-        definition = self.table.attrs.get("definitions", {}).get(self.name)
+        definition = self._record.definitions.get(self.name)
         return None if definition is None else as_target(definition)
 
     @property
     def scale(self) -> str:
         """The scale of a target that is not in the response's units."""
-        return str(self.table.attrs.get("scales", {}).get(self.name, ""))
+        return self._record.scales.get(self.name, "")
 
     @cached_property
     def words(self) -> tuple[str, str]:
@@ -140,19 +145,19 @@ class Section:
         )
 
     def _model_overall(self) -> Any:
-        known, run = self.table.attrs.get("overall", {}).get(self.name), self.run
+        known, run = self._record.overall.get(self.name), self.run
         if known or self._target is None or run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
             return known
-        cut = self.table.attrs.get("error_cut")
-        predictor = Predictor(run, cut=None if cut is None else float(cut))
+        predictor = Predictor(run, cut=self._record.error_cut)
         request = Request(self._target, OVERALL, None, _OVERALL_DRAWS, Work())
         try:
-            return as_table(run, answer(predictor, request, self.table.attrs["ci_prob"])).iloc[0]
+            table, _ = as_table(run, answer(predictor, request, self._record.ci_prob or 0.9))
+            return table.iloc[0]
         except DataError:  # the areas have no sizes, or a loaded fit has no census
             return None
 
     def _survey_overall(self) -> Any:
-        data, ci_prob = self.run.data, self.table.attrs.get("ci_prob", 0.9)
+        data, ci_prob = self.run.data, self._record.ci_prob or 0.9
         if self._target is None or (self._target.kind == "theta" and self.run.structure.presence):
             return None
         try:
@@ -219,7 +224,7 @@ class Section:
     @property
     def more_columns(self) -> list[str]:
         """The headings of the cells that follow the interval."""
-        threshold = self.table.attrs.get("threshold")
+        threshold = self._record.threshold
         given = {
             "Standard error" if self.scale else "CV": True,
             "Direct": self._survey is not None,
@@ -236,7 +241,7 @@ class Section:
     @property
     def notes(self) -> list[str]:
         """What a reader of this table needs to know."""
-        notes = list(self.table.attrs.get("notes", {}).get(self.name, ()))
+        notes = list(self._record.notes.get(self.name, ()))
         if self._survey is None:
             return notes
         test = compare_tables(self.table, self._survey, *self.thresholds)
@@ -257,9 +262,7 @@ class Section:
 
     @property
     def _titled(self) -> pd.DataFrame:
-        table = self.table.copy()
-        table.attrs["title"] = self.words[0]
-        return table
+        return replace(self._record, title=self.words[0]).attach(self.table)
 
     @property
     def pictures(self) -> list[dict[str, Any]]:

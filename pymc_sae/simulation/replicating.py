@@ -66,7 +66,7 @@ def attempt_fit(
         predictor = Predictor(run, cut=checked_cut(None, USUAL_CUT, spec.usual_errors))
         request = Request.checked(target, None, None, max_draws, None, CHUNK_ROWS, False)
         # The truth is known, so the tables need no verdict.
-        record = tabulated(lambda p: as_table(run, answer(predictor, request, p)))
+        record = tabulated(lambda p: as_table(run, answer(predictor, request, p))[0])
     except Exception as error:
         return {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
     if diagnostics.ok:

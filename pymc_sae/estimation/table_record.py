@@ -1,0 +1,140 @@
+"""What a table of estimates knows about itself. This is the only module that touches ``attrs``.
+
+The record is kept there as plain values, which Parquet stores and users read.
+"""
+
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+import pandas as pd
+
+from pymc_sae.estimation.finding import Finding
+from pymc_sae.estimation.row_digests import digest_of_rows, is_rounded, rows_in
+
+_ADVICE = "Make the table again with fit.estimates, and add your own columns to it."
+NO_VERDICT = Finding(
+    "table",
+    "This table has no verdict, and its numbers are not those of any table that this fit made.",
+    "",
+    _ADVICE,
+    ran=False,
+)
+_CHANGED = Finding(
+    "table", "Some of this table's numbers changed after it was checked.", "", _ADVICE, ran=False
+)
+
+
+@dataclass(frozen=True)
+class TableRecord:
+    """A table's targets, notes and verdict. The dicts are by the target's name."""
+
+    target: str | list[str] | None = None
+    ci_prob: float | None = None
+    threshold: float | None = None
+    note: str = ""  # for the analyst
+    notes: dict[str, list[str]] = field(default_factory=dict)  # for readers
+    definitions: dict[str, str] = field(default_factory=dict)  # none for a user's function
+    scales: dict[str, str] = field(default_factory=dict)  # of those not in the response's units
+    overall: dict[str, dict[str, float]] = field(default_factory=dict)
+    error_cut: float | None = None  # None unless units are predicted with the sample's errors
+    set_aside: list[int | str] | None = None  # the sample's index labels of the mistakes
+    set_aside_effect: dict[str, float] | None = None
+    findings: tuple[Finding, ...] | None = None  # None if the table has no verdict
+    direct_from: str | None = None  # the data's digest, if these are its direct estimates
+    fit: str | None = None  # identifies the fit that made the table
+    rows: dict[str, str] | None = None  # digests of the rows that were checked
+    title: str | None = None  # for plots, in place of the target's name
+
+    @property
+    def name(self) -> str | None:
+        """The target's name, if there is only one."""
+        return self.target if isinstance(self.target, str) else None
+
+    @property
+    def definition(self) -> str:
+        """The definition of a single target, or nothing."""
+        return self.definitions.get(self.name or "", "")
+
+    @property
+    def may_publish(self) -> bool:
+        """Whether the table passed its checks, or holds direct estimates, which have none."""
+        if self.findings is None:
+            return self.direct_from is not None
+        return not any(finding.fails for finding in self.findings)
+
+    def with_findings(self, *findings: Finding) -> "TableRecord":
+        """Add findings to the verdict."""
+        return replace(self, findings=tuple(dict.fromkeys([*(self.findings or ()), *findings])))
+
+    def without_microdata(self) -> "TableRecord":
+        """Leave out all that names single units."""
+        findings = self.findings and tuple(replace(own, units="") for own in self.findings)
+        note = self.note
+        if self.set_aside:  # the analyst's note lists them, and the readers' do not
+            note = " ".join(dict.fromkeys(text for own in self.notes.values() for text in own))
+        return replace(self, findings=findings, note=note, set_aside=None)
+
+    def attach(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Give the table with this record in place of its own. The user's own attrs stay."""
+        values: dict[str, Any] = asdict(replace(self, findings=None))
+        if self.error_cut is not None:
+            values["error_cut"] = str(self.error_cut)  # as text, since JSON has no infinity
+        values["verdict"] = None if self.findings is None else _verdict_values(self.findings)
+        result = table.copy(deep=False)
+        result.attrs = {key: own for key, own in table.attrs.items() if key not in values}
+        result.attrs.update({key: own for key, own in values.items() if own is not None})
+        return result
+
+
+def _verdict_values(findings: tuple[Finding, ...]) -> dict[str, Any]:
+    return {
+        "ok": not any(own.fails for own in findings),
+        "findings": [asdict(own) for own in findings if own.result != "passed"],
+        "passed": [asdict(own) for own in findings if own.result == "passed"],
+    }
+
+
+def stored_record(table: pd.DataFrame | pd.Series) -> TableRecord:
+    """Read a table's record, without asking whether it still describes the rows."""
+    attrs = table.attrs
+    values = {own.name: attrs[own.name] for own in fields(TableRecord) if own.name in attrs}
+    if "error_cut" in values:
+        values["error_cut"] = float(values["error_cut"])
+    values["findings"] = None
+    if verdict := attrs.get("verdict"):
+        listed = [*verdict["findings"], *verdict.get("passed", ())]
+        values["findings"] = tuple(Finding(**own) for own in listed)
+    return TableRecord(**values)
+
+
+def record_of(table: pd.DataFrame) -> TableRecord:
+    """Read a table's record. pandas keeps it through edits, but the verdict is not for those."""
+    record = stored_record(table)
+    if record.rows and not rows_in(table, list(record.rows.values())).all():
+        return record if is_rounded(table) else record.with_findings(_CHANGED)
+    return record
+
+
+def digests_by_target(table: pd.DataFrame, record: TableRecord) -> dict[str, str]:
+    """Digest the rows of a table that has just been made."""
+    if record.name is not None:
+        return {record.name: digest_of_rows(table)}
+    return {name: digest_of_rows(table.loc[name]) for name in record.target or ()}
+
+
+def tables_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Split a table of one target or several. Each part keeps the whole one's verdict."""
+    record = record_of(table)
+    if table.index.nlevels > 1:
+        parts = {str(name): table.loc[name] for name in table.index.unique(0)}
+    else:
+        parts = {_single_name(table, record): table}
+    return {name: replace(record, target=name).attach(own) for name, own in parts.items()}
+
+
+def _single_name(table: pd.DataFrame, record: TableRecord) -> str:
+    """Name a table's one target, which may have been selected from several."""
+    if record.name is not None:
+        return record.name
+    digests = record.rows or {}
+    return next((name for name, own in digests.items() if rows_in(table, [own]).all()), "estimate")

@@ -1,0 +1,15 @@
+"""What every output file starts from: a table that its fit vouches for."""
+
+from typing import Any
+
+import pandas as pd
+
+from pymc_sae.estimation.recognition import recognised
+from pymc_sae.estimation.table_record import record_of
+from pymc_sae.fitting import Fit
+
+
+def table_to_publish(fit: Fit, estimates: Any, microdata: bool) -> pd.DataFrame:
+    """Give the table with its verdict and notes, which name no unit unless ``microdata``."""
+    table = fit.estimates() if estimates is None else recognised(fit, estimates)
+    return table if microdata else record_of(table).without_microdata().attach(table)
