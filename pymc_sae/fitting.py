@@ -19,6 +19,7 @@ from pymc_sae._runtime.text import (
     resolve_seed,
     whole_number,
 )
+from pymc_sae.data.mistakes import USUAL_CUT
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
 from pymc_sae.diagnostics.findings import Verdict, warn_if_failed
@@ -33,7 +34,7 @@ from pymc_sae.estimation.estimates import Request
 from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction import Predictor
-from pymc_sae.estimation.sample_errors import USUAL_CUT, checked_cut
+from pymc_sae.estimation.sample_errors import checked_cut
 from pymc_sae.estimation.standings import Standings
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.models.resolving import resolve_model
@@ -173,9 +174,10 @@ class Fit:
             errors, weighted by the survey weights. By default ``"auto"`` uses those, and the
             named models use the law.
         error_cut : float or None
-            With sample errors, a unit whose error is beyond this many robust SDs is taken for a
-            mistake: its error is cut there, and its value is predicted. ``attrs["set_aside"]``
-            lists such rows. Pass None if the population's giants are real.
+            With sample errors, a few units whose errors are beyond this many robust SDs, and stand
+            apart from all others, are taken for mistakes and predicted like unsampled units.
+            ``attrs["set_aside"]`` lists them, and the verdict fails if they matter. Pass None if
+            the population's giants are real.
         threshold : float, optional
             Adds ``p_above``, the probability that the area's value is above this.
         ranks : bool

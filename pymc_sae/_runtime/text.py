@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import math
 import re
 import sys
 import textwrap
@@ -42,8 +43,16 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def figure(value: float) -> str:
-    """Write a number for a sentence, to about three digits."""
+def figure(value: float, beside: float = 0.0) -> str:
+    """Write a number for a sentence, to about three digits.
+
+    It gets as many more as show a difference as small as ``beside``, such as its standard error.
+    """
+    if 0 < abs(beside) < abs(value) < math.inf:
+        leading, last = (math.floor(math.log10(abs(number))) for number in (value, beside))
+        decimals = 1 - last
+        if decimals > max(2 - leading, 0):
+            return f"{value:,.{decimals}f}" if leading > -5 else f"{value:.{leading + decimals}e}"
     return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
 
 

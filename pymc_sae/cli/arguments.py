@@ -180,7 +180,7 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
         metavar="SD",
         type=float,
         default=6.0,
-        help="a sample error beyond this is taken for a mistake; inf for none (default: 6)",
+        help="the least error that may be taken for a mistake; inf for none (default: 6)",
     )
     group.add_argument("--max-draws", metavar="N", type=int, help="use at most this many draws")
 

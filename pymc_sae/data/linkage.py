@@ -24,6 +24,13 @@ class Links:
     weight: Floats
     cluster: Ints  # -1 where the census has none
 
+    def take(self, rows: Ints) -> "Links":
+        """Keep some sampled units."""
+        keys = [self.keys[row] for row in rows]
+        return Links(
+            keys, self.position[rows], self.area[rows], self.weight[rows], self.cluster[rows]
+        )
+
 
 def _key_texts(column: pd.Series, title: str) -> pa.Array:
     if column.dtype != object and column.dtype.kind in "iuOU" and not column.hasnans:

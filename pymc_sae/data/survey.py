@@ -133,6 +133,21 @@ class Survey:
         pattern = np.concatenate([self.areas.n[self.areas.by_label], ranks]).astype("<i8")
         return int.from_bytes(hashlib.sha256(pattern.tobytes()).digest()[:8], "little")
 
+    def without_rows(self, rows: Ints) -> "Survey":
+        """Leave some units out of the direct estimates, as if they had not been sampled."""
+        if not len(rows):
+            return self
+        kept = np.delete(np.arange(len(self.units.raw)), rows)
+        units, census, source = self.units.take(kept), self.census, self.sample_source
+        areas = replace(self.areas, n=np.bincount(units.area, minlength=len(self.areas.n)))
+        if census is not None and census.links is not None:
+            census = replace(census, links=census.links.take(kept))
+        if source is not None:
+            in_table = source[1].copy()
+            in_table[np.flatnonzero(in_table)[rows]] = False
+            source = source[0], in_table
+        return replace(self, microdata=units, areas=areas, census=census, sample_source=source)
+
     def in_canonical_order(self) -> "Survey":
         """Sort areas and rows, so that a seed's draws do not depend on the tables' order."""
         order, units = self.areas.by_label, self.units

@@ -24,7 +24,7 @@ from pymc_sae.sampling.run import Run, require_fit
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
 
-_LEVEL = 0.01
+LEVEL = 0.01
 _DRAWS, _FEWEST_DRAWS, _VALUES = 100, 4, 200_000  # a large sample's draws hardly differ
 
 
@@ -96,7 +96,7 @@ def spread_grows(run: Run) -> bool:
     scores = [
         _spread_score(_ranks(np.abs(errors)), fitted) for errors, fitted, _ in _error_draws(run)
     ]
-    return bool(np.mean(scores) > -special.ndtri(_LEVEL / 2))
+    return bool(np.mean(scores) > -special.ndtri(LEVEL / 2))
 
 
 def _curves(run: Run) -> tuple[list[tuple[str, Floats]], Floats]:
@@ -217,7 +217,7 @@ def _weights_check(score: float) -> Check:
 def _extremes(z: Floats, labels: pd.Index) -> tuple[int, float, pd.Index]:
     """Find the largest of many normal scores, its p-value, and the labels of those that fail."""
     order = np.argsort(-np.abs(z))
-    failing = order[np.abs(z[order]) > -special.ndtri(_LEVEL / (2 * len(z)))]
+    failing = order[np.abs(z[order]) > -special.ndtri(LEVEL / (2 * len(z)))]
     return int(order[0]), _two_sided(z[order[0]], len(z)), labels[failing]
 
 
@@ -257,7 +257,8 @@ def _normal_outlier_check(run: Run) -> Check:
     )
 
 
-def _checks(run: Run) -> dict[str, Check]:
+def every_check(run: Run) -> dict[str, Check]:
+    """Run the tests that the model has, once."""
     if "checks" not in run.memo:
         with single_threaded_blas:
             own = _unit_checks(run) if run.structure.amount else {"trend": _binary_trend_check(run)}
@@ -272,7 +273,7 @@ def _checks(run: Run) -> dict[str, Check]:
 
 def failed_checks(run: Run) -> dict[str, Check]:
     """Give the checks that are significant, whether or not they matter."""
-    return {name: own for name, own in _checks(run).items() if own.p_value < _LEVEL}
+    return {name: own for name, own in every_check(run).items() if own.p_value < LEVEL}
 
 
 def check_model(fit: "Fit") -> ModelCheck:
@@ -292,7 +293,7 @@ def check_model(fit: "Fit") -> ModelCheck:
         It prints what the data contradict and what to try.
     """
     run = require_fit(fit)
-    checks, failed = _checks(run), failed_checks(run)
+    checks, failed = every_check(run), failed_checks(run)
     # What the model's usual estimates allow for is no fault.
     allowed = ["weights"] * run.structure.weighted
     allowed += ["weights", "skewness", "spread"] * run.structure.local_errors

@@ -1,21 +1,22 @@
 """Estimates that rest on values beyond anything in the sample."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.text import counted, figure, listing
 from pymc_sae.data.robust import robust_sd
-from pymc_sae.estimation.estimates import Answer
+from pymc_sae.diagnostics.case import Case
 from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.grouping import Grouping, require_census
 from pymc_sae.estimation.measures import EXCESS
-from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.targets import MEAN, Target
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import Population
 
 _LARGE_SHARE = 0.25
-_MEAN = Target("mean", "mean")
 
 
 def companions(run: Run, targets: list[Target]) -> list[Target]:
@@ -23,7 +24,7 @@ def companions(run: Run, targets: list[Target]) -> list[Target]:
     data = run.data
     if data.census is None or run.structure.amount is None or not any(t.has_tail for t in targets):
         return []
-    return [_MEAN, Target(EXCESS, EXCESS, float(data.units.raw.max()))]
+    return [MEAN, Target(EXCESS, EXCESS, float(data.units.raw.max()))]
 
 
 def _far_units(run: Run) -> tuple[Ints, Floats]:
@@ -47,15 +48,15 @@ def _census_row_names(run: Run, positions: Ints) -> pd.Index:
     return first.append(others)[positions]
 
 
-def beyond_the_sample(
-    run: Run, groups: Grouping, found: list[Floats], advice: str
-) -> list[Finding]:
+def _beyond_the_sample(run: Run, groups: Grouping, found: list[Floats], advice: str) -> Finding:
     """Judge the draws of `companions`. ``advice`` serves when the errors are to blame."""
     raw = run.data.units.raw
     mean, excess = (np.median(draws, axis=0) for draws in found)
     shares = excess / np.maximum(np.abs(mean), robust_sd(raw) or 1)
+    shares = np.nan_to_num(shares, nan=1.0)  # an infinite mean is all beyond
+    measured = "share of a mean from beyond the sample", shares.max(), _LARGE_SHARE
     if not (shares > _LARGE_SHARE).any():
-        return []
+        return Finding.passed("extrapolation", *measured)
     order = np.argsort(-shares)[: int((shares > _LARGE_SHARE).sum())]
     seen = (
         f"Predictions above the sample's largest value make up {min(shares.max(), 1):.0%} of the "
@@ -76,29 +77,65 @@ def beyond_the_sample(
             "." if run.spec.automatic else ', or fit model="auto", which does not extrapolate.'
         )
     effect = "The survey has no evidence for such values, so these estimates may be far too high."
-    return [Finding("extrapolation", seen, effect, advice, units)]
+    return Finding("extrapolation", seen, effect, advice, units).measured(*measured)
 
 
-def outside_the_sample(run: Run, groups: Grouping, answer: Answer) -> list[Finding]:
+def _for_each_unit(case: Case, column: str) -> Floats:
+    values = case.answer.summary[column]
+    return values / case.answers.groups.mass if case.target.kind == "total" else values
+
+
+def _outside_the_sample(case: Case) -> Finding:
     """Find averages that lie further outside the sample's values than those reach."""
-    units, target, middle = run.data.units, answer.target, answer.summary["median"]
-    if target.kind not in ("theta", "geometric_mean", "mean", "total") or not run.structure.amount:
-        return []
-    values = units.y[run.samples[0].rows] if target.kind == "theta" else units.raw
-    middle = middle / groups.mass if target.kind == "total" else middle
-    distance = np.maximum(middle - values.max(), values.min() - middle)
+    run, middle = case.run, _for_each_unit(case, "median")
+    units = run.data.units
+    values = units.y[run.samples[0].rows] if case.target.kind == "theta" else units.raw
+    distance = np.nan_to_num(np.maximum(middle - values.max(), values.min() - middle).clip(0))
+    measured = "distance beyond the sample's range", distance.max(), np.ptp(values)
     far = np.argsort(-distance)[: int((distance > np.ptp(values)).sum())]
     if not far.size:
-        return []
-    seen = (
-        f"The average in {listing(groups.labels[far])} is far outside the range of the sample's "
-        f"values, at {listing(map(figure, middle[far]), quote=False)}."
-    )
-    return [
-        Finding(
-            "extrapolation",
-            seen,
-            "The survey has no evidence for such an estimate.",
-            "Look for a wrong covariate in the population, with sae.compare_covariates(data).",
+        return Finding.passed("extrapolation", *measured)
+    return Finding(
+        "extrapolation",
+        f"The average in {listing(case.answers.groups.labels[far])} is far outside the range of "
+        f"the sample's values, at {listing(map(figure, middle[far]), quote=False)}.",
+        "The survey has no evidence for such an estimate.",
+        "Look for a wrong covariate in the population, with sae.compare_covariates(data).",
+    ).measured(*measured)
+
+
+def _outside_the_range(case: Case) -> Finding:
+    """Find estimates that a binary response or a percentage cannot have."""
+    (least, most), estimates = case.run.data.bounds, _for_each_unit(case, "estimate")
+    slack = 1e-9 * (most - least)
+    is_outside = (estimates < least - slack) | (estimates > most + slack)
+    measured = "estimates outside the response's range", int(is_outside.sum()), 0
+    if not is_outside.any():
+        return Finding.passed("range", *measured)
+    return Finding(
+        "range",
+        f"The responses lie between {least:g} and {most:g}, but the estimate for "
+        f"{listing(case.answers.groups.labels[is_outside])} does not.",
+        "If that is the response's range, such an estimate is impossible.",
+        'Fit model="auto" and estimate "mean", which stays within the range.',
+    ).measured(*measured)
+
+
+def extrapolation_findings(case: Case) -> Iterator[Finding]:
+    """Hold the estimates against the sample's values, and against the response's range."""
+    run, answers, kind = case.run, case.answers, case.target.kind
+    has_failed = False
+    if case.target.has_tail and answers.companions:
+        beyond = _beyond_the_sample(
+            run, answers.companion_groups, answers.companions, case.advice()
         )
-    ]
+        has_failed = beyond.fails
+        yield beyond
+    is_average = kind in ("theta", "geometric_mean", "mean", "total") and run.structure.amount
+    if is_average and not (has_failed or answers.benchmarked):  # a far benchmark has its warning
+        yield _outside_the_sample(case)
+    in_own_units = kind in ("geometric_mean", "mean", "total", "quantile") or (
+        is_average and run.data.response.kind == "identity"
+    )
+    if in_own_units and np.isfinite(run.data.bounds[1]):
+        yield _outside_the_range(case)

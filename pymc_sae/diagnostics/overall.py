@@ -1,56 +1,146 @@
 """The model's figure for the whole population, beside the survey's own."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
+from pymc_sae._runtime.text import counted, figure, without_notices
 from pymc_sae.data.survey import Survey
+from pymc_sae.diagnostics.case import Case, weighed
+from pymc_sae.diagnostics.checks import failed_checks
 from pymc_sae.diagnostics.replicates import Gap
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct_table
-from pymc_sae.estimation.estimates import Answer
-from pymc_sae.estimation.grouping import OVERALL, Grouping, resolve_grouping
-from pymc_sae.estimation.prediction import Predictor
+from pymc_sae.estimation.finding import Finding
+from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.streamed import times
 from pymc_sae.estimation.summaries import summarise
+from pymc_sae.estimation.targets import MEAN, Target
 
 # Skewed values make a direct estimate's errors heavier than t's, so the level is strict.
 _ALARM_PROBABILITY = 0.999
-ALARM_Z = float(special.ndtri(0.5 + _ALARM_PROBABILITY / 2))
+_ALARM_Z = float(special.ndtri(0.5 + _ALARM_PROBABILITY / 2))
+_FITS_THE_SAMPLE = 0.25  # of the overall gap: if less shows in the sample, covariates cause it
+_MEASURE = "gap from the survey, in standard errors"
 
 
-def overall_figures(
-    predictor: Predictor, data: Survey, groups: Grouping, answer: Answer, ci_prob: float
-) -> tuple[dict[str, float], Gap | None]:
-    """Give the overall figures and their gap, if they follow from the draws in hand."""
-    target, predicted = answer.target, answer.predicted
+class _SurveyFigure(NamedTuple):
+    """The survey's overall direct estimate."""
+
+    estimate: float
+    sd: float
+    test_sd: float  # widened for its degrees of freedom, and for a rate of 0
+
+
+class Overall(NamedTuple):
+    """What is known of a target in the whole population."""
+
+    figures: dict[str, float]  # the model's, and the survey's as it was given
+    in_sampled_areas: float | None = None  # the model's, if the draws in hand give it
+
+
+def _survey_figure(data: Survey, target: Target) -> _SurveyFigure | None:
+    try:
+        with without_notices():
+            row = direct_table(data, target, resolve_grouping(data, OVERALL), _ALARM_PROBABILITY)
+    except DataError:  # the survey gives no overall figure of its own
+        return None
+    estimate, sd, lower, upper = row[["estimate", "sd", "lower", "upper"]].iloc[0]
+    reach = max(upper - estimate, estimate - lower)
+    return _SurveyFigure(float(estimate), float(sd), float(reach / _ALARM_Z)) if reach > 0 else None
+
+
+def overall_figures(case: Case) -> Overall:
+    """Give the overall figures, if they follow from the draws in hand."""
+    answer, target, data = case.answer, case.target, case.run.data
+    groups, predicted = case.answers.groups, answer.predicted
     if answer.areas is not None:
-        groups, predicted = predictor.grouping(None), answer.areas
+        groups, predicted = case.predictor.grouping(None), answer.areas
     if not (target.adds_up or len(groups.labels) == 1) or np.isnan(groups.mass).any():
-        return {}, None
+        return Overall({})
     overall = answer.summary["weighted"]
     if predicted is not answer.predicted:
         overall = times(predicted.source, groups.overall_weights(target.kind == "total"))
-    summary = summarise(overall[:, :1], predicted.heavy.any(keepdims=True), ci_prob)
+    summary = summarise(overall[:, :1], predicted.heavy.any(keepdims=True), case.answers.ci_prob)
     figures = {name: float(summary[name][0]) for name in ("estimate", "sd", "lower", "upper")}
+    if np.isnan(figures["estimate"]):
+        return Overall({})
     # With a part for zeros, theta describes only some of the units.
-    is_partial = not target.predicts_units and predictor.run.structure.presence
+    is_partial = not target.predicts_units and case.run.structure.presence
     if data.microdata is None or is_partial or not target.adds_up:
-        return figures, None
-    try:
-        own = direct_table(data, target, resolve_grouping(data, OVERALL), _ALARM_PROBABILITY).iloc[
-            0
-        ]
-    except DataError:  # the survey gives no overall figure of its own
-        return figures, None
-    # An interval's own ends carry its degrees of freedom, and a rate of 0.
-    reach = max(own["upper"] - own["estimate"], own["estimate"] - own["lower"])
-    if not reach > 0:
-        return figures, None
+        return Overall(figures)
+    if (survey := _survey_figure(data, target)) is None:
+        return Overall(figures)
+    gap = Gap(figures["estimate"], survey.estimate, survey.test_sd)
+    figures |= {"direct": survey.estimate, "direct_sd": survey.sd, "gap": gap.size, "z": gap.z}
+    if data.areas.n.all():
+        return Overall(figures, figures["estimate"])
+    return Overall(figures, None if answer.areas is None else float(np.median(overall[:, 1])))
 
-    if answer.areas is None and (data.areas.n == 0).any() or not groups.n.any():
-        return figures | {"direct": float(own["estimate"]), "direct_sd": float(own["sd"])}, None
-    within = figures["estimate"] if groups.n.all() else float(np.median(overall[:, 1]))
-    model = min(figures["estimate"], within, key=lambda value: abs(value - own["estimate"]))
-    gap = Gap(model, float(own["estimate"]), float(reach / ALARM_Z))
-    figures |= {"direct": gap.survey, "direct_sd": float(own["sd"]), "gap": gap.size, "z": gap.z}
-    return figures, gap
+
+def _population_gap(case: Case, overall: Overall) -> tuple[Gap, str] | None:
+    """Compare the model's figure with the survey's, less its mistakes. Also say whose it is."""
+    if overall.in_sampled_areas is None:
+        return None
+    data = case.errors.trusted if case.errors else case.run.data
+    if (survey := _survey_figure(data, case.target)) is None:
+        return None
+    # Whether the weights stand for the unsampled areas too is not known, so either may agree.
+    whole, sampled = overall.figures["estimate"], overall.in_sampled_areas
+    if abs(whole - survey.estimate) <= abs(sampled - survey.estimate):
+        return Gap(whole, survey.estimate, survey.test_sd), "For the whole population"
+    return Gap(sampled, survey.estimate, survey.test_sd), "Judged by the sampled areas"
+
+
+def _disagreement(case: Case, gap: Gap, opening: str, as_given: float) -> str:
+    model, survey = figure(gap.model, gap.sd), figure(as_given, gap.sd)
+    if case.errors and len(case.errors.set_aside):
+        mistakes = counted(len(case.errors.set_aside), "value")
+        survey += f", or {figure(gap.survey, gap.sd)} without the {mistakes} set aside,"
+    return (
+        f"The model and the survey disagree overall. {opening} the model gives {model}, and the "
+        f"survey {survey} with a standard error of about {figure(gap.sd)}."
+    )
+
+
+def overall_findings(case: Case, overall: Overall) -> Iterator[Finding]:
+    """Hold the model's overall figure against the survey's, or else its replicates' figure."""
+    target = case.target
+    size = float(case.answers.groups.mass.sum()) if target.kind == "total" else 1.0
+    if (compared := _population_gap(case, overall)) is not None:
+        gap, opening = compared
+        as_given = overall.figures.get("direct", gap.survey)
+    elif not target.predicts_units:
+        return
+    else:
+        opening, replicated = "For the sampled units", case.gap
+        if replicated is None:  # the target has no value on the sample, so the mean stands in
+            opening, target, replicated = "For the sampled units' mean", MEAN, case.replicated_gap()
+        if replicated is None:
+            yield Finding(
+                "overall", "The model could not be compared with the survey.", "", ran=False
+            )
+            return
+        size = size if target is case.target else 1.0
+        gap = Gap(*(size * number for number in replicated))
+        as_given = size * case.replicates(None).in_the_survey(target)
+
+    measure = _MEASURE if target is case.target else f"mean's {_MEASURE}"
+    if abs(gap.z) <= _ALARM_Z:
+        yield Finding.passed("overall", measure, abs(gap.z), _ALARM_Z)
+        return
+    seen, bias = _disagreement(case, gap, opening, as_given), gap.size / size
+    advice = case.advice("spread" not in failed_checks(case.run))
+    if target is not case.target:
+        finding = Finding("overall", seen, "That may bias the estimates.", advice)
+        yield finding.measured(measure, abs(gap.z), _ALARM_Z)
+        return
+    if case.gap is not None and abs(case.gap.size) < _FITS_THE_SAMPLE * abs(bias):
+        advice = (
+            "The model fits the sampled units, so the population's covariates are the cause. "
+            "Look at sae.compare_covariates(data)."
+        )
+    finding = Finding("overall", seen, case.bias(bias), advice)
+    yield weighed(finding, "bias", abs(bias), case.material_bias(gap.sd / size))

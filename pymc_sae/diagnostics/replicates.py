@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, stream
+from pymc_sae._runtime.arrays import Floats, Ints, stream
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.estimation.direct_estimates import target_weights
+from pymc_sae.estimation.direct_estimates import comparable, target_weights
 from pymc_sae.estimation.error_tables import draw_errors
 from pymc_sae.estimation.poverty_lines import sample_lines
 from pymc_sae.estimation.sample_errors import SampleErrors
-from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.targets import MEAN, Target
 from pymc_sae.sampling.run import Run
 
 _VALUES = 200_000
@@ -54,7 +54,9 @@ class Replicates:
         with single_threaded_blas:
             units = sample.units(draws.flat)
         if self.errors and structure.amount:
-            errors = draw_errors(rng, self.errors.tables(draws, numbers)[0], self.errors.places)
+            errors = draw_errors(
+                rng, self.errors.tables(draws, numbers)[0], self.errors.places(sample)
+            )
             y = units.fitted + np.exp(units.log_sd) * errors
         else:
             y = run.law.respond(rng, units.fitted, units.log_sd, run.law.errors(draws.flat))
@@ -62,46 +64,57 @@ class Replicates:
         raw = np.tile(run.data.units.raw[order], (len(y), 1))
         low, high = structure.levels
         smooth = run.data.response.inverse(y) if structure.amount else np.where(y, high, low)
-        raw[:, np.argsort(order)[sample.rows]] = np.clip(
-            smooth, structure.least, structure.limits[1]
-        )
+        limits = self.errors.limits if self.errors else (structure.least, structure.limits[1])
+        raw[:, np.argsort(order)[sample.rows]] = np.clip(smooth, *limits)
         if self.errors and structure.amount:
             at = np.argsort(order)[sample.rows]
             raw[:, at] = self.errors.heaps.rounded(y, raw[:, at])
         return y, raw
 
-    def _figures(self, target: Target, pooled: int) -> tuple[Floats, float]:
-        """Give the target on each ``pooled`` replicates together, and on the survey."""
-        data, order = self.run.data, self.run.data.canonical_rows
-        weights = target_weights(data)[order]
-        if not target.predicts_units:
-            inside = np.isin(order, self.run.samples[0].rows)
-            values, weights = self._values[0], weights[inside]
-            own = data.units.y if self.run.structure.amount else self.run.samples[0].y
-            observed = own[order][inside]
-        else:
-            values = self._values[1]
-            observed = (self.errors.trusted if self.errors else data).units.raw[order]
+    def _measured(self, target: Target, values: Floats, rows: Ints, copies: int = 1) -> Floats:
+        """Give the target on (replicate, unit) values, in which some rows are repeated."""
+        data = self.run.data
+        weights = np.tile(target_weights(comparable(data))[rows], copies)
+        lines = sample_lines(data, target)
         linear = not target.predicts_units or target.kind == "total"
-        measure = Target("mean", "mean") if linear else target
-        pooled = min(pooled, len(values) // 8)
-        pooled = max(pooled, 1)
-        values = values[: len(values) // pooled * pooled].reshape(-1, pooled * len(weights))
         with np.errstate(all="ignore"):
-            lines = None if (own_lines := sample_lines(data, target)) is None else own_lines[order]
-            figures = measure.evaluate(values, np.tile(weights, pooled), lines)
-            survey = measure.evaluate(observed[None], weights, lines)
-            if target.kind == "geometric_mean":
-                figures, survey = map(data.response.inverse, (figures, survey))
-        return figures, float(survey[0])
+            figures = (MEAN if linear else target).evaluate(
+                values, weights, None if lines is None else np.tile(lines[rows], copies)
+            )
+            return data.response.inverse(figures) if target.kind == "geometric_mean" else figures
+
+    def _rows(self, target: Target) -> tuple[Ints, Floats]:
+        """Give the rows that the target is of, without mistakes, and their replicates."""
+        rows, (on_model_scale, values) = self.run.data.canonical_rows, self._values
+        if not target.predicts_units:
+            return rows[np.isin(rows, self.run.samples[0].rows)], on_model_scale
+        kept = ~np.isin(rows, self.errors.set_aside if self.errors else [])
+        return rows[kept], values[:, kept]
+
+    def _figures(self, target: Target, pooled: int) -> Floats:
+        """Give the target on each ``pooled`` replicates together."""
+        rows, values = self._rows(target)
+        pooled = max(min(pooled, len(values) // 8), 1)
+        values = values[: len(values) // pooled * pooled].reshape(-1, pooled * len(rows))
+        return self._measured(target, values, rows, pooled)
+
+    def in_the_survey(self, target: Target) -> float:
+        """Give the target on the responses themselves."""
+        units, rows = self.run.data.units, self._rows(target)[0]
+        if target.predicts_units:
+            observed = units.raw
+        else:
+            observed = units.y if self.run.structure.amount else self.run.samples[0].y
+        return float(self._measured(target, observed[rows][None], rows)[0])
 
     def gap(self, target: Target) -> Gap:
         """Compare the replicates with the survey. A total is taken as a mean."""
-        figures, survey = self._figures(target, 1)
-        low, middle, high = np.quantile(figures, [0.025, 0.5, 0.975], method="weibull")
+        figures, survey = self._figures(target, 1), self.in_the_survey(target)
+        with np.errstate(invalid="ignore"):  # an undefined ratio is infinite
+            low, middle, high = np.quantile(figures, [0.025, 0.5, 0.975], method="weibull")
         doubt = (high - middle if survey > middle else middle - low) / 1.96
         return Gap(float(middle), survey, float(doubt))
 
     def in_a_population(self, target: Target) -> float:
         """Give the target on many replicates together, where rare huge errors count fully."""
-        return float(np.median(self._figures(target, _VALUES)[0]))
+        return float(np.median(self._figures(target, _VALUES)))

@@ -1,9 +1,12 @@
-"""Telling a few wild errors from the tail of a wide normal."""
+"""Telling a few wild errors from the tail of a wide normal. This drops nothing."""
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae.estimation.sample_errors import USUAL_CUT
+from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae.data.mistakes import USUAL_CUT
+from pymc_sae.data.robust import robust_sd
+from pymc_sae.sampling.run import Run
 
 _APART = 2.2  # wild errors are this many times the next largest,
 _CHANCE = 0.01  # or further above it than a normal tail's would be but for this chance
@@ -32,3 +35,12 @@ def wild_rows(rows: Ints, sizes: Floats) -> Ints:
     ranks = np.arange(1, len(chances) + 1)
     apart[: len(chances)] |= chances < _CHANCE / (ranks * (ranks + 1))  # which sum to _CHANCE
     return rows[order[: np.flatnonzero(apart[:most]).max(initial=-1) + 1]]
+
+
+def error_sizes(run: Run) -> tuple[Ints, Floats]:
+    """Give the rows that have errors, and how many robust SDs those lie from their median."""
+    if "error sizes" not in run.memo:
+        with single_threaded_blas:
+            errors = run.samples[0].units(run.draws.mean_of).errors[0]
+        run.memo["error sizes"] = np.abs(errors - np.median(errors)) / (robust_sd(errors) or 1)
+    return run.samples[0].rows, run.memo["error sizes"]

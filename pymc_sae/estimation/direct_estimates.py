@@ -1,5 +1,6 @@
 """Design-weighted estimates from each area's own units."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,15 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_intervals import korn_graubard, t_quantile
 from pymc_sae.estimation.grouping import By, Grouping, require_sizes, resolve_grouping
-from pymc_sae.estimation.measures import OF_AVERAGES, POVERTY
+from pymc_sae.estimation.measures import POVERTY
 from pymc_sae.estimation.moments import require_log_response
 from pymc_sae.estimation.poverty_lines import sample_lines
 from pymc_sae.estimation.standings import Standings
 from pymc_sae.estimation.summaries import add_weighted_population, estimates_table
 from pymc_sae.estimation.table_record import TableRecord, stored_record
 from pymc_sae.estimation.target_reading import as_targets
-from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.targets import MEDIAN, Target
+from pymc_sae.estimation.undefined import why_undefined
 
 _BOOTSTRAP_SAMPLES = 500
 _ROUNDING = 1e-12
@@ -72,7 +74,8 @@ def direct(
         With the columns of `Fit.estimates`; ``median`` repeats ``estimate``. Data with strata or
         clusters also get ``deff``, the design effect. An unsampled area has no estimate, and an
         area with one unit or one cluster has no ``sd``. Where ``sd`` is 0 by chance, as for a rate
-        of 0, there is no ``cv``, and a rate has Korn and Graubard's interval.
+        of 0, there is no ``cv``, and a rate has Korn and Graubard's interval. An area with no
+        degrees of freedom has no ``cv`` either.
     """
     survey = survey_of(data)
     groups = resolve_grouping(survey, by)
@@ -100,6 +103,13 @@ def target_weights(data: Survey) -> Floats:
             "sample that column too, with positive values, or link it to the census with unit=."
         )
     return weights if units.mass is None else weights * units.mass
+
+
+def comparable(data: Survey) -> Survey:
+    """Give data on which a check can run, counting units equally if census weights are unknown."""
+    if data.units.mass is None or (data.units.mass > 0).all():
+        return data
+    return replace(data, microdata=replace(data.units, mass=None))
 
 
 def _weighted_means(
@@ -256,11 +266,13 @@ def direct_table(
     stage = FirstStage.of(units)
     with np.errstate(invalid="ignore"):
         estimate, sd, simple = _estimated(data, stage, target, groups)
+    if target.relative and not MEDIAN.evaluate(units.raw[None], target_weights(data))[0] > 0:
+        estimate = np.full(count, np.nan)
     undefined = ~np.isfinite(estimate) & (groups.n > 0)
-    if target.kind in (*OF_AVERAGES, "quintile_share") and undefined.any():
+    if target.function is None and undefined.any():
         notify(
-            f"{quoted(target.name)} needs positive values, so {listing(groups.labels[undefined])} "
-            "got no direct estimate."
+            f"{listing(groups.labels[undefined])} got no direct estimate, since "
+            f"{quoted(target.name)} {why_undefined(target)}"
         )
         estimate, sd = np.where(undefined, np.nan, [estimate, sd])
     if stage is None:
@@ -286,7 +298,9 @@ def direct_table(
     table = estimates_table(
         groups, {"estimate": estimate, "sd": sd, "median": estimate, "lower": lower, "upper": upper}
     )
-    table["cv"] = table["cv"].mask(by_chance)
+    # With as many strata as clusters, the SD is only the contrast between strata.
+    has_no_freedom = (df < 1) & ~(groups.n >= groups.size)
+    table["cv"] = table["cv"].mask(by_chance | has_no_freedom)
     scales = {}
     if target.kind == "theta" and data.response.kind != "identity":
         table["cv"] = np.nan

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import listing, quoted, whole_number
+from pymc_sae._runtime.text import listing, notify, quoted, whole_number
+from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmark_figures import (
     Figures,
     benchmark_figures,
@@ -20,6 +21,7 @@ from pymc_sae.estimation.benchmark_figures import (
 from pymc_sae.estimation.benchmarking import Constraint
 from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.grouping import By, Grouping
+from pymc_sae.estimation.measures import RATIOS
 from pymc_sae.estimation.prediction import Predicted, Predictor
 from pymc_sae.estimation.standings import Standings
 from pymc_sae.estimation.summaries import (
@@ -31,6 +33,7 @@ from pymc_sae.estimation.summaries import (
 from pymc_sae.estimation.table_record import TableRecord
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.undefined import why_undefined
 from pymc_sae.sampling.run import Run
 
 
@@ -74,7 +77,7 @@ class Answer:
     predicted: Predicted
     summary: dict[str, Floats]
     areas: Predicted | None  # the areas' own draws, if they were needed or are free
-    note: str
+    figures: Figures | None  # what it was benchmarked to
 
 
 @dataclass(frozen=True)
@@ -119,6 +122,24 @@ def _figures(
     return [benchmark_figures(predictor.run.data, own, level, benchmark) for own in targets]
 
 
+def _undefined_note(target: Target, groups: Grouping, estimates: Floats) -> str:
+    is_undefined = np.isnan(estimates)
+    if target.function is not None or not is_undefined.any():
+        return ""
+    where = "" if is_undefined.all() else f" for {listing(groups.labels[is_undefined])}"
+    return f"There is no estimate of {quoted(target.name)}{where}. It {why_undefined(target)}"
+
+
+def _notice_undefined(target: Target, groups: Grouping, estimates: Floats, several: bool) -> None:
+    """Say where a target has no estimate. Asked for alone, one that cannot serve is an error."""
+    if not (target.predicts_units and (note := _undefined_note(target, groups, estimates))):
+        return
+    if several or target.kind in RATIOS:
+        notify(note)
+    else:
+        raise DataError(f"The target {quoted(target.name)} {why_undefined(target)}")
+
+
 def answer(
     predictor: Predictor, request: Request, ci_prob: float, companions: Sequence[Target] = ()
 ) -> Answers:
@@ -131,12 +152,14 @@ def answer(
     wanted = [*targets, *companions]
     predicted, each = predictor.predict(wanted, level, request.max_draws, request.work), []
     for k, (target, own) in enumerate(zip(targets, predicted, strict=False)):
-        own = _benchmarked(predictor, target, own, figures[k]) if figures else own
+        if figures and not np.isnan(own.values).any():
+            own = _benchmarked(predictor, target, own, figures[k])
         shown = predictor.combined(target, own, groups) if level is areas else own
         weights = groups.overall_weights(target.kind == "total")
         summary = summarise(shown.source, shown.heavy, ci_prob, weights)
-        note = figures[k].note if figures else ""
-        each.append(Answer(target, shown, summary, own if level is areas else None, note))
+        _notice_undefined(target, groups, summary["estimate"], several)
+        by_area = own if level is areas else None
+        each.append(Answer(target, shown, summary, by_area, figures[k] if figures else None))
     more = [own.values for own in predicted[len(targets) :]]
     return Answers(each, groups, several, bool(figures), ci_prob, more, level)
 
@@ -151,7 +174,7 @@ def _scale(run: Run, target: Target) -> str:
 def _notes(run: Run, answer: Answer, groups: Grouping) -> list[tuple[str, str]]:
     """Give each note as the analyst gets it, and as a reader of the report does."""
     heavy, (chains, length) = answer.predicted.heavy, run.draws.shape
-    notes = [(answer.note, answer.note)] * bool(answer.note)
+    notes = [(answer.figures.note, answer.figures.note)] if answer.figures else []
     if scale := _scale(run, answer.target):
         column, fact = quoted(run.data.response.column), f"Theta is on the scale of {scale}"
         analyst = (
@@ -160,7 +183,10 @@ def _notes(run: Run, answer: Answer, groups: Grouping) -> list[tuple[str, str]]:
         notes.append(
             (analyst, f"{fact}, and not in the units of {column}. It has no CV and no flag.")
         )
-    if heavy.any():
+    estimates = answer.summary["estimate"]
+    if answer.target.predicts_units and (note := _undefined_note(answer.target, groups, estimates)):
+        notes.append((note, note))
+    if (heavy & ~np.isnan(estimates)).any():
         where = "" if heavy.all() else f" for {listing(groups.labels[heavy])}"
         reader = (
             f"The estimate{where} is a median: the true value is as likely to be above it as "

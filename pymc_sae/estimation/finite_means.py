@@ -58,7 +58,7 @@ def finite_means(run: Run, errors: SampleErrors | None) -> Values:
     """Give (draw, area) means: the observed units as they are, and the rest predicted."""
     areas, units, draws = run.data.areas, run.data.units, run.draws
     rows = np.lexsort((units.y, units.area))  # so that the rounding ignores the table's order
-    rows = rows[~np.isin(rows, errors.set_aside[0])] if errors else rows
+    rows = rows[~np.isin(rows, errors.set_aside)] if errors else rows
     count, clusters = len(areas.n), run.structure.main.clusters
     unobserved = areas.size - np.bincount(units.area[rows], minlength=count)
     observed = sum_by(units.area[rows], units.y[rows], count)

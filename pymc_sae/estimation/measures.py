@@ -11,6 +11,7 @@ EXCESS = "excess"  # over a line; the verdict asks for it
 POVERTY = ("poverty_rate", "poverty_gap", "poverty_severity")
 # Weighted means of one value a unit. The compiled sums know each by its position here.
 AVERAGES = ("mean", *POVERTY, EXCESS, "log", "y_log_y", "power")
+RATIOS = ("gini", "quintile_share")  # each divides by a total, which must be positive
 OF_AVERAGES = ("theil", "mean_log_deviation", "atkinson")
 
 
@@ -52,6 +53,11 @@ def from_averages(kind: str, epsilon: float, averages: Sequence[Floats]) -> Floa
         return 1 - (np.exp(other) if epsilon == 1 else other ** (1 / (1 - epsilon))) / mean
 
 
+def _ratio(numerator: Floats, total: Floats) -> Floats:
+    """Divide by a total. As that falls to 0 the ratio grows without bound, and stays there."""
+    return np.where(total <= 0, np.inf, numerator / total)
+
+
 def of_sorted(kind: str, q: float, y: Floats, weights: Floats) -> Floats:
     """Compute a Gini, a quintile share or the ``q`` quantile of each row."""
     if np.ptp(weights) == 0:
@@ -64,11 +70,12 @@ def of_sorted(kind: str, q: float, y: Floats, weights: Floats) -> Floats:
     with np.errstate(invalid="ignore", divide="ignore"):
         if kind == "gini":
             shares = weights * y
-            return (shares * ((2 * below - weights) / mass - 1)).sum(axis=-1) / shares.sum(axis=-1)
+            differences = (shares * ((2 * below - weights) / mass - 1)).sum(axis=-1)
+            return _ratio(differences, shares.sum(axis=-1))
         if kind == "quintile_share":  # a unit on a border counts in part
             top = np.clip(below - 0.8 * mass, 0, weights)
             bottom = np.clip(0.2 * mass - (below - weights), 0, weights)
-            return (top * y).sum(axis=-1) / (bottom * y).sum(axis=-1)
+            return _ratio((top * y).sum(axis=-1), (bottom * y).sum(axis=-1))
     ends = ((below < q * mass * (1 + slack)).sum(axis=-1) for slack in (-1e-12, 1e-12))
     low, high = (y[np.arange(len(y)), np.minimum(end, y.shape[1] - 1)] for end in ends)
     return (low + high) / 2

@@ -1,6 +1,7 @@
 """Posterior draws of any target, for any grouping."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.limits import check_draw_memory
 from pymc_sae._runtime.text import quoted
+from pymc_sae.data.mistakes import mistaken_rows
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.census_pass import Job, Work, predict_census
@@ -19,13 +21,15 @@ from pymc_sae.estimation.grouping import (
     require_sizes,
     resolve_grouping,
 )
-from pymc_sae.estimation.measures import OF_AVERAGES, from_averages
+from pymc_sae.estimation.measures import RATIOS, from_averages
 from pymc_sae.estimation.moments import areas_lacking_moments, require_log_response
 from pymc_sae.estimation.population_median import population_medians
 from pymc_sae.estimation.poverty_lines import census_line_reader
+from pymc_sae.estimation.released_cut import released_errors
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.streamed import Streamed, Values, changed, in_pieces, kept_if_small, whole
 from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.undefined import blank_where_undefined
 from pymc_sae.estimation.unit_posterior import posterior_for_units
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import RowDecoder
@@ -54,29 +58,10 @@ def _needs_census(data: Survey, target: Target) -> bool:
     return target.predicts_units
 
 
-def _require_finite(target: Target, values: Floats) -> None:
-    if target.function is not None or np.isfinite(values).all():
-        return
-    cause = (
-        "Box-Cox with a negative power predicts infinite values, and a Gini needs a mean other "
-        "than 0. Use a log response, or a rate or a quantile."
-    )
-    if target.kind in ("log", "y_log_y", "power", "quintile_share", *OF_AVERAGES):
-        cause = (
-            "It needs positive values, and some units have or are predicted to have 0 or less. "
-            "Use a log response with no shift, or the Gini."
-        )
-    raise DataError(
-        f"The target {quoted(target.name)} is infinite or undefined in some draws. {cause}"
-    )
-
-
 def _has_a_pole(data: Survey, target: Target, values: Floats) -> Bools:
     """Flag a ratio of values that may be negative: it divides by a sum that may be near 0."""
-    outside = (values < 0) | ((values > 1) & (target.kind == "gini"))
-    return (outside.any(axis=0) | (data.units.raw.min() < 0)) & (
-        target.kind in ("gini", "quintile_share")
-    )
+    outside = np.isinf(values) | ((values > 1) & (target.kind == "gini"))
+    return (outside.any(axis=0) | (data.units.raw.min() < 0)) & (target.kind in RATIOS)
 
 
 def check_available(data: Survey, targets: list[Target]) -> None:
@@ -101,11 +86,22 @@ class Predictor:
         self, run: Run, saved_means: Floats | None = None, cut: float | None = None
     ) -> None:
         self.run = run
-        self.errors = None if cut is None else SampleErrors(run, cut)  # None for the law's
+        self.cut = cut  # None to predict from the law
         self._means: Values | None = saved_means
         self._groupings: dict[By, Grouping] = {}
         self._from_census: dict[tuple[str, int, int], Predicted] = {}
         self._medians: dict[int, Floats] = {}  # by the number of draws
+
+    @cached_property
+    def errors(self) -> SampleErrors | None:
+        """The sample's errors, unless predictions are from the law."""
+        if self.cut is None:
+            return None
+        if self.run.data.microdata is None:  # so only the saved means can be given
+            return SampleErrors(self.run, np.empty(0, int))
+        mistakes = mistaken_rows(self.run.data, self.cut)
+        released = released_errors(self.run, self.cut, mistakes) if self.run.has_old_cut else None
+        return released or SampleErrors(self.run, mistakes)
 
     def grouping(self, by: By) -> Grouping:
         """Find the groups."""
@@ -168,8 +164,7 @@ class Predictor:
         for target in filter(lambda own: own.averages, targets):
             mean, other = (results[own] for own in target.averages)
             values = from_averages(target.kind, target.argument, [mean.values, other.values])
-            _require_finite(target, values)
-            results[target] = replace(mean, source=values)
+            results[target] = replace(mean, source=blank_where_undefined(target, values))
         return [results[target] for target in targets]
 
     def _without_census(self, target: Target, groups: Grouping, max_draws: int | None) -> Predicted:
@@ -241,7 +236,7 @@ class Predictor:
             else pd.Series([], np.empty(0, int), float)
         )
         if census.links and self.errors:
-            observed = observed.drop(census.links.position[self.errors.set_aside[0]])
+            observed = observed.drop(census.links.position[self.errors.set_aside])
         decoder = RowDecoder.of(data, run.structure.reshaping, run.structure.added)
         light = replace(run.structure, averages=None)  # it goes to a worker with each task
         lines = {
@@ -254,10 +249,6 @@ class Predictor:
             if len(numbers) not in self._medians:
                 self._medians[len(numbers)] = population_medians(census, job, data.units.raw, work)
             job = replace(job, medians=self._medians[len(numbers)])
-            if (self._medians[len(numbers)] <= 0).any():
-                raise DataError(
-                    "The population's median is 0 or negative, so it gives no poverty line."
-                )
         values, unbounded = predict_census(census, job, groups.size, groups.mass, work)
 
         lacking = areas_lacking_moments(run, original_scale=True, bounded_errors=bool(self.errors))
@@ -265,8 +256,11 @@ class Predictor:
             heavy = np.full(len(groups.labels), lacking.any())
         else:
             heavy = groups.combine(lacking.astype(float), None) > 0
-        for target, own in zip(targets, values, strict=True):
-            _require_finite(target, own)
+        has_no_line = job.medians is not None and (job.medians <= 0).any()
+        for k, target in enumerate(targets):
+            if target.relative and has_no_line:
+                values[k] = np.full_like(values[k], np.nan)
+            values[k] = blank_where_undefined(target, values[k])
         return [
             Predicted(own, numbers, heavy & grows | _has_a_pole(data, target, own))
             for target, own, grows in zip(targets, values, unbounded, strict=True)

@@ -135,6 +135,9 @@ class DirectComparison(Worded):
                 f"{self.bias_p_value:.3g}.",
             )
         if self.bias_p_value < 0.05:
+            if unsampled := int((self.table["n"] == 0).sum()):
+                areas = counted(unsampled, "area")
+                points.append(f"The survey has no unit in {areas}, which may explain that.")
             return (
                 "The model and direct estimates differ overall by more than their errors.",
                 points,

@@ -1,7 +1,7 @@
-"""Predicting from the sample's own errors, weighted and bounded."""
+"""Predicting from the sample's own errors, with their survey weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
@@ -19,16 +19,17 @@ from pymc_sae.estimation.error_tables import band_knots, draw_errors, tabulate
 from pymc_sae.estimation.heaps import NO_HEAPS, Heaps, heaped_values, match_heaps
 from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.sampling.run import Run
+from pymc_sae.structure.automatic import highest_prediction
 from pymc_sae.structure.laws.base import Units
 from pymc_sae.structure.model import PartSample
 
 Result = TypeVar("Result")
 
-USUAL_CUT = 6.0
 # With local errors, an area's mean error is as uncertain as if so many units had measured it,
 _ALLOWANCE_UNITS = 80
 _POOLED_UNITS = 300  # and its own units' errors count against so many that average 0
 _EFFECT_ALLOWANCE = 0.25  # of an area effect's posterior variance, since effects have long tails
+_FAR = 6.0  # robust SDs, beyond which a unit's spread does not explain its error
 _REPLICATED_VALUES = 200_000
 
 
@@ -52,18 +53,37 @@ class _Resampled(NamedTuple):
     generators: list[np.random.Generator]
 
 
+def _by_spread(some: _Resampled) -> Floats:
+    """Weight the shares by the spreads, so that spread times mean error is the mean residual.
+
+    Skewed errors lean further where they are wider, so their plain mean would predict too little.
+    """
+    if some.units.log_sd.shape[1] == 1:
+        return some.shares
+    shares = some.shares * np.exp(some.units.log_sd)
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
 @dataclass(frozen=True)
 class SampleErrors:
-    """A run's standardised errors, cut at some number of robust SDs from their median."""
+    """A run's standardised errors, without those of some units."""
 
     run: Run
-    cut: float
+    set_aside: Ints  # the sorted positions in the sample of the units taken for mistakes
+    # Before format 3 their errors stayed among the others, and all were cut at these.
+    released_bounds: tuple[float, float] | None = None
+
+    def _in_canonical_order(self, sample: PartSample) -> PartSample:
+        rank = np.argsort(self.run.data.canonical_rows)
+        return sample.take(np.argsort(rank[sample.rows]))
 
     @cached_property
     def _samples(self) -> list[PartSample]:
-        """Each part, in an order that does not depend on the table's."""
-        rank = np.argsort(self.run.data.canonical_rows)
-        return [own.take(np.argsort(rank[own.rows])) for own in self.run.samples]
+        """Each part without the mistakes, in an order that does not depend on the table's."""
+        ordered = map(self._in_canonical_order, self.run.samples)
+        if self.released_bounds:
+            return list(ordered)
+        return [own.take(np.flatnonzero(~np.isin(own.rows, self.set_aside))) for own in ordered]
 
     @cached_property
     def _typical(self) -> Units:
@@ -72,37 +92,9 @@ class SampleErrors:
             return self._samples[0].units(self.run.draws.mean_of)
 
     @cached_property
-    def bounds(self) -> tuple[float, float]:
-        """Where the errors are cut."""
-        errors = self._typical.errors[0]
-        reach = self.cut * robust_sd(errors) if robust_sd(errors) else np.inf
-        return float(np.median(errors) - reach), float(np.median(errors) + reach)
-
-    @cached_property
-    def set_aside(self) -> tuple[Ints, Floats]:
-        """The rows that are taken for mistakes, and the responses that the cut leaves them."""
-        if self.run.structure.amount is None:
-            return np.empty(0, int), np.empty(0)
-        units, rows = self._typical, self._samples[0].rows
-        kept = np.clip(units.errors, *self.bounds)
-        at = np.flatnonzero((kept != units.errors)[0])
-        at = at[np.argsort(rows[at])]
-        values = (units.fitted + np.exp(units.log_sd) * kept)[0, at]
-        return rows[at], self.run.data.response.inverse(values)
-
-    @cached_property
     def trusted(self) -> Survey:
-        """The data, with each mistake replaced by what the cut leaves of it."""
-        data, (rows, values) = self.run.data, self.set_aside
-        raw = data.units.raw.copy()
-        raw[rows] = values
-        return replace(data, microdata=replace(data.units, raw=raw))
-
-    @cached_property
-    def sizes(self) -> tuple[Ints, Floats]:
-        """The rows that have errors, and how many robust SDs those lie from their median."""
-        errors = self._typical.errors[0]
-        return self._samples[0].rows, np.abs(errors - np.median(errors)) / (robust_sd(errors) or 1)
+        """The data without the mistakes."""
+        return self.run.data.without_rows(self.set_aside)
 
     def _weights(self, sample: PartSample) -> Floats:
         if (given := self.run.data.units.weight) is None:
@@ -137,29 +129,72 @@ class SampleErrors:
         clusters = self.run.structure.main.clusters
         return self.run.draws.mean_of(name) * (clusters is None or name != clusters.name)
 
-    @cached_property
-    def _places(self) -> tuple[Floats, Floats]:
-        sample = self._samples[0]
+    def _typical_fitted(self, sample: PartSample) -> Floats:
         with single_threaded_blas:
-            fitted = sample.part.mean.evaluate(sample.mean, self.typical)[0]
-        knots = band_knots(fitted, self.run.structure.local_errors and self.run.data.has_census)
-        return knots, np.interp(fitted, *knots)
+            return sample.part.mean.evaluate(sample.mean, self.typical)[0]
 
-    @property
+    @cached_property
     def knots(self) -> Floats:
         """The map from a unit's typical fitted value to its place among the bands."""
-        return self._places[0]
+        is_banded = self.run.structure.local_errors and self.run.data.has_census
+        return band_knots(self._typical_fitted(self._samples[0]), is_banded)
 
-    @property
-    def places(self) -> Floats:
-        """The sampled units' places among the bands, in canonical order."""
-        return self._places[1]
+    def places(self, sample: PartSample) -> Floats:
+        """Give some sampled units' places among the bands."""
+        return np.interp(self._typical_fitted(sample), *self.knots)
+
+    @cached_property
+    def _usual_range(self) -> tuple[float, float]:
+        errors = self._typical.errors[0]
+        reach = _FAR * robust_sd(errors) or np.inf
+        return float(np.median(errors) - reach), float(np.median(errors) + reach)
+
+    @cached_property
+    def _memberships(self) -> Floats:
+        """How much each unit belongs to each band, as (unit, band)."""
+        places = self.places(self._samples[0])
+        return np.maximum(1 - np.abs(places[:, None] - np.arange(np.ceil(places.max()) + 1)), 0)
+
+    def _errors(self, some: _Resampled) -> Floats:
+        """Give the errors to predict with. The part of one that is far out keeps its own size.
+
+        A far error of a unit with a small spread would otherwise grow several times over when a
+        unit with the usual spread took it, and predict values that the survey never saw.
+        """
+        errors = some.units.errors
+        if self.released_bounds:
+            return np.clip(errors, *self.released_bounds)
+        usual = np.clip(errors, *self._usual_range)
+        if some.units.log_sd.shape[1] == 1 or (usual == errors).all():
+            return errors
+        spreads, memberships = np.exp(some.units.log_sd), self._memberships
+        band_spreads = (some.shares * spreads) @ memberships / (some.shares @ memberships)
+        return usual + (errors - usual) * spreads / (band_spreads @ memberships.T)
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The range of a prediction, which a mistake must not widen."""
+        structure = self.run.structure
+        has_ceiling = structure.local_errors and self.run.data.has_census
+        if self.released_bounds or not (has_ceiling and len(self.set_aside)):
+            return structure.least, structure.limits[1]
+        most = highest_prediction(structure.response, self._samples[0].y)
+        return structure.least, min(most, structure.limits[1])
 
     @cached_property
     def _effect_doubt(self) -> Floats:
         """Each area's allowance for its effect. As an error, it grows with a unit's spread."""
         variance = self.run.draws.flat(self.run.structure.main.mean.indexed[0].name).var(axis=0)
         return _EFFECT_ALLOWANCE * variance * np.exp(-2 * self._typical.log_sd.mean())
+
+    @cached_property
+    def _allowance_units(self) -> float:
+        """Area means leave skew in the errors, and an area's own long tail is then less known."""
+        errors = self._typical.errors[0]
+        if self.run.data.has_census or self.released_bounds or not self.run.law.is_mixture:
+            return _ALLOWANCE_UNITS
+        skewness = np.mean((errors - errors.mean()) ** 3) / (errors.std() ** 3 or 1)
+        return _ALLOWANCE_UNITS / max(abs(float(skewness)), 1)
 
     @cached_property
     def _worths(self) -> tuple[Ints, Floats, Floats]:
@@ -179,16 +214,16 @@ class SampleErrors:
         count = len(size)
         own = np.array([sum_by(area, row, count) for row in (errors - mean) * worth])
         noise = np.array([rng.standard_normal(count) for rng in some.generators])
-        doubt = np.sqrt(variance / (size + _ALLOWANCE_UNITS) + self._effect_doubt)
+        doubt = np.sqrt(variance / (size + self._allowance_units) + self._effect_doubt)
         doubt *= noise[:, np.argsort(areas.by_label)]
         return mean, variance, own / (size + _POOLED_UNITS) + doubt
 
     def tables(self, draws: Draws, numbers: Ints) -> tuple[Any, Floats]:
         """Give the (draw, band, slot) errors, and the (area, draw) shifts to add to them."""
-        bounds, places = self.bounds, self.places
+        places = self.places(self._samples[0])
 
         def of_block(some: _Resampled) -> tuple[Any, Floats]:
-            errors = np.clip(some.units.errors, *bounds)
+            errors = self._errors(some)
             return tabulate(errors, some.shares, places), self._moments(errors, some)[2]
 
         tables, shifts = zip(*self._resampled(0, draws, numbers, of_block), strict=True)
@@ -196,10 +231,13 @@ class SampleErrors:
 
     def moments(self, draws: Draws, numbers: Ints) -> tuple[Floats, Floats]:
         """Give the errors' mean, by draw and area, and their variance by draw."""
-        bounds = self.bounds
 
         def of_block(some: _Resampled) -> tuple[Floats, Floats]:
-            mean, variance, shifts = self._moments(np.clip(some.units.errors, *bounds), some)
+            if self.released_bounds:
+                errors = self._errors(some)
+            else:
+                errors, some = some.units.errors, some._replace(shares=_by_spread(some))
+            mean, variance, shifts = self._moments(errors, some)
             return mean + shifts, variance[:, 0]
 
         means, variances = zip(*self._resampled(0, draws, numbers, of_block), strict=True)
@@ -209,15 +247,15 @@ class SampleErrors:
     def heaps(self) -> Heaps:
         """How local errors round their predictions."""
         sample = self._samples[0]
-        raw, kept = self.run.data.units.raw[sample.rows], ~np.isin(sample.rows, self.set_aside[0])
+        raw, kept = self.run.data.units.raw[sample.rows], ~np.isin(sample.rows, self.set_aside)
         if not self.run.structure.local_errors or not heaped_values(raw[kept]).size:
             return NO_HEAPS
         numbers = self.run.draws.spaced(_REPLICATED_VALUES // len(raw))
-        bounds, places = self.bounds, self.places
+        places = self.places(sample)
 
         def replicate(some: _Resampled) -> Floats:
             units = some.units
-            table = tabulate(np.clip(units.errors, *bounds), some.shares, places)
+            table = tabulate(self._errors(some), some.shares, places)
             errors = draw_errors(some.generators[0], table, places)
             return np.asarray(units.fitted + np.exp(units.log_sd) * errors)[:, kept]
 

@@ -1,24 +1,58 @@
 """Saying which units were taken for mistakes, and what that did."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from pymc_sae._runtime.text import counted, listing, quoted
+import numpy as np
+
+from pymc_sae._runtime.text import counted, figure, listing, quoted, without_notices
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import target_weights
-from pymc_sae.estimation.poverty_lines import sample_lines
+from pymc_sae.estimation.direct_estimates import comparable, direct_table
+from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.table_record import TableRecord
 from pymc_sae.estimation.targets import Target
 from pymc_sae.tables.labels import label_text
 
 
-def _overall(data: Survey, target: Target) -> float:
-    total = target.kind == "total"
-    own, lines = Target("mean", "mean") if total else target, sample_lines(data, target)
-    value = own.evaluate(data.units.raw[None], target_weights(data), lines)[0]
-    return float(value * data.areas.mass.sum() if total else value)
+class Effect(NamedTuple):
+    """The survey's own overall figure, with the mistakes and without."""
+
+    as_given: float
+    without: float
+    sd: float  # of the second
+
+    @property
+    def size(self) -> float:
+        """How far the mistakes raise it."""
+        return self.as_given - self.without
+
+
+def _overall(data: Survey, target: Target) -> tuple[float, float]:
+    with without_notices():
+        row = direct_table(comparable(data), target, resolve_grouping(data, OVERALL), 0.9).iloc[0]
+    return float(row["estimate"]), float(row["sd"])
+
+
+def _effect_on(errors: SampleErrors, target: Target) -> Effect | None:
+    try:
+        effect = Effect(_overall(errors.run.data, target)[0], *_overall(errors.trusted, target))
+    except Exception as error:
+        if target.function is None and not isinstance(error, DataError):
+            raise
+        return None  # a user's function need only serve whole areas
+    return effect if np.isfinite(effect.size) else None
+
+
+def effect_on(errors: SampleErrors, target: Target) -> Effect | None:
+    """Give the mistakes' effect on a target, unless the survey has no overall figure for it."""
+    if target.function is not None:  # which may not be the same next time
+        return _effect_on(errors, target)
+    key = "effect", errors.set_aside.tobytes(), target.definition
+    if key not in errors.run.memo:
+        errors.run.memo[key] = _effect_on(errors, target)
+    return errors.run.memo[key]
 
 
 def _plain(label: Any) -> Any:
@@ -26,31 +60,49 @@ def _plain(label: Any) -> Any:
     return label if type(label) in (int, str) else label_text(label)
 
 
-def note_set_aside(record: TableRecord, errors: SampleErrors, targets: list[Target]) -> TableRecord:
-    """Add the rows, and their effect on the survey's own overall figures, to a table."""
-    data = errors.run.data
-    record = replace(record, error_cut=errors.cut)
+def _analysts_note(errors: SampleErrors, effects: dict[str, float], benchmarked: bool) -> str:
+    rows = errors.run.data.units.row_names[errors.set_aside]
+    sentences = [
+        f"Taken for mistakes, and predicted like unsampled units: {counted(len(rows), 'unit')} "
+        f"(row {listing(rows, 10)}), whose errors stand far apart from all others."
+    ]
+    if moves := [
+        f"{quoted(name)} by {'+' if size > 0 else ''}{figure(size)}"
+        for name, size in effects.items()
+        if size
+    ]:
+        sentences.append(
+            f"Taken as they are, they move the survey's overall {' and '.join(moves)}."
+        )
+    if benchmarked:
+        sentences.append("The direct benchmark still includes them.")
+    return " ".join([*sentences, "If they are real, pass error_cut=None."])
+
+
+def note_set_aside(
+    record: TableRecord, errors: SampleErrors, targets: list[Target], benchmarked: bool
+) -> TableRecord:
+    """Add the rows, and their effect on the survey's own overall figures, to a table's record.
+
+    ``benchmarked`` says that the table was matched to the survey's direct estimates.
+    """
+    data, rows = errors.run.data, errors.set_aside
     if data.microdata is None:  # a saved fit's means; its units cannot be named
         return record
-    rows = errors.set_aside[0]
     record = replace(record, set_aside=list(map(_plain, data.units.index[rows].tolist())))
     if not len(rows):
         return record
-    try:
-        effects = {own.name: _overall(data, own) - _overall(errors.trusted, own) for own in targets}
-    except DataError:  # the survey gives no overall figure of its own
-        effects = {}
-    moves = " and ".join(f"{quoted(name)} by {effect:+.4g}" for name, effect in effects.items())
-    note = (
-        f"Taken for mistakes, and predicted like unsampled units: {counted(len(rows), 'unit')} "
-        f"(row {listing(data.units.row_names[rows], 10)}), with errors beyond "
-        f"{errors.cut:g} robust SDs. "
-        + f"Taken as they are, they would move the overall {moves}. " * bool(moves)
-        + "If they are real, pass error_cut=None."
+    known = {target.name: effect_on(errors, target) for target in targets}
+    effects = {name: effect.size for name, effect in known.items() if effect is not None}
+    for_readers = [
+        f"The model took {counted(len(rows), 'sampled value')} for a mistake, being far from "
+        "anything it expects, and predicted such units like unsampled ones."
+    ]
+    if benchmarked:
+        for_readers.append("The benchmark is from the survey as it stands, which includes them.")
+    return replace(
+        record,
+        note=f"{record.note} {_analysts_note(errors, effects, benchmarked)}".strip(),
+        notes=record.notes | {name: record.notes[name] + for_readers for name in known},
+        set_aside_effect=effects,
     )
-    for own in targets:
-        record.notes[own.name].append(
-            f"The model took {counted(len(rows), 'sampled value')} for a mistake, being far from "
-            "anything it expects, and predicted such units like unsampled ones."
-        )
-    return replace(record, set_aside_effect=effects, note=f"{record.note} {note}".strip())

@@ -97,3 +97,7 @@ class Target:
                 f"The target {quoted(self.name)} must return one number, not {quoted(odd[0])}."
             )
         return np.array(results, dtype=float)
+
+
+MEAN = Target("mean", "mean")
+MEDIAN = Target("median", "quantile", 0.5)

@@ -118,7 +118,7 @@ def posterior_for_units(
         heaps,
         (starts[:, None] + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)).ravel(),
         (power, response.offset, response.factor, response.shift),
-        (structure.least, structure.limits[1]),
+        errors.limits if errors else (structure.least, structure.limits[1]),
         structure.levels,
         centre,
         tail,

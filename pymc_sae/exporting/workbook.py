@@ -36,6 +36,8 @@ _FIXED_FORMATS = {
     "N_weighted": "#,##0",
     "p_above": "0.000",
     "standardised": "0.0",
+    "figure": "General",
+    "limit": "General",
 }
 _SAME_UNITS = ("estimate", "sd", "median", "lower", "upper", "mean")
 
@@ -73,6 +75,8 @@ def fit_sheets(
             "first. These are microdata."
         )
     sheets["Parameters"] = fit.summary()
+    checks = verdict.table.set_index(["target", "check"])
+    sheets["Checks"] = checks[["measure", "figure", "limit", "result"]]
     sheets["About"] = (
         pd.Series({k: v for k, v in about.items() if v}).rename_axis("item").to_frame("value")
     )

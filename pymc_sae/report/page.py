@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_sae._runtime.display import words_of
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
+from pymc_sae._runtime.text import figure
 from pymc_sae.diagnostics.findings import Verdict, verdict_of
 from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
 from pymc_sae.estimation.summaries import require_estimates
@@ -16,6 +17,7 @@ from pymc_sae.fitting import Fit
 from pymc_sae.plots.maps import read_shapes
 from pymc_sae.publishing import table_to_publish
 from pymc_sae.report.model_sections import method, unusual_units
+from pymc_sae.report.numbers import MISSING
 from pymc_sae.report.target_sections import Section
 from pymc_sae.sampling.run import require_fit
 
@@ -31,6 +33,23 @@ def _points(verdict: Verdict, sections: list[Section], fails: bool) -> list[dict
         }
         for row in verdict.table.itertuples()
         if row.fails == fails and row.seen
+    ]
+
+
+def _check_rows(verdict: Verdict, sections: list[Section]) -> list[dict[str, Any]]:
+    """List every check, with its figure and its limit."""
+    titles = {own.name: own.words[0] for own in sections}
+    return [
+        {
+            "words": [titles.get(row.target, row.target) or "All", row.check.replace("_", " ")],
+            "measure": row.measure,
+            "numbers": [
+                MISSING if pd.isna(own) else figure(own, beside=row.figure - row.limit)
+                for own in (row.figure, row.limit)
+            ],
+            "result": row.result,
+        }
+        for row in verdict.table.itertuples()
     ]
 
 
@@ -101,6 +120,7 @@ def write_report(
         withheld=not record.may_publish,
         verdict=words_of(verdict)[0],
         failures=_points(verdict, sections, True),
+        checks=_check_rows(verdict, sections),
         remarks=_points(verdict, sections, False),
         sections=sections,
         level=f"{100 * record.ci_prob:g}% " if record.ci_prob else "",

@@ -151,7 +151,8 @@ class Section:
         predictor = Predictor(run, cut=self._record.error_cut)
         request = Request(self._target, OVERALL, None, _OVERALL_DRAWS, Work())
         try:
-            table, _ = as_table(run, answer(predictor, request, self._record.ci_prob or 0.9))
+            with without_notices():
+                table, _ = as_table(run, answer(predictor, request, self._record.ci_prob or 0.9))
             return table.iloc[0]
         except DataError:  # the areas have no sizes, or a loaded fit has no census
             return None
@@ -257,6 +258,8 @@ class Section:
         """The map, if there are shapes."""
         if self.shapes is None or list(self.table.index) == ["overall"]:
             return []
+        if self.table["estimate"].isna().all():
+            return []
         figure = plots.choropleth(self._titled, self.shapes, on=self.shapes_on)
         return [picture(figure, f"{self.words[0]}, by {self.table.index.name}.")]
 
@@ -268,7 +271,7 @@ class Section:
     def pictures(self) -> list[dict[str, Any]]:
         """The plots under the table."""
         table, survey = self._titled, self._survey
-        if len(table) < 2:
+        if table["estimate"].count() < 2:
             return []
         pictures = [
             picture(plots.intervals(table), "The estimates in order, with their intervals.")

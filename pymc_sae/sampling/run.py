@@ -46,6 +46,7 @@ class Run:
     draws: Draws
     versions: dict[str, str] = field(default_factory=installed_versions)
     saved_findings: dict[str, Any] = field(default_factory=dict)  # by target, if without microdata
+    has_old_cut: bool = False  # it was first saved before format 3
     # Costly results that follow from the rest. A changed copy starts with none.
     memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 

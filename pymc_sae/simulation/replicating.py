@@ -10,11 +10,12 @@ import pandas as pd
 from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.text import choose
 from pymc_sae._runtime.workers import map_in_order
+from pymc_sae.data.mistakes import USUAL_CUT
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Request, answer, as_table
 from pymc_sae.estimation.prediction import Predictor
-from pymc_sae.estimation.sample_errors import USUAL_CUT, checked_cut
+from pymc_sae.estimation.sample_errors import checked_cut
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.spec import MODELS
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged

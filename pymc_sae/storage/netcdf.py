@@ -110,7 +110,7 @@ def write_fit(
         file.write(content)
 
 
-def _read_groups(path: Path, title: str) -> dict[str, xr.Dataset]:
+def _read_groups(path: Path, title: str) -> tuple[dict[str, xr.Dataset], int]:
     with path.open("rb") as file:
         start = file.read(len(_HDF5))
     foreign = DataError(f"{title} is not a fit saved by pymc_sae. Write one with fit.save(path).")
@@ -132,10 +132,12 @@ def _read_groups(path: Path, title: str) -> dict[str, xr.Dataset]:
                 f"{title} would take {tree.nbytes / 1e9:,.0f} GB of memory, over the limit of "
                 f"{2 * MAX_DRAW_BYTES / 1e9:g}."
             )
-        return {name: child.to_dataset().load() for name, child in tree.children.items()}
+        return {name: child.to_dataset().load() for name, child in tree.children.items()}, found
 
 
-def _saved_from(groups: dict[str, xr.Dataset], given: Survey | None, title: str) -> Saved:
+def _saved_from(
+    groups: dict[str, xr.Dataset], version: int, given: Survey | None, title: str
+) -> Saved:
     own, posterior = groups["pymc_sae"], groups["posterior"]
     data, spec, settings, record = restore(groups)
     if given is not None and given.digest != data.digest:
@@ -166,6 +168,13 @@ def _saved_from(groups: dict[str, xr.Dataset], given: Survey | None, title: str)
         record["coords"],
     )
     data = data if given is None else view_again(spec.structure, given, data)
+    findings = record.get("findings", {})
+    means = own["finite_mean"].to_numpy().reshape(-1, m) if "finite_mean" in own else None
+    if version < 3 and spec.automatic:
+        # Those releases cut real data from the means, and checked them against what was left.
+        means = means if data.microdata is None else None
+        if not any(finding["fails"] for finding in findings.get("mean", ())):
+            findings.pop("mean", None)
     run = Run(
         data,
         spec,
@@ -173,9 +182,9 @@ def _saved_from(groups: dict[str, xr.Dataset], given: Survey | None, title: str)
         settings,
         draws,
         record["versions"],
-        record.get("findings", {}),
+        findings,
+        record.get("has_old_cut", True),
     )
-    means = own["finite_mean"].to_numpy().reshape(-1, m) if "finite_mean" in own else None
     by_unit = {
         name: group for name, group in groups.items() if name in ("observed_data", "log_likelihood")
     }
@@ -188,7 +197,7 @@ def read_fit(path: PathLike, given: Survey | None) -> Saved:
     if not location.is_file():
         raise DataError(f"Cannot find the saved fit {title}.")
     try:
-        return _saved_from(_read_groups(location, title), given, title)
+        return _saved_from(*_read_groups(location, title), given, title)
     except (DataError, MemoryError):
         raise
     except PermissionError as error:

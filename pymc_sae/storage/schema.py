@@ -99,6 +99,7 @@ def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, xr.Dat
         "bounds": data.bounds,
         "yes": data.yes,
         "findings": run.saved_findings,
+        "has_old_cut": run.has_old_cut,
     }
     groups = {}
     if not run.structure.is_plain:

@@ -10,6 +10,7 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.text import counted, listing, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.basis import ridge
+from pymc_sae.data.mistakes import USUAL_CUT, mistaken_rows
 from pymc_sae.data.response_values import stray_codes, two_values
 from pymc_sae.data.robust import winsorised
 from pymc_sae.data.scale_choice import Scale, choose_scale
@@ -35,6 +36,7 @@ from pymc_sae.structure.views import blurred, rescaled
 from pymc_sae.tables.labels import label_text
 
 _MANY_ZEROS = 0.05
+_MISLEADING_ZEROS = 0.25  # with fewer, the other values still decide a mixture's fit
 _SKEWED = 1.0
 _MOST_SMOOTHS = 12
 _MARGIN = 0.1  # of a covariate's range in the sample: how far beyond it a census value counts
@@ -76,6 +78,11 @@ def _smooths(survey: Survey, rows: Ints) -> list[Term]:
     return [Smooth(survey.coefs[k]) for k in sorted(chosen)]
 
 
+def highest_prediction(response: Response, y: Floats) -> float:
+    """Give the most that a census unit may get, from the sample's values on the model's scale."""
+    return float(response.inverse(y.max(keepdims=True) + _HEADROOM * np.ptp(y))[0])
+
+
 def _limits(survey: Survey, rows: Ints) -> tuple[float, float]:
     raw, y = survey.units.raw, survey.units.y[rows]
     if levels := two_values(raw):
@@ -83,8 +90,7 @@ def _limits(survey: Survey, rows: Ints) -> tuple[float, float]:
     least = float(raw.min()) / 2 if raw.min() >= 0 else -np.inf  # so that positive stays positive
     if not survey.has_census:
         return least, survey.bounds[1]
-    most = float(survey.response.inverse(y.max(keepdims=True) + _HEADROOM * np.ptp(y))[0])
-    return least, min(most, survey.bounds[1])
+    return least, min(highest_prediction(survey.response, y), survey.bounds[1])
 
 
 def _scale_choices(scale: Scale) -> list[Choice]:
@@ -121,6 +127,18 @@ def _term_choice(structure: Structure) -> Choice:
         "coefficients beyond the formula's",
         sum(block.size for block in structure.blocks) - len(structure.main.mean.dense[0].labels),
     )
+
+
+def _mixture_would_mislead(survey: Survey) -> bool:
+    """Tell whether a mixture would fit one heap, and take all other values for outliers.
+
+    With a census, zeros get a model of their own. A mistake needs the mixture's protection more.
+    """
+    raw = survey.units.raw
+    if two_values(raw):
+        return True
+    is_heaped = raw.min() == 0 and (raw == 0).mean() > _MISLEADING_ZEROS
+    return bool(is_heaped and not survey.has_census and not len(mistaken_rows(survey, USUAL_CUT)))
 
 
 def _binary_choice(survey: Survey, levels: tuple[float, float]) -> Choice:
@@ -175,6 +193,12 @@ def _other_choices(
             reason = f"{tied:.0%} of the responses repeat another, as rounded values do."
             reason += " Predictions heap where the sample does." * survey.has_census
             made.append(Choice("ties", "a floor under the errors", reason, "share repeated", tied))
+    elif structure.amount and not levels:
+        share = float((units.raw == 0).mean())
+        reason = (
+            f"{share:.0%} of the responses are 0, and a mixture would take the rest for outliers."
+        )
+        made.append(Choice("errors", "normal", reason, "share of zeros", share))
     if survey.has_census:
         reason = "A census unit beyond the sample's range is predicted as if near its edge."
         made.append(Choice("extrapolation", "held in", reason))
@@ -196,8 +220,7 @@ def automatic_structure(
     if problem := stray_codes(survey):
         raise DataError(f'{problem} If it is a real amount, fit model="dg".')
     is_binary = two_values(raw) is not None
-    # A mixture would take the rarer of two values for outliers, and so learn nothing from it.
-    law = Normal() if is_binary else GeneralMixture()
+    law = Normal() if _mixture_would_mislead(survey) else GeneralMixture()
     many_zeros = bool(raw.min() == 0 and (raw == 0).mean() > _MANY_ZEROS)
     splits = census and (is_binary or many_zeros or any(own.splits_zeros for own in more_terms))
     rows = rows[raw[rows] > 0] if splits and not is_binary and raw.any() else rows
@@ -233,7 +256,7 @@ def automatic_structure(
         survey = blurred(rescaled(survey, response, reshaping), splits, law)
         terms = [*_smooths(survey, rows), Interactions(), AreaInteractions()] if census else []
     terms += [AreaMeans(), AreaSlope()]
-    if not is_binary:  # else an area whose few units agree would seem to have no spread
+    if law.is_mixture:  # else an area whose few units agree would seem to have no spread
         terms += [Spread(), AreaSpread()]
     if splits:
         terms.append(Zeros())

@@ -79,7 +79,51 @@ def test_a_significant_but_trivial_fault_is_only_a_remark():
     assert not sae.check_model(fit).table.loc["trend", "ok"]
     judged = sae.verdict(fit.estimates())
     assert judged.ok
-    assert list(judged.table["check"]) == ["trend"]
+    remarks = judged.table.query("result != 'passed'")
+    assert list(remarks["check"]) == ["trend"]
+    assert 0 < remarks["figure"].item() < remarks["limit"].item()
+
+
+def test_a_clean_pass_lists_every_check_with_its_figure_and_limit(tmp_path):
+    fit = quick(prepared(*world(size=60)), draws=600)
+    table = fit.estimates("mean")
+    checks = sae.verdict(table).table
+    assert set(checks["result"]) == {"passed"}
+    assert set(checks["check"]) == {
+        *("convergence", "overall", "extrapolation", "skewness", "spread", "trend"),
+        *("area_effects", "outliers"),
+    }
+    at_least = checks["measure"].str.contains("effective sample size")
+    assert ((checks["figure"] > checks["limit"]) == at_least).all()
+    figures = checks.set_index("check")["figure"]
+    assert figures["skewness"] == pytest.approx(abs(sae.check_model(fit).table["z"]["skewness"]))
+    assert figures["overall"] == pytest.approx(abs(table.attrs["overall"]["mean"]["z"]))
+    sae.write_report(fit, tmp_path / "r.html", table)
+    assert (tmp_path / "r.html").read_text("utf-8").count(">passed</td>") == len(checks)
+    sae.export(fit, tmp_path / "e.xlsx", table)
+    assert_allclose(pd.read_excel(tmp_path / "e.xlsx", "Checks")["figure"], checks["figure"])
+
+
+def test_a_function_that_the_sample_cannot_serve_is_checked_by_the_mean():
+    def of_whole_areas(y, weights):
+        assert len(y) == 60
+        return y.max()
+
+    fit = quick(prepared(*world(size=60)), draws=600)
+    checks = sae.verdict(fit.estimates(of_whole_areas, max_draws=40)).table.set_index("check")
+    assert checks.loc["overall", "measure"].startswith("mean's gap")
+
+
+def test_the_bias_is_the_overall_gap_when_areas_are_unsampled():
+    sample, census = world(size=60)
+    census = census.assign(age=census["age"] + 30 * (census["area"] > 8))
+    fit = quick(prepared(sample[sample["area"] <= 8], census, "income ~ age"), draws=600)
+    with warnings.catch_warnings(action="ignore"):
+        comparison = sae.compare_direct(fit, "mean")
+        model = fit.estimates("mean", by=sae.OVERALL)["estimate"].item()
+    survey = sae.direct(fit.data, by=sae.OVERALL)["estimate"].item()
+    assert comparison.bias == pytest.approx(model - survey)
+    assert "no unit in 6 areas" in comparison.verdict
 
 
 @functools.cache
@@ -93,7 +137,8 @@ def failed_table():
 
 
 def test_the_advised_remedy_works():
-    row = typo_fit().estimates("mean", by=sae.OVERALL, errors="sample", max_draws=400).iloc[0]
+    with pytest.warns(sae.ModelWarning, match=r"set\s+aside\s+1\s"):
+        row = typo_fit().estimates("mean", by=sae.OVERALL, errors="sample", max_draws=400).iloc[0]
     assert (
         abs(row["estimate"] - world()[1]["income"].mean()) < 3 * row["sd"] < 0.2 * row["estimate"]
     )

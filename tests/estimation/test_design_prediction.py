@@ -159,10 +159,11 @@ def test_a_typing_error_is_set_aside_unless_the_cut_is_lifted():
     row, area = people.sample.index[5], people.sample["area"].iloc[5]
     sample = people.sample.assign(y=people.sample["y"].mask(people.sample.index == row, 3000.0))
     fit = quick(people._replace(sample=sample).prepared(), "gdm", draws=300)
-    table = fit.estimates("mean", errors="sample")
+    with pytest.warns(sae.ModelWarning, match="set aside 1 sampled value"):
+        table = fit.estimates("mean", errors="sample")
     assert table.attrs["set_aside"] == [row]
     assert f"row {row}" in table.attrs["note"]
-    moved = (3000 - 36) / len(sample)
+    moved = (3000 - 30) / len(sample)
     assert table.attrs["set_aside_effect"]["mean"] == pytest.approx(moved, rel=0.01)
     truth = people.census.groupby("area")["y"].mean()[area]
     assert abs(table.loc[area, "estimate"] - truth) < 3 * table.loc[area, "sd"]

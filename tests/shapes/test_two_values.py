@@ -145,3 +145,13 @@ def test_loo_does_not_rank_a_chance_against_a_density():
     data = coded(1, 2).prepared()
     with pytest.raises(sae.DataError, match="two values a probability"):
         sae.compare({"auto": automatic(data), "dg": quick(data, draws=200)})
+
+
+@pytest.mark.parametrize("shape", ["rare yes", "common yes"])
+def test_area_means_give_the_true_rates(shape):
+    people = population(shape)
+    fit = automatic(people.prepared("means"))
+    overall = fit.estimates(by=sae.OVERALL).iloc[0]
+    assert abs(overall["estimate"] - people.truth.mean()) < 3 * overall["sd"] < 0.06
+    assert 0 <= fit.draws().min() < fit.draws().max() <= 1
+    assert "cells" in fit.choices.verdict

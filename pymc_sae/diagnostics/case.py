@@ -1,0 +1,101 @@
+"""One target of a table, with what its checks share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_sae._runtime.text import figure
+from pymc_sae.diagnostics.replicates import Gap, Replicates
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.estimates import Answer, Answers
+from pymc_sae.estimation.finding import Finding
+from pymc_sae.estimation.prediction import Predictor
+from pymc_sae.estimation.sample_errors import SampleErrors
+from pymc_sae.estimation.targets import MEAN, Target
+from pymc_sae.sampling.run import Run
+
+MATERIAL = 0.5  # standard errors of a typical estimate in the table
+_TRIVIAL = 0.03  # SDs of one unit; a bias this small never fails, however precise the table
+_NEVER_TRIVIAL = 20.0  # standard errors of the overall figure
+_SMALL = "That is too small to matter for these estimates."
+
+
+def weighed(finding: Finding, measure: str, size: float, limit: float) -> Finding:
+    """Let a fault fail if its size is over the limit, and otherwise make it a remark."""
+    if size <= limit:
+        finding = replace(finding, effect=_SMALL, advice="", fails=False)
+    return finding.measured(measure, size, limit)
+
+
+@dataclass(frozen=True)
+class Case:
+    """One target of a table."""
+
+    predictor: Predictor
+    answers: Answers
+    answer: Answer
+
+    @property
+    def run(self) -> Run:
+        """The fit."""
+        return self.predictor.run
+
+    @property
+    def target(self) -> Target:
+        """What was estimated."""
+        return self.answer.target
+
+    @property
+    def errors(self) -> SampleErrors | None:
+        """The sample's errors, if the target was predicted with them."""
+        return self.predictor.errors if self.target.predicts_units else None
+
+    def replicates(self, errors: SampleErrors | None) -> Replicates:
+        """Give the sample's replicates, with these errors or else the law's."""
+        key = "replicates", errors and (errors.set_aside.tobytes(), errors.released_bounds)
+        return self.run.memo.setdefault(key, Replicates(self.run, errors))
+
+    def replicated_gap(self, target: Target = MEAN) -> Gap | None:
+        """Compare the survey with its replicates, unless the target cannot be computed on them."""
+        try:
+            gap = self.replicates(self.errors).gap(target)
+        except Exception as error:
+            if target.function is None and not isinstance(error, DataError):
+                raise
+            return None  # a user's function need only serve whole areas
+        return gap if np.isfinite(gap).all() else None
+
+    @cached_property
+    def gap(self) -> Gap | None:
+        """That comparison for this target."""
+        return self.replicated_gap(self.target)
+
+    @cached_property
+    def sd(self) -> float:
+        """A typical standard error in the table. A total's is taken for each unit."""
+        sd, groups = self.answer.summary["sd"], self.answers.groups
+        return float(np.nanmedian(sd / groups.mass if self.target.kind == "total" else sd))
+
+    def material_bias(self, overall_sd: float) -> float:
+        """Give the least bias in every estimate that matters."""
+        unit_sd = overall_sd * np.sqrt(len(self.run.data.units.y))
+        return float(max(MATERIAL * self.sd, min(_TRIVIAL * unit_sd, _NEVER_TRIVIAL * overall_sd)))
+
+    def bias(self, size: float) -> str:
+        """Say what such a bias does."""
+        each = " for each unit" if self.target.kind == "total" else ""
+        return (
+            f"The estimates are too {'high' if size > 0 else 'low'} by about {figure(abs(size))}"
+            f"{each} on average, where a typical standard error is {figure(self.sd)}."
+        )
+
+    def advice(self, errors_help: bool = True) -> str:
+        """Name the one thing to try next, when the estimates' level is wrong."""
+        if errors_help and self.target.predicts_units and self.errors is None:
+            return 'Pass errors="sample" to estimates.'
+        if self.run.spec.automatic:
+            return 'Pass benchmark="direct" to estimates, which holds a mean or rate to the survey.'
+        if self.run.data.has_census:
+            return 'Fit model="auto", which chooses the scale and the shape from the data.'
+        return 'Estimate "mean" with errors="sample", or try another scale for the response.'

@@ -1,0 +1,38 @@
+"""Targets that have no value in some groups. Those get no estimate, and the others stand."""
+
+import numpy as np
+
+from pymc_sae._runtime.arrays import Floats
+from pymc_sae.estimation.measures import OF_AVERAGES, RATIOS
+from pymc_sae.estimation.targets import Target
+
+_MOST_INFINITE = 0.15  # of a ratio's draws: with fewer, quantiles still give it a median and an SD
+
+
+def why_undefined(target: Target) -> str:
+    """Say what a target needs, in a sentence that starts with its name."""
+    if target.relative:
+        return "needs a line above 0, and the population's median is 0 or negative."
+    if target.kind == "quintile_share":
+        return "needs positive values, or at least a bottom fifth that sums to more than 0."
+    if target.kind == "gini":
+        return "needs a finite mean above 0."
+    if target.kind in OF_AVERAGES:
+        return (
+            "needs positive values, and some units have or are predicted to have 0 or less. Use a "
+            "log response with no shift, or the Gini."
+        )
+    return (
+        "is infinite in some draws, as Box-Cox with a negative power can make it. Use a log "
+        "response, or a rate or a quantile."
+    )
+
+
+def blank_where_undefined(target: Target, values: Floats) -> Floats:
+    """Give (draw, group) values with NaN throughout each group where the target is undefined."""
+    is_finite = np.isfinite(values)
+    if target.function is not None or is_finite.all():
+        return values
+    allowed = _MOST_INFINITE if target.kind in RATIOS else 0
+    is_undefined = ((~is_finite).mean(axis=0) > allowed) | np.isnan(values).any(axis=0)
+    return np.where(is_undefined, np.nan, values)
