@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct_table
@@ -145,7 +146,10 @@ def _misses_areas(data: Survey, groups: Grouping) -> bool:
 def _from_survey(data: Survey, groups: Grouping, values: Floats, sd: Floats) -> Figures:
     if _misses_areas(data, groups):
         notify(f"The benchmark stands for the sampled areas alone. {_NEEDS_WEIGHTS}")
-    usable = (sd > 1e-12 * np.abs(values)) | ((sd == 0) & (groups.n >= groups.size))
+    is_measured = sd > 1e-12 * np.abs(values)
+    if data.microdata is not None and (stage := FirstStage.of(data.units)) is not None:
+        is_measured &= stage.degrees_of_freedom(groups.of_units(data), len(values)) > 0
+    usable = is_measured | ((sd == 0) & (groups.n >= groups.size))
     if not usable.all():
         notify(
             f"The direct estimate for {listing(groups.labels[~usable])} has no usable standard "

@@ -23,7 +23,8 @@ def _quantile(ordered: Floats, share: float) -> Floats:
     """Give each sorted row's quantile. Sorting once is faster than selecting five times."""
     place = share * (ordered.shape[1] - 1)
     pair = ordered[:, int(place) : int(place) + 2]
-    return np.where(np.isnan(ordered[:, -1]), np.nan, np.quantile(pair, place % 1, axis=1))
+    between = np.where(pair[:, -1] == np.inf, np.inf, np.quantile(pair, place % 1, axis=1))
+    return np.where(np.isnan(ordered[:, -1]), np.nan, between)
 
 
 def _summary(draws: Floats, shares: list[float]) -> Floats:
