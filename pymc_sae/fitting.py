@@ -150,7 +150,7 @@ class Fit:
             ``"mean"`` or ``"total"`` (of the finite population, on the original scale), an
             indicator from `indicators`, or any ``f(y, weights) -> float``. ``"standard"`` names
             emdi's ten. Several targets share one pass over the census. By default, the mean for
-            ``"auto"`` and theta for the rest.
+            ``"auto"`` if the data can give it, and otherwise theta.
         by : str or OVERALL, optional
             A column of the population table, to estimate its groups in place of the areas.
         benchmark : float, pandas.Series, pandas.DataFrame or "direct", optional

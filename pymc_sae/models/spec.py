@@ -66,5 +66,7 @@ class ModelSpec:
 
 
 def usual_target(model: str, data: Survey) -> str:
-    """Name what is estimated unless the user says. A mean needs the areas' sizes."""
-    return "mean" if model == AUTOMATIC and not np.isnan(data.areas.size).any() else "theta"
+    """Name what is estimated unless the user says: for the automatic model a mean, if it can be."""
+    has_sizes = not np.isnan(data.areas.size).any()
+    gives_a_mean = has_sizes and (data.has_census or data.response.kind == "identity")
+    return "mean" if model == AUTOMATIC and gives_a_mean else "theta"

@@ -164,3 +164,15 @@ def test_the_command_fits_it_and_says_what_it_chose(tmp_path, capsys):
     said = capsys.readouterr()
     assert "Scale: " in said.err
     assert len(said.out.splitlines()) == 11
+
+
+@pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
+def test_a_log_response_with_area_means_has_every_output(tmp_path):
+    fit = fitted(paper_data("aagis"), "auto", draws=100, tune=100)
+    assert_frame_equal(fit.estimates(), fit.estimates("theta"))
+    assert "scale of log(cash_costs)" in repr(fit)
+    assert "scale of log(cash_costs)" in fit._repr_html_()
+    sae.write_report(fit, tmp_path / "r.html")
+    sae.export(fit, tmp_path / "e.xlsx")
+    fit.save(tmp_path / "fit.nc", microdata=False)
+    assert_frame_equal(sae.load(tmp_path / "fit.nc").estimates(), fit.estimates())
