@@ -346,7 +346,7 @@ class Fit:
             else findings_to_save(self._usual, self.diagnostics)
         )
         run = replace(self._run, saved_findings=found)
-        write_fit(path, run, groups, self._usual.finite_means(), microdata)
+        write_fit(path, run, survey_of(self.data), groups, self._usual.finite_means(), microdata)
 
     def _shown(self) -> tuple[pd.DataFrame, Verdict]:
         """Give the default estimates and their verdict, with what other targets have failed."""
@@ -464,4 +464,4 @@ def load(path: PathLike, *, data: SAEData | None = None) -> Fit:
         If the file is damaged, foreign or in a newer format, or ``data`` are not those fitted.
     """
     saved = read_fit(path, None if data is None else survey_of(data))
-    return Fit(saved.run, saved=saved, data=data)
+    return Fit(saved.run, saved=saved, data=data or SAEData(saved.prepared))

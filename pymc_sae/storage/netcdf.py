@@ -18,11 +18,11 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.streamed import Values, whole
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
+from pymc_sae.storage.prepared_data import restore_prepared
 from pymc_sae.storage.schema import (
     FORMAT_VERSION,
     VERSION_ATTRIBUTE,
     describe_run,
-    describe_units,
     restore,
 )
 from pymc_sae.structure.views import view_again
@@ -35,6 +35,7 @@ class Saved:
     """What a file holds."""
 
     run: Run
+    prepared: Survey  # the data as they were given to `fit`
     finite_means: Floats | None
     unit_groups: dict[str, xr.Dataset] | None  # the response and log likelihood, for ArviZ
 
@@ -69,6 +70,7 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
 def write_fit(
     path: PathLike,
     run: Run,
+    prepared: Survey,
     groups: Mapping[str, xr.Dataset],
     finite_means: Values | None,
     microdata: bool,
@@ -77,10 +79,8 @@ def write_fit(
     stored = dict(groups)
     if not microdata:
         stored["posterior"] = _without_units(stored["posterior"], run)
-    elif run.data.microdata is not None:
-        stored["pymc_sae_units"] = describe_units(run.data.units)
     dims = {name: run.draws.dims.get(name, ()) for name in map(str, stored["posterior"].data_vars)}
-    stored |= describe_run(run, dims)
+    stored |= describe_run(run, prepared, dims, microdata)
     if finite_means is not None:
         stored["pymc_sae"]["finite_mean"] = (
             ("chain", "draw", "area"),
@@ -167,6 +167,7 @@ def _saved_from(
         {name: tuple(dims) for name, dims in record["dims"].items()},
         record["coords"],
     )
+    prepared = given or restore_prepared(data, spec.structure, record, groups)
     data = data if given is None else view_again(spec.structure, given, data)
     findings = record.get("findings", {})
     means = own["finite_mean"].to_numpy().reshape(-1, m) if "finite_mean" in own else None
@@ -188,7 +189,7 @@ def _saved_from(
     by_unit = {
         name: group for name, group in groups.items() if name in ("observed_data", "log_likelihood")
     }
-    return Saved(run, means, by_unit if by_unit and given is None else None)
+    return Saved(run, prepared, means, by_unit if by_unit and given is None else None)
 
 
 def read_fit(path: PathLike, given: Survey | None) -> Saved:

@@ -15,6 +15,7 @@ from pymc_sae.formulas.response import Response
 from pymc_sae.models.spec import AUTOMATIC, ModelSpec, Prior
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import SAMPLERS, Run
+from pymc_sae.storage.prepared_data import describe_prepared
 from pymc_sae.storage.structures import describe_structure, restore_structure
 from pymc_sae.structure.building import plain_structure
 from pymc_sae.structure.choices import Choice
@@ -62,8 +63,10 @@ def _index_from(record: list[dict[str, Any]]) -> pd.Index:
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, xr.Dataset]:
-    """Make the groups that say how the fit was made, and what its areas and blocks are."""
+def describe_run(
+    run: Run, prepared: Survey, dims: dict[str, tuple[str, ...]], microdata: bool
+) -> dict[str, xr.Dataset]:
+    """Make the groups that say how the fit was made, and what its areas, units and blocks are."""
     data, spec, areas = run.data, run.spec, run.data.areas
     settings = asdict(run.settings)
     del settings["progressbar"]
@@ -107,15 +110,18 @@ def describe_run(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, xr.Dat
     by_area = {"n": areas.n, "size": areas.size, "mass": areas.mass}
     groups["pymc_sae"] = xr.Dataset(
         {
-            "json": _json_variable(record),
             "means": (("area", "coef"), areas.means),
             **{name: ("area", values) for name, values in by_area.items()},
         }
     )
+    if microdata and data.microdata is not None:
+        groups["pymc_sae_units"] = _describe_units(data.units)
+    record["prepared"] = describe_prepared(prepared, data, groups)
+    groups["pymc_sae"]["json"] = _json_variable(record)
     return groups
 
 
-def describe_units(units: Units) -> xr.Dataset:
+def _describe_units(units: Units) -> xr.Dataset:
     """Make the group ``pymc_sae_units``: the microdata."""
     own = {field.name: getattr(units, field.name) for field in fields(units)}
     own["area_position"] = own.pop("area")

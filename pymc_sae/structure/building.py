@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.text import counted, listing, notify, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
@@ -122,9 +124,14 @@ def build_structure(
     reshaping: Reshaping | None = None,
 ) -> tuple[Structure, Survey]:
     """Learn every term. The survey comes back with any columns and powers that they need."""
+    if np.isnan(survey.areas.means).any():
+        raise DataError(
+            "The release that saved this fit kept only the logs of some covariates' area means, so "
+            "its data cannot be fitted again. Use data from sae.prepare."
+        )
     power = likelihood_powers(survey) if weighted else None
-    if survey.microdata is not None:  # a loaded fit's data carry those of its own model
-        survey = replace(survey, microdata=replace(survey.units, power=power, added=None))
+    if power is not None:
+        survey = replace(survey, microdata=replace(survey.units, power=power))
     if not (terms or proper) and power is None and survey.clusters is None:
         return plain_structure(survey, law), survey
     for term in terms:

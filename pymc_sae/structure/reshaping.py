@@ -28,3 +28,19 @@ class Reshaping:
             name if np.isnan(c) else f"log({name} + {c:.4g})" if c else f"log({name})"
             for name, c in zip(coefs, self.shift, strict=True)
         )
+
+    def undo(self, x: Floats) -> Floats:
+        """Give back the sample's rows, which the bounds leave as they are."""
+        x = x.copy()
+        for column in np.flatnonzero(~np.isnan(self.shift)):
+            x[:, column] = np.exp(x[:, column]) - self.shift[column]
+        return x
+
+    def plain_names(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Give back the columns' own names."""
+        return tuple(
+            name
+            if np.isnan(c)
+            else name.removeprefix("log(").removesuffix(f" + {c:.4g})" if c else ")")
+            for name, c in zip(names, self.shift, strict=True)
+        )

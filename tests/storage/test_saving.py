@@ -9,6 +9,8 @@ import xarray as xr
 from pandas.testing import assert_frame_equal
 
 import pymc_sae as sae
+from pymc_sae.storage import netcdf, schema
+from pymc_sae.storage.prepared_data import restore_prepared
 from tests.features import TERMS, fitted, population
 from tests.support import (
     ROOT,
@@ -205,3 +207,32 @@ def test_a_column_that_only_a_term_reads_must_be_the_same(path):
     other = people.prepared(census=people.census.assign(trade=np.roll(people.census["trade"], 1)))
     with pytest.raises(sae.DataError, match="differ.*'trade'"):
         sae.load(path, data=other)
+
+
+@pytest.mark.parametrize("formula", ["y ~ a + b", "boxcox(y) ~ a + b", "sqrt(y) ~ a + b"])
+@pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
+def test_a_loaded_fits_data_are_those_that_were_fitted(formula, path):
+    tables = (own.assign(a=np.exp(own["a"]), y=np.exp(own["y"] / 4)) for own in population(wide=0))
+    data = type(population())(*tables).prepared(formula, weights="w")
+    fit = fitted(data, "auto", weighted=True, draws=4, tune=0)
+    assert "logs" in fit.choices.table.index
+    fit.save(path)
+    sae.load(path).save(path)
+    loaded = sae.load(path).data
+    assert loaded.coefs == data.coefs
+    assert_frame_equal(quick(loaded).estimates(), quick(data).estimates(), check_exact=True)
+    assert_frame_equal(sae.direct(loaded, "theta"), sae.direct(data, "theta"), check_exact=True)
+
+    groups, _ = netcdf._read_groups(path, "")
+    view, spec, _, record = schema.restore(groups)
+    del record["prepared"]  # as in format 2
+    older = sae.SAEData(restore_prepared(view, spec.structure, record, groups))
+    assert older.coefs == data.coefs
+    assert_frame_equal(sae.direct(older, "theta"), sae.direct(data, "theta"))
+    with pytest.raises(sae.DataError, match="cannot be fitted again"):
+        quick(older)
+
+
+def test_the_data_of_a_format_2_automatic_fit_are_on_the_formulas_scale():
+    loaded = sae.load(ROOT / "tests" / "storage" / "format2-auto-python3.12.nc").data
+    assert_frame_equal(sae.direct(loaded, "theta"), sae.direct(saved_survey(), "theta"))

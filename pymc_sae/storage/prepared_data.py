@@ -1,0 +1,71 @@
+"""The data as `prepare` gave them. A file's other arrays are the model's view of them."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_sae.data.scale_choice import choose_scale
+from pymc_sae.data.survey import Survey
+from pymc_sae.formulas.formula import parse_formula
+from pymc_sae.formulas.response import Response
+from pymc_sae.structure.model import Structure
+from pymc_sae.structure.reshaping import Reshaping
+
+
+def describe_prepared(
+    prepared: Survey, view: Survey, groups: dict[str, xr.Dataset]
+) -> dict[str, Any]:
+    """Add to a file's groups what the model's view has changed, and give the rest as a record."""
+    groups["pymc_sae"]["prepared_means"] = ("area", "coef"), prepared.areas.means
+    if "pymc_sae_units" in groups and not np.array_equal(prepared.units.x, view.units.x):
+        groups["pymc_sae_units"]["prepared_x"] = ("unit", "coef"), prepared.units.x
+    return {"response": asdict(prepared.response), "coefs": prepared.coefs}
+
+
+def _with_response(survey: Survey, response: Response) -> Survey:
+    """Put the response on the formula's scale, and drop what only a model adds to the units."""
+    if survey.microdata is None:
+        return replace(survey, response=response)
+    units = survey.units
+    y = units.y if response == survey.response else response.forward(units.raw)
+    units = replace(units, y=y, power=None, blur=None, added=None)
+    return replace(survey, response=response, microdata=units)
+
+
+def _formulas_response(survey: Survey) -> Response:
+    response = parse_formula(survey.formula).response
+    if not response.chosen:
+        return response
+    if survey.microdata is None:  # so nothing can be computed from it
+        return survey.response
+    units = survey.units
+    by_label = np.argsort(survey.areas.by_label)[units.area]
+    scale = choose_scale(response.column, units.raw, units.x, by_label, least=units.raw.min())
+    return replace(scale.response, chosen=True)
+
+
+def _without_logs(view: Survey, reshaping: Reshaping) -> Survey:
+    """Undo the logs. An area's mean of a logged column is lost, and is left as NaN."""
+    is_logged = ~np.isnan(reshaping.shift)
+    areas = replace(view.areas, means=np.where(is_logged, np.nan, view.areas.means))
+    units = view.microdata and replace(view.units, x=reshaping.undo(view.units.x))
+    return replace(view, coefs=reshaping.plain_names(view.coefs), areas=areas, microdata=units)
+
+
+def restore_prepared(
+    view: Survey, structure: Structure, record: dict[str, Any], groups: dict[str, xr.Dataset]
+) -> Survey:
+    """Give the data that were fitted. Before format 3, they are worked out from the view."""
+    if "prepared" not in record:
+        if structure.reshaping is None:
+            return _with_response(view, view.response)
+        survey = _without_logs(view, structure.reshaping)
+        return _with_response(survey, _formulas_response(survey))
+    areas = replace(view.areas, means=groups["pymc_sae"]["prepared_means"].to_numpy())
+    survey = replace(view, coefs=tuple(record["prepared"]["coefs"]), areas=areas)
+    if "prepared_x" in groups.get("pymc_sae_units", ()):
+        x = groups["pymc_sae_units"]["prepared_x"].to_numpy()
+        survey = replace(survey, microdata=replace(view.units, x=x))
+    return _with_response(survey, Response(**record["prepared"]["response"]))
