@@ -30,7 +30,7 @@ _FEW_BEYOND_CUT = 3 * _RARE_SHARE
 # lone error, which t(3) reaches once in 64, and less for several, since that is rarer by chance.
 _LONE_RATIO, _LEAST_RATIO = 4.0, 1.3
 _DIGIT = 10.0  # the least that one digit too many or too few does to a value
-_HEAP_SHARE, _HEAP_COUNT = 0.05, 5  # the most units that one value counts for, and the fewest
+_HEAP_SHARE, _HEAP_COUNT = 0.05, 5  # the most units that one value counts for, in any sample
 
 
 def rare_count(n: int) -> int:
@@ -41,10 +41,14 @@ def rare_count(n: int) -> int:
 def _without_heaps(values: Floats) -> Ints:
     """Thin the units that share a value, since a heap such as 0 says nothing about the spread."""
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    second_largest = np.sort(counts)[-2]
-    most = int(max(min(second_largest, _HEAP_SHARE * len(values)), _HEAP_COUNT))
+    most = max(int(_HEAP_SHARE * len(values)), _HEAP_COUNT)
+    kept, tallest = np.minimum(counts, most), counts.argmax()
+    if counts[tallest] > most:  # so it goes whole, if the others show a spread without it
+        others_serve = len(counts) > 3 and kept.sum() - most >= _FEWEST_UNITS
+        kept[tallest] = 0 if others_serve else _HEAP_COUNT
     place = pd.Series(values).groupby(which).cumcount().to_numpy()
-    evenly_spaced = place * most // counts[which] != (place + 1) * most // counts[which]
+    kept, counts = kept[which], counts[which]
+    evenly_spaced = place * kept // counts != (place + 1) * kept // counts
     return np.flatnonzero(evenly_spaced)
 
 
@@ -123,9 +127,7 @@ def mistakes_among(
     if len(rows) < _FEWEST_UNITS:
         return none
     with single_threaded_blas:
-        errors = symmetric_errors(
-            values[rows], x[rows], area[rows], None if cluster is None else cluster[rows]
-        )
+        errors = symmetric_errors(values, x, area, cluster, rows)
     rare = rare_count(len(values))
     rare_in_tail = min(rare, len(rows) // 5)  # beside a large heap, few other values are left
     tails = (_tail(values[rows], errors, side) for side in (1, -1))

@@ -55,12 +55,12 @@ def _candidates(values: Floats) -> list[_Modulus]:
     """List the simplest first: the identity, scales for amounts, and those for any skew."""
     tame = winsorised(values)
     candidates = [_Modulus(float(np.median(tame)), robust_sd(values), 1.0)]
+    # A smaller shift would only stretch the step from a heap at the origin to the next value.
+    resolution = float(np.diff(np.unique(values)).min())
     for origin in dict.fromkeys([0.0, float(tame.min()), float(tame.max())]):
         typical = float(np.abs(tame - origin).mean())
-        if typical > 0:
-            candidates += [
-                _Modulus(origin, share * typical, power) for share in _SHIFTS for power in _POWERS
-            ]
+        shifts = dict.fromkeys(max(share * typical, resolution) for share in _SHIFTS)
+        candidates += [_Modulus(origin, shift, power) for shift in shifts for power in _POWERS]
     return candidates
 
 
@@ -141,17 +141,24 @@ def _within_areas(residuals: Floats, area: Ints) -> Floats:
     return residuals - area_effects[area]
 
 
-def symmetric_errors(values: Floats, x: Floats, area: Ints, cluster: Ints | None) -> Errors:
-    """Give each unit's error, less what its area or cluster shares. The values must vary."""
-    design = _pilot_design(x)
+def symmetric_errors(
+    values: Floats, x: Floats, area: Ints, cluster: Ints | None, rows: Ints
+) -> Errors:
+    """Give the errors of some rows, less what their areas or clusters share.
+
+    Those rows' values must vary. The other rows count as having no error.
+    """
+    values, design = values[rows], _pilot_design(x[rows])
     scale, signs = _scale_and_signs(values, design)
     y = scale.forward(signs * values)
-    residuals = _within_areas(_huber_residuals(design, y), area)
+    residuals = _within_areas(_huber_residuals(design, y), area[rows])
     # Covariates that fix most responses exactly must not make every other error infinite.
     sd = max(robust_sd(residuals), 0.01 * robust_sd(y))
     errors = (residuals - np.median(residuals)) / sd
     for group in [area] if cluster is None else [area, cluster]:
-        agreed = _agreed_errors(errors, group)
+        of_everyone = np.zeros(len(group))
+        of_everyone[rows] = errors
+        agreed = _agreed_errors(of_everyone, group)[rows]
         errors = errors - np.where(np.abs(agreed) > _UNUSUAL_GROUP, agreed, 0.0)
 
     below, typical, above = scale.inverse(np.median(y) + np.array([-sd, 0, sd]))

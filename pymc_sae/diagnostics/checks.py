@@ -296,7 +296,7 @@ def check_model(fit: "Fit") -> ModelCheck:
     checks, failed = every_check(run), failed_checks(run)
     # What the model's usual estimates allow for is no fault.
     allowed = ["weights"] * run.structure.weighted
-    allowed += ["weights", "skewness", "spread"] * run.structure.local_errors
+    allowed += ["weights", "skewness", "spread", "outliers"] * run.structure.local_errors
     failed = {name: own for name, own in failed.items() if name not in allowed}
     table = pd.DataFrame(
         [(own.z, own.p_value, name not in failed) for name, own in checks.items()],

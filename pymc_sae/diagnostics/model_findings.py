@@ -66,6 +66,8 @@ def _applies(case: Case, name: str) -> bool:
         return level_is_free and not case.run.structure.weighted
     if name == "spread":
         return not (case.errors and case.run.structure.local_errors)
+    if name == "outliers":  # the automatic model takes normal errors only if there is no mistake
+        return not case.run.spec.automatic
     return True
 
 

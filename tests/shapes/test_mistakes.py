@@ -17,7 +17,15 @@ from tests.shapes.populations import SHAPES, automatic, population
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (draws have not|estimates failed)")
 HEAVY = ("Student's t", "Pareto", "gains and losses")
-AMOUNTS = ("hours", "rounded incomes", "scores", "high second mode", "percentages", "Student's t")
+AMOUNTS = (
+    "hours",
+    "rounded incomes",
+    "scores",
+    "small counts",
+    "high second mode",
+    "percentages",
+    "Student's t",
+)
 
 
 def found(sample, y=None):
@@ -38,7 +46,7 @@ def test_real_data_are_seldom_called_mistakes(shape):
 def test_typos_are_found_in_any_shape(shape, seed, rows):
     sample, rows = population(shape, seed).sample, sorted(rows)
     typed = sample["y"].to_numpy(copy=True)
-    typed[rows] = 1000 * np.maximum(typed[rows], np.median(typed))
+    typed[rows] = 1000 * np.maximum(typed[rows], np.median(typed[typed > 0]))
     assert set(rows) <= set(found(sample, typed))
 
 
