@@ -328,23 +328,21 @@ class Fit:
         most = None if max_draws is None else whole_number("max_draws", max_draws, 1)
         return container(predictive_groups(self._run, most))
 
-    def save(self, path: PathLike, *, microdata: bool = True) -> None:
+    def save(self, path: PathLike, *, microdata: bool | None = None) -> None:
         """Write the fit as one netCDF file, which `load` and ArviZ open.
 
         Parameters
         ----------
         path : str or path-like
             Where to write. A failed write leaves any old file as it was.
-        microdata : bool
+        microdata : bool, optional
             Whether to include the sampled units. Pass False for a file that leaves the office.
+            By default it does, unless the fit was loaded from a file that was saved without them.
         """
         check_writable(path)
+        microdata = self._run.shows_microdata(microdata)
         groups = {**posterior_groups(self._run), **(self._unit_groups if microdata else {})}
-        found = (
-            {}
-            if microdata and self._run.data.microdata
-            else findings_to_save(self._usual, self.diagnostics)
-        )
+        found = {} if microdata else findings_to_save(self._usual, self.diagnostics)
         run = replace(self._run, saved_findings=found)
         write_fit(path, run, survey_of(self.data), groups, self._usual.finite_means(), microdata)
 

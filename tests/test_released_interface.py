@@ -17,6 +17,8 @@ from tests.support import ROOT
 RELEASES = sorted((ROOT / "tests" / "released").glob("*.json"))
 # These defaults became None, which gives every call that worked in a release its old result.
 NOW_DECIDED = {"prepare": "check_propriety", "Fit.estimates": "target", "Fit.draws": "target"}
+# These now follow a fit that was saved without microdata, whose units they used to show.
+NOW_DECIDED |= dict.fromkeys(("Fit.save", "export", "write_report"), "microdata")
 MADE_BY_USERS = ("TableFile",)  # the package makes the other classes itself
 
 

@@ -199,8 +199,14 @@ def _add_output(parser: argparse.ArgumentParser, *, of_fit: bool) -> Any:
         group.add_argument(
             "--flags", action="store_true", help="add publication flags to a CSV or Parquet table"
         )
-        group.add_argument(
+        units = group.add_mutually_exclusive_group()
+        units.add_argument(
             "--no-microdata", action="store_true", help="leave single units out of every file"
+        )
+        units.add_argument(
+            "--microdata",
+            action="store_true",
+            help="show them although the saved fit left them out",
         )
         group.add_argument(
             "--strict", action="store_true", help="exit with 4 if the estimates fail their checks"

@@ -67,13 +67,18 @@ def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
     )
 
 
+def _wants_microdata(options: Namespace) -> bool | None:
+    """Give what the flags say, or None to follow a saved fit."""
+    return False if options.no_microdata else options.microdata or None
+
+
 def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
     table = result.estimates(**arguments)
     _notice(options, stored_record(table).note)
     if (judged := verdict(table)).ok:  # a failure has been a warning
         _notice(options, repr(judged))
     settings = {
-        "microdata": not options.no_microdata,
+        "microdata": _wants_microdata(options),
         "caution": options.caution,
         "suppress": options.suppress,
     }
@@ -107,7 +112,7 @@ def _fit(options: Namespace) -> int:
     if len(result.choices.table):
         _notice(options, repr(result.choices))
     if options.save is not None:  # first, so that a failure later does not lose the draws
-        result.save(options.save, microdata=not options.no_microdata)
+        result.save(options.save, microdata=_wants_microdata(options))
     return _publish(options, result, arguments)
 
 

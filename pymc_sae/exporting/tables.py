@@ -69,7 +69,7 @@ def export(
     path: PathLike,
     estimates: pd.DataFrame | None = None,
     *,
-    microdata: bool = True,
+    microdata: bool | None = None,
     caution: float = CAUTION,
     suppress: float = SUPPRESS,
     flags: bool = False,
@@ -87,14 +87,15 @@ def export(
     estimates : pandas.DataFrame, optional
         A table from ``fit.estimates(...)``. By default, the fit's default target. The fit knows
         its own tables after a join or a merge. Any other is written as not checked.
-    microdata : bool
+    microdata : bool, optional
         Whether a workbook gets the outliers and direct estimates, which reveal single units.
+        By default it does, unless the fit was loaded from a file that was saved without them.
     caution, suppress : float
         As in `publication_flags`.
     flags : bool
         Whether a CSV or Parquet file gets the column ``flag``, as a workbook always does.
     """
-    require_fit(fit)
+    microdata = require_fit(fit).shows_microdata(microdata)
     check_thresholds(caution, suppress)
     suffix = check_output(path)
     table = table_to_publish(fit, estimates, microdata)

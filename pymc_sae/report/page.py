@@ -66,7 +66,7 @@ def write_report(
     estimates: pd.DataFrame | None = None,
     *,
     title: str | None = None,
-    microdata: bool = True,
+    microdata: bool | None = None,
     caution: float = CAUTION,
     suppress: float = SUPPRESS,
     shapes: Any = None,
@@ -86,8 +86,9 @@ def write_report(
         as not checked.
     title : str, optional
         The page's heading.
-    microdata : bool
+    microdata : bool, optional
         Whether to show outliers, residuals and direct estimates, which reveal single units.
+        By default it does, unless the fit was loaded from a file that was saved without them.
     caution, suppress : float
         As in `publication_flags`.
     shapes : geopandas.GeoDataFrame, str or path-like, optional
@@ -99,7 +100,7 @@ def write_report(
     check_thresholds(caution, suppress)
     check_writable(path)
     outlines = None if shapes is None else read_shapes(shapes)
-    microdata = microdata and run.data.microdata is not None
+    microdata = run.shows_microdata(microdata)
     if estimates is not None:
         estimates = _indexed_again(require_estimates(estimates), run.data.areas.labels.name)
     table = table_to_publish(fit, estimates, microdata)

@@ -47,6 +47,7 @@ class Run:
     versions: dict[str, str] = field(default_factory=installed_versions)
     saved_findings: dict[str, Any] = field(default_factory=dict)  # by target, if without microdata
     has_old_cut: bool = False  # it was first saved before format 3
+    withholds_microdata: bool = False  # it was saved without them, even if they are back
     # Costly results that follow from the rest. A changed copy starts with none.
     memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
@@ -70,6 +71,11 @@ class Run:
     def law(self) -> Law:
         """The error law."""
         return self.spec.law
+
+    def shows_microdata(self, asked: bool | None) -> bool:
+        """Tell whether a file gets single units. Unless asked, it follows the saved fit."""
+        wanted = not self.withholds_microdata if asked is None else asked
+        return bool(wanted) and self.data.microdata is not None
 
     def thinned(self, most: int) -> "Run":
         """Keep about ``most`` evenly spaced draws."""

@@ -185,6 +185,7 @@ def _saved_from(
         record["versions"],
         findings,
         record.get("has_old_cut", True),
+        withholds_microdata="pymc_sae_units" not in groups,
     )
     by_unit = {
         name: group for name, group in groups.items() if name in ("observed_data", "log_likelihood")

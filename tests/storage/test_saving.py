@@ -9,6 +9,7 @@ import xarray as xr
 from pandas.testing import assert_frame_equal
 
 import pymc_sae as sae
+from pymc_sae.cli.main import main
 from pymc_sae.storage import netcdf, schema
 from pymc_sae.storage.prepared_data import restore_prepared
 from tests.features import TERMS, fitted, population
@@ -236,3 +237,26 @@ def test_a_loaded_fits_data_are_those_that_were_fitted(formula, path):
 def test_the_data_of_a_format_2_automatic_fit_are_on_the_formulas_scale():
     loaded = sae.load(ROOT / "tests" / "storage" / "format2-auto-python3.12.nc").data
     assert_frame_equal(sae.direct(loaded, "theta"), sae.direct(saved_survey(), "theta"))
+
+
+def test_the_choice_to_leave_out_microdata_outlives_giving_the_data_again(path):
+    folder, corn = path.parent, sae.datasets.corn()
+    corn.sample.to_csv(folder / "sample.csv", index=False)
+    corn.means.to_csv(folder / "means.csv", index=False)
+    data = corn_data(folder / "sample.csv", folder / "means.csv")
+    quick(data, "gdm").save(path, microdata=False)
+    fit, page, book = sae.load(path, data=data), folder / "r.html", folder / "e.xlsx"
+
+    def shown():
+        return {'id="outliers"' in page.read_text("utf-8"), "Outliers" in pd.read_excel(book, None)}
+
+    for options, flags in (({}, []), ({"microdata": True}, ["--microdata"])):
+        sae.write_report(fit, page, **options)
+        sae.export(fit, book, **options)
+        fit.save(folder / "copy.nc", **options)
+        assert shown() == {bool(options)}
+        assert (sae.load(folder / "copy.nc")._run.data.microdata is None) != bool(options)
+        files = [f"--{name}={folder / name}.csv" for name in ("sample", "means")]
+        outputs = [f"--report={page}", f"--output={book}"]
+        assert main(["estimate", str(path), *files, "--size=N", *outputs, *flags]) == 0
+        assert shown() == {bool(options)}
