@@ -25,6 +25,7 @@ from pymc_sae.storage.schema import (
     describe_run,
     restore,
 )
+from pymc_sae.storage.structures import UnknownPartError
 from pymc_sae.structure.views import view_again
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -202,6 +203,11 @@ def read_fit(path: PathLike, given: Survey | None) -> Saved:
         return _saved_from(*_read_groups(location, title), given, title)
     except (DataError, MemoryError):
         raise
+    except UnknownPartError as error:
+        raise DataError(
+            f"{title} is from a newer release: it is not damaged, but has {error}, which this "
+            "pymc_sae lacks. Upgrade pymc_sae."
+        ) from None
     except PermissionError as error:
         raise DataError(f"Cannot read {title}: {error.strerror}.") from error
     except Exception as error:  # HDF5 and xarray raise many types on a damaged file

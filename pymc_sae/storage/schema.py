@@ -16,10 +16,9 @@ from pymc_sae.models.spec import AUTOMATIC, ModelSpec, Prior
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import SAMPLERS, Run
 from pymc_sae.storage.prepared_data import describe_prepared
-from pymc_sae.storage.structures import describe_structure, restore_structure
+from pymc_sae.storage.structures import describe_structure, law_named, restore_structure
 from pymc_sae.structure.building import plain_structure
 from pymc_sae.structure.choices import Choice
-from pymc_sae.structure.laws import LAWS
 from pymc_sae.tables.labels import label_text
 
 FORMAT_VERSION = 3
@@ -198,7 +197,7 @@ def restore(
         if structure.main.mean.indexed[0].size != len(areas.labels):
             raise ValueError("its blocks do not match its areas")
     else:
-        structure = plain_structure(data, LAWS[record["model"]])
+        structure = plain_structure(data, law_named(record["model"]))
     priors = {
         name: Prior(
             prior["text"], inverse_gamma=prior["inverse_gamma"] and tuple(prior["inverse_gamma"])

@@ -1,5 +1,6 @@
 """A model's blocks as plain values and arrays. A term is made again from its name and arguments."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -8,12 +9,13 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_sae import terms
+from pymc_sae._runtime.text import quoted
 from pymc_sae.data.added_columns import AddedColumn
 from pymc_sae.data.propriety import Information
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Dense, Indexed, Term
 from pymc_sae.structure.building import ALWAYS
-from pymc_sae.structure.laws import LAWS
+from pymc_sae.structure.laws import LAWS, Law
 from pymc_sae.structure.laws.bernoulli import Bernoulli
 from pymc_sae.structure.model import Part, Structure
 from pymc_sae.structure.reshaping import Reshaping
@@ -29,12 +31,27 @@ def _tuples(record: dict[str, Any]) -> dict[str, Any]:
     return {key: tuple(own) if isinstance(own, list) else own for key, own in record.items()}
 
 
+class UnknownPartError(Exception):
+    """A file names a part of a model that this release lacks."""
+
+
+def _known(parts: Mapping[str, Any], kind: str, name: str) -> Any:
+    if name not in parts:
+        raise UnknownPartError(f"the {kind} {quoted(name)}")
+    return parts[name]
+
+
+def law_named(name: str) -> Law:
+    """Find a law by the name that a file gives it."""
+    return _known(_LAWS, "model", name)
+
+
 def _term_record(term: Term) -> list[Any]:
     return [type(term).__name__, vars(term)]
 
 
 def _term_from(record: list[Any]) -> Term:
-    term = object.__new__(_TERMS[record[0]])
+    term = object.__new__(_known(_TERMS, "term", record[0]))
     arguments = _tuples(record[1])
     vars(term).update({own.name: arguments[own.name] for own in fields(term)})
     return term
@@ -91,14 +108,16 @@ def restore_structure(record: dict[str, Any], group: xr.Dataset, response: Respo
 
     def block_from(own: dict[str, Any]) -> Block:
         settings: Any = _tuples(own) | {"term": _term_from(own["term"])}
-        return _SHAPES[settings.pop("shape")](**settings | {"constants": arrays(own["constants"])})
+        return _known(_SHAPES, "kind of block", settings.pop("shape"))(
+            **settings | {"constants": arrays(own["constants"])}
+        )
 
     def part_from(own: dict[str, Any] | None) -> Part | None:
         if own is None:
             return None
         mean, spread = (Sum(tuple(map(block_from, own[key]))) for key in ("mean", "spread"))
         information = Information(**own["information"]) if own["information"] else None
-        return Part(_LAWS[own["law"]], mean, spread, own["scale"], information)
+        return Part(law_named(own["law"]), mean, spread, own["scale"], information)
 
     amount, presence = part_from(record["amount"]), part_from(record["presence"])
     main = amount or presence

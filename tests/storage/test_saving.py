@@ -197,7 +197,7 @@ def test_a_file_cannot_name_code_as_a_term(path):
     with h5py.File(path, "r+") as file:
         record = file["pymc_sae/json"]
         record[:] = np.frombuffer(record[:].tobytes().replace(b'["Smooth"', b'["system"'), np.uint8)
-    with pytest.raises(sae.DataError, match="damaged.*system"):
+    with pytest.raises(sae.DataError, match="newer release.*the term 'system'.*Upgrade"):
         sae.load(path)
 
 
