@@ -93,7 +93,8 @@ def predictive_groups(run: Run, max_draws: int | None) -> dict[str, xr.Dataset]:
     rng = np.random.default_rng(stream(run.settings.seed, "posterior predictive"))
     replicated = _replicated(run, rng)
     # The replicates are given the effects, so the weights of ArviZ's LOO-PIT must be too.
-    terms = Pointwise(run.data, run.spec, draws).given_effects(np.arange(len(units.y))).powered
+    pointwise, rows = Pointwise(run.data, run.spec, draws), np.arange(len(units.y))
+    terms = pointwise.for_arviz(pointwise.given_effects(rows), rows)
     return {
         **posterior_groups(run),
         "posterior_predictive": _by_unit(run, replicated),

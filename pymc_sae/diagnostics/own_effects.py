@@ -104,7 +104,7 @@ def integrate_own_effects(
     *,
     from_posterior: bool,
 ) -> Floats:
-    """Give a group's log density, plain and powered, as (2, draw).
+    """Give a group's log density, proper and as it was fitted, as (2, draw).
 
     ``from_posterior`` says that the draws were given the group's responses.
     """
@@ -132,7 +132,8 @@ def integrate_own_effects(
             group, units, errors[some], group.power, to_mean, to_spread, variances
         )
         results[:, some] = _log_integral(integrand, own if from_posterior else None, rng)
-        if (group.power != 1).any():
-            plain = replace(integrand, power=np.ones(len(group.y)))
+        if (group.power != 1).any() or (group.part.law.variances and group.blur.any()):
+            exact = units._replace(blur=np.zeros(len(group.y)))
+            plain = replace(integrand, units=exact, power=np.ones(len(group.y)))
             results[0, some] = _log_integral(plain, None, rng)
     return results

@@ -24,7 +24,7 @@ class Terms(NamedTuple):
     """Log densities, as (term, draw)."""
 
     density: Floats
-    powered: Floats  # as they entered the posterior: the same, unless the fit is weighted
+    powered: Floats  # as they entered the posterior, with any weights and rounding variance
 
 
 def group_rows(data: Survey, kind: str) -> list[Ints]:
@@ -58,6 +58,8 @@ class Pointwise:
         self._jacobian = np.zeros(self._n)
         if spec.structure.amount is not None:
             self._jacobian[self._samples[0].rows] = log_jacobians(data, self._samples[0].rows)
+        self._powers = np.ones(self._n) if data.units.power is None else data.units.power
+        self._is_rounded = data.units.blur is not None
         self._block = BLOCK_VALUES // (4 * self._count)
 
     def _pieces(self, rows: Ints) -> Iterator[tuple[Ints, PartSample, Floats]]:
@@ -71,14 +73,39 @@ class Pointwise:
         units = sample.units(self._draws.__getitem__)
         return sample.part.law.log_likelihood(units, errors[:, None]).T
 
+    def _without_rounding(self, sample: PartSample, errors: Floats) -> Floats:
+        """Give what takes the likelihood's terms to a proper density, given every coefficient.
+
+        The rounding variance is a penalty, under which a term integrates to less than 1.
+        """
+        units, law = sample.units(self._draws.__getitem__), sample.part.law
+        exact = units._replace(blur=np.zeros_like(units.blur))
+        return (
+            law.log_likelihood(exact, errors[:, None]) - law.log_likelihood(units, errors[:, None])
+        ).T
+
+    def _terms(self, rows: Ints, fitted: Floats) -> Terms:
+        """Complete the likelihood's terms of some units."""
+        fitted = fitted + self._jacobian[rows, None]
+        density = fitted
+        for held, sample, errors in self._pieces(rows):
+            if sample.part.law.variances and sample.blur.any():
+                density = fitted.copy()
+                density[held] += self._without_rounding(sample, errors)
+        return Terms(
+            density, self._powers[rows, None] * fitted if self._structure.weighted else fitted
+        )
+
     def given_effects(self, rows: Ints) -> Terms:
         """Give some units' terms, conditional on every coefficient."""
-        density, power = np.zeros((len(rows), self._count)), np.ones((len(rows), 1))
+        fitted = np.zeros((len(rows), self._count))
         for held, sample, errors in self._pieces(rows):
-            density[held] += self._conditional(sample, errors)
-            power[held, 0] = sample.power
-        density += self._jacobian[rows, None]
-        return Terms(density, power * density if self._structure.weighted else density)
+            fitted[held] += self._conditional(sample, errors)
+        return self._terms(rows, fitted)
+
+    def for_arviz(self, terms: Terms, rows: Ints) -> Floats:
+        """Give the one array that ArviZ takes for both the densities and the importance weights."""
+        return self._powers[rows, None] * terms.density
 
     def _quadrature(self, sample: PartSample, errors: Floats, by_unit: bool) -> Floats:
         """Integrate out the effect of one whole innermost group."""
@@ -105,14 +132,16 @@ class Pointwise:
         group = self._groups[self._group_of[rows[0]]]
         if not self._integrate or self._structure.weighted or len(group) > _MOST_INTEGRATED_UNITS:
             return self.given_effects(rows)
+        if self._held_out and self._is_rounded:  # the correction below needs the unit's posterior
+            return self.given_effects(rows)
         density = np.zeros((len(group), self._count))
         for held, sample, errors in self._pieces(group):
             if sample.part.law.variances:
                 density[held] += self._quadrature(sample, errors, by_unit=True)
             else:  # one yes or no barely moves anything
                 density[held] += self._conditional(sample, errors)
-        density = density[np.searchsorted(group, rows)] + self._jacobian[rows, None]
-        return Terms(density, density)
+        # Averaged over the effect's posterior, the correction at a drawn effect is the exact one.
+        return self._terms(rows, density[np.searchsorted(group, rows)])
 
     def of_group(self, rows: Ints) -> Terms:
         """Give the term of one whole area or cluster, as (1, draw)."""
@@ -137,9 +166,9 @@ class Pointwise:
         return [rows[block] for rows in self._groups for block in blocks(len(rows), size)]
 
     def all_units(self) -> Floats:
-        """Give every unit's powered terms at once, as (draw, unit). For small samples only."""
+        """Give every unit's terms for ArviZ at once, as (draw, unit). For small samples only."""
         terms, pieces = np.empty((self._count, self._n)), self.unit_blocks()
         results: Iterator[Terms] = map_on_threads(self.of_units, pieces)
         for rows, values in zip(pieces, results, strict=True):
-            terms[:, rows] = values.powered.T
+            terms[:, rows] = self.for_arviz(values, rows).T
         return terms

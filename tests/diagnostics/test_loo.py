@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import arviz as az
@@ -16,6 +17,7 @@ from pymc_sae.diagnostics import refits
 from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
 from pymc_sae.diagnostics.smoothing import importance_sample
 from pymc_sae.diagnostics.unit_integration import mixture_unit_terms
+from tests.features import fitted
 from tests.support import (
     MODELS,
     corn_data,
@@ -240,3 +242,40 @@ def test_dgs_closed_form_refit_is_the_mean_over_gibbs_draws(kind, rows):
     ]
     mean = np.mean(np.exp(np.array(drawn) - exact))
     assert abs(mean - 1) < 5 * np.std(drawn, ddof=1) / np.sqrt(8) < 0.2
+
+
+@functools.cache
+def rounded_fit():
+    sample, means = simulated_tables(m=25, n=20, share=0)
+    return fitted(from_tables(sample.assign(y=sample["y"].round()), means), "auto", "nuts")
+
+
+def test_the_automatic_models_terms_are_a_proper_density():
+    run = rounded_fit()._run.thinned(8)
+    units = run.samples[0].units(run.draws.flat)
+    assert units.blur.mean() > 0.03  # so the likelihood's own terms are far from one
+    narrow, wide, share = run.errors().T[..., None]
+    narrow, wide = (
+        stats.norm.pdf(units.y, units.fitted, np.exp(units.log_sd) * np.sqrt(variance))
+        for variance in (narrow, wide)
+    )
+    terms = module.Pointwise(run.data, run.spec, run.draws).given_effects(np.arange(500))
+    assert_allclose(terms.density.T, np.log(share * narrow + (1 - share) * wide))
+
+
+@pytest.mark.parametrize("kind", ["unit", "area"])
+def test_rounding_costs_the_automatic_model_nothing_in_loo(kind):
+    """The errors are normal, so it should tie with DG. The penalty was worth over 13."""
+    fit = rounded_fit()
+    table = sae.compare({"auto": fit, "dg": quick(fit.data)}, kind=kind, progressbar=False)
+    assert table["elpd_diff"].max() < 2 * max(table["dse"].max(), 2) < 10
+    if kind == "unit":
+        by_arviz = pointwise(az.loo(fit.idata, pointwise=True)).sum()
+        assert abs(by_arviz - table.loc["auto", "elpd"]) < 1
+
+
+def test_an_automatic_refit_gives_the_same_proper_density():
+    fit = rounded_fit()
+    row = int(fit._run.data.units.blur.argmax())
+    (exact,) = refits.refit_terms(fit._run, "unit", [np.array([row])], None)
+    assert exact == pytest.approx(pointwise(fit.loo())[row].item(), abs=0.02)  # a refit's precision
