@@ -14,13 +14,16 @@ from pymc_sae._runtime.progress import progress
 from pymc_sae._runtime.text import choose, counted, listing, notify, whole_number
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.diagnostics.pointwise import Pointwise, group_rows
-from pymc_sae.diagnostics.refits import can_refit, refit_terms
+from pymc_sae.diagnostics.refits import can_refit, refit_terms, refits_are_quick
 from pymc_sae.diagnostics.smoothing import importance_sample
 from pymc_sae.errors import DataError, ModelWarning
 from pymc_sae.sampling.run import Run
 
 MAX_REFITS = 25
 _FEWEST_DRAWS = 100
+# Draws that miss a far tail underestimate k. So a term is refitted too, where that is quick, if its
+# weights have no variance and it counts for more than one parameter.
+_DOUBTFUL_K, _INFLUENTIAL = 0.5, 1.0
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,11 @@ def _leave_out(
 
     good_k = min(1 - 1 / np.log10(n_samples), 0.7)
     high = np.argsort(-k, kind="stable")[: int((k > good_k).sum())]
-    chosen = high[:max_refits] if can_refit(run) else high[:0]
+    wanted = high
+    if refits_are_quick(run):
+        is_doubtful = (k > _DOUBTFUL_K) & (k <= good_k) & (within - elpd > _INFLUENTIAL)
+        wanted = np.append(high, np.flatnonzero(is_doubtful))
+    chosen = wanted[:max_refits] if can_refit(run) else high[:0]
     held_out = [groups[term] if groups else np.array([term]) for term in chosen]
     with progress("Refitting", len(chosen), progressbar) as advance:
         for term, exact in zip(chosen, refit_terms(run, kind, held_out, executor), strict=True):

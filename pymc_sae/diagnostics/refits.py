@@ -19,6 +19,7 @@ from pymc_sae.sampling.exact import ExactSampler
 from pymc_sae.sampling.mixing import mixing_measures
 from pymc_sae.sampling.run import Run, make_sampler, priors_beyond_gibbs
 
+_QUICK_ROWS = 1000
 _PRECISION = 0.02  # of a log density
 _MOST_RHAT, _MOST_DIVERGING = 1.05, 0.02
 _MOST_ROUNDS = {"gibbs": 8, "nuts": 2}
@@ -96,6 +97,12 @@ def _quickest_sampler(run: Run) -> str:
     if not run.structure.is_plain:
         return run.sampler  # which is compiled already
     return "gibbs" if run.law.is_mixture or run.spec.priors else "exact"
+
+
+def refits_are_quick(run: Run) -> bool:
+    """Tell whether a refit takes about a second at most."""
+    has_quick_sampler = run.structure.is_plain and _quickest_sampler(run) != "nuts"
+    return has_quick_sampler and not run.spec.altered and run.data.information.n <= _QUICK_ROWS
 
 
 def can_refit(run: Run) -> bool:
