@@ -90,12 +90,19 @@ def check_outputs(options: Namespace) -> None:
             taken[target] = name
     if options.output is not None:
         check_output(options.output)
-    if flags.get("shapes") is not None:
-        if options.report is None:
-            raise DataError("--shapes goes with --report.")
-        from pymc_sae.plots.maps import read_shapes
+    if flags.get("shapes") is not None and options.report is None:
+        raise DataError("--shapes goes with --report.")
 
-        options.shapes = read_shapes(options.shapes)
+
+def _check_shapes(options: Namespace, groups: pd.Index) -> None:
+    """Refuse outlines that cannot make a map of these groups."""
+    from pymc_sae.plots.outlines import Outlines
+    from pymc_sae.plots.shape_files import read_layers
+
+    layers = read_layers(options.shapes)
+    if not options.overall:
+        with without_notices():  # they come with the report
+            Outlines(layers, options.shapes_on, options.shapes_layer, "shapes_").matched(groups)
 
 
 def named_targets(options: Namespace, default: str) -> str | list[str]:
@@ -178,7 +185,9 @@ def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[st
     by, targets = OVERALL if options.overall else options.by, as_targets(target)[0]
     check_available(survey, targets)
     Standings.checked(options.threshold, options.ranks, len(targets) > 1)
-    resolve_grouping(survey, by)
+    groups = resolve_grouping(survey, by)
+    if options.shapes is not None:
+        _check_shapes(options, groups.labels)
     if options.benchmark_by is not None:
         if options.benchmark != "direct":
             raise DataError("--benchmark-by goes with --benchmark direct.")

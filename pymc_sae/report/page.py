@@ -14,7 +14,8 @@ from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
 from pymc_sae.estimation.summaries import require_estimates
 from pymc_sae.estimation.table_record import record_of, tables_by_target
 from pymc_sae.fitting import Fit
-from pymc_sae.plots.maps import read_shapes
+from pymc_sae.plots.outlines import Outlines
+from pymc_sae.plots.shape_files import read_layers
 from pymc_sae.publishing import table_to_publish
 from pymc_sae.report.model_sections import method, unusual_units
 from pymc_sae.report.numbers import MISSING
@@ -71,6 +72,7 @@ def write_report(
     suppress: float = SUPPRESS,
     shapes: Any = None,
     shapes_on: str | None = None,
+    shapes_layer: str | None = None,
 ) -> None:
     """Write a page for readers: the verdict, a summary, every estimate, the checks and the method.
 
@@ -95,18 +97,22 @@ def write_report(
         The areas' outlines, for maps, as in `plots.choropleth`.
     shapes_on : str, optional
         The column of ``shapes`` with the labels, if it is not named as the areas are.
+    shapes_layer : str, optional
+        Which layer of a file that has several. By default, the one that has exactly these areas.
     """
     run = require_fit(fit)
     check_thresholds(caution, suppress)
     check_writable(path)
-    outlines = None if shapes is None else read_shapes(shapes)
+    outlines = None
+    if shapes is not None:
+        outlines = Outlines(read_layers(shapes), shapes_on, shapes_layer, prefix="shapes_")
     microdata = run.shows_microdata(microdata)
     if estimates is not None:
         estimates = _indexed_again(require_estimates(estimates), run.data.areas.labels.name)
     table = table_to_publish(fit, estimates, microdata)
     record = record_of(table)
     sections = [
-        Section(run, name, own, microdata, (caution, suppress), outlines, shapes_on)
+        Section(run, name, own, microdata, (caution, suppress), outlines)
         for name, own in tables_by_target(table).items()
     ]
     verdict = verdict_of(record)

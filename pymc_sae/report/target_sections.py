@@ -28,6 +28,8 @@ from pymc_sae.estimation.table_record import TableRecord, stored_record
 from pymc_sae.estimation.target_reading import as_target
 from pymc_sae.estimation.targets import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
+from pymc_sae.plots.maps import draw_map
+from pymc_sae.plots.outlines import Outlines
 from pymc_sae.report.numbers import MISSING, number, number_writer, picture
 from pymc_sae.sampling.run import Run
 from pymc_sae.tables.labels import label_text
@@ -94,8 +96,7 @@ class Section:
     table: pd.DataFrame
     microdata: bool
     thresholds: tuple[float, float]
-    shapes: Any
-    shapes_on: str | None
+    outlines: Outlines | None
 
     @cached_property
     def _record(self) -> TableRecord:
@@ -256,11 +257,11 @@ class Section:
     @cached_property
     def maps(self) -> list[dict[str, Any]]:
         """The map, if there are shapes."""
-        if self.shapes is None or list(self.table.index) == ["overall"]:
+        if self.outlines is None or list(self.table.index) == ["overall"]:
             return []
         if self.table["estimate"].isna().all():
             return []
-        figure = plots.choropleth(self._titled, self.shapes, on=self.shapes_on)
+        figure = draw_map(self._titled, self.outlines)
         return [picture(figure, f"{self.words[0]}, by {self.table.index.name}.")]
 
     @property
