@@ -33,7 +33,35 @@ _STATUS = """exit status: 0 success, 2 bad input, 3 not converged, 4 a failed ve
   (with 3 and 4, the results are still written)"""
 
 
+_GIVEN = "given_once"  # where the flags that take one value are noted
+_FOR_SEVERAL = {
+    "by": "Run the command for each grouping, with --save and estimate to fit only once",
+    "poverty_line": 'For several lines, repeat --target, as in --target "poverty_rate(900)"',
+    "quantile": 'For several, repeat --target, as in --target "quantile(0.9)"',
+    "epsilon": 'For several, repeat --target, as in --target "atkinson(2)"',
+}
+
+
+class _Once(argparse.Action):
+    """Stores a flag's value, and refuses a second that would silently replace it."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, options: Any, value: Any, flag: str | None = None
+    ) -> None:
+        given = vars(options).setdefault(_GIVEN, {})
+        if given.setdefault(self.dest, value) != value:
+            parser.error(
+                f"{flag} takes one value, but has {given[self.dest]!r} and {value!r}. "
+                + _FOR_SEVERAL.get(self.dest, "Give it once")
+            )
+        setattr(options, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.register("action", None, _Once)  # for every flag that names no action
+
     def error(self, message: str) -> NoReturn:
         raise DataError(f"{message}. See '{self.prog} --help'.")
 
@@ -196,6 +224,7 @@ def _add_output(parser: argparse.ArgumentParser, *, of_fit: bool) -> Any:
         group.add_argument(
             "--shapes-on", metavar="COL", help="their labels (default: named as the area)"
         )
+        group.add_argument("--shapes-layer", metavar="NAME", help="if the file has several")
         group.add_argument(
             "--flags", action="store_true", help="add publication flags to a CSV or Parquet table"
         )

@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -17,6 +18,7 @@ from pymc_sae.cli.inputs import (
     named_terms,
     prepared,
 )
+from pymc_sae.cli.spelling import for_the_command
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.comparison import compare
 from pymc_sae.diagnostics.findings import verdict
@@ -24,7 +26,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct
 from pymc_sae.estimation.grouping import OVERALL
 from pymc_sae.estimation.publication import with_flags
-from pymc_sae.estimation.table_record import stored_record
+from pymc_sae.estimation.table_record import record_of, stored_record
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.exporting.tables import csv_text, export, write_table
 from pymc_sae.fitting import Fit, fit, load
@@ -35,7 +37,7 @@ from pymc_sae.tables.labels import JOINT, loose_name
 
 def _notice(options: Namespace, text: str) -> None:
     if text and not options.quiet:
-        print(printable(text), file=sys.stderr)
+        print(printable(for_the_command(text)), file=sys.stderr)
 
 
 def _print(table: pd.DataFrame) -> None:
@@ -67,13 +69,22 @@ def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
     )
 
 
+def _with_the_commands_advice(table: pd.DataFrame) -> pd.DataFrame:
+    """Respell a table's note and advice, which go into the files that the command writes."""
+    record = record_of(table)
+    findings = tuple(
+        replace(own, advice=for_the_command(own.advice)) for own in record.findings or ()
+    )
+    return replace(record, note=for_the_command(record.note), findings=findings).attach(table)
+
+
 def _wants_microdata(options: Namespace) -> bool | None:
     """Give what the flags say, or None to follow a saved fit."""
     return False if options.no_microdata else options.microdata or None
 
 
 def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
-    table = result.estimates(**arguments)
+    table = _with_the_commands_advice(result.estimates(**arguments))
     _notice(options, stored_record(table).note)
     if (judged := verdict(table)).ok:  # a failure has been a warning
         _notice(options, repr(judged))
@@ -93,6 +104,7 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
             table,
             shapes=options.shapes,
             shapes_on=options.shapes_on,
+            shapes_layer=options.shapes_layer,
             **settings,
         )
     if options.output is None:

@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_sae.cli.arguments import BAD_INPUT, INTERRUPTED, build_parser
+from pymc_sae.cli.spelling import for_the_command
 from pymc_sae.errors import SAEError, SAEWarning
 
 
 def _say(kind: str, message: object) -> None:
     from pymc_sae._runtime.text import printable
 
-    print(printable(f"pymc-sae: {kind}: {message}"), file=sys.stderr)
+    print(printable(f"pymc-sae: {kind}: {for_the_command(str(message))}"), file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -30,7 +31,7 @@ def _run(argv: Sequence[str] | None) -> int:
         print(f"pymc-sae {pymc_sae.__version__}")
         return 0
     if options.command is None:
-        parser.error("name a command: fit, compare, estimate or simulate")
+        parser.error("name a command: fit, compare, estimate, direct or simulate")
     os.environ.setdefault("MPLBACKEND", "Agg")
     with warnings.catch_warnings():
         warnings.simplefilter("default", SAEWarning)

@@ -1,4 +1,5 @@
 import io
+import re
 import shlex
 import subprocess
 import sys
@@ -143,7 +144,8 @@ def test_not_converged_exits_3_and_still_writes(run):
 )
 def test_bad_input_exits_2_with_one_message_before_sampling(run, flags, message, monkeypatch):
     monkeypatch.delattr(commands, "fit")
-    printed = run(f"{FIT} {flags}", 2)
+    others = re.sub(rf"{flags.split()[0]} [^ \"]+", "", FIT)  # a flag may not be given twice
+    printed = run(f"{others} {flags}", 2)
     assert printed.out == ""
     assert printed.err.count("\n") == 1
     assert message in printed.err

@@ -1,0 +1,73 @@
+"""The package's advice, spelt as the command takes it."""
+
+import ast
+import re
+import shlex
+
+_FLAGS = (
+    "area|benchmark|by|census_weights|census|chains|cluster|decimal|draws|encoding|errors|"
+    "header_row|max_draws|means|missing|model|sampler|separator|sheet|shapes_layer|shapes_on|size|"
+    "strata|tune|unit|weights"
+)
+_WITH_THE_DATA = "--sample and --census or --means"
+# These have quotes of their own.
+_LISTS = re.compile(r"\b(area|cluster)=(\[[^\[\]]*\])")
+_TERMS = re.compile(r"pass terms=\[sae\.terms\.(\w+)\('x'\)\] to fit")
+# In order: whole phrases first, then what only Python has, and then single arguments.
+_PHRASES = {
+    r" \(--[^()]* on the command line\)": "",
+    r"with sae\.load\(path, data=\.\.\.\)": f"with {_WITH_THE_DATA}",
+    r"with data=": f"with {_WITH_THE_DATA}",
+    r"Use data from sae\.prepare": f"Give {_WITH_THE_DATA}",
+    r" (?:in read_table or TableFile|(?:in|to) prepare|to estimates)\b": "",
+    r"(?<==True) to fit\b": "",
+    r"\bprepare (has|read)": r"the command \1",
+    r"Call prepare": "Run the command",
+    r"\bsae\.direct\b": "pymc-sae direct",
+    r"fit\.save\(path\)": "pymc-sae fit --save",
+    r"\bterms\.Smooth of the covariates": "--term 'Smooth(x)' for each covariate x",
+    r"\bterms\.(\w+)\(\)": r"--term \1",
+    r"(sae\.compare_covariates\(data\)|check_against_gibbs)": r"\1 in Python",
+    r"simulation\.design_based": r"\g<0> in Python",
+    r"\b(priors=\{[^{}]*\}|max_refits=\d*|fit\.diagnostics)": r"Python's \1",
+    r"\btarget_accept=": "a target acceptance of ",
+    r"\berror_cut=None": "--error-cut inf",
+    r"\bmicrodata=False": "--no-microdata",
+    r"\b(weighted|keep_codes)=True": lambda found: _flag(found[1]),
+    rf'\b({_FLAGS})=(?:"([^"]*)"|(\d+))?': lambda found: _with_value(*found.groups()),
+}
+# A user's own label or value is in single quotes, and must stay as it is.
+_QUOTED = re.compile(r"(?<!\w)'(?:[^'\\\n]|\\.)*'(?!\w)")
+_HELD = re.compile("\0(\\d+)\0")
+
+
+def _flag(argument: str) -> str:
+    return "--" + argument.replace("_", "-")
+
+
+def _with_value(argument: str, text: str | None, number: str | None) -> str:
+    return " ".join(filter(None, [_flag(argument), text or number]))
+
+
+def _repeated(argument: str, names: str) -> str:
+    try:
+        columns = ast.literal_eval(names)
+    except (SyntaxError, ValueError):
+        return f"{_flag(argument)} {names}"
+    return " ".join(f"{_flag(argument)} {shlex.quote(str(name))}" for name in columns)
+
+
+def for_the_command(text: str) -> str:
+    """Respell a message's arguments as flags, and say which advice needs Python."""
+    held: list[str] = []
+
+    def hold(found: re.Match[str]) -> str:
+        held.append(found[0])
+        return f"\0{len(held) - 1}\0"
+
+    text = _LISTS.sub(lambda found: _repeated(found[1], found[2]), text.replace("\0", "\\x00"))
+    text = _QUOTED.sub(hold, _TERMS.sub(r"pass --term '\1(x)'", text))
+    for pattern, spelling in _PHRASES.items():
+        wrapped = pattern.replace(" ", r"\s+")  # a verdict's lines are broken anywhere
+        text = re.sub(wrapped, spelling, text)  # type: ignore[call-overload]
+    return _HELD.sub(lambda found: held[int(found[1])], text)
