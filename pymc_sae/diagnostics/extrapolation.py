@@ -109,7 +109,7 @@ def _outside_the_range(case: Case) -> Finding:
     (least, most), estimates = case.run.data.bounds, _for_each_unit(case, "estimate")
     slack = 1e-9 * (most - least)
     is_outside = (estimates < least - slack) | (estimates > most + slack)
-    measured = "estimates outside the response's range", int(is_outside.sum()), 0
+    measured = "number of estimates outside the range", int(is_outside.sum()), 0
     if not is_outside.any():
         return Finding.passed("range", *measured)
     return Finding(

@@ -52,7 +52,9 @@ def _convergence_findings(run: Run, diagnostics: Diagnostics) -> list[Finding]:
         (effective_size >= MIN_ESS, "least effective sample size", effective_size, MIN_ESS),
     ]
     if run.sampler == "nuts":
-        measures.append((not diagnostics.divergences, "divergences", diagnostics.divergences, 0))
+        measures.append(
+            (not diagnostics.divergences, "number of divergences", diagnostics.divergences, 0)
+        )
     passed = [Finding.passed(CONVERGENCE, *own[1:]) for own in measures if own[0]]
     if diagnostics.ok:
         return passed

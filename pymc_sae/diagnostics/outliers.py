@@ -72,7 +72,9 @@ def memberships(sample: PartSample, draws: Draws) -> Floats:
 def require_errors(run: Run, purpose: str) -> None:
     """Refuse what a model of a response of 0 or 1 lacks."""
     if run.structure.amount is None:
-        raise DataError(f"{purpose} needs unit errors, which a response of only two values lacks.")
+        raise DataError(
+            f"{purpose} needs unit errors, which a binary response, as of only 0 and 1, lacks."
+        )
 
 
 def error_draws(run: Run, count: int) -> Iterator[tuple[Floats, Floats, Floats]]:

@@ -12,8 +12,9 @@ import pandas as pd
 import xlsxwriter
 
 from pymc_sae._runtime.display import words_of
+from pymc_sae._runtime.text import figure
 from pymc_sae.describing import decimals_for, provenance
-from pymc_sae.diagnostics.findings import verdict_of
+from pymc_sae.diagnostics.findings import Verdict, verdict_of
 from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.publication import matching_direct, with_flags
@@ -36,10 +37,19 @@ _FIXED_FORMATS = {
     "N_weighted": "#,##0",
     "p_above": "0.000",
     "standardised": "0.0",
-    "figure": "General",
-    "limit": "General",
 }
 _SAME_UNITS = ("estimate", "sd", "median", "lower", "upper", "mean")
+
+
+def _checks_in_words(verdict: Verdict) -> dict[str, str]:
+    lines = {}
+    for number, row in enumerate(verdict.table.itertuples(), 1):
+        text = f"{row.target or 'all'}, {row.check.replace('_', ' ')}: {row.result}."
+        if not pd.isna(row.figure):
+            found, limit = (figure(own, row.figure - row.limit) for own in (row.figure, row.limit))
+            text += f" The {row.measure} is {found}, and the limit {limit}."
+        lines[f"Check {number}"] = text
+    return lines
 
 
 def fit_sheets(
@@ -75,8 +85,7 @@ def fit_sheets(
             "first. These are microdata."
         )
     sheets["Parameters"] = fit.summary()
-    checks = verdict.table.set_index(["target", "check"])
-    sheets["Checks"] = checks[["measure", "figure", "limit", "result"]]
+    about |= _checks_in_words(verdict)
     sheets["About"] = (
         pd.Series({k: v for k, v in about.items() if v}).rename_axis("item").to_frame("value")
     )

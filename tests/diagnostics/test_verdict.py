@@ -101,7 +101,8 @@ def test_a_clean_pass_lists_every_check_with_its_figure_and_limit(tmp_path):
     sae.write_report(fit, tmp_path / "r.html", table)
     assert (tmp_path / "r.html").read_text("utf-8").count(">passed</td>") == len(checks)
     sae.export(fit, tmp_path / "e.xlsx", table)
-    assert_allclose(pd.read_excel(tmp_path / "e.xlsx", "Checks")["figure"], checks["figure"])
+    about = pd.read_excel(tmp_path / "e.xlsx", "About")["value"]
+    assert about.str.contains(r"passed\. The .* and the limit").sum() == len(checks)
 
 
 def test_a_function_that_the_sample_cannot_serve_is_checked_by_the_mean():
