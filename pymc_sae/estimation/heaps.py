@@ -11,6 +11,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats
 
 _LEAST_SHARE, _LEAST_COUNT = 0.01, 5
+_CROWDED = 10  # times the share beyond a ceiling: well past where the two tails part
 _CELLS = 4096
 
 
@@ -38,14 +39,24 @@ def heaped_values(raw: Floats) -> Floats:
     return values[counts >= max(_LEAST_COUNT, _LEAST_SHARE * len(raw))]
 
 
-def match_heaps(raw: Floats, y: Floats, weight: Floats, replicates: Floats) -> Heaps:
-    """Match the quantiles of (draw, unit) replicates of ``y`` to the sample's, across its heaps."""
-    low, high = heaped_values(raw)[[0, -1]]
+def under_a_ceiling(raw: Floats, share_beyond: float) -> Floats:
+    """Give the ends of the top values, if predictions would heap on the response's ceiling.
+
+    Percentages crowd under 100 without reaching it, and predictions should do the same.
+    """
+    if share_beyond < _LEAST_SHARE / 2:
+        return np.empty(0)
+    return np.quantile(raw, [max(1 - _CROWDED * share_beyond, 0.5), 1], method="lower")
+
+
+def match_heaps(raw: Floats, y: Floats, weight: Floats, replicates: Floats, ends: Floats) -> Heaps:
+    """Match the quantiles of (draw, unit) replicates of ``y`` to the sample's, between ``ends``."""
+    low, high = ends.min(), ends.max()
     order, weight = np.argsort(replicates, axis=None), weight / weight.sum()
     smooth, smooth_below = replicates.ravel()[order], np.cumsum(weight[order % len(raw)])
     smooth_below /= len(replicates)
-    ends = np.interp([weight[raw < low].sum(), weight[raw <= high].sum()], smooth_below, smooth)
-    start, stop = min(ends[0], y[raw == low][0]), max(ends[1], y[raw == high][0])
+    matched = np.interp([weight[raw < low].sum(), weight[raw <= high].sum()], smooth_below, smooth)
+    start, stop = min(matched[0], y[raw == low][0]), max(matched[1], y[raw == high][0])
     if stop <= start:
         return NO_HEAPS
     step, order = (stop - start) / _CELLS, np.argsort(raw)

@@ -16,7 +16,7 @@ from pymc_sae.data.robust import robust_sd
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.error_tables import band_knots, draw_errors, tabulate
-from pymc_sae.estimation.heaps import NO_HEAPS, Heaps, heaped_values, match_heaps
+from pymc_sae.estimation.heaps import NO_HEAPS, Heaps, heaped_values, match_heaps, under_a_ceiling
 from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.automatic import highest_prediction
@@ -248,7 +248,9 @@ class SampleErrors:
         """How local errors round their predictions."""
         sample = self._samples[0]
         raw, kept = self.run.data.units.raw[sample.rows], ~np.isin(sample.rows, self.set_aside)
-        if not self.run.structure.local_errors or not heaped_values(raw[kept]).size:
+        ends, ceiling = heaped_values(raw[kept]), self.run.data.bounds[1]
+        has_ceiling = np.isfinite(ceiling) and not self.released_bounds
+        if not (self.run.structure.local_errors and (ends.size or has_ceiling)):
             return NO_HEAPS
         numbers = self.run.draws.spaced(_REPLICATED_VALUES // len(raw))
         places = self.places(sample)
@@ -259,9 +261,15 @@ class SampleErrors:
             errors = draw_errors(some.generators[0], table, places)
             return np.asarray(units.fitted + np.exp(units.log_sd) * errors)[:, kept]
 
-        replicates = self._resampled(0, self.run.draws.take(numbers), numbers, replicate)
+        draws = self.run.draws.take(numbers)
+        replicates = np.concatenate(self._resampled(0, draws, numbers, replicate))
+        if has_ceiling:
+            share_beyond = float((self.run.data.response.inverse(replicates) > ceiling).mean())
+            ends = np.append(ends, under_a_ceiling(raw[kept], share_beyond))
+        if not ends.size:
+            return NO_HEAPS
         weight = self._weights(sample)[kept]
-        return match_heaps(raw[kept], sample.y[kept], weight, np.concatenate(replicates))
+        return match_heaps(raw[kept], sample.y[kept], weight, replicates, ends)
 
     def odds_shifts(self, draws: Draws, numbers: Ints) -> Floats:
         """Give the shift in log odds at which each draw gives the weighted share above 0."""

@@ -136,6 +136,9 @@ def test_percentages_stay_within_their_range(ceiling):
     people = population("percentages", m=12).with_sampled(lambda y: y * ceiling / 100)
     fit = automatic(people.prepared())
     assert 0.99 * ceiling < fit.draws("quantile(0.999)").max() <= ceiling
+    top, truth = fit.estimates("quantile(0.99)"), people.census.groupby("area")["y"].quantile(0.99)
+    # 5 misses of 12 by 90% intervals have a chance of 0.004.
+    assert (~(truth * ceiling / 100).between(top["lower"], top["upper"])).sum() < 5
     assert sae.direct(fit.data, "quantile(0.9)")["upper"].max() == ceiling
     with pytest.raises(sae.DataError, match="cannot be reached"):
         fit.estimates(benchmark=1.01 * ceiling)
