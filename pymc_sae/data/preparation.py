@@ -138,7 +138,7 @@ def prepare(
             population, rows, columns, design, unit, census_weights
         )
         mass = _unit_masses(rows, scanned, census_weights)
-    _check_sizes(areas, population.title)
+    _check_sizes(areas, population.title, has_weights=census_weights is not None)
 
     response = parsed.response
     if response.chosen:
@@ -266,12 +266,18 @@ def _unit_masses(rows: Sample, census: Census, census_weights: str | None) -> Fl
     return np.full(len(rows.raw), np.nan)
 
 
-def _check_sizes(areas: Areas, title: str) -> None:
+def _check_sizes(areas: Areas, title: str, has_weights: bool) -> None:
     if (over := np.flatnonzero(areas.n > areas.size)).size:
         cases = (f"{quoted(areas.labels[k])} ({areas.n[k]} of {areas.size[k]:g})" for k in over)
+        advice = "A population size counts the sampled units too."
+        if has_weights:
+            advice += (
+                " A census row is one unit, whatever its weight. If the rows are cells of a table, "
+                "repeat each as many times as it has units."
+            )
         raise DataError(
             f"Areas have more sampled units than {title} gives them in all: "
-            f"{listing(cases, quote=False)}. A population size counts the sampled units too."
+            f"{listing(cases, quote=False)}. {advice}"
         )
 
 

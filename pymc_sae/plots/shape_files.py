@@ -29,7 +29,7 @@ def _from_geojson(collection: dict[str, Any]) -> Any:
         shapes = geopandas.GeoDataFrame.from_features(features, crs=crs)
     except Exception as error:  # geopandas and shapely raise many types on what is not GeoJSON
         raise DataError(
-            f"Cannot read the shapes as GeoJSON: {quoted(str(error))}. If they are in another "
+            "The shapes are not GeoJSON features, each with a geometry. If they are in another "
             "format, such as Esri JSON, save them to a file and give its path."
         ) from error
     if "id" not in shapes and any("id" in feature for feature in features):
