@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 import pymc_sae as sae
+from pymc_sae.data.mistakes import mistakes_among
 
 
 class Noise(NamedTuple):
@@ -94,3 +95,8 @@ def automatic(data, **options):
     """A short fit, for tests of what follows from the draws."""
     options = {"draws": 150, "tune": 150, "chains": 2, "random_seed": 1, **options}
     return sae.fit(data, "auto", progressbar=False, **options)
+
+
+def found(sample, y=None):
+    x = np.column_stack([np.ones(len(sample)), sample[["x", "z"]]])
+    return mistakes_among(np.asarray(sample["y"] if y is None else y), x, sample["area"].to_numpy())

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_sae as sae
 from pymc_sae._runtime.text import figure
 from pymc_sae.data.mistakes import mistakes_among
-from tests.shapes.populations import SHAPES, automatic, population
+from tests.shapes.populations import SHAPES, automatic, found, population
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (draws have not|estimates failed)")
 HEAVY = ("Student's t", "Pareto", "gains and losses")
@@ -26,11 +26,6 @@ AMOUNTS = (
     "percentages",
     "Student's t",
 )
-
-
-def found(sample, y=None):
-    x = np.column_stack([np.ones(len(sample)), sample[["x", "z"]]])
-    return mistakes_among(np.asarray(sample["y"] if y is None else y), x, sample["area"].to_numpy())
 
 
 @pytest.mark.parametrize("shape", SHAPES)

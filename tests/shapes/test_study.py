@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_sae as sae
-from tests.shapes.populations import SHAPES, automatic, population
+from tests.shapes.populations import SHAPES, automatic, found, population
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
 
@@ -94,3 +94,23 @@ def test_false_alarms_are_rare_and_what_passes_covers():
     print(results.groupby(["table", "target"])[columns].agg(["mean", "size"]).round(3).to_string())
     assert results.loc[results["agrees"], "fails"].mean() <= 1 / 20
     assert results.loc[~results["fails"], "covered"].mean() >= 0.88
+
+
+@pytest.mark.slow
+def test_how_often_data_and_typos_are_confused():
+    rows = {}
+    for shape in SHAPES:
+        clean, caught = [], []
+        for seed in range(1000, 1200):
+            sample = population.__wrapped__(shape, seed).sample
+            if sample["y"].nunique() > 2:
+                row = np.random.default_rng(seed).choice(np.flatnonzero(sample["y"]))
+                clean.append(len(found(sample)) > 0)
+                caught.append(
+                    row in found(sample, sample["y"] * (1 + 99 * (np.arange(600) == row)))
+                )
+        if clean:
+            rows[shape] = {"data set aside": np.mean(clean), "typo found": np.mean(caught)}
+    table = pd.DataFrame(rows).T
+    print(table.round(3).to_string())
+    assert table["data set aside"].mean() <= 1 / 20
