@@ -29,7 +29,7 @@ from pymc_sae.estimation.moments import require_log_response
 from pymc_sae.estimation.poverty_lines import sample_lines
 from pymc_sae.estimation.standings import Standings
 from pymc_sae.estimation.summaries import add_weighted_population, estimates_table
-from pymc_sae.estimation.table_record import TableRecord, stored_record
+from pymc_sae.estimation.table_record import TableRecord, digests_by_target, stored_record
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.estimation.targets import MEDIAN, Target
 from pymc_sae.estimation.undefined import why_undefined
@@ -82,13 +82,13 @@ def direct(
     (targets, several), ci_prob = as_targets(target), probability("ci_prob", ci_prob)
     standings = Standings.checked(threshold, ranks, several)
     tables = {own.name: direct_table(survey, own, groups, ci_prob, standings) for own in targets}
-    if not several:
-        return tables[targets[0].name]
     scales: dict[str, str] = {}
     for table in tables.values():
         scales |= stored_record(table).scales
-    record = TableRecord(list(tables), ci_prob, scales=scales, direct_from=survey.digest)
-    return record.attach(pd.concat(tables, names=["target"]))
+    names = list(tables) if several else targets[0].name
+    table = pd.concat(tables, names=["target"]) if several else tables[targets[0].name]
+    record = TableRecord(names, ci_prob, scales=scales, direct_from=survey.digest)
+    return replace(record, rows=digests_by_target(table, record)).attach(table)
 
 
 def target_weights(data: Survey) -> Floats:

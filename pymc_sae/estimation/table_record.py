@@ -1,8 +1,9 @@
-"""What a table of estimates knows about itself. This is the only module that touches ``attrs``.
+"""What a table of estimates knows about itself. No other module touches its ``attrs``.
 
 The record is kept there as plain values, which Parquet stores and users read.
 """
 
+import json
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
@@ -20,7 +21,7 @@ NO_VERDICT = Finding(
     ran=False,
 )
 _CHANGED = Finding(
-    "table", "Some of this table's numbers changed after it was checked.", "", _ADVICE, ran=False
+    "table", "Some of this table's numbers were changed after it was made.", "", _ADVICE, ran=False
 )
 
 
@@ -90,7 +91,8 @@ def _verdict_values(findings: tuple[Finding, ...]) -> dict[str, Any]:
     return {
         "ok": not any(own.fails for own in findings),
         "findings": [asdict(own) for own in findings if own.result != "passed"],
-        "passed": [asdict(own) for own in findings if own.result == "passed"],
+        # As one text, since pandas copies every value of attrs in each operation.
+        "passed": json.dumps([asdict(own) for own in findings if own.result == "passed"]),
     }
 
 
@@ -102,7 +104,7 @@ def stored_record(table: pd.DataFrame | pd.Series) -> TableRecord:
         values["error_cut"] = float(values["error_cut"])
     values["findings"] = None
     if verdict := attrs.get("verdict"):
-        listed = [*verdict["findings"], *verdict.get("passed", ())]
+        listed = [*verdict["findings"], *json.loads(verdict.get("passed", "[]"))]
         values["findings"] = tuple(Finding(**own) for own in listed)
     return TableRecord(**values)
 

@@ -126,6 +126,9 @@ def test_direct_estimates_need_no_verdict_until_they_lose_their_mark():
     for table in (sae.direct(data), sae.direct(data, ["mean", "total"])):
         assert "publish" in set(sae.publication_flags(table))
         assert "publish" not in set(sae.publication_flags(table.join(NAMES)))
+    filled = sae.direct(data)
+    filled.update(made(False)[1][:3])
+    assert "publish" not in set(sae.publication_flags(filled))
 
 
 def test_the_released_attrs_are_still_plain_values():
