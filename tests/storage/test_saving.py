@@ -192,6 +192,26 @@ def test_format_2_opens(name):
     assert list(fit.outliers()["id"]) == list(sae.load(f"{stem}.nc").outliers()["id"])
 
 
+@pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
+def test_format_3_opens():
+    """This file is what users saved. Never write it again."""
+    folder = ROOT / "tests" / "storage"
+    sample = pd.read_csv(folder / "format2-sample.csv")
+    sample["y"] = (1.0 + (sample["y"] > 29)).mask(sample["village"] == sample["village"][0])
+    design = {"unit": "id", "weights": "w", "cluster": "village", "missing": "drop"}
+    data = sae.prepare(
+        "y ~ a + b", sample, area="area", census=folder / "format2-census.csv", **design
+    )
+    path = folder / "format3-binary-python3.12.nc"
+    fit, expected = (
+        sae.load(path, data=data),
+        pd.read_csv(path.with_suffix(".csv"), index_col=[0, 1]),
+    )
+    np.testing.assert_allclose(fit.estimates(["theta", "mean"]), expected, rtol=1e-6)
+    assert fit.random_seed == 1
+    assert_frame_equal(sae.direct(sae.load(path).data), sae.direct(data))
+
+
 def test_a_file_cannot_name_code_as_a_term(path):
     path.write_bytes((ROOT / "tests" / "storage" / "format2-terms-python3.11.nc").read_bytes())
     with h5py.File(path, "r+") as file:
