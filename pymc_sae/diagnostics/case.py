@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_sae._runtime.text import figure
+from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.replicates import Gap, Replicates
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Answer, Answers
@@ -50,6 +51,11 @@ class Case:
     def errors(self) -> SampleErrors | None:
         """The sample's errors, if the target was predicted with them."""
         return self.predictor.errors if self.target.predicts_units else None
+
+    @property
+    def trusted(self) -> Survey:
+        """The data, without any values that this target set aside."""
+        return self.errors.trusted if self.errors else self.run.data
 
     def replicates(self, errors: SampleErrors | None) -> Replicates:
         """Give the sample's replicates, with these errors or else the law's."""

@@ -10,8 +10,9 @@ from pymc_sae._runtime.text import counted, figure, listing
 from pymc_sae.data.robust import robust_sd
 from pymc_sae.diagnostics.case import Case
 from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.grouping import Grouping, require_census
+from pymc_sae.estimation.grouping import require_census
 from pymc_sae.estimation.measures import EXCESS
+from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.estimation.targets import MEAN, Target
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import Population
@@ -19,22 +20,23 @@ from pymc_sae.structure.population import Population
 _LARGE_SHARE = 0.25
 
 
-def companions(run: Run, targets: list[Target]) -> list[Target]:
+def companions(predictor: Predictor, targets: list[Target]) -> list[Target]:
     """List what must be predicted beside these targets, to see how much lies beyond the sample."""
-    data = run.data
+    run, data = predictor.run, predictor.run.data
     if data.census is None or run.structure.amount is None or not any(t.has_tail for t in targets):
         return []
-    return [MEAN, Target(EXCESS, EXCESS, float(data.units.raw.max()))]
+    trusted = predictor.errors.trusted if predictor.errors else data
+    return [MEAN, Target(EXCESS, EXCESS, float(trusted.units.raw.max()))]
 
 
-def _far_units(run: Run) -> tuple[Ints, Floats]:
+def _far_units(run: Run, raw: Floats) -> tuple[Ints, Floats]:
     """Find the census rows whose fitted values are far above the sample's largest response."""
     data, structure = run.data, run.structure
-    mean, top, first, rows, values = structure.main.mean, data.units.raw.max(), 0, [], []
+    mean, top, first, rows, values = structure.main.mean, raw.max(), 0, [], []
     for piece, _ in Population(data, structure.reshaping, structure.added).pieces():
         fitted = mean.evaluate(mean.design(piece), run.draws.mean_of, structure.main.clusters)[0]
         own = np.minimum(data.response.inverse(fitted), structure.limits[1])
-        far = np.flatnonzero(own > top + np.ptp(data.units.raw))
+        far = np.flatnonzero(own > top + np.ptp(raw))
         rows.append(first + far)
         values.append(own[far])
         first += len(own)
@@ -48,10 +50,11 @@ def _census_row_names(run: Run, positions: Ints) -> pd.Index:
     return first.append(others)[positions]
 
 
-def _beyond_the_sample(run: Run, groups: Grouping, found: list[Floats], advice: str) -> Finding:
-    """Judge the draws of `companions`. ``advice`` serves when the errors are to blame."""
-    raw = run.data.units.raw
-    mean, excess = (np.median(draws, axis=0) for draws in found)
+def _beyond_the_sample(case: Case) -> Finding:
+    """Judge the draws of `companions`."""
+    run, groups, raw = case.run, case.answers.companion_groups, case.trusted.units.raw
+    mean, excess = (np.median(draws, axis=0) for draws in case.answers.companions)
+    advice = case.advice()  # unless covariates are to blame
     shares = excess / np.maximum(np.abs(mean), robust_sd(raw) or 1)
     shares = np.nan_to_num(shares, nan=1.0)  # an infinite mean is all beyond
     measured = "share of a mean from beyond the sample", shares.max(), _LARGE_SHARE
@@ -64,7 +67,7 @@ def _beyond_the_sample(run: Run, groups: Grouping, found: list[Floats], advice: 
         + f", and over a quarter in {listing(groups.labels[order[1:]])}" * (len(order) > 1)
         + "."
     )
-    rows, values = _far_units(run)
+    rows, values = _far_units(run, raw)
     units = f"The sample's largest value is {figure(raw.max())}."
     if len(rows):
         times = f" ({values[0] / raw.max():,.0f} times as much)" if raw.max() > 0 else ""
@@ -88,11 +91,11 @@ def _for_each_unit(case: Case, column: str) -> Floats:
 def _outside_the_sample(case: Case) -> Finding:
     """Find averages that lie further outside the sample's values than those reach."""
     run, middle = case.run, _for_each_unit(case, "median")
-    units = run.data.units
-    values = units.y[run.samples[0].rows] if case.target.kind == "theta" else units.raw
+    values = run.samples[0].y if case.target.kind == "theta" else case.trusted.units.raw
     distance = np.nan_to_num(np.maximum(middle - values.max(), values.min() - middle).clip(0))
-    measured = "distance beyond the sample's range", distance.max(), np.ptp(values)
-    far = np.argsort(-distance)[: int((distance > np.ptp(values)).sum())]
+    distance /= np.ptp(values) or 1  # as a share, since the range itself is microdata
+    measured = "distance beyond the sample, over its range", distance.max(), 1
+    far = np.argsort(-distance)[: int((distance > 1).sum())]
     if not far.size:
         return Finding.passed("extrapolation", *measured)
     return Finding(
@@ -126,9 +129,7 @@ def extrapolation_findings(case: Case) -> Iterator[Finding]:
     run, answers, kind = case.run, case.answers, case.target.kind
     has_failed = False
     if case.target.has_tail and answers.companions:
-        beyond = _beyond_the_sample(
-            run, answers.companion_groups, answers.companions, case.advice()
-        )
+        beyond = _beyond_the_sample(case)
         has_failed = beyond.fails
         yield beyond
     is_average = kind in ("theta", "geometric_mean", "mean", "total") and run.structure.amount

@@ -22,9 +22,7 @@ from pymc_sae.sampling.convergence import Diagnostics
 
 
 def _answers(predictor: Predictor, request: Request, ci_prob: float) -> Answers:
-    return answer(
-        predictor, request, ci_prob, companions(predictor.run, as_targets(request.target)[0])
-    )
+    return answer(predictor, request, ci_prob, companions(predictor, as_targets(request.target)[0]))
 
 
 def judged_table(

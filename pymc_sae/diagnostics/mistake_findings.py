@@ -62,20 +62,21 @@ def mistake_findings(case: Case, overall: dict[str, float]) -> Iterator[Finding]
         effect, model_sd, subject = effect_on(errors, MEAN), np.nan, "overall mean"
     assert effect is not None
     shift, sd = _overall_shift(effect, model_sd)
-    step = abs(effect.size)
+    step, them = abs(effect.size), "it" if len(rows) == 1 else "them"
     consequence = (
         f"The survey's {subject} is {figure(effect.as_given, step)} as it was given, and "
-        f"{figure(effect.without, step)} without them. Its standard error is about {figure(sd)}."
+        f"{figure(effect.without, step)} without {them}, against a standard error of "
+        f"{figure(sd)}."
     )
     in_one_group, group = _worst_group(case)
     if in_one_group > _LIMIT >= shift:
         consequence = (
-            f"If they are real, the estimate for {quoted(case.answers.groups.labels[group])} is "
-            f"off by about {in_one_group:.1f} of its standard errors."
+            f"With {them}, the estimate for {quoted(case.answers.groups.labels[group])} would "
+            f"move by about {in_one_group:.1f} of its standard errors."
         )
     figures = case.answer.figures
     if figures is not None and figures.same_survey:
-        consequence += " The direct benchmark includes them, and so puts them back."
+        consequence += f" The direct benchmark includes {them}, and so puts {them} back."
     finding = Finding(
         "mistakes",
         f"The model set aside {counted(len(rows), 'sampled value')} as far apart from all others.",

@@ -23,7 +23,6 @@ from pymc_sae.estimation.targets import MEAN, Target
 _ALARM_PROBABILITY = 0.999
 _ALARM_Z = float(special.ndtri(0.5 + _ALARM_PROBABILITY / 2))
 _FITS_THE_SAMPLE = 0.25  # of the overall gap: if less shows in the sample, covariates cause it
-_MEASURE = "gap from the survey, in standard errors"
 
 
 class _SurveyFigure(NamedTuple):
@@ -84,8 +83,7 @@ def _population_gap(case: Case, overall: Overall) -> tuple[Gap, str] | None:
     """Compare the model's figure with the survey's, less its mistakes. Also say whose it is."""
     if overall.in_sampled_areas is None:
         return None
-    data = case.errors.trusted if case.errors else case.run.data
-    if (survey := _survey_figure(data, case.target)) is None:
+    if (survey := _survey_figure(case.trusted, case.target)) is None:
         return None
     # Whether the weights stand for the unsampled areas too is not known, so either may agree.
     whole, sampled = overall.figures["estimate"], overall.in_sampled_areas
@@ -127,7 +125,9 @@ def overall_findings(case: Case, overall: Overall) -> Iterator[Finding]:
         gap = Gap(*(size * number for number in replicated))
         as_given = size * case.replicates(None).in_the_survey(target)
 
-    measure = _MEASURE if target is case.target else f"mean's {_MEASURE}"
+    survey = "the survey" if case.trusted is case.run.data else "the survey less its mistakes"
+    measure = f"gap from {survey}, in standard errors"
+    measure = measure if target is case.target else f"mean's {measure}"
     if abs(gap.z) <= _ALARM_Z:
         yield Finding.passed("overall", measure, abs(gap.z), _ALARM_Z)
         return

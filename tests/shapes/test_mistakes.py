@@ -124,7 +124,7 @@ def test_a_typo_that_moves_nothing_is_a_remark():
 def test_a_typo_that_moves_only_its_own_area_fails():
     people = population("normal", m=200, size=8, n=6)
     fit = automatic(people.with_sampled(lambda y: y + 19 * (y.index == y.index[0])).prepared())
-    assert "the estimate for 0 is off" in finding(fit.estimates())["effect"]
+    assert "the estimate for 0 would move" in finding(fit.estimates())["effect"]
 
 
 def test_a_direct_benchmark_says_that_it_brings_the_typo_back():
@@ -132,7 +132,7 @@ def test_a_direct_benchmark_says_that_it_brings_the_typo_back():
     for benchmark in ("direct", sae.direct(fit.data, by=sae.OVERALL)):
         table = fit.estimates(benchmark=benchmark)
         assert finding(table)["fails"]
-        assert "benchmark includes them" in finding(table)["effect"]
+        assert "benchmark includes it" in finding(table)["effect"]
         assert "benchmark still includes them" in table.attrs["note"]
 
 
