@@ -59,7 +59,7 @@ class Case:
 
     def replicates(self, errors: SampleErrors | None) -> Replicates:
         """Give the sample's replicates, with these errors or else the law's."""
-        key = "replicates", errors and (errors.set_aside.tobytes(), errors.released_bounds)
+        key = "replicates", errors and (errors.set_aside.tobytes(), errors.bounds)
         return self.run.memo.setdefault(key, Replicates(self.run, errors))
 
     def replicated_gap(self, target: Target = MEAN) -> Gap | None:

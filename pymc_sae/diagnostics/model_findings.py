@@ -7,11 +7,11 @@ from scipy import special
 
 from pymc_sae._runtime.text import counted, figure, listing, quoted
 from pymc_sae.data.mistakes import USUAL_CUT
-from pymc_sae.data.robust import robust_sd
+from pymc_sae.data.robust import robust_range, robust_sd
 from pymc_sae.diagnostics import consequences
 from pymc_sae.diagnostics.case import MATERIAL, Case, weighed
 from pymc_sae.diagnostics.checks import LEVEL, Check, every_check
-from pymc_sae.diagnostics.wild_errors import error_sizes, wild_rows
+from pymc_sae.diagnostics.wild_errors import typical_errors, wild_rows
 from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.targets import MEAN
@@ -101,7 +101,8 @@ def wide_findings(case: Case) -> Iterator[Finding]:
     run, target, units = case.run, case.target, case.run.data.units
     if case.errors or not (run.law.is_mixture and target.has_tail and run.data.has_census):
         return
-    rows, sizes = error_sizes(run)
+    rows, errors = run.samples[0].rows, typical_errors(run)
+    sizes = np.abs(errors - np.median(errors)) / (robust_sd(errors) or 1)
     if sizes.max() <= USUAL_CUT:
         yield Finding.passed(
             "wide_component", "largest error, in robust SDs", sizes.max(), USUAL_CUT
@@ -111,7 +112,9 @@ def wide_findings(case: Case) -> Iterator[Finding]:
     suspects = wild if len(wild) else np.sort(rows[sizes > USUAL_CUT])
     measured = target if case.gap is not None else MEAN
     by_law = case.replicates(None).in_a_population(measured)
-    without = case.replicates(SampleErrors(run, np.sort(suspects))).in_a_population(measured)
+    # Cutting these errors changes no estimate. It shows what the target would be if they were tame.
+    tamed = SampleErrors(run, np.empty(0, int), robust_range(errors, USUAL_CUT))
+    without = case.replicates(tamed).in_a_population(measured)
     unit_sd = robust_sd(units.raw) if measured.kind in ("mean", "total") else 0.0
     limit = (_WILD_SHARE if len(wild) else 1) * max(abs(without), unit_sd)
     if measured is target:

@@ -5,7 +5,6 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.mistakes import USUAL_CUT
-from pymc_sae.data.robust import robust_sd
 from pymc_sae.sampling.run import Run
 
 _APART = 2.2  # wild errors are this many times the next largest,
@@ -37,10 +36,9 @@ def wild_rows(rows: Ints, sizes: Floats) -> Ints:
     return rows[order[: np.flatnonzero(apart[:most]).max(initial=-1) + 1]]
 
 
-def error_sizes(run: Run) -> tuple[Ints, Floats]:
-    """Give the rows that have errors, and how many robust SDs those lie from their median."""
-    if "error sizes" not in run.memo:
+def typical_errors(run: Run) -> Floats:
+    """Give the errors at the posterior mean of every coefficient."""
+    if "typical errors" not in run.memo:
         with single_threaded_blas:
-            errors = run.samples[0].units(run.draws.mean_of).errors[0]
-        run.memo["error sizes"] = np.abs(errors - np.median(errors)) / (robust_sd(errors) or 1)
-    return run.samples[0].rows, run.memo["error sizes"]
+            run.memo["typical errors"] = run.samples[0].units(run.draws.mean_of).errors[0]
+    return run.memo["typical errors"]

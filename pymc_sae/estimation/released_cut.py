@@ -8,7 +8,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.mistakes import rare_count
-from pymc_sae.data.robust import robust_sd
+from pymc_sae.data.robust import robust_range
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.sampling.run import Run
 
@@ -23,8 +23,7 @@ def released_errors(run: Run, cut: float, mistakes: Ints) -> SampleErrors | None
     with single_threaded_blas:
         units = sample.units(run.draws.mean_of)
     errors = units.errors[0]
-    reach = cut * robust_sd(errors) if robust_sd(errors) else np.inf
-    bounds = float(np.median(errors) - reach), float(np.median(errors) + reach)
+    bounds = robust_range(errors, cut)
     bounded = np.clip(errors, *bounds)
     was_cut = bounded != errors
 

@@ -12,7 +12,7 @@ from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, stream,
 from pymc_sae._runtime.text import choose, quoted
 from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
 from pymc_sae.data.effective_sizes import unit_worths
-from pymc_sae.data.robust import robust_sd
+from pymc_sae.data.robust import robust_range
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.error_tables import band_knots, draw_errors, tabulate
@@ -70,8 +70,8 @@ class SampleErrors:
 
     run: Run
     set_aside: Ints  # the sorted positions in the sample of the units taken for mistakes
-    # Before format 3 their errors stayed among the others, and all were cut at these.
-    released_bounds: tuple[float, float] | None = None
+    # If given, every error stays and is cut at these, as in fits from before format 3.
+    bounds: tuple[float, float] | None = None
 
     def _in_canonical_order(self, sample: PartSample) -> PartSample:
         rank = np.argsort(self.run.data.canonical_rows)
@@ -81,7 +81,7 @@ class SampleErrors:
     def _samples(self) -> list[PartSample]:
         """Each part without the mistakes, in an order that does not depend on the table's."""
         ordered = map(self._in_canonical_order, self.run.samples)
-        if self.released_bounds:
+        if self.bounds:
             return list(ordered)
         return [own.take(np.flatnonzero(~np.isin(own.rows, self.set_aside))) for own in ordered]
 
@@ -145,9 +145,7 @@ class SampleErrors:
 
     @cached_property
     def _usual_range(self) -> tuple[float, float]:
-        errors = self._typical.errors[0]
-        reach = _FAR * robust_sd(errors) or np.inf
-        return float(np.median(errors) - reach), float(np.median(errors) + reach)
+        return robust_range(self._typical.errors[0], _FAR)
 
     @cached_property
     def _memberships(self) -> Floats:
@@ -162,8 +160,8 @@ class SampleErrors:
         unit with the usual spread took it, and predict values that the survey never saw.
         """
         errors = some.units.errors
-        if self.released_bounds:
-            return np.clip(errors, *self.released_bounds)
+        if self.bounds:
+            return np.clip(errors, *self.bounds)
         usual = np.clip(errors, *self._usual_range)
         if some.units.log_sd.shape[1] == 1 or (usual == errors).all():
             return errors
@@ -176,7 +174,7 @@ class SampleErrors:
         """The range of a prediction, which a mistake must not widen."""
         structure = self.run.structure
         has_ceiling = structure.local_errors and self.run.data.has_census
-        if self.released_bounds or not (has_ceiling and len(self.set_aside)):
+        if self.bounds or not (has_ceiling and len(self.set_aside)):
             return structure.least, structure.limits[1]
         most = highest_prediction(structure.response, self._samples[0].y)
         return structure.least, min(most, structure.limits[1])
@@ -191,7 +189,7 @@ class SampleErrors:
     def _allowance_units(self) -> float:
         """Area means leave skew in the errors, and an area's own long tail is then less known."""
         errors = self._typical.errors[0]
-        if self.run.data.has_census or self.released_bounds or not self.run.law.is_mixture:
+        if self.run.data.has_census or self.bounds or not self.run.law.is_mixture:
             return _ALLOWANCE_UNITS
         skewness = np.mean((errors - errors.mean()) ** 3) / (errors.std() ** 3 or 1)
         return _ALLOWANCE_UNITS / max(abs(float(skewness)), 1)
@@ -233,7 +231,7 @@ class SampleErrors:
         """Give the errors' mean, by draw and area, and their variance by draw."""
 
         def of_block(some: _Resampled) -> tuple[Floats, Floats]:
-            if self.released_bounds:
+            if self.bounds:
                 errors = self._errors(some)
             else:
                 errors, some = some.units.errors, some._replace(shares=_by_spread(some))
@@ -249,7 +247,7 @@ class SampleErrors:
         sample = self._samples[0]
         raw, kept = self.run.data.units.raw[sample.rows], ~np.isin(sample.rows, self.set_aside)
         ends, ceiling = heaped_values(raw[kept]), self.run.data.bounds[1]
-        has_ceiling = np.isfinite(ceiling) and not self.released_bounds
+        has_ceiling = np.isfinite(ceiling) and not self.bounds
         if not (self.run.structure.local_errors and (ends.size or has_ceiling)):
             return NO_HEAPS
         numbers = self.run.draws.spaced(_REPLICATED_VALUES // len(raw))
