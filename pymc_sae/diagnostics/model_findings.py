@@ -14,6 +14,7 @@ from pymc_sae.diagnostics.checks import LEVEL, Check, every_check
 from pymc_sae.diagnostics.wild_errors import typical_errors, wild_rows
 from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.sample_errors import SampleErrors
+from pymc_sae.estimation.summaries import ONE_SD
 from pymc_sae.estimation.targets import MEAN
 
 _WRONG_WIDTH = 0.25  # in the log of an interval's length
@@ -96,6 +97,15 @@ def model_findings(case: Case) -> Iterator[Finding]:
             yield _moved(name, check, consequences.unit_pull(run, check), "its area")
 
 
+def _shift_of_the_mean(case: Case, tamed: SampleErrors) -> tuple[float, float]:
+    """Give how far the predicted overall mean is from the tamed one, and a typical area's error."""
+    means, groups = case.answers.companions[0], case.answers.companion_groups
+    below, above = np.quantile(means, ONE_SD, axis=0)
+    overall = np.median(means @ groups.mass) / groups.mass.sum()
+    shift = abs(overall - case.replicates(tamed).in_a_population(MEAN))
+    return float(shift), float(np.median(above - below) / 2)
+
+
 def wide_findings(case: Case) -> Iterator[Finding]:
     """Find a target that a mixture's wide component drives, on the word of a few units."""
     run, target, units = case.run, case.target, case.run.data.units
@@ -120,6 +130,14 @@ def wide_findings(case: Case) -> Iterator[Finding]:
     if measured is target:
         limit = max(limit, MATERIAL * case.sd)
     measure, change = "change in the overall figure", abs(by_law - without)
+    if change > limit and run.data.response.kind != "identity" and case.answers.companions:
+        # Pooled replicates count a few extreme draws in full, and the table's medians do not.
+        shown, sd = _shift_of_the_mean(case, tamed)
+        if shown <= MATERIAL * sd:
+            yield Finding.passed(
+                "wide_component", "change in the overall mean", shown, MATERIAL * sd
+            )
+            return
     if change <= limit:
         yield Finding.passed("wide_component", measure, change, limit)
         return

@@ -85,21 +85,24 @@ def _population_gap(case: Case, overall: Overall) -> tuple[Gap, str] | None:
         return None
     if (survey := _survey_figure(case.trusted, case.target)) is None:
         return None
+    sd = survey.test_sd
+    if case.errors is None:  # a law's long tail can leave the model less sure than the survey
+        sd = max(sd, overall.figures["sd"])
     # Whether the weights stand for the unsampled areas too is not known, so either may agree.
     whole, sampled = overall.figures["estimate"], overall.in_sampled_areas
     if abs(whole - survey.estimate) <= abs(sampled - survey.estimate):
-        return Gap(whole, survey.estimate, survey.test_sd), "For the whole population"
-    return Gap(sampled, survey.estimate, survey.test_sd), "Judged by the sampled areas"
+        return Gap(whole, survey.estimate, sd), "For the whole population"
+    return Gap(sampled, survey.estimate, sd), "Judged by the sampled areas"
 
 
 def _disagreement(case: Case, gap: Gap, opening: str, as_given: float) -> str:
     model, survey = figure(gap.model, gap.sd), figure(as_given, gap.sd)
     if case.errors and len(case.errors.set_aside):
         mistakes = counted(len(case.errors.set_aside), "value")
-        survey += f", or {figure(gap.survey, gap.sd)} without the {mistakes} set aside,"
+        survey += f", or {figure(gap.survey, gap.sd)} without the {mistakes} set aside"
     return (
         f"The model and the survey disagree overall. {opening} the model gives {model}, and the "
-        f"survey {survey} with a standard error of about {figure(gap.sd)}."
+        f"survey {survey}. The gap's standard error is about {figure(gap.sd)}."
     )
 
 
