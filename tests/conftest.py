@@ -1,3 +1,6 @@
+import importlib
+import warnings
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -16,6 +19,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    # ArviZ 0.23 writes a stamp file on the day's first import, and two processes that do so
+    # together collide. This hook runs before the test processes start.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        importlib.import_module("arviz")
 
 
 @pytest.fixture(autouse=True)
