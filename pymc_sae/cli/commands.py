@@ -73,7 +73,8 @@ def _with_the_commands_advice(table: pd.DataFrame) -> pd.DataFrame:
     """Respell a table's note and advice, which go into the files that the command writes."""
     record = record_of(table)
     findings = tuple(
-        replace(own, advice=for_the_command(own.advice)) for own in record.findings or ()
+        replace(finding, advice=for_the_command(finding.advice))
+        for finding in record.findings or ()
     )
     return replace(record, note=for_the_command(record.note), findings=findings).attach(table)
 

@@ -56,7 +56,7 @@ class Verdict(Worded):
         The result is ``passed``, ``remark`` (a fault too small to matter), ``failed`` or
         ``not run``. ``fails`` is True for the last two.
         """
-        rows = ({**asdict(own), "result": own.result} for own in self._found)
+        rows = ({**asdict(finding), "result": finding.result} for finding in self._found)
         table = pd.DataFrame(rows, columns=[*_WORDS, "result", "measure", "figure", "limit"])
         return table.astype({"figure": float, "limit": float})
 
@@ -68,7 +68,7 @@ class Verdict(Worded):
         points = [f"{', '.join(names)}: " * bool(names) + text for text, names in targets.items()]
         if self.ok:
             return "The estimates passed their checks.", points
-        if any(own.result == "failed" for own in self._found):
+        if any(finding.result == "failed" for finding in self._found):
             return "The estimates failed their checks. Do not publish them as they stand.", points
         return "The estimates were not checked. Do not publish them as they stand.", points
 

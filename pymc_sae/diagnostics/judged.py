@@ -39,7 +39,7 @@ def judged_table(
     record = replace(record, findings=tuple(findings), overall=overall)
     predicted = [own.target for own in answers.each if own.target.predicts_units]
     if predicted and predictor.errors:
-        to_survey = any(own.figures and own.figures.same_survey for own in answers.each)
+        to_survey = any(answer.figures and answer.figures.same_survey for answer in answers.each)
         record = replace(record, error_cut=predictor.cut)
         record = note_set_aside(record, predictor.errors, predicted, to_survey)
     return remembered(predictor.run, table, record), findings

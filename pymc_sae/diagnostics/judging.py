@@ -55,14 +55,19 @@ def _convergence_findings(run: Run, diagnostics: Diagnostics) -> list[Finding]:
         measures.append(
             (not diagnostics.divergences, "number of divergences", diagnostics.divergences, 0)
         )
-    passed = [Finding.passed(CONVERGENCE, *own[1:]) for own in measures if own[0]]
+    passed = [
+        Finding.passed(CONVERGENCE, measure, figure, limit)
+        for is_within, measure, figure, limit in measures
+        if is_within
+    ]
     if diagnostics.ok:
         return passed
     effect = "The estimates and their intervals are not those of the model."
     problems = " ".join(diagnostics.problems)
     failure = Finding(CONVERGENCE, "The draws have not converged.", effect, problems)
-    if beyond := [own[1:] for own in measures if not own[0]]:
-        failure = failure.measured(*beyond[0])
+    for is_within, measure, figure, limit in measures:
+        if not is_within:
+            return [failure.measured(measure, figure, limit), *passed]
     return [failure, *passed]
 
 
@@ -112,5 +117,5 @@ def judge(
         overall = overall_figures(case)
         if overall.figures:
             figures[name] = overall.figures
-        findings += [replace(own, target=name) for own in _target_findings(case, overall)]
+        findings += [replace(finding, target=name) for finding in _target_findings(case, overall)]
     return findings, figures

@@ -42,7 +42,7 @@ def _worst_group(case: Case) -> tuple[float, int]:
 
 def _overall_shift(effect: Effect, model_sd: float) -> tuple[float, float]:
     """Give the overall figure's shift in standard errors, and that error."""
-    sd = min((own for own in (effect.sd, model_sd) if own > 0), default=0.0)
+    sd = min((error for error in (effect.sd, model_sd) if error > 0), default=0.0)
     if not sd:
         return np.inf if effect.size else 0.0, sd
     return abs(effect.size) / sd, sd

@@ -229,7 +229,9 @@ def as_table(
         threshold=standings.threshold,
         note=note,
         notes=plain,
-        definitions={own.name: own.definition for own in targets if own.function is None},
+        definitions={
+            target.name: target.definition for target in targets if target.function is None
+        },
         scales=scales,
     )
     return table, record
