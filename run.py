@@ -16,7 +16,12 @@ ROOT = Path(__file__).resolve().parent
 WINDOWS = os.name == "nt"
 OLDEST_PYTHON = (3, 11)
 # A file's tests stay in one process, since they share fits. Each process takes about 2 GB.
-ON_EVERY_CORE = ["--numprocesses=logical", "--maxprocesses=4", "--dist=loadfile"]
+ON_EVERY_CORE = [
+    "--numprocesses=logical",
+    "--maxprocesses=4",
+    "--dist=loadfile",
+    "--no-loadscope-reorder",  # tests/conftest.py orders the files
+]
 
 
 def call(*command: object, check: bool = True) -> int:
