@@ -58,6 +58,7 @@ def scipy_density(model, at):
     return total
 
 
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     ("kind", "one_village"),
     [("gdm", False), ("dg", True), pytest.param("cdm", False, marks=pytest.mark.slow)],
@@ -99,6 +100,7 @@ def test_the_whitened_form_is_the_hierarchy(kind, one_village):
     assert np.ptp(gaps) < 1e-2
 
 
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize("kind", ["dg", "gdm"])
 def test_the_paper_form_is_the_hierarchy(kind):
     factory = getattr(sae, f"{kind}_model")

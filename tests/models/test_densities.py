@@ -18,6 +18,8 @@ from pymc_sae.sampling.nuts.translation import fused_model
 from pymc_sae.structure.laws import LAWS
 from tests.support import MODELS, paper_data, scalar_parameters, simulated
 
+pytestmark = pytest.mark.usefixtures("uncompiled")
+
 PYTHON = pytensor.Mode("py", None)  # no compiling, and no rewrites
 PRIORS = {
     "default": {},
