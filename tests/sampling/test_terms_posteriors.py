@@ -28,13 +28,15 @@ def with_every_feature():
     return population(*TERMS, "village", m=14, n=14).prepared(cluster="village", weights="w")
 
 
+def test_the_samplers_agree_on_every_term_at_the_smallest_steps(monkeypatch):
+    """On these data `fit` may first discard two runs with larger steps, for one divergence each."""
+    monkeypatch.setattr(escalation, "_TARGET_ACCEPTS", (max(escalation._TARGET_ACCEPTS),) * 4)
+    assert_samplers_agree(with_every_feature(), "gdm", terms=EVERY_TERM)
+
+
+@SLOW
 @pytest.mark.parametrize(
-    ("model", "weighted"),
-    [
-        ("gdm", False),
-        pytest.param("cdm", False, marks=SLOW),
-        *(pytest.param(model, True, marks=SLOW) for model in ("dg", "cdm", "gdm")),
-    ],
+    ("model", "weighted"), [("gdm", False), ("cdm", False), *((model, True) for model in MODELS)]
 )
 def test_the_samplers_agree_on_every_term_at_once(model, weighted):
     assert_samplers_agree(with_every_feature(), model, terms=EVERY_TERM, weighted=weighted)
