@@ -14,6 +14,8 @@ import pymc_sae as sae
 from tests.diagnostics.faults import prepared, typed_too_large, world
 from tests.support import quick
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 NAMES = pd.DataFrame({"name": list("abcdefghijklmno")}).rename_axis("area")
 LOSSES = {
     "join": lambda table: table.join(NAMES),

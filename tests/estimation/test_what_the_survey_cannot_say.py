@@ -40,6 +40,7 @@ def test_a_gini_needs_a_positive_mean():
 
 
 @SHORT
+@pytest.mark.usefixtures("blank_pictures")
 @pytest.mark.parametrize(
     ("share", "undefined"),
     [(0.25, {"quintile_share"}), (0.7, {"quintile_share", "poverty_rate", "poverty_gap"})],

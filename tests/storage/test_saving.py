@@ -259,6 +259,7 @@ def test_the_data_of_a_format_2_automatic_fit_are_on_the_formulas_scale():
     assert_frame_equal(sae.direct(loaded, "theta"), sae.direct(saved_survey(), "theta"))
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_choice_to_leave_out_microdata_outlives_giving_the_data_again(path):
     folder, corn = path.parent, sae.datasets.corn()
     corn.sample.to_csv(folder / "sample.csv", index=False)

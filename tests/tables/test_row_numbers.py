@@ -21,6 +21,7 @@ FORMATS = {
 
 @pytest.mark.parametrize("suffix", FORMATS)
 @pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
+@pytest.mark.usefixtures("blank_pictures")
 def test_every_output_names_the_row_that_the_program_shows(suffix, tmp_path):
     (write, first), (sample, census) = FORMATS[suffix], world(size=40)
     paths = [tmp_path / f"{name}.{suffix}" for name in ("sample", "census")]
