@@ -1,30 +1,32 @@
 """A fit's memory of its own tables, which gives one its record back after pandas has dropped it."""
 
 import hashlib
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.text import without_notices
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.row_digests import rows_in
+from pymc_sae.estimation.row_digests import identifying_numbers, rows_from
 from pymc_sae.estimation.summaries import require_estimates
 from pymc_sae.estimation.table_record import (
+    CHANGED,
     NO_VERDICT,
     TableRecord,
     digests_by_target,
     record_of,
+    stored_record,
 )
 from pymc_sae.sampling.run import Run, require_fit
 
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
 
-_BY_TARGET = ("notes", "definitions", "scales", "overall")
+_FIELDS_BY_TARGET = ("notes", "definitions", "scales", "overall")
 _OF_ANOTHER_FIT = replace(
     NO_VERDICT,
     seen="This table was made by another fit, so this one's checks and method are not its own.",
@@ -32,96 +34,131 @@ _OF_ANOTHER_FIT = replace(
 )
 
 
+class _Original(NamedTuple):
+    """One target of a table, as the fit made it."""
+
+    record: TableRecord  # the whole table's
+    target: str
+    numbers: Floats
+
+
 def _fit_key(run: Run) -> str:
     """Identify a fit by its draws, which a saved copy shares."""
     return hashlib.sha256(np.ascontiguousarray(run.draws.variables["beta"], "<f8")).hexdigest()[:16]
 
 
-def _made(run: Run) -> dict[Any, TableRecord]:
+def _table_key(record: TableRecord) -> Any:
+    return frozenset((record.rows or {}).items()), record.threshold, record.error_cut
+
+
+def _tables_made(run: Run) -> dict[Any, list[_Original]]:
     return run.memo.setdefault("tables", {})
+
+
+def _rows_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    return {str(name): table.loc[name] for name in table.index.unique(0)}
 
 
 def remembered(run: Run, table: pd.DataFrame, record: TableRecord) -> pd.DataFrame:
     """Attach a new table's record, and keep it."""
-    rows = digests_by_target(table, record)
-    record = replace(record, fit=_fit_key(run), rows=rows)
-    _made(run)[tuple(rows.items()), record.threshold, record.error_cut] = record
+    record = replace(record, fit=_fit_key(run), rows=digests_by_target(table, record))
+    targets = _rows_by_target(table) if record.name is None else {record.name: table}
+    _tables_made(run)[_table_key(record)] = [
+        _Original(record, name, identifying_numbers(rows)) for name, rows in targets.items()
+    ]
     return record.attach(table)
 
 
-def _sources(
-    run: Run, rows: pd.DataFrame, n_targets: int
-) -> Iterator[tuple[TableRecord, str] | None]:
-    """Yield the records and targets that these rows are from, and None if some are from none."""
-    records = reversed(_made(run).values())
-    targets = [(record, name) for record in records for name in record.rows or ()]
-    matches = [rows_in(rows, [(record.rows or {})[name]]) for record, name in targets]
-    # The same numbers may be in several tables. One with as many targets is preferred, and then one
-    # that failed, so that losing a verdict cannot improve it.
-    left = np.ones(len(rows), bool)
-    while matches and left.any():
-        scores = [
-            (int((match & left).sum()), len(record.rows or ()) == n_targets, not record.may_publish)
-            for match, (record, _) in zip(matches, targets, strict=True)
-        ]
-        best = scores.index(max(scores))
-        if not scores[best][0]:
-            break
-        yield targets[best]
-        left &= ~matches[best]
-    if left.any() or rows.empty:
-        yield None
+def _traced(
+    rows: pd.DataFrame, originals: list[_Original], n_targets: int, is_named: bool
+) -> tuple[list[_Original], bool]:
+    """Find the originals that these rows are from, and tell whether every row is from one."""
+    matches = [rows_from(rows, original.numbers, is_named=is_named) for original in originals]
+    is_untraced = np.ones(len(rows), bool)
+
+    def preference(k: int) -> tuple[int, bool, bool]:
+        # The same numbers may be in several tables. One with as many targets is preferred, and then
+        # one that failed, so that losing a verdict cannot improve it.
+        record = originals[k].record
+        has_as_many_targets = len(record.rows or ()) == n_targets
+        return int((matches[k] & is_untraced).sum()), has_as_many_targets, not record.may_publish
+
+    sources = []
+    while any((match & is_untraced).any() for match in matches):
+        best = max(range(len(originals)), key=preference)
+        sources.append(originals[best])
+        is_untraced &= ~matches[best]
+    return sources, bool(sources) and not is_untraced.any()
 
 
 def _shared(values: list[Any]) -> Any:
-    return values[0] if values and all(own == values[0] for own in values) else None
+    """Give the value that all have, or None."""
+    return values[0] if values and all(value == values[0] for value in values) else None
 
 
-def _joined(parts: dict[str, list[tuple[TableRecord, str]]], several: bool) -> TableRecord:
+def _joined(sources: dict[str, list[_Original]], several: bool) -> TableRecord:
     """Make one record for rows from any of a fit's tables, under the names that they now have."""
-    records = [record for sources in parts.values() for record, _ in sources]
-    by_target: dict[str, dict[str, Any]] = {key: {} for key in _BY_TARGET}
-    findings = []
-    for name, sources in parts.items():
-        for key, values in by_target.items():
-            value = _shared([getattr(record, key).get(old) for record, old in sources])
-            if value is not None:
-                values[name] = value
-    new_names = {old: name for name, sources in parts.items() for _, old in sources}
-    for record in records:
-        findings += [
-            replace(own, target=new_names.get(own.target, own.target))
-            for own in record.findings or ()
-        ]
-    with_errors = next((own for own in records if own.error_cut is not None), TableRecord())
+    by_target: dict[str, Any] = {field: {} for field in _FIELDS_BY_TARGET}
+    records, new_names = [], {}
+    for name, originals in sources.items():
+        for field in _FIELDS_BY_TARGET:
+            values = [getattr(record, field).get(target) for record, target, _ in originals]
+            if (value := _shared(values)) is not None:
+                by_target[field][name] = value
+        for original in originals:
+            records.append(original.record)
+            new_names[original.target] = name
+    findings = [
+        replace(finding, target=new_names.get(finding.target, finding.target))
+        for record in records
+        for finding in record.findings or ()
+    ]
+    with_sample_errors = (record for record in records if record.error_cut is not None)
+    thresholds = [record.threshold for record in records if record.threshold is not None]
     return replace(
-        with_errors,
-        target=list(parts) if several else next(iter(parts)),
+        next(with_sample_errors, TableRecord()),
+        target=list(sources) if several else next(iter(sources)),
         ci_prob=_shared([record.ci_prob for record in records]),
-        threshold=_shared([own.threshold for own in records if own.threshold is not None]),
+        threshold=_shared(thresholds),
         note=" ".join(dict.fromkeys(record.note for record in records)).strip(),
         findings=tuple(dict.fromkeys(findings)),
         fit=None,
         rows=None,
-        **by_target,  # type: ignore[arg-type]
+        **by_target,
     )
 
 
-def _recalled(run: Run, table: pd.DataFrame) -> TableRecord:
+def _recalled(run: Run, table: pd.DataFrame, named: list[_Original] | None = None) -> TableRecord:
+    """Make a record from a table's numbers. It names the fit only if that made every row.
+
+    The rows are looked for in every table that the fit made, unless their record has ``named`` one.
+    """
     several = table.index.nlevels > 1
-    pieces = {name: table.loc[name] for name in table.index.unique(0)} if several else {"": table}
-    parts, is_whole = {}, True
-    for name, rows in pieces.items():
-        found = list(_sources(run, rows, len(pieces)))
-        sources = [source for source in found if source is not None]
-        is_whole = is_whole and len(sources) == len(found)
-        parts[str(name) if several else _shared([old for _, old in sources]) or "estimate"] = (
-            sources
-        )
-    record = _joined(parts, several)
-    if not (is_whole and parts):
+    latest_first = [original for made in reversed(_tables_made(run).values()) for original in made]
+    targets = _rows_by_target(table) if several else {"": table}
+    sources, is_known = {}, not table.empty
+    for name, rows in targets.items():
+        originals, is_traced = _traced(rows, named or latest_first, len(targets), bool(named))
+        is_known = is_known and is_traced
+        if not several:
+            name = _shared([original.target for original in originals]) or "estimate"
+        sources[name] = originals
+    record = _joined(sources, several)
+    if not is_known:
         return record.with_findings(NO_VERDICT)
     return replace(record, fit=_fit_key(run), rows=digests_by_target(table, record))
+
+
+def _confirmed(run: Run, table: pd.DataFrame) -> TableRecord:
+    """Hold a table that has its record against the original, which shows what rounding can hide."""
+    record = stored_record(table)
+    if record.fit not in (None, _fit_key(run)):
+        return record_of(table).with_findings(_OF_ANOTHER_FIT)
+    named = _tables_made(run).get(_table_key(record))
+    if named is None or record.describes(table):
+        return record_of(table)
+    recalled = _recalled(run, table, named)
+    return record.with_findings(CHANGED) if recalled.fit is None else recalled
 
 
 def _remake_usual_table(fit: "Fit") -> None:
@@ -133,13 +170,11 @@ def _remake_usual_table(fit: "Fit") -> None:
 def recognised(fit: "Fit", estimates: Any) -> pd.DataFrame:
     """Give a table with the record that this fit vouches for. Direct estimates keep their own."""
     run, table = require_fit(fit), require_estimates(estimates)
-    record = record_of(table)
+    record = stored_record(table)
     if record.direct_from is not None:
         return table
-    if record.findings is None:
-        if not _made(run):
-            _remake_usual_table(fit)
-        return _recalled(run, table).attach(table)
-    if record.fit not in (None, _fit_key(run)):
-        record = record.with_findings(_OF_ANOTHER_FIT)
-    return record.attach(table)
+    if record.findings is not None:
+        return _confirmed(run, table).attach(table)
+    if not _tables_made(run):
+        _remake_usual_table(fit)
+    return _recalled(run, table).attach(table)

@@ -9,35 +9,85 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools, Floats
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
-_MOST_ROUNDED_DIGITS = 9  # a computed number has 15 or more
+_COMPUTED_DIGITS = 15
+_MOST_ROUNDED_DIGITS = 9
+_STILL_DISTINCT = 0.9  # of a rounded table's rows, if they are to identify it
+_ARITHMETIC_ERROR = 1e-14  # relative: rounding, and reading a text file, may each err in a last bit
 
 
-def _numbers(table: pd.DataFrame) -> Floats:
+def identifying_numbers(table: pd.DataFrame) -> Floats:
+    """Copy the (row, column) numbers by which the rows are known."""
     numbers = table[_COLUMNS].apply(pd.to_numeric, errors="coerce")
-    return numbers.to_numpy(float, na_value=np.nan)
+    return numbers.to_numpy(float, copy=True, na_value=np.nan)
 
 
-def _hashes(table: pd.DataFrame) -> Any:
+def _hashes(numbers: Floats) -> Any:
     # Single precision, since a trip through a text file may change the last digit.
     with np.errstate(over="ignore"):
-        numbers = _numbers(table).astype(np.float32) + np.float32(0)
-    bits = np.where(np.isnan(numbers), np.float32(np.nan), numbers).view(np.uint32)
+        singles = numbers.astype(np.float32) + np.float32(0)  # adding 0 turns -0 into 0
+    bits = np.where(np.isnan(singles), np.float32(np.nan), singles).view(np.uint32)
     return pd.util.hash_pandas_object(pd.DataFrame(bits), index=False).to_numpy().astype("<u4")
 
 
 def digest_of_rows(table: pd.DataFrame) -> str:
     """Give a text by which each row can be known. It does not reveal rows that are removed."""
-    return base64.b64encode(np.sort(_hashes(table)).tobytes()).decode()
+    hashes = np.sort(_hashes(identifying_numbers(table)))
+    return base64.b64encode(hashes.tobytes()).decode()
 
 
 def rows_in(table: pd.DataFrame, digests: list[str]) -> Bools:
     """Flag the rows that are among those digested."""
     known = np.frombuffer(b"".join(map(base64.b64decode, digests)), "<u4")
-    return np.isin(_hashes(table), known)
+    return np.isin(_hashes(identifying_numbers(table)), known)
+
+
+def _to_digits(values: Floats, digits: int) -> Floats:
+    """Round to some significant digits."""
+    sizes = np.where(np.isfinite(values) & (values != 0), np.abs(values), 1.0)
+    last_place = 10.0 ** (np.floor(np.log10(sizes)) + 1 - digits)
+    return np.round(values / last_place) * last_place
+
+
+def _are_equal(first: Floats, second: Floats) -> bool:
+    return np.allclose(first, second, rtol=_ARITHMETIC_ERROR, atol=0, equal_nan=True)
+
+
+def _to_same_decimals(exact: Floats, shown: Floats) -> Floats:
+    """Round a column to as few decimals as another shows."""
+    largest = np.abs(shown[np.isfinite(shown)]).max(initial=0)
+    fewest = -int(np.log10(largest)) if largest else 0
+    for decimals in range(fewest, fewest + _COMPUTED_DIGITS):
+        if _are_equal(shown.round(decimals), shown):
+            return exact.round(decimals)
+    return exact
+
+
+def _to_same_digits(exact: Floats, shown: Floats) -> Floats:
+    """Round a column to as few significant digits as another shows."""
+    for digits in range(1, _COMPUTED_DIGITS):
+        if _are_equal(_to_digits(shown, digits), shown):
+            return _to_digits(exact, digits)
+    return exact
+
+
+def rows_from(table: pd.DataFrame, original: Floats, *, is_named: bool) -> Bools:
+    """Flag the rows whose numbers are among the original's, as they were or rounded.
+
+    Rounding that makes the original's rows alike could make any other table's like them too. So it
+    counts only if the original ``is_named`` in the table's record.
+    """
+    shown = identifying_numbers(table)
+    hashes, exact = _hashes(shown), _hashes(original)
+    is_found = np.isin(hashes, exact)
+    for rounding in (_to_same_decimals, _to_same_digits):
+        columns = list(map(rounding, original.T, shown.T))
+        rounded = _hashes(np.column_stack(columns))
+        if is_named or len(np.unique(rounded)) >= _STILL_DISTINCT * len(np.unique(exact)):
+            is_found |= np.isin(hashes, rounded)
+    return is_found
 
 
 def is_rounded(table: pd.DataFrame) -> bool:
-    """Tell whether the table was rounded for display, after which no row can be known."""
-    estimates_and_sds = _numbers(table)[:, :2]
-    values = estimates_and_sds[np.isfinite(estimates_and_sds)].tolist()
-    return all(float(f"{value:.{_MOST_ROUNDED_DIGITS}g}") == value for value in values)
+    """Tell whether the table was rounded for display, after which no digest knows its rows."""
+    estimates_and_sds = identifying_numbers(table)[:, :2]
+    return _are_equal(_to_digits(estimates_and_sds, _MOST_ROUNDED_DIGITS), estimates_and_sds)

@@ -20,7 +20,7 @@ NO_VERDICT = Finding(
     _ADVICE,
     ran=False,
 )
-_CHANGED = Finding(
+CHANGED = Finding(
     "table", "Some of this table's numbers were changed after it was made.", "", _ADVICE, ran=False
 )
 
@@ -62,6 +62,10 @@ class TableRecord:
         if self.findings is None:
             return self.direct_from is not None
         return not any(finding.fails for finding in self.findings)
+
+    def describes(self, table: pd.DataFrame) -> bool:
+        """Tell whether every row is exactly as it was checked, as far as the record can say."""
+        return not self.rows or bool(rows_in(table, list(self.rows.values())).all())
 
     def with_findings(self, *findings: Finding) -> "TableRecord":
         """Add findings to the verdict."""
@@ -112,9 +116,9 @@ def stored_record(table: pd.DataFrame | pd.Series) -> TableRecord:
 def record_of(table: pd.DataFrame) -> TableRecord:
     """Read a table's record. pandas keeps it through edits, but the verdict is not for those."""
     record = stored_record(table)
-    if record.rows and not rows_in(table, list(record.rows.values())).all():
-        return record if is_rounded(table) else record.with_findings(_CHANGED)
-    return record
+    if record.describes(table) or is_rounded(table):  # only the fit can check rounded numbers
+        return record
+    return record.with_findings(CHANGED)
 
 
 def digests_by_target(table: pd.DataFrame, record: TableRecord) -> dict[str, str]:

@@ -9,6 +9,8 @@ import warnings
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import pymc_sae as sae
 from tests.diagnostics.faults import prepared, typed_too_large, world
@@ -23,6 +25,7 @@ LOSSES = {
     "concat": lambda table: pd.concat([table, NAMES], axis="columns"),
     "some rows": lambda table: table.join(NAMES).sort_values("cv").iloc[2:9],
     "csv": lambda table: pd.read_csv(io.StringIO(table.to_csv())),
+    "rounded": lambda table: table.round(1).join(NAMES),
 }
 
 
@@ -84,7 +87,7 @@ STRANGERS = {
     "changed and joined": lambda table: with_one_changed(table).join(NAMES),
     "overwritten": lambda table: table.mask(table["n"] > 0, made(False)[1], axis="index"),
     "with another fit's rows": lambda table: pd.concat([table[:9], made(False)[1][9:]]),
-    "rounded and joined": lambda table: table.round(3).join(NAMES),
+    "changed, rounded and joined": lambda table: with_one_changed(table).round(1).join(NAMES),
 }
 
 
@@ -94,6 +97,47 @@ def test_numbers_that_were_not_checked_never_pass(case, tmp_path):
     stranger = STRANGERS[case](table)
     assert "publish" not in set(sae.publication_flags(stranger, caution=9, suppress=9))
     assert said(fit, stranger, tmp_path) == ("were not checked", False)
+
+
+ROUNDINGS = st.one_of(
+    st.integers(-1, 8).map(lambda decimals: lambda table: table.round(decimals)),
+    st.integers(-1, 3).map(lambda decimals: lambda table: table.round({"estimate": decimals})),
+    st.integers(4, 12).map(
+        lambda digits: lambda table: table.map(lambda x: float(f"{x:.{digits}g}"))
+    ),
+    st.sampled_from(["%.2f", "%.5g", "%.6e"]).map(
+        lambda style: lambda table: pd.read_csv(io.StringIO(table.to_csv(float_format=style)))
+    ),
+)
+
+
+@given(ROUNDINGS, st.booleans(), st.integers(0, 3))
+def test_a_fit_tells_its_rounded_tables_from_changed_ones(rounded, passes, first_row):
+    fit, table = made(passes)
+    known = sae.verdict(rounded(table[first_row:]), fit=fit)
+    pd.testing.assert_frame_equal(known.table, sae.verdict(table).table)
+    changed = sae.verdict(rounded(with_one_changed(table)[first_row:]), fit=fit)
+    assert "not run" in set(changed.table["result"])
+
+
+def test_rounding_does_not_hide_rows_of_a_failed_table(tmp_path):
+    fit, table = made(True)
+    overwritten = STRANGERS["overwritten"](table).round(2)
+    assert said(fit, overwritten, tmp_path) == ("were not checked", False)
+
+
+def test_rounded_totals_and_rates_are_known_in_one_table():
+    fit = made(True)[0]
+    table = fit.estimates(["total", "poverty_rate(6000)"], max_draws=200)
+    for rounded in (table.round(4), table.round(4).loc["total"], table.round(4).join(NAMES)):
+        pd.testing.assert_frame_equal(sae.verdict(rounded, fit=fit).table, sae.verdict(table).table)
+
+
+def test_coarse_rounding_keeps_a_verdict_but_never_gives_one_back():
+    fit = made(True)[0]
+    coarse = fit.estimates("poverty_rate(6000)", max_draws=200).round()
+    assert sae.verdict(coarse, fit=fit).ok
+    assert not sae.verdict(coarse.join(NAMES), fit=fit).ok
 
 
 def test_another_fits_table_is_not_checked(tmp_path):
