@@ -29,14 +29,13 @@ from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
 from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.diagnostics.parameters import parameter_table
 from pymc_sae.errors import ConvergenceWarning, ModelWarning
-from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.estimates import Request
 from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.estimation.sample_errors import checked_cut
 from pymc_sae.estimation.standings import Standings
-from pymc_sae.estimation.target_reading import as_targets
+from pymc_sae.estimation.target_reading import as_target
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.spec import usual_target
 from pymc_sae.sampling.convergence import Diagnostics, diagnose
@@ -115,10 +114,13 @@ class Fit:
             self._predictors[cut] = Predictor(self._run, cut=cut)
         return self._predictors[cut]
 
-    def _heed(self, targets: list[str], findings: list[Finding]) -> None:
+    def _heed(self, request: Request, findings: list[Finding]) -> None:
         """Warn of a failed verdict, and keep it for the fit's display."""
-        for name in targets:
-            self._failed[name] = [own for own in findings if own.fails and own.target == name]
+        failed = [finding for finding in findings if finding.fails]
+        for target in request.targets:
+            self._failed[target.name] = [
+                finding for finding in failed if finding.target == target.name
+            ]
         warn_if_failed(findings)
 
     def _warn_if_edited(self) -> None:
@@ -203,11 +205,11 @@ class Fit:
             target, by, benchmark, max_draws, executor, chunk_size, progressbar
         )
         predictor = self._predictor(errors, error_cut)
-        standings = Standings.checked(threshold, ranks, as_targets(target)[1])
+        standings = Standings.checked(threshold, ranks, request.several)
         table, findings = judged_table(
             predictor, request, probability("ci_prob", ci_prob), self.diagnostics, standings
         )
-        self._heed([own.name for own in as_targets(target)[0]], findings)
+        self._heed(request, findings)
         return table
 
     def draws(
@@ -241,7 +243,7 @@ class Fit:
         )
         predictor = self._predictor(errors, error_cut)
         draws, findings = judged_draws(predictor, request, self.diagnostics)
-        self._heed([str(draws.name)], findings)
+        self._heed(request, findings)
         return draws
 
     @cached_property
@@ -351,7 +353,7 @@ class Fit:
         data = self._run.data
         absent = data.has_census and data.census is None
         target = "theta" if absent else usual_target(self.model, data)
-        request = Request(target, None, None, None, Work())
+        request = Request([as_target(target)])
         table, findings = judged_table(self._usual, request, 0.9, self.diagnostics)
         others = (own for name, failed in self._failed.items() if name != target for own in failed)
         return table, Verdict((*findings, *others))

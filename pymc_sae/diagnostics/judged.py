@@ -9,7 +9,6 @@ import xarray as xr
 from pymc_sae.diagnostics.extrapolation import companions
 from pymc_sae.diagnostics.judging import judge
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.estimates import Answers, Request, answer, as_draws, as_table
 from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.finite_means import can_predict_from_means
@@ -22,7 +21,7 @@ from pymc_sae.sampling.convergence import Diagnostics
 
 
 def _answers(predictor: Predictor, request: Request, ci_prob: float) -> Answers:
-    return answer(predictor, request, ci_prob, companions(predictor, as_targets(request.target)[0]))
+    return answer(predictor, request, ci_prob, companions(predictor, request.targets))
 
 
 def judged_table(
@@ -49,7 +48,7 @@ def judged_draws(
     predictor: Predictor, request: Request, diagnostics: Diagnostics
 ) -> tuple[xr.DataArray, list[Finding]]:
     """Make one target's labelled draws, and give the findings on them."""
-    if as_targets(request.target)[1]:
+    if request.several:
         raise DataError("draws takes one target at a time.")
     answers = _answers(predictor, request, 0.9)
     return as_draws(predictor.run, answers), judge(predictor, answers, diagnostics)[0]
@@ -64,9 +63,8 @@ def findings_to_save(
         return run.saved_findings
     kinds = ["theta"] + ["geometric_mean"] * (run.data.response.kind == "log")
     kinds += ["mean"] * can_predict_from_means(run)
-    findings = judge(
-        predictor, answer(predictor, Request(kinds, None, None, None, Work()), 0.9), diagnostics
-    )[0]
+    answers = answer(predictor, Request(*as_targets(kinds)), 0.9)
+    findings, _ = judge(predictor, answers, diagnostics)
     return {
         kind: [asdict(replace(own, units="")) for own in findings if own.target == kind]
         for kind in kinds

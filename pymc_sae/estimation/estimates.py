@@ -41,11 +41,12 @@ from pymc_sae.sampling.run import Run
 class Request:
     """What `Fit.estimates` or `Fit.draws` was asked for."""
 
-    target: Any
-    by: By
-    benchmark: Any
-    max_draws: int | None
-    work: Work
+    targets: list[Target]
+    several: bool = False  # they came as a list or a dict, so the table is indexed by target
+    by: By = None
+    benchmark: Any = None
+    max_draws: int | None = None
+    work: Work = Work()
 
     @classmethod
     def checked(
@@ -58,15 +59,11 @@ class Request:
         chunk_size: int,
         progressbar: bool,
     ) -> "Request":
-        """Check the arguments that say how to work."""
+        """Check the targets, and the arguments that say how to work."""
         most = None if max_draws is None else whole_number("max_draws", max_draws, 8)
-        return cls(
-            target,
-            by,
-            benchmark,
-            most,
-            Work(executor, progressbar, whole_number("chunk_size", chunk_size, 1)),
-        )
+        work = Work(executor, progressbar, whole_number("chunk_size", chunk_size, 1))
+        targets, several = as_targets(target)
+        return cls(targets, several, by, benchmark, most, work)
 
 
 @dataclass(frozen=True)
@@ -144,7 +141,7 @@ def answer(
     predictor: Predictor, request: Request, ci_prob: float, companions: Sequence[Target] = ()
 ) -> Answers:
     """Predict, benchmark and summarise the targets."""
-    (targets, several), benchmark = as_targets(request.target), request.benchmark
+    targets, several, benchmark = request.targets, request.several, request.benchmark
     groups, areas = predictor.grouping(request.by), predictor.grouping(None)
     figures = [] if benchmark is None else _figures(predictor, targets, groups, benchmark)
     adds_up = groups.of_area is not None and all(own.adds_up for own in targets)

@@ -12,7 +12,6 @@ import pandas as pd
 from pymc_sae import plots
 from pymc_sae._runtime.text import quoted, without_notices
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.direct_estimates import direct_table
 from pymc_sae.estimation.estimates import Request, answer, as_table
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
@@ -150,7 +149,7 @@ class Section:
         if known or self._target is None or run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
             return known
         predictor = Predictor(run, cut=self._record.error_cut)
-        request = Request(self._target, OVERALL, None, _OVERALL_DRAWS, Work())
+        request = Request([self._target], by=OVERALL, max_draws=_OVERALL_DRAWS)
         try:
             with without_notices():
                 table, _ = as_table(run, answer(predictor, request, self._record.ci_prob or 0.9))
