@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_sae._runtime.text import counted, figure, without_notices
+from pymc_sae._runtime.text import counted, figure
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.case import Case, weighed
 from pymc_sae.diagnostics.checks import failed_checks
 from pymc_sae.diagnostics.replicates import Gap
-from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import direct_table
+from pymc_sae.estimation.direct_estimates import overall_direct
 from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.streamed import times
 from pymc_sae.estimation.summaries import summarise
 from pymc_sae.estimation.targets import MEAN, Target
@@ -41,12 +39,9 @@ class Overall(NamedTuple):
 
 
 def _survey_figure(data: Survey, target: Target) -> _SurveyFigure | None:
-    try:
-        with without_notices():
-            row = direct_table(data, target, resolve_grouping(data, OVERALL), _ALARM_PROBABILITY)
-    except DataError:  # the survey gives no overall figure of its own
+    if (row := overall_direct(data, target, _ALARM_PROBABILITY)) is None:
         return None
-    estimate, sd, lower, upper = row[["estimate", "sd", "lower", "upper"]].iloc[0]
+    estimate, sd, lower, upper = row[["estimate", "sd", "lower", "upper"]]
     reach = max(upper - estimate, estimate - lower)
     return _SurveyFigure(float(estimate), float(sd), float(reach / _ALARM_Z)) if reach > 0 else None
 

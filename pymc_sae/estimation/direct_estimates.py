@@ -16,14 +16,14 @@ from pymc_sae._runtime.arrays import (
     stream,
     sum_by,
 )
-from pymc_sae._runtime.text import listing, notify, probability, quoted
+from pymc_sae._runtime.text import listing, notify, probability, quoted, without_notices
 from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.response_values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_intervals import korn_graubard, t_quantile
-from pymc_sae.estimation.grouping import By, Grouping, require_sizes, resolve_grouping
+from pymc_sae.estimation.grouping import OVERALL, By, Grouping, require_sizes, resolve_grouping
 from pymc_sae.estimation.measures import POVERTY
 from pymc_sae.estimation.moments import require_log_response
 from pymc_sae.estimation.poverty_lines import sample_lines
@@ -310,3 +310,12 @@ def direct_table(
     add_weighted_population(table, data, groups)
     (standings or Standings()).add_from_errors(table, df, ci_prob)
     return TableRecord(target.name, ci_prob, scales=scales, direct_from=data.digest).attach(table)
+
+
+def overall_direct(data: Survey, target: Target, ci_prob: float) -> pd.Series | None:
+    """Give the direct estimate's row for the whole population, unless the survey gives none."""
+    try:
+        with without_notices():
+            return direct_table(data, target, resolve_grouping(data, OVERALL), ci_prob).iloc[0]
+    except DataError:
+        return None

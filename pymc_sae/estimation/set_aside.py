@@ -5,11 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sae._runtime.text import counted, figure, listing, quoted, without_notices
-from pymc_sae.data.survey import Survey
-from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import comparable, direct_table
-from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
+from pymc_sae._runtime.text import counted, figure, listing, quoted
+from pymc_sae.estimation.direct_estimates import comparable, overall_direct
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.table_record import TableRecord
 from pymc_sae.estimation.targets import Target
@@ -29,19 +26,17 @@ class Effect(NamedTuple):
         return self.as_given - self.without
 
 
-def _overall(data: Survey, target: Target) -> tuple[float, float]:
-    with without_notices():
-        row = direct_table(comparable(data), target, resolve_grouping(data, OVERALL), 0.9).iloc[0]
-    return float(row["estimate"]), float(row["sd"])
-
-
 def _effect_on(errors: SampleErrors, target: Target) -> Effect | None:
     try:
-        effect = Effect(_overall(errors.run.data, target)[0], *_overall(errors.trusted, target))
-    except Exception as error:
-        if target.function is None and not isinstance(error, DataError):
+        as_given = overall_direct(comparable(errors.run.data), target, 0.9)
+        without = overall_direct(comparable(errors.trusted), target, 0.9)
+    except Exception:
+        if target.function is None:
             raise
         return None  # a user's function need only serve whole areas
+    if as_given is None or without is None:
+        return None
+    effect = Effect(float(as_given["estimate"]), float(without["estimate"]), float(without["sd"]))
     return effect if np.isfinite(effect.size) else None
 
 

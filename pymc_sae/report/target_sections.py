@@ -12,9 +12,9 @@ import pandas as pd
 from pymc_sae import plots
 from pymc_sae._runtime.text import quoted, without_notices
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import direct_table
+from pymc_sae.estimation.direct_estimates import overall_direct
 from pymc_sae.estimation.estimates import Request, answer, as_table
-from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
+from pymc_sae.estimation.grouping import OVERALL
 from pymc_sae.estimation.measures import POVERTY
 from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.estimation.publication import (
@@ -158,16 +158,9 @@ class Section:
             return None
 
     def _survey_overall(self) -> Any:
-        data, ci_prob = self.run.data, self._record.ci_prob or 0.9
         if self._target is None or (self._target.kind == "theta" and self.run.structure.presence):
             return None
-        try:
-            with without_notices():
-                return direct_table(
-                    data, self._target, resolve_grouping(data, OVERALL), ci_prob
-                ).iloc[0]
-        except DataError:
-            return None
+        return overall_direct(self.run.data, self._target, self._record.ci_prob or 0.9)
 
     def _cells(self, row: Any) -> list[str]:
         if row is None or pd.isna(row["estimate"]):
