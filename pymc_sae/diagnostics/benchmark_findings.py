@@ -14,6 +14,18 @@ from pymc_sae.estimation.grouping import Grouping
 
 _MEASURE = "share of a region that its survey misses"
 _MOST_MISSED = 0.4  # real surveys leave out many small areas, but not much of the population
+# A few clusters' weights vary widely by chance, so only a shortfall of so many SEs counts.
+_CHANCE_ERRORS = 3
+
+
+def _first_stage_units(data: Survey, regions: Grouping) -> Floats:
+    """Count the clusters that were drawn in each region, or the units if there are none."""
+    stage = None if data.microdata is None else FirstStage.of(data.units)
+    if stage is not None:
+        return stage.psus_in(regions.of_units(data), len(regions.labels)).astype(float)
+    if data.clusters is not None:  # saved without its units, so go by the clusters' mean size
+        return regions.n * len(data.clusters) / data.information.n
+    return regions.n.astype(float)
 
 
 def _share_reached(data: Survey, regions: Grouping) -> Floats:
@@ -22,13 +34,7 @@ def _share_reached(data: Survey, regions: Grouping) -> Floats:
     A sample of few clusters leaves many areas out by chance, and its standard error shows that.
     """
     region, count = regions.whole_areas("A benchmark"), len(regions.labels)
-    stage = None if data.microdata is None else FirstStage.of(data.units)
-    if stage is not None:
-        drawn = stage.psus_in(regions.of_units(data), count).astype(float)
-    elif data.clusters is not None:  # saved without its units, so go by the clusters' mean size
-        drawn = regions.n * len(data.clusters) / data.information.n
-    else:
-        drawn = regions.n.astype(float)
+    drawn = _first_stage_units(data, regions)
     shares = data.areas.size / regions.size[region]
     chances = 1 - (1 - shares) ** drawn[region]
     expected = sum_by(region, shares * chances, count)
@@ -40,13 +46,10 @@ def _share_weighted(data: Survey, regions: Grouping) -> Floats:
     if data.microdata is None or data.units.weight is None:
         return np.ones(len(regions.labels))
     weights = sum_by(regions.of_units(data), data.units.weight, len(regions.labels))
-    # A few clusters' weights vary widely by chance, so only the clear shortfalls count.
-    stage = FirstStage.of(data.units)
-    drawn = regions.n if stage is None else stage.psus_in(regions.of_units(data), len(weights))
-    allowance = 1 + 3 / np.sqrt(np.maximum(drawn, 1))
-    return (
-        allowance * (weights / weights.sum()) / (regions.size / regions.size[regions.n > 0].sum())
-    )
+    allowance = 1 + _CHANCE_ERRORS / np.sqrt(np.maximum(_first_stage_units(data, regions), 1))
+    share_of_weights = weights / weights.sum()
+    share_of_population = regions.size / regions.size[regions.n > 0].sum()
+    return allowance * share_of_weights / share_of_population
 
 
 def benchmark_findings(case: Case) -> Iterator[Finding]:

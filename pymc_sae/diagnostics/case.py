@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_sae._runtime.text import figure
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.text import figure, listing, quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.replicates import Gap, Replicates
 from pymc_sae.errors import DataError
@@ -77,11 +78,15 @@ class Case:
         """That comparison for this target."""
         return self.replicated_gap(self.target)
 
+    def column(self, name: str) -> Floats:
+        """Give a column of the table. A total's is taken for each unit, as a mean is."""
+        values = self.answer.summary[name]
+        return values / self.answers.groups.mass if self.target.kind == "total" else values
+
     @cached_property
     def sd(self) -> float:
-        """A typical standard error in the table. A total's is taken for each unit."""
-        sd, groups = self.answer.summary["sd"], self.answers.groups
-        return float(np.nanmedian(sd / groups.mass if self.target.kind == "total" else sd))
+        """A typical standard error in the table."""
+        return float(np.nanmedian(self.column("sd")))
 
     def material_bias(self, overall_sd: float) -> float:
         """Give the least bias in every estimate that matters."""
@@ -94,6 +99,15 @@ class Case:
         return (
             f"The estimates are too {'high' if size > 0 else 'low'} by about {figure(abs(size))}"
             f"{each} on average, where a typical standard error is {figure(self.sd)}."
+        )
+
+    def rows_to_check(self, rows: Ints) -> str:
+        """Name some sampled units, with their responses."""
+        data = self.run.data
+        values = listing(map(figure, data.units.raw[rows]), quote=False)
+        return (
+            f"Check row {listing(data.units.row_names[rows])}, where "
+            f"{quoted(data.response.column)} is {values}."
         )
 
     def advice(self, errors_help: bool = True) -> str:

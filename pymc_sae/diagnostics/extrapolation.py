@@ -83,14 +83,9 @@ def _beyond_the_sample(case: Case) -> Finding:
     return Finding("extrapolation", seen, effect, advice, units).measured(*measured)
 
 
-def _for_each_unit(case: Case, column: str) -> Floats:
-    values = case.answer.summary[column]
-    return values / case.answers.groups.mass if case.target.kind == "total" else values
-
-
 def _outside_the_sample(case: Case) -> Finding:
     """Find averages that lie further outside the sample's values than those reach."""
-    run, middle = case.run, _for_each_unit(case, "median")
+    run, middle = case.run, case.column("median")
     values = run.samples[0].y if case.target.kind == "theta" else case.trusted.units.raw
     distance = np.nan_to_num(np.maximum(middle - values.max(), values.min() - middle).clip(0))
     distance /= np.ptp(values) or 1  # as a share, since the range itself is microdata
@@ -109,7 +104,7 @@ def _outside_the_sample(case: Case) -> Finding:
 
 def _outside_the_range(case: Case) -> Finding:
     """Find estimates that a binary response or a percentage cannot have."""
-    (least, most), estimates = case.run.data.bounds, _for_each_unit(case, "estimate")
+    (least, most), estimates = case.run.data.bounds, case.column("estimate")
     slack = 1e-9 * (most - least)
     is_outside = (estimates < least - slack) | (estimates > most + slack)
     measured = "number of estimates outside the range", int(is_outside.sum()), 0

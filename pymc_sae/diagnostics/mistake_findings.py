@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_sae._runtime.arrays import sum_by
-from pymc_sae._runtime.text import counted, figure, listing, quoted
+from pymc_sae._runtime.text import counted, figure, quoted
 from pymc_sae.diagnostics.case import Case, weighed
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import comparable, target_weights
@@ -31,9 +31,7 @@ def _worst_group(case: Case) -> tuple[float, int]:
     except DataError:  # the sample does not say which groups its units are in
         return 0.0, 0
     values = target.values(data.units.raw[None], target_weights(data), lines)[0, rows]
-    for_each_unit = groups.mass if target.kind == "total" else 1.0
-    means = case.answer.summary["estimate"] / for_each_unit
-    sds = case.answer.summary["sd"] / for_each_unit
+    means, sds = case.column("estimate"), case.column("sd")
     masses = 1.0 if data.units.mass is None else data.units.mass[rows]
     shifts = np.abs(sum_by(group, masses * (values - means[group]), len(means))) / groups.mass
     in_errors = np.divide(shifts, sds, out=np.zeros(len(sds)), where=sds > 0)
@@ -50,7 +48,7 @@ def _overall_shift(effect: Effect, model_sd: float) -> tuple[float, float]:
 
 def mistake_findings(case: Case, overall: dict[str, float]) -> Iterator[Finding]:
     """Hold the target against the survey as it was given."""
-    errors, units, subject = case.errors, case.run.data.units, "overall figure"
+    errors, subject = case.errors, "overall figure"
     if errors is None:
         return
     rows = errors.set_aside
@@ -83,7 +81,6 @@ def mistake_findings(case: Case, overall: dict[str, float]) -> Iterator[Finding]
         consequence,
         "Correct or remove each mistake, and fit again. If the values are real, pass "
         "error_cut=None to estimates.",
-        f"Check row {listing(units.row_names[rows])}, where {quoted(case.run.data.response.column)}"
-        f" is {listing(map(figure, units.raw[rows]), quote=False)}.",
+        case.rows_to_check(rows),
     )
     yield weighed(finding, _MEASURE, max(shift, in_one_group), _LIMIT)

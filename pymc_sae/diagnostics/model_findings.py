@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from pymc_sae._runtime.text import counted, figure, listing, quoted
+from pymc_sae._runtime.text import counted, figure
 from pymc_sae.data.mistakes import USUAL_CUT
 from pymc_sae.data.robust import robust_range, robust_sd
 from pymc_sae.diagnostics import consequences
@@ -150,7 +150,5 @@ def wide_findings(case: Case) -> Iterator[Finding]:
         f"{figure(by_law, change)}.",
         'Correct any mistake. Then pass errors="sample" to estimates, which predicts no error '
         "beyond the sample's own.",
-        f"Check row {listing(units.row_names[suspects])}, where "
-        f"{quoted(run.data.response.column)} is "
-        f"{listing(map(figure, units.raw[suspects]), quote=False)}.",
+        case.rows_to_check(suspects),
     ).measured(measure, change, limit)

@@ -65,10 +65,10 @@ class Replicates:
         low, high = structure.levels
         smooth = run.data.response.inverse(y) if structure.amount else np.where(y, high, low)
         limits = self.errors.limits if self.errors else (structure.least, structure.limits[1])
-        raw[:, np.argsort(order)[sample.rows]] = np.clip(smooth, *limits)
+        predicted = np.clip(smooth, *limits)
         if self.errors and structure.amount:
-            at = np.argsort(order)[sample.rows]
-            raw[:, at] = self.errors.heaps.rounded(y, raw[:, at])
+            predicted = self.errors.heaps.rounded(y, predicted)
+        raw[:, np.argsort(order)[sample.rows]] = predicted
         return y, raw
 
     def _measured(self, target: Target, values: Floats, rows: Ints, copies: int = 1) -> Floats:
