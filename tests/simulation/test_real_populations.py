@@ -120,6 +120,14 @@ def test_auto_never_does_badly(name, design):
     assert (table["covers"] >= 0.8).all()
 
 
+def test_typos_cost_no_more_than_when_every_far_error_was_cut():
+    # Release f7ce118 cut every error beyond 6 robust SDs. These are its RMSEs on the same surveys.
+    released = pd.Series({"mean": 6281.5, "rate": 0.0737})
+    table = automatic_scores("pakistan", "dirty")
+    assert (table["rmse"] < 1.03 * released).all()
+    assert (table["warned"] == 1).all()
+
+
 @pytest.mark.parametrize("target", ["mean", "rate"])
 def test_auto_is_accurate_and_honest_on_average(target):
     table = pd.DataFrame([automatic_scores(*case).loc[target] for case in CASES])
