@@ -9,6 +9,7 @@ from pymc_sae._runtime.display import literal_html
 from pymc_sae._runtime.text import counted, printable
 from pymc_sae.diagnostics.findings import Verdict
 from pymc_sae.estimation.table_record import stored_record
+from pymc_sae.models.spec import target_in_own_units
 from pymc_sae.sampling.convergence import Diagnostics
 from pymc_sae.sampling.run import SAMPLER_TITLES, Run
 
@@ -68,13 +69,13 @@ def provenance(run: Run) -> dict[str, str]:
     return {**facts(run), **tuning, "Software": software}
 
 
-def _caption(estimates: pd.DataFrame) -> str:
+def _caption(run: Run, estimates: pd.DataFrame) -> str:
     record = stored_record(estimates)
     target = str(record.name)
     if scale := record.scales.get(target):
-        return (
-            f'theta on the scale of {scale} ("mean" is in the original units), with 90% intervals'
-        )
+        other = target_in_own_units(run.data)
+        hint = f' ("{other}" is in the original units)' if other else ""
+        return f"theta on the scale of {scale}{hint}, with 90% intervals"
     return f"{target}, with 90% intervals"
 
 
@@ -89,7 +90,7 @@ def as_text(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict
     lines = [f"{name + ':':8} {text}" for name, text in facts(run).items()]
     table = estimates.to_string(max_rows=_SHOWN_ROWS, float_format=_number)
     checks = [repr(diagnostics)] * diagnostics.ok + [repr(verdict)]  # which repeats a failure
-    return printable("\n".join([*lines, *checks, "", f"{_caption(estimates)}:", table]))
+    return printable("\n".join([*lines, *checks, "", f"{_caption(run, estimates)}:", table]))
 
 
 def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict: Verdict) -> str:
@@ -99,7 +100,7 @@ def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict
     )
     table = estimates.to_html(max_rows=_SHOWN_ROWS, float_format=_number, border=0)
     checks = diagnostics._repr_html_() * diagnostics.ok + verdict._repr_html_()
-    return literal_html(f"<p>{lines}</p>{checks}<p>{escape(_caption(estimates))}:</p>{table}")
+    return literal_html(f"<p>{lines}</p>{checks}<p>{escape(_caption(run, estimates))}:</p>{table}")
 
 
 def decimals_for(span: float) -> int:

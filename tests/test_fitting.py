@@ -1,5 +1,6 @@
 import inspect
 import pkgutil
+import re
 import tracemalloc
 
 import arviz as az
@@ -12,6 +13,7 @@ import pymc_sae as sae
 from pymc_sae.sampling import escalation
 from pymc_sae.sampling.contract import Settings
 from tests.diagnostics.faults import world
+from tests.shapes.populations import population
 from tests.support import VERDICT_ASIDE, mcse, paper_data, paper_fit, quick, simulated
 
 
@@ -191,3 +193,21 @@ def test_two_surveys_with_one_seed_get_independent_draws(model, sampler, populat
         draws.append((values - values.mean(("chain", "draw"))) / values.std(("chain", "draw")))
     correlation = (draws[0] * draws[1]).mean("area").to_numpy()
     assert abs(correlation.mean()) < 4.5 * mcse(correlation)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
+@pytest.mark.parametrize(
+    ("left", "table", "advised"),
+    [
+        ("log(y)", "census", ["mean"]),
+        ("sqrt(y)", "census", ["mean"]),
+        ("log(y)", "means", ["geometric_mean"]),
+        ("sqrt(y)", "means", []),
+    ],
+)
+def test_advice_on_theta_names_a_target_that_the_data_give(left, table, advised):
+    fit = quick(population("lognormal", m=8).prepared(table, f"{left} ~ x + z"), draws=100)
+    assert re.findall(r'Estimate "(\w+)"', fit.estimates("theta").attrs["note"]) == advised
+    assert re.findall(r'"(\w+)" is in the original units', repr(fit)) == advised
+    for target in advised:
+        assert (fit.estimates(target)["estimate"] > 1000).all()

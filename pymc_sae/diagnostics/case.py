@@ -15,6 +15,7 @@ from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.prediction import Predictor
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.targets import MEAN, Target
+from pymc_sae.models.spec import gives_a_mean
 from pymc_sae.sampling.run import Run
 
 MATERIAL = 0.5  # standard errors of a typical estimate in the table
@@ -118,4 +119,6 @@ class Case:
             return 'Pass benchmark="direct" to estimates, which holds a mean or rate to the survey.'
         if self.run.data.has_census:
             return 'Fit model="auto", which chooses the scale and the shape from the data.'
-        return 'Estimate "mean" with errors="sample", or try another scale for the response.'
+        if gives_a_mean(self.run.data):
+            return 'Estimate "mean" with errors="sample", or try another scale for the response.'
+        return "Try another scale for the response."

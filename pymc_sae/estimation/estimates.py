@@ -34,6 +34,7 @@ from pymc_sae.estimation.table_record import TableRecord
 from pymc_sae.estimation.target_reading import as_targets
 from pymc_sae.estimation.targets import Target
 from pymc_sae.estimation.undefined import why_undefined
+from pymc_sae.models.spec import target_in_own_units
 from pymc_sae.sampling.run import Run
 
 
@@ -174,9 +175,11 @@ def _notes(run: Run, answer: Answer, groups: Grouping) -> list[tuple[str, str]]:
     notes = [(answer.figures.note, answer.figures.note)] if answer.figures else []
     if scale := _scale(run, answer.target):
         column, fact = quoted(run.data.response.column), f"Theta is on the scale of {scale}"
-        analyst = (
-            f'{fact}, so it has no CV and no flag. Estimate "mean" for {column} in its own units.'
-        )
+        if other := target_in_own_units(run.data):
+            advice = f'Estimate "{other}" for {column} in its own units.'
+        else:
+            advice = f"Estimates of {column} in its own units need a census."
+        analyst = f"{fact}, so it has no CV and no flag. {advice}"
         notes.append(
             (analyst, f"{fact}, and not in the units of {column}. It has no CV and no flag.")
         )

@@ -65,8 +65,19 @@ class ModelSpec:
         return f"{'Automatic' if self.automatic else self.law.title}{edited}"
 
 
+def gives_a_mean(data: Survey) -> bool:
+    """Tell whether the population table can give means in the response's own units."""
+    has_sizes = not np.isnan(data.areas.size).any()
+    return has_sizes and (data.has_census or data.response.kind == "identity")
+
+
+def target_in_own_units(data: Survey) -> str | None:
+    """Name a target that is in the response's units, if these data give one."""
+    if gives_a_mean(data):
+        return "mean"
+    return "geometric_mean" if data.response.kind == "log" else None
+
+
 def usual_target(model: str, data: Survey) -> str:
     """Name what is estimated unless the user says: for the automatic model a mean, if it can be."""
-    has_sizes = not np.isnan(data.areas.size).any()
-    gives_a_mean = has_sizes and (data.has_census or data.response.kind == "identity")
-    return "mean" if model == AUTOMATIC and gives_a_mean else "theta"
+    return "mean" if model == AUTOMATIC and gives_a_mean(data) else "theta"
