@@ -79,4 +79,7 @@ def test_an_install_at_the_lower_bounds_works(tmp_path, monkeypatch):
     run(python, "-c", MAIN_JOB)
     # Old libraries use what newer ones deprecate, which is no fault of the package's.
     lenient = ["-W", "default", "-W", "error::pymc_sae.errors.SAEWarning"]
-    run(python, "-m", "pytest", "-q", "-p", "no:cacheprovider", *lenient, *AT_THE_BOUNDS, cwd=ROOT)
+    brief = ["-q", "--tb=short", "--disable-warnings"]  # or the warnings would hide a failure
+    run(
+        python, "-m", "pytest", *brief, "-p", "no:cacheprovider", *lenient, *AT_THE_BOUNDS, cwd=ROOT
+    )
