@@ -50,6 +50,24 @@ class Chunk(NamedTuple):
         return Chunk(CensusUnits._make(column[kept] for column in self.units), self.rows.take(kept))
 
 
+class Observed(NamedTuple):
+    """The responses that census units keep, in order of their positions in the census.
+
+    These are plain arrays, because threads share them and a pandas index builds its look-up table
+    on first use, with no lock.
+    """
+
+    position: Ints
+    response: Floats
+
+    def at(self, position: Ints) -> Floats:
+        """Give some census rows' responses, with NaN for those that must be predicted."""
+        if not len(self.position):
+            return np.full(len(position), np.nan)
+        nearest = np.searchsorted(self.position, position).clip(max=len(self.position) - 1)
+        return np.where(self.position[nearest] == position, self.response[nearest], np.nan)
+
+
 @dataclass(frozen=True)
 class Job:
     """What every task of a pass needs."""
@@ -60,7 +78,7 @@ class Job:
     targets: list[Target]
     of_area: Ints | None
     column: LabelColumn | None  # of groups that cut across areas
-    observed: pd.Series  # the response, by census position
+    observed: Observed
     lines: Mapping[str, ColumnReader]  # by the name that a target gives its column
     medians: Floats | None = None  # the population's, by draw
 
@@ -108,12 +126,11 @@ class Job:
                 keep = (group >= wanted.start) & (group < wanted.stop)
                 frame, group, position = frame[keep], group[keep], position[keep]
             if len(frame):
-                observed = np.array(self.observed.reindex(position), dtype=float)
                 units = CensusUnits(
                     position,
                     group,
                     self.decoder.census.weights(frame),
-                    observed,
+                    self.observed.at(position),
                     self._arguments(frame),
                 )
                 yield Chunk(units, self.decoder.rows(frame))

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.limits import check_draw_memory
 from pymc_sae._runtime.text import quoted
+from pymc_sae.data.census import Census
 from pymc_sae.data.mistakes import mistaken_rows
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.census_pass import Job, Work, predict_census
+from pymc_sae.estimation.census_pass import Job, Observed, Work, predict_census
 from pymc_sae.estimation.finite_means import can_predict_from_means, finite_means
 from pymc_sae.estimation.grouping import (
     By,
@@ -214,6 +214,15 @@ class Predictor:
                     self._from_census[key(target)] = predicted
         return [results[target] for target in targets]
 
+    def _observed(self, census: Census) -> Observed:
+        """Give the responses of the sampled units that the census names, less any mistakes."""
+        if census.links is None:
+            return Observed(np.empty(0, np.int64), np.empty(0))
+        rows = np.argsort(census.links.position)
+        if self.errors:
+            rows = rows[~np.isin(rows, self.errors.set_aside)]
+        return Observed(census.links.position[rows], self.run.data.units.raw[rows])
+
     def _census_pass(
         self, targets: list[Target], groups: Grouping, numbers: Ints, work: Work
     ) -> list[Predicted]:
@@ -230,13 +239,7 @@ class Predictor:
         posterior = posterior_for_units(
             run.draws.take(numbers), run.structure, numbers, run.settings.seed, self.errors
         )
-        observed = (
-            pd.Series(data.units.raw, census.links.position)
-            if census.links
-            else pd.Series([], np.empty(0, int), float)
-        )
-        if census.links and self.errors:
-            observed = observed.drop(census.links.position[self.errors.set_aside])
+        observed = self._observed(census)
         decoder = RowDecoder.of(data, run.structure.reshaping, run.structure.added)
         light = replace(run.structure, averages=None)  # it goes to a worker with each task
         lines = {
