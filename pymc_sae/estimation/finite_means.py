@@ -7,15 +7,14 @@ from pymc_sae._runtime.arrays import Floats, Ints, stream, sum_by
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.streamed import Streamed, Values, in_pieces, kept_if_small
+from pymc_sae.models.spec import gives_a_mean
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import area_rows
 
 
 def can_predict_from_means(run: Run) -> bool:
     """Tell whether the fit has all that `finite_means` needs, and no census to use instead."""
-    data = run.data
-    sized = not np.isnan(data.areas.size).any()
-    return sized and not data.has_census and data.response.kind == "identity"
+    return gives_a_mean(run.data) and not run.data.has_census
 
 
 def _fitted_totals(run: Run, rows: Ints) -> dict[str, sparse.csr_array]:

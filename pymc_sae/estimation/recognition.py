@@ -19,6 +19,7 @@ from pymc_sae.estimation.table_record import (
     TableRecord,
     digests_by_target,
     record_of,
+    rows_by_target,
     stored_record,
 )
 from pymc_sae.sampling.run import Run, require_fit
@@ -55,14 +56,10 @@ def _tables_made(run: Run) -> dict[Any, list[_Original]]:
     return run.memo.setdefault("tables", {})
 
 
-def _rows_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    return {str(name): table.loc[name] for name in table.index.unique(0)}
-
-
 def remembered(run: Run, table: pd.DataFrame, record: TableRecord) -> pd.DataFrame:
     """Attach a new table's record, and keep it."""
     record = replace(record, fit=_fit_key(run), rows=digests_by_target(table, record))
-    targets = _rows_by_target(table) if record.name is None else {record.name: table}
+    targets = rows_by_target(table) if record.name is None else {record.name: table}
     _tables_made(run)[_table_key(record)] = [
         _Original(record, name, identifying_numbers(rows)) for name, rows in targets.items()
     ]
@@ -135,7 +132,7 @@ def _recalled(run: Run, table: pd.DataFrame, named: list[_Original] | None = Non
     """
     several = table.index.nlevels > 1
     latest_first = [original for made in reversed(_tables_made(run).values()) for original in made]
-    targets = _rows_by_target(table) if several else {"": table}
+    targets = rows_by_target(table) if several else {"": table}
     sources, is_known = {}, not table.empty
     for name, rows in targets.items():
         originals, is_traced = _traced(rows, named or latest_first, len(targets), bool(named))
@@ -155,8 +152,10 @@ def _confirmed(run: Run, table: pd.DataFrame) -> TableRecord:
     if record.fit not in (None, _fit_key(run)):
         return record_of(table).with_findings(_OF_ANOTHER_FIT)
     named = _tables_made(run).get(_table_key(record))
-    if named is None or record.describes(table):
+    if named is None:
         return record_of(table)
+    if record.describes(table):
+        return record
     recalled = _recalled(run, table, named)
     return record.with_findings(CHANGED) if recalled.fit is None else recalled
 

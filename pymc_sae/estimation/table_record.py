@@ -128,11 +128,16 @@ def digests_by_target(table: pd.DataFrame, record: TableRecord) -> dict[str, str
     return {name: digest_of_rows(table.loc[name]) for name in record.target or ()}
 
 
+def rows_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Split a table that is indexed first by target."""
+    return {str(name): table.loc[name] for name in table.index.unique(0)}
+
+
 def tables_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Split a table of one target or several. Each part keeps the whole one's verdict."""
     record = record_of(table)
     if table.index.nlevels > 1:
-        parts = {str(name): table.loc[name] for name in table.index.unique(0)}
+        parts = rows_by_target(table)
     else:
         parts = {_single_name(table, record): table}
     return {name: replace(record, target=name).attach(own) for name, own in parts.items()}
