@@ -13,6 +13,7 @@ from pymc_sae.cli.main import main
 from pymc_sae.storage import netcdf, schema
 from pymc_sae.storage.prepared_data import restore_prepared
 from tests.features import TERMS, fitted, population
+from tests.storage import released_fits
 from tests.support import (
     ROOT,
     VERDICT_ASIDE,
@@ -190,6 +191,15 @@ def test_format_2_opens(name):
     fit = sae.load(f"{stem}.nc", data=saved_survey())
     np.testing.assert_allclose(fit.estimates(["theta", "mean"]), expected, rtol=1e-6)
     assert list(fit.outliers()["id"]) == list(sae.load(f"{stem}.nc").outliers()["id"])
+
+
+@pytest.mark.parametrize(("model", "table"), released_fits.CASES)
+@pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
+def test_each_model_of_the_last_release_gives_the_same_numbers(model, table):
+    saved = released_fits.path_of(model, table)
+    expected = pd.read_csv(saved.with_suffix(".csv"))["value"]
+    fit = sae.load(saved, data=released_fits.data_of(model, table))
+    np.testing.assert_allclose(released_fits.results_of(fit, table), expected, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
