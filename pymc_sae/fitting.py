@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_sae import describing
 from pymc_sae._runtime.arviz_compat import container
 from pymc_sae._runtime.output import PathLike, check_writable
-from pymc_sae._runtime.text import (
+from pymc_sae._runtime.present.text import (
     choose,
     notify,
     probability,

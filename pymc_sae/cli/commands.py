@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae._runtime.text import printable, probability, quoted, resolve_seed
+from pymc_sae._runtime.present.text import printable, probability, quoted, resolve_seed
 from pymc_sae._runtime.workers import available_cores
 from pymc_sae.cli.arguments import FAILED_VERDICT, NOT_CONVERGED
 from pymc_sae.cli.inputs import (

@@ -9,7 +9,13 @@ import pandas as pd
 
 from pymc_sae import terms
 from pymc_sae._runtime.output import check_writable
-from pymc_sae._runtime.text import listing, probability, quoted, whole_number, without_notices
+from pymc_sae._runtime.present.text import (
+    listing,
+    probability,
+    quoted,
+    whole_number,
+    without_notices,
+)
 from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData, survey_of

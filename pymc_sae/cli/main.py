@@ -12,7 +12,7 @@ from pymc_sae.errors import SAEError, SAEWarning
 
 
 def _say(kind: str, message: object) -> None:
-    from pymc_sae._runtime.text import printable
+    from pymc_sae._runtime.present.text import printable
 
     print(printable(f"pymc-sae: {kind}: {for_the_command(str(message))}"), file=sys.stderr)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import listing, quoted
+from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive

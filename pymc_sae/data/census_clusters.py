@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_sae._runtime.arrays import Bools, Ints
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.data.linkage import Links
 from pymc_sae.data.sample import Sample
 from pymc_sae.data.sampling_design import DesignColumns, SamplingDesign

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_sae._runtime.arrays import Bools, Floats
-from pymc_sae._runtime.text import figure, listing, notify, quoted
+from pymc_sae._runtime.present.text import figure, listing, notify, quoted
 from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.prepared import survey_of
 from pymc_sae.data.survey import Survey

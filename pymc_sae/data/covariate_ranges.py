@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import counted, figure, listing, quoted
+from pymc_sae._runtime.present.text import counted, figure, listing, quoted
 
 _MOST_CODES = 10  # a column of whole numbers with no more values than this is a code
 _KEPT_VALUES = 50

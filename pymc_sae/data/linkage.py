@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.labels import complete_labels, label_text
 from pymc_sae.tables.source import Source

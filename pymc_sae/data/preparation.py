@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.text import choose, listing, notify, quoted
+from pymc_sae._runtime.present.text import choose, listing, notify, quoted
 from pymc_sae.data.area_means import MeansTable
 from pymc_sae.data.census import Census, scan_census, typed_numbers
 from pymc_sae.data.census_clusters import ClusterColumn, check_census_clusters

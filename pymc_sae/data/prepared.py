@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae._runtime.text import counted, printable
+from pymc_sae._runtime.present.text import counted, printable
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
-from pymc_sae._runtime.text import counted, listing
+from pymc_sae._runtime.present.text import counted, listing
 from pymc_sae.data.basis import Basis, centring
 from pymc_sae.errors import DataError
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import counted, listing, quoted
+from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.tables.labels import label_text
 

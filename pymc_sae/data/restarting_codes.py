@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.text import figure, notify, quoted
+from pymc_sae._runtime.present.text import figure, notify, quoted
 from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.robust import winsorised
 from pymc_sae.data.sample import Sample

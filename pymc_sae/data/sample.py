@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
-from pymc_sae._runtime.text import counted, listing, notify, quoted
+from pymc_sae._runtime.present.text import counted, listing, notify, quoted
 from pymc_sae.data.yes_and_no import read_responses
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import (

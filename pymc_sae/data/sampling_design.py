@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Ints
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.data.dropped_clusters import first_stage_sizes
 from pymc_sae.data.restarting_codes import notice_other_reading
 from pymc_sae.data.sample import Sample

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints, frozen
-from pymc_sae._runtime.text import counted
+from pymc_sae._runtime.present.text import counted
 from pymc_sae.data.census import Census
 from pymc_sae.data.propriety import Information
 from pymc_sae.errors import DataError

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.columns import NumberColumn, cells_at, mostly_numbers
 from pymc_sae.tables.labels import factorize, label_text, loose_name

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats, child_seed
-from pymc_sae._runtime.display import Worded
-from pymc_sae._runtime.figures import BLUE, GREY, LITERAL, ORANGE, new_figure, short
-from pymc_sae._runtime.text import listing, resolve_seed, whole_number
+from pymc_sae._runtime.present.display import Worded
+from pymc_sae._runtime.present.figures import BLUE, GREY, LITERAL, ORANGE, new_figure, short
+from pymc_sae._runtime.present.text import listing, resolve_seed, whole_number
 from pymc_sae.diagnostics.outliers import memberships
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.text import figure, listing, quoted
+from pymc_sae._runtime.present.text import figure, listing, quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.replicates import Gap, Replicates
 from pymc_sae.errors import DataError

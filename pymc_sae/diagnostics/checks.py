@@ -13,8 +13,8 @@ import pandas as pd
 from scipy import linalg, special
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.display import Worded
-from pymc_sae._runtime.text import listing, quoted
+from pymc_sae._runtime.present.display import Worded
+from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.basis import centring
 from pymc_sae.diagnostics.outliers import error_draws

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.text import counted, figure, listing
+from pymc_sae._runtime.present.text import counted, figure, listing
 from pymc_sae.data.robust import robust_sd
 from pymc_sae.diagnostics.case import Case
 from pymc_sae.estimation.finding import Finding

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pymc_sae._runtime.display import Worded
-from pymc_sae._runtime.text import notify
+from pymc_sae._runtime.present.display import Worded
+from pymc_sae._runtime.present.text import notify
 from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
 from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.recognition import recognised

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.jit import VECTORISE, kernel
-from pymc_sae._runtime.vectormath import vector_exp
+from pymc_sae._runtime.compile.jit import VECTORISE, kernel
+from pymc_sae._runtime.kernels.vectormath import vector_exp
 
 _LOG_2PI = math.log(2 * math.pi)
 STEP = 1.3  # of the narrowest bump's SD: the trapezoid rule is then good to 2e-5

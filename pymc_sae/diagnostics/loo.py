@@ -10,8 +10,8 @@ import xarray as xr
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.arviz_compat import elpd_data
-from pymc_sae._runtime.progress import progress
-from pymc_sae._runtime.text import choose, counted, listing, notify, whole_number
+from pymc_sae._runtime.present.progress import progress
+from pymc_sae._runtime.present.text import choose, counted, listing, notify, whole_number
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.diagnostics.pointwise import Pointwise, group_rows
 from pymc_sae.diagnostics.refits import can_refit, refit_terms, refits_are_quick

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_sae._runtime.arrays import sum_by
-from pymc_sae._runtime.text import counted, figure, quoted
+from pymc_sae._runtime.present.text import counted, figure, quoted
 from pymc_sae.diagnostics.case import Case, weighed
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import comparable, target_weights

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from pymc_sae._runtime.text import counted, figure
+from pymc_sae._runtime.present.text import counted, figure
 from pymc_sae.data.mistakes import USUAL_CUT
 from pymc_sae.data.robust import robust_range, robust_sd
 from pymc_sae.diagnostics import consequences

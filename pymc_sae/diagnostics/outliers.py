@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, blocks
-from pymc_sae._runtime.jit import VECTORISE, kernel
-from pymc_sae._runtime.products import TILE_ROWS, Design, Stacked, evaluate_rows
-from pymc_sae._runtime.vectormath import vector_exp
+from pymc_sae._runtime.compile.jit import VECTORISE, kernel
+from pymc_sae._runtime.kernels.matmul import TILE_ROWS, Design, Stacked, evaluate_rows
+from pymc_sae._runtime.kernels.vectormath import vector_exp
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.errors import DataError
 from pymc_sae.sampling.contract import Draws

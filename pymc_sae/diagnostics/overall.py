@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_sae._runtime.text import counted, figure
+from pymc_sae._runtime.present.text import counted, figure
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.case import Case, weighed
 from pymc_sae.diagnostics.checks import failed_checks

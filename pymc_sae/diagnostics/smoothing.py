@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, helper, kernel
-from pymc_sae._runtime.vectormath import vector_exp
+from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
+from pymc_sae._runtime.kernels.vectormath import vector_exp
 
 _FACTORS = 16  # multiplied before one log is taken
 

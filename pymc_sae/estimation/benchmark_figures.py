@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError

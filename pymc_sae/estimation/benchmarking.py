@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pymc_sae._runtime.arrays import Floats, members, stream
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.errors import DataError, ModelWarning
 from pymc_sae.estimation.benchmark_figures import Figures
 from pymc_sae.estimation.summaries import ONE_SD

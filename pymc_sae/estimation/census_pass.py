@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
-from pymc_sae._runtime.progress import progress
+from pymc_sae._runtime.present.progress import progress
 from pymc_sae._runtime.workers import available_cores, map_in_order, map_on_threads
 from pymc_sae.data.added_columns import ColumnReader
 from pymc_sae.data.census import Census, LabelColumn

@@ -16,7 +16,7 @@ from pymc_sae._runtime.arrays import (
     stream,
     sum_by,
 )
-from pymc_sae._runtime.text import listing, notify, probability, quoted, without_notices
+from pymc_sae._runtime.present.text import listing, notify, probability, quoted, without_notices
 from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.response_values import two_values

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import kernel
+from pymc_sae._runtime.compile.jit import kernel
 
 # Cells have equal chances. Away from the tails, several share one slot of the table.
 CELLS = 4096

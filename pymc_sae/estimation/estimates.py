@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import listing, notify, quoted, whole_number
+from pymc_sae._runtime.present.text import listing, notify, quoted, whole_number
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmark_figures import (
     Figures,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_sae._runtime.text import counted, probability, quoted
+from pymc_sae._runtime.present.text import counted, probability, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.targets import Target
 

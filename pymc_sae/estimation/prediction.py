@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.limits import check_draw_memory
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.data.census import Census
 from pymc_sae.data.mistakes import mistaken_rows
 from pymc_sae.data.survey import Survey

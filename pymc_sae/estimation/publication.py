@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_sae._runtime.display import Worded
-from pymc_sae._runtime.text import counted, figure, without_notices
+from pymc_sae._runtime.present.display import Worded
+from pymc_sae._runtime.present.text import counted, figure, without_notices
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import direct_table

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import without_notices
+from pymc_sae._runtime.present.text import without_notices
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.row_digests import identifying_numbers, rows_from
 from pymc_sae.estimation.summaries import require_estimates

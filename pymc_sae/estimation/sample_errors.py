@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, stream, sum_by
-from pymc_sae._runtime.text import choose, quoted
+from pymc_sae._runtime.present.text import choose, quoted
 from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
 from pymc_sae.data.effective_sizes import unit_worths
 from pymc_sae.data.robust import robust_range

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sae._runtime.text import counted, figure, listing, quoted
+from pymc_sae._runtime.present.text import counted, figure, listing, quoted
 from pymc_sae.estimation.direct_estimates import comparable, overall_direct
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.estimation.table_record import TableRecord

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks, stream
-from pymc_sae._runtime.text import quoted, truth_value
+from pymc_sae._runtime.present.text import quoted, truth_value
 from pymc_sae.errors import DataError
 
 _DIRECT_DRAWS = 2000

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from pymc_sae._runtime.text import listing, quoted, suggestion
+from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.estimation import indicator_makers as makers
 from pymc_sae.estimation.indicator_makers import Indicator, target_of

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.measures import (
     AVERAGES,

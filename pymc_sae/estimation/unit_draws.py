@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import helper, kernel
-from pymc_sae._runtime.products import TILE_DRAWS, TILE_ROWS, evaluate_rows
-from pymc_sae._runtime.vectormath import vector_exp, vector_log, whole_as_float
+from pymc_sae._runtime.compile.jit import helper, kernel
+from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, TILE_ROWS, evaluate_rows
+from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log, whole_as_float
 from pymc_sae.estimation.error_tables import CELLS
 from pymc_sae.estimation.measures import AVERAGES
 from pymc_sae.estimation.unit_posterior import (

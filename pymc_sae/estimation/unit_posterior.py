@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats, Ints, child_seed
-from pymc_sae._runtime.products import Design, Stacked
+from pymc_sae._runtime.kernels.matmul import Design, Stacked
 from pymc_sae.estimation.error_tables import SLOT_OF_CELL
 from pymc_sae.estimation.heaps import NO_HEAPS, Heaps
 from pymc_sae.estimation.sample_errors import SampleErrors

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 
-from pymc_sae._runtime.display import words_of
-from pymc_sae._runtime.text import figure
+from pymc_sae._runtime.present.display import words_of
+from pymc_sae._runtime.present.text import figure
 from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.findings import Verdict, verdict_of
 from pymc_sae.diagnostics.outliers import outlier_table

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.aligned import AlignedSource
 from pymc_sae.tables.columns import NumberColumn, holds_numbers

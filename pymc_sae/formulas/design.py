@@ -13,7 +13,7 @@ from formulaic.errors import DataMismatchWarning
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.limits import MAX_DESIGN_COLUMNS
-from pymc_sae._runtime.text import counted, listing, quoted
+from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import Levels
 from pymc_sae.formulas.formula import Formula

@@ -9,7 +9,7 @@ from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.parser.algos import tokenize
 
-from pymc_sae._runtime.text import listing, quoted, suggestion
+from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.expressions import Expression
 from pymc_sae.formulas.functions import CUBIC_SPLINES, FUNCTIONS

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import counted, listing, quoted
+from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.expressions import Expression
 

@@ -13,7 +13,7 @@ from pymc_sae._runtime.limits import (
     MAX_FORMULA_DEPTH,
     MAX_FORMULA_PRODUCTS,
 )
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.functions import CUBIC_SPLINES
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from formulaic.parser.algos import tokenize
 
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.expressions import QUOTED
 from pymc_sae.formulas.sizes import check_expression

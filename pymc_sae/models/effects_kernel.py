@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.jit import VECTORISE, kernel
+from pymc_sae._runtime.compile.jit import VECTORISE, kernel
 
 
 @kernel(fastmath=VECTORISE)

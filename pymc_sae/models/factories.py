@@ -6,7 +6,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_sae._runtime.text import choose
+from pymc_sae._runtime.present.text import choose
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, helper, kernel
-from pymc_sae._runtime.prefetching import prefetch
-from pymc_sae._runtime.vectormath import vector_exp
+from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
+from pymc_sae._runtime.kernels.prefetching import prefetch
+from pymc_sae._runtime.kernels.vectormath import vector_exp
 
 _STRIP = 32  # rows between two requests for memory
 _CACHED_BYTES = 8_000_000  # a larger design is unlikely to stay in the processor's caches

@@ -10,8 +10,8 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import basic, numba_funcify
 
-from pymc_sae._runtime.caches import source_digest
-from pymc_sae._runtime.shortcuts import notice_public_path
+from pymc_sae._runtime.compile.caches import source_digest
+from pymc_sae._runtime.compile.fallback_notice import notice_public_path
 
 
 def compile_with_numba(op_type: type, function_of: Callable[[Any], Callable[..., Any]]) -> None:

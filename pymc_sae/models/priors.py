@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_sae._runtime.text import listing, quoted, suggestion
+from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import Prior
 from pymc_sae.structure.laws import Law

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pymc_sae._runtime.text import choose, truth_value
+from pymc_sae._runtime.present.text import choose, truth_value
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import AUTOMATIC, MODELS, ModelSpec

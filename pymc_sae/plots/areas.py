@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pymc_sae._runtime.figures import (
+from pymc_sae._runtime.present.figures import (
     BLUE,
     COLOURS,
     GREY,

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.figures import BLUE, GREY, LITERAL, new_figure, short
-from pymc_sae._runtime.text import probability
+from pymc_sae._runtime.present.figures import BLUE, GREY, LITERAL, new_figure, short
+from pymc_sae._runtime.present.text import probability
 from pymc_sae.fitting import Fit
 from pymc_sae.sampling.run import Run, require_fit
 from pymc_sae.structure.blocks import Block, Curve, Indexed

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.text import Text
 
-from pymc_sae._runtime.figures import GREY, LITERAL
+from pymc_sae._runtime.present.figures import GREY, LITERAL
 
 _STEPS = (8, -12, 22, -26, 36, -40, 50, -54)  # in points, upward
 

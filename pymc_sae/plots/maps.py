@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pymc_sae._runtime.figures import LITERAL, new_figure, short
-from pymc_sae._runtime.text import choose, notify, quoted
+from pymc_sae._runtime.present.figures import LITERAL, new_figure, short
+from pymc_sae._runtime.present.text import choose, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.table_record import stored_record

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.text import listing, notify, quoted, suggestion, without_notices
+from pymc_sae._runtime.present.text import listing, notify, quoted, suggestion, without_notices
 from pymc_sae.errors import DataError
 from pymc_sae.plots.shape_files import Layers
 from pymc_sae.tables.compound import joined_labels

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 
 Layers = dict[str, Any]  # GeoDataFrames by name

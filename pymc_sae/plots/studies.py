@@ -5,8 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from pymc_sae._runtime.figures import COLOURS, GREY, LITERAL, literal_legend, new_figure, short
-from pymc_sae._runtime.text import choose
+from pymc_sae._runtime.present.figures import (
+    COLOURS,
+    GREY,
+    LITERAL,
+    literal_legend,
+    new_figure,
+    short,
+)
+from pymc_sae._runtime.present.text import choose
 from pymc_sae.simulation.scoring import Study
 
 _IDEALS = {"bias": 0.0, "variance_bias": 0.0, "noncoverage90": 0.1, "noncoverage95": 0.05}

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.ticker import Formatter, FuncFormatter
 
-from pymc_sae._runtime.figures import short
+from pymc_sae._runtime.present.figures import short
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.measures import POVERTY

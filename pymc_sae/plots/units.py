@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.figures import BLUE, GREY, ORANGE, new_figure, short
-from pymc_sae._runtime.text import choose
+from pymc_sae._runtime.present.figures import BLUE, GREY, ORANGE, new_figure, short
+from pymc_sae._runtime.present.text import choose
 from pymc_sae.diagnostics.outliers import error_draws, require_errors
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymc_sae import plots
-from pymc_sae._runtime.display import words_of
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.display import words_of
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.explained import variance_shares
 from pymc_sae.diagnostics.outliers import outlier_table

@@ -6,9 +6,9 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from pymc_sae._runtime.display import words_of
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
-from pymc_sae._runtime.text import figure
+from pymc_sae._runtime.present.display import words_of
+from pymc_sae._runtime.present.text import figure
 from pymc_sae.diagnostics.findings import Verdict, verdict_of
 from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
 from pymc_sae.estimation.summaries import require_estimates

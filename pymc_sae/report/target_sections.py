@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae import plots
-from pymc_sae._runtime.text import quoted, without_notices
+from pymc_sae._runtime.present.text import quoted, without_notices
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_estimates import overall_direct
 from pymc_sae.estimation.estimates import Request, answer, as_table

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Bools, Floats, blocks
-from pymc_sae._runtime.display import Worded
-from pymc_sae._runtime.text import counted, listing
+from pymc_sae._runtime.present.display import Worded
+from pymc_sae._runtime.present.text import counted, listing
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.mixing import mixing_measures

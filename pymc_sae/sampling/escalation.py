@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pymc_sae._runtime.arrays import child_seed
 from pymc_sae._runtime.limits import MAX_DRAW_BYTES, check_draw_memory
-from pymc_sae._runtime.progress import progress
+from pymc_sae._runtime.present.progress import progress
 from pymc_sae.data.survey import Survey
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Settings

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, helper, kernel
+from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 
 
 @functools.lru_cache(maxsize=4)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks
-from pymc_sae._runtime.text import listing
+from pymc_sae._runtime.present.text import listing
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
-from pymc_sae._runtime.text import listing, resolve_seed
+from pymc_sae._runtime.present.text import listing, resolve_seed
 from pymc_sae.errors import DataError
 
 _FORMAT = "pymc_sae_checkpoint"

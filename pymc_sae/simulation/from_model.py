@@ -12,7 +12,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, child_seed, stream
 from pymc_sae._runtime.output import PathLike
-from pymc_sae._runtime.text import choose, quoted, whole_number, without_notices
+from pymc_sae._runtime.present.text import choose, quoted, whole_number, without_notices
 from pymc_sae.data.preparation import prepare
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import KINDS

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints, child_seed, stream
 from pymc_sae._runtime.output import PathLike
-from pymc_sae._runtime.text import listing, whole_number, without_notices
+from pymc_sae._runtime.present.text import listing, whole_number, without_notices
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae._runtime.progress import progress
-from pymc_sae._runtime.text import choose
+from pymc_sae._runtime.present.progress import progress
+from pymc_sae._runtime.present.text import choose
 from pymc_sae._runtime.workers import map_in_order
 from pymc_sae.data.mistakes import USUAL_CUT
 from pymc_sae.data.prepared import SAEData, survey_of

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints, members, sum_by
-from pymc_sae._runtime.text import listing, whole_number
+from pymc_sae._runtime.present.text import listing, whole_number
 from pymc_sae.errors import DataError
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import LabelMatcher

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.display import literal_html
-from pymc_sae._runtime.text import notify, printable
+from pymc_sae._runtime.present.display import literal_html
+from pymc_sae._runtime.present.text import notify, printable
 from pymc_sae.errors import ConvergenceWarning
 from pymc_sae.simulation.replicating import Record
 

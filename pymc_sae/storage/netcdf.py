@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.limits import MAX_DRAW_BYTES
 from pymc_sae._runtime.output import PathLike, replacing
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.streamed import Values, whole

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_sae import terms
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.data.added_columns import AddedColumn
 from pymc_sae.data.propriety import Information
 from pymc_sae.formulas.response import Response

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.text import counted, listing, notify, quoted
+from pymc_sae._runtime.present.text import counted, listing, notify, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.propriety import Information, check_rank
 from pymc_sae.data.response_values import two_values

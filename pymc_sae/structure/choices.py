@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.display import Worded
+from pymc_sae._runtime.present.display import Worded
 
 
 class Choice(NamedTuple):

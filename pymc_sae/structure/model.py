@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.products import Design
+from pymc_sae._runtime.kernels.matmul import Design
 from pymc_sae.data.added_columns import AddedColumn
 from pymc_sae.data.propriety import Information, check_rank
 from pymc_sae.data.survey import Survey

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_sae._runtime.arrays import Floats, Ints, blocks
-from pymc_sae._runtime.products import Design, add_rows
+from pymc_sae._runtime.kernels.matmul import Design, add_rows
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.data.added_columns import AddedColumn, ColumnReader, population_source
 from pymc_sae.data.census import CensusDecoder

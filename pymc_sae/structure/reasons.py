@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_sae._runtime.text import counted, listing, quoted
+from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.data.response_values import two_values
 from pymc_sae.data.scale_choice import Scale
 from pymc_sae.data.survey import Survey

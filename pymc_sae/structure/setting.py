@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.data.added_columns import AddedColumn, population_levels, sample_values
 from pymc_sae.data.basis import ridge
 from pymc_sae.data.robust import winsorised

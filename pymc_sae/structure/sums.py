@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, blocks
-from pymc_sae._runtime.products import TILE_DRAWS, Design, Stacked
+from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, Design, Stacked
 from pymc_sae.structure.blocks import Block, Dense, Groups, Indexed, Rows
 from pymc_sae.structure.laws.base import Lookup
 

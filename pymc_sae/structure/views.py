@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.text import listing
+from pymc_sae._runtime.present.text import listing
 from pymc_sae.data.basis import ridge
 from pymc_sae.data.effective_sizes import unit_worths
 from pymc_sae.data.robust import robust_sd, winsorised

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.tables.labels import factorize, label_text, loose_label
 from pymc_sae.tables.source import CHUNK_ROWS, LoadedPart, Part, Source
 from pymc_sae.tables.value_labels import KEEP_CODES, ValueLabels

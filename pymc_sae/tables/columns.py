@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from pandas.api import types
 
 from pymc_sae._runtime.arrays import Bools, Floats
-from pymc_sae._runtime.text import counted, listing, notify, quoted
+from pymc_sae._runtime.present.text import counted, listing, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.labels import label_text
 from pymc_sae.tables.numerals import Numerals, looks_numeric

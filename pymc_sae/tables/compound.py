@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.text import listing, quoted
+from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.labels import JOINT, complete_labels, label_text, loose_name
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.text import listing, notify, quoted
+from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.errors import DataError
 
 JOINT = " / "  # between the parts of a label that several columns give

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.output import PathLike
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.arrow import ArrowSource
 from pymc_sae.tables.columns import NumberColumn, holds_numbers, looks_like_codes

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 from pymc_sae._runtime.arrays import blocks
-from pymc_sae._runtime.text import listing, quoted, suggestion
+from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.tables.labels import label_text, loose_name
 from pymc_sae.tables.value_labels import ValueLabels

@@ -12,7 +12,7 @@ from pytensor.graph import rewrite_graph
 from scipy import special, stats
 
 import pymc_sae as sae
-from pymc_sae._runtime.vectormath import vector_log, vector_log1p
+from pymc_sae._runtime.kernels.vectormath import vector_log, vector_log1p
 from pymc_sae.sampling.nuts import stock
 from tests.features import EVERY_TERM, TERMS, fitted, population
 from tests.support import assert_same_means, scalar_parameters

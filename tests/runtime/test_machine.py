@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import pymc_sae as sae
-from pymc_sae._runtime import caches
+from pymc_sae._runtime.compile import caches
 from pymc_sae.cli.main import main
 from pymc_sae.sampling.nuts.damaged_cache import despite_damaged_cache
 from pymc_sae.simulation.checkpoint import Checkpoint
@@ -120,7 +120,7 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows does not go 
 @pytest.mark.slow
 def test_caches_leave_a_home_that_cannot_be_written(no_home):
     code = """
-import json, pymc_sae._runtime.caches as caches, pytensor, platformdirs
+import json, pymc_sae._runtime.compile.caches as caches, pytensor, platformdirs
 folders = caches.cache_folder(), pytensor.config.compiledir, platformdirs.user_cache_dir()
 print(json.dumps(list(map(str, folders))))
 """

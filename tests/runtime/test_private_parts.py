@@ -10,7 +10,8 @@ import pytest
 from numba.core import caching, ccallback, codegen, compiler
 
 import pymc_sae as sae
-from pymc_sae._runtime import jit, numba_private, shortcuts
+from pymc_sae._runtime.compile import fallback_notice as shortcuts
+from pymc_sae._runtime.compile import jit, numba_private
 from pymc_sae.sampling.nuts import choosing, stock
 from tests.runtime.fresh import CORN, assert_corn_posterior, in_new_process
 

@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_sae._runtime.jit import kernel
-from pymc_sae._runtime.vectormath import vector_exp
+from pymc_sae._runtime.compile.jit import kernel
+from pymc_sae._runtime.kernels.vectormath import vector_exp
 from tests.support import MODELS, ROOT, paper_fit
 
 PRELUDE = """
@@ -55,7 +55,7 @@ def test_other_code_never_calls_a_kernels_copy_of_a_function(tmp_path, monkeypat
     monkeypatch.setenv("PYMC_SAE_CACHE_DIR", str(tmp_path))
     code = """
 import numba
-from pymc_sae._runtime.jit import kernel
+from pymc_sae._runtime.compile.jit import kernel
 @numba.njit
 def shared(unused, x, n):
     return x if n == 0 else (shared(unused, x, n - 1) + shared(unused, x, n // 2)) / 2
@@ -68,7 +68,7 @@ print(numba.njit(lambda unused, x, n: shared(unused, x, n))(1.0, 2.0, 3))
 def test_code_from_two_processes_never_shares_a_name():
     code = """
 import numba
-import pymc_sae._runtime.vectormath
+import pymc_sae._runtime.kernels.vectormath
 function = numba.njit("float64()")(lambda: 1.0)
 print(function.overloads[()].fndesc.mangled_name)
 """

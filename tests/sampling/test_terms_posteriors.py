@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_sae as sae
-from pymc_sae._runtime.jit import kernel
+from pymc_sae._runtime.compile.jit import kernel
 from pymc_sae.sampling import escalation
 from pymc_sae.sampling.gibbs.blockwise.latent import polya_gamma
 from pymc_sae.sampling.run import make_sampler

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sae as sae
-from pymc_sae._runtime.text import figure
+from pymc_sae._runtime.present.text import figure
 from pymc_sae.data.mistakes import mistakes_among
 from tests.shapes.populations import SHAPES, automatic, found, population
 

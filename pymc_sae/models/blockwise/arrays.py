@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pymc_sae._runtime.packing import (
+from pymc_sae._runtime.compile.packing import (
     IndexMatrix,
     Indices,
     Matrix,

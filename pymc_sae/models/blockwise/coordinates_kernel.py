@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, helper, kernel
+from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae.models.blockwise.arrays import Coordinates, unpack_coordinates
 
 # The rows of the record that the gradient reuses. Each is by rotated value, then effect.

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_sae._runtime.products import Design
+from pymc_sae._runtime.kernels.matmul import Design
 from pymc_sae.structure.blocks import Block, Indexed
 from pymc_sae.structure.layout import prior_centre, regression_basis
 from pymc_sae.structure.model import PartSample

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, helper, kernel
-from pymc_sae._runtime.vectormath import vector_exp, vector_log1p
+from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
+from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log1p
 from pymc_sae.models.blockwise.arrays import BLOCK_COLUMNS, BLOCK_ROWS, unpack_units
 
 # These run for every block of rows, so they are compiled without reference counting.

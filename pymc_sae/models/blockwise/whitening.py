@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.packing import ShortCube, pack
+from pymc_sae._runtime.compile.packing import ShortCube, pack
 from pymc_sae.models.blockwise.arrays import (
     BLOCK_COLUMNS,
     BLOCK_ROWS,

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import VECTORISE, kernel
-from pymc_sae._runtime.vectormath import vector_exp
+from pymc_sae._runtime.compile.jit import VECTORISE, kernel
+from pymc_sae._runtime.kernels.vectormath import vector_exp
 
 Generator = np.random.Generator
 

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, blocks, stream
-from pymc_sae._runtime.progress import progress
+from pymc_sae._runtime.present.progress import progress
 from pymc_sae._runtime.workers import available_cores
 from pymc_sae.sampling.contract import Settings
 

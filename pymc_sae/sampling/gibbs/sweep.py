@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import kernel
+from pymc_sae._runtime.compile.jit import kernel
 from pymc_sae.sampling.gibbs.collapsed import move_errors, move_sigma2_v, move_v
 from pymc_sae.sampling.gibbs.conditionals import (
     draw_beta,

@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 from packaging.version import Version
 
-from pymc_sae._runtime.shortcuts import notice_public_path
+from pymc_sae._runtime.compile.fallback_notice import notice_public_path
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import SAEError
 from pymc_sae.models.spec import ModelSpec

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.text import listing
+from pymc_sae._runtime.present.text import listing
 from pymc_sae.errors import DataError
 from pymc_sae.models.factories import snapshot
 from pymc_sae.models.precision import double_precision

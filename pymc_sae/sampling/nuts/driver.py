@@ -8,7 +8,7 @@ import numpy as np
 import nutpie
 
 from pymc_sae._runtime.arrays import child_seed
-from pymc_sae._runtime.shortcuts import notice_public_path
+from pymc_sae._runtime.compile.fallback_notice import notice_public_path
 from pymc_sae._runtime.workers import available_cores
 from pymc_sae.errors import SAEError
 from pymc_sae.sampling.contract import Arrays, Settings

@@ -17,8 +17,8 @@ from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.numba_private import c_callback
-from pymc_sae._runtime.packing import Vector, pack, unpacker
+from pymc_sae._runtime.compile.numba_private import c_callback
+from pymc_sae._runtime.compile.packing import Vector, pack, unpacker
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import SAEError
 from pymc_sae.models.blockwise.whitening import free_size, part_arrays

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import graph_replace, rewrite_graph
 
-from pymc_sae._runtime.packing import unpacker
+from pymc_sae._runtime.compile.packing import unpacker
 from pymc_sae.data.survey import Survey
 from pymc_sae.models.assembling import add_whitened_part, as_shared
 from pymc_sae.models.blockwise.arrays import PartArrays

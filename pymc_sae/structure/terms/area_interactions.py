@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.products import times
+from pymc_sae._runtime.kernels.matmul import times
 from pymc_sae.structure.blocks import Block, Dense, Rows, Term, unit_variance
 from pymc_sae.structure.setting import Setting
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.structure.blocks import Block, Groups, Indexed, Rows, Term, block_name, column_name
 from pymc_sae.structure.setting import Setting

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import interpolate
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.jit import kernel
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.compile.jit import kernel
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.structure.blocks import (
     Block,

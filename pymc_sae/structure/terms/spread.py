@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.products import times
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.kernels.matmul import times
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.structure.blocks import Block, Dense, Rows, Term, block_name, column_name
 from pymc_sae.structure.setting import Setting

@@ -20,7 +20,7 @@ from pyarrow import csv as arrow_csv
 
 from pymc_sae._runtime.arrays import blocks
 from pymc_sae._runtime.limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.files.encoding import ADVICE, detect_encoding
 from pymc_sae.tables.files.footer import table_end

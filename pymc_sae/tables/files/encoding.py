@@ -7,7 +7,7 @@ from typing import IO
 
 from charset_normalizer import from_bytes
 
-from pymc_sae._runtime.text import notify, quoted
+from pymc_sae._runtime.present.text import notify, quoted
 from pymc_sae.errors import DataError
 
 ADVICE = "with encoding= in read_table or TableFile (--encoding on the command line)"

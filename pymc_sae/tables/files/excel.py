@@ -12,7 +12,7 @@ from typing import IO, Any
 import pandas as pd
 
 from pymc_sae._runtime.limits import MAX_UNPACKED_BYTES, MAX_WORKBOOK_CELLS
-from pymc_sae._runtime.text import listing, quoted, suggestion
+from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.tables.files.footer import MOST_NOTES, table_end
 from pymc_sae.tables.files.header import HEAD_ROWS, column_names, header_position

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from pymc_sae._runtime.text import listing, notify
+from pymc_sae._runtime.present.text import listing, notify
 from pymc_sae.tables.numerals import looks_numeric
 
 MOST_NOTES = 50  # rows, with the empty ones

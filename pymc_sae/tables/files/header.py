@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pymc_sae._runtime.text import listing, notify
+from pymc_sae._runtime.present.text import listing, notify
 from pymc_sae.errors import DataError
 from pymc_sae.tables.numerals import looks_missing, looks_numeric
 

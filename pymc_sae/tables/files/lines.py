@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from pymc_sae._runtime.text import quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.files.footer import MOST_NOTES
 from pymc_sae.tables.numerals import looks_missing, looks_numeric

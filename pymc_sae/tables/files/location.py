@@ -10,7 +10,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from pymc_sae._runtime.output import PathLike
-from pymc_sae._runtime.text import choose, quoted, truth_value, whole_number
+from pymc_sae._runtime.present.text import choose, quoted, truth_value, whole_number
 from pymc_sae.errors import DataError
 from pymc_sae.tables.source import Source
 

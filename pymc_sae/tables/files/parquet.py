@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import dataset, parquet
 
-from pymc_sae._runtime.text import listing, notify
+from pymc_sae._runtime.present.text import listing, notify
 from pymc_sae.errors import DataError
 from pymc_sae.tables.arrow import arrow_frame
 from pymc_sae.tables.files.location import StreamedFile, reading

@@ -3,7 +3,7 @@
 import math
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.vectormath import vector_exp, vector_log1p
+from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log1p
 from pymc_sae.sampling.gibbs.blockwise.state import Generator, Problem, State, components, helper
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.blas import add_scatter
+from pymc_sae._runtime.kernels.blas import add_scatter
 from pymc_sae.sampling.gibbs.blockwise.latent import mismatch
 from pymc_sae.sampling.gibbs.blockwise.state import (
     Generator,

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.vectormath import vector_exp
+from pymc_sae._runtime.kernels.vectormath import vector_exp
 from pymc_sae.sampling.gibbs.blockwise.state import (
     Generator,
     Problem,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sae._runtime import jit
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.vectormath import vector_exp, vector_log1p
+from pymc_sae._runtime.compile import jit
+from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log1p
 
 Generator = np.random.Generator
 

@@ -5,7 +5,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_sae._runtime.jit import kernel
+from pymc_sae._runtime.compile.jit import kernel
 
 _ROOT_2 = 1.4142135623730951
 _LOG2_E = 1.4426950408889634

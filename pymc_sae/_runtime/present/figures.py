@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from pymc_sae._runtime.text import without_controls
+from pymc_sae._runtime.present.text import without_controls
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -60,7 +60,7 @@ def source_digest(*folders: str) -> str:
     import numba
 
     digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parents[2]
     for folder in ("_runtime", *folders):
         for path in sorted((package / folder).rglob("*.py")):
             digest.update(path.read_bytes())

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from html import escape
 
-from pymc_sae._runtime.text import bullets
+from pymc_sae._runtime.present.text import bullets
 
 
 class Worded(ABC):

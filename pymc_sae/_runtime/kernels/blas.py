@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.jit import helper
+from pymc_sae._runtime.compile.jit import helper
 
 # Called by name, since code that holds an address cannot be kept on disk.
 binding.add_symbol(

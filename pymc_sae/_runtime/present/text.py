@@ -18,7 +18,7 @@ import numpy as np
 
 from pymc_sae.errors import DataError, DataWarning
 
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[2])
 _silenced = ContextVar("silenced", default=False)
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.jit import helper, kernel
+from pymc_sae._runtime.compile.jit import helper, kernel
 
 # A tile of sums that stays in the processor's registers.
 TILE_ROWS, TILE_DRAWS = 6, 8

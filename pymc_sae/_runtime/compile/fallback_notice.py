@@ -2,7 +2,7 @@
 
 import threading
 
-from pymc_sae._runtime.text import notify, quoted
+from pymc_sae._runtime.present.text import notify, quoted
 from pymc_sae.errors import SAEWarning
 
 _told = threading.Event()

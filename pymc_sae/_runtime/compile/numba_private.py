@@ -21,9 +21,9 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.serialize import dumps
 
-from pymc_sae._runtime.caches import cache_folder, source_digest
+from pymc_sae._runtime.compile.caches import cache_folder, source_digest
+from pymc_sae._runtime.compile.fallback_notice import notice_public_path
 from pymc_sae._runtime.output import replacing
-from pymc_sae._runtime.shortcuts import notice_public_path
 from pymc_sae.errors import DataError
 
 # numba tells functions of one name apart by counting them, from 1 in every process. PyTensor 2

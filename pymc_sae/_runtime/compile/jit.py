@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from pymc_sae._runtime.shortcuts import notice_public_path
+from pymc_sae._runtime.compile.fallback_notice import notice_public_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,7 +18,7 @@ VECTORISE = {"reassoc", "contract", "nsz"}
 @functools.cache
 def _compiler() -> Callable[[Any, dict[str, Any]], Any]:
     try:
-        private = import_module("pymc_sae._runtime.numba_private")
+        private = import_module("pymc_sae._runtime.compile.numba_private")
         private.probe()
     except Exception as error:
         notice_public_path("numba", error)

@@ -1,0 +1,1 @@
+"""Showing things to people: words, displays, figures and progress."""
