@@ -19,8 +19,8 @@ from pymc_sae._runtime.present.text import (
     resolve_seed,
     whole_number,
 )
-from pymc_sae.data.mistakes import USUAL_CUT
 from pymc_sae.data.prepared import SAEData, survey_of
+from pymc_sae.data.response.mistakes import USUAL_CUT
 from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
 from pymc_sae.diagnostics.findings import Verdict, warn_if_failed
 from pymc_sae.diagnostics.judged import findings_to_save, judged_draws, judged_table

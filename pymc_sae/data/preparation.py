@@ -10,17 +10,17 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import choose, listing, notify, quoted
-from pymc_sae.data.area_means import MeansTable
-from pymc_sae.data.census import Census, scan_census, typed_numbers
-from pymc_sae.data.census_clusters import ClusterColumn, check_census_clusters
-from pymc_sae.data.covariate_comparison import notice_covariates, notice_top_code
-from pymc_sae.data.linkage import Linker
+from pymc_sae.data.checks.covariate_comparison import notice_covariates, notice_top_code
+from pymc_sae.data.checks.propriety import Information, check_rank
+from pymc_sae.data.population.area_means import MeansTable
+from pymc_sae.data.population.census import Census, scan_census, typed_numbers
+from pymc_sae.data.population.clusters import ClusterColumn, check_census_clusters
+from pymc_sae.data.population.linkage import Linker
 from pymc_sae.data.prepared import SAEData
-from pymc_sae.data.propriety import Information, check_rank
-from pymc_sae.data.response_values import response_bounds, stray_codes
-from pymc_sae.data.sample import Sample, read_sample
-from pymc_sae.data.sampling_design import DesignColumns, SamplingDesign, read_design
-from pymc_sae.data.scale_choice import choose_scale
+from pymc_sae.data.response.scale_choice import choose_scale
+from pymc_sae.data.response.values import response_bounds, stray_codes
+from pymc_sae.data.sample.design import DesignColumns, SamplingDesign, read_design
+from pymc_sae.data.sample.reading import Sample, read_sample
 from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints, frozen
 from pymc_sae._runtime.present.text import counted
-from pymc_sae.data.census import Census
-from pymc_sae.data.propriety import Information
+from pymc_sae.data.checks.propriety import Information
+from pymc_sae.data.population.census import Census
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
 from pymc_sae.tables.labels import label_index, label_text

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, sum_by
 from pymc_sae._runtime.present.text import listing
-from pymc_sae.data.design_variance import FirstStage
+from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.case import Case
 from pymc_sae.estimation.finding import Finding

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.present.text import choose, listing, notify, quoted
-from pymc_sae.data.response_values import two_values
+from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.checks import spread_grows
 from pymc_sae.diagnostics.judging import EDITED

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import counted, figure, listing
-from pymc_sae.data.robust import robust_sd
+from pymc_sae.data.regression.robust import robust_sd
 from pymc_sae.diagnostics.case import Case
 from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.grouping import require_census

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_sae.data.response_values import two_values
+from pymc_sae.data.response.values import two_values
 from pymc_sae.diagnostics.benchmark_findings import benchmark_findings
 from pymc_sae.diagnostics.case import Case
 from pymc_sae.diagnostics.extrapolation import extrapolation_findings

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.present.text import counted, figure
-from pymc_sae.data.mistakes import USUAL_CUT
-from pymc_sae.data.robust import robust_range, robust_sd
+from pymc_sae.data.regression.robust import robust_range, robust_sd
+from pymc_sae.data.response.mistakes import USUAL_CUT
 from pymc_sae.diagnostics import consequences
 from pymc_sae.diagnostics.case import MATERIAL, Case, weighed
 from pymc_sae.diagnostics.checks import LEVEL, Check, every_check

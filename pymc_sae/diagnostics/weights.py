@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, sum_by
-from pymc_sae.data.basis import centring
+from pymc_sae.data.regression.basis import centring
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.model import PartSample
 

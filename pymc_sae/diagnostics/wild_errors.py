@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.data.mistakes import USUAL_CUT
+from pymc_sae.data.response.mistakes import USUAL_CUT
 from pymc_sae.sampling.run import Run
 
 _APART = 2.2  # wild errors are this many times the next largest,

@@ -16,8 +16,8 @@ import pandas as pd
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
 from pymc_sae._runtime.present.progress import progress
 from pymc_sae._runtime.workers import available_cores, map_in_order, map_on_threads
-from pymc_sae.data.added_columns import ColumnReader
-from pymc_sae.data.census import Census, LabelColumn
+from pymc_sae.data.population.added_columns import ColumnReader
+from pymc_sae.data.population.census import Census, LabelColumn
 from pymc_sae.estimation.measures import POVERTY
 from pymc_sae.estimation.targets import Target
 from pymc_sae.estimation.unit_draws import SUMMED, add_sums, simulate

@@ -17,9 +17,9 @@ from pymc_sae._runtime.arrays import (
     sum_by,
 )
 from pymc_sae._runtime.present.text import listing, notify, probability, quoted, without_notices
-from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.prepared import SAEData, survey_of
-from pymc_sae.data.response_values import two_values
+from pymc_sae.data.response.values import two_values
+from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct_intervals import korn_graubard, t_quantile

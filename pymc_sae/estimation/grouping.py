@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_sae._runtime.arrays import Floats, Ints, members, sum_by
 from pymc_sae._runtime.present.text import listing, quoted
-from pymc_sae.data.census import Census, LabelColumn, add_in_order
+from pymc_sae.data.population.census import Census, LabelColumn, add_in_order
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.streamed import Streamed, Values, times

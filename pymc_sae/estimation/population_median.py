@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
-from pymc_sae.data.census import Census
+from pymc_sae.data.population.census import Census
 from pymc_sae.estimation.census_pass import Job, Work, map_parts
 from pymc_sae.estimation.unit_draws import simulate
 from pymc_sae.estimation.unit_posterior import replayed

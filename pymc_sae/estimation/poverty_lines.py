@@ -4,7 +4,12 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.text import quoted
-from pymc_sae.data.added_columns import AddedColumn, ColumnReader, population_source, sample_values
+from pymc_sae.data.population.added_columns import (
+    AddedColumn,
+    ColumnReader,
+    population_source,
+    sample_values,
+)
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.targets import Target

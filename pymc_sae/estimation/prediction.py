@@ -8,8 +8,8 @@ import numpy as np
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.limits import check_draw_memory
 from pymc_sae._runtime.present.text import quoted
-from pymc_sae.data.census import Census
-from pymc_sae.data.mistakes import mistaken_rows
+from pymc_sae.data.population.census import Census
+from pymc_sae.data.response.mistakes import mistaken_rows
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.census_pass import Job, Observed, Work, predict_census

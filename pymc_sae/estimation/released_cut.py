@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.data.mistakes import rare_count
-from pymc_sae.data.robust import robust_range
+from pymc_sae.data.regression.robust import robust_range
+from pymc_sae.data.response.mistakes import rare_count
 from pymc_sae.estimation.sample_errors import SampleErrors
 from pymc_sae.sampling.run import Run
 

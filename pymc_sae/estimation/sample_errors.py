@@ -11,8 +11,8 @@ import numpy as np
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, stream, sum_by
 from pymc_sae._runtime.present.text import choose, quoted
 from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
-from pymc_sae.data.effective_sizes import unit_worths
-from pymc_sae.data.robust import robust_range
+from pymc_sae.data.regression.robust import robust_range
+from pymc_sae.data.sample.effective_sizes import unit_worths
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.error_tables import band_knots, draw_errors, tabulate

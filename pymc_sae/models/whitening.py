@@ -10,7 +10,7 @@ from scipy import linalg, special
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae._runtime.compile.packing import Cube, Indices, Matrix, ShortCube, Vector
-from pymc_sae.data.basis import Basis
+from pymc_sae.data.regression.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.laws import Law
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks, stream, sum_by
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.data.basis import Basis
+from pymc_sae.data.regression.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.structure.laws import Normal

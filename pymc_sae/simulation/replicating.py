@@ -10,8 +10,8 @@ import pandas as pd
 from pymc_sae._runtime.present.progress import progress
 from pymc_sae._runtime.present.text import choose
 from pymc_sae._runtime.workers import map_in_order
-from pymc_sae.data.mistakes import USUAL_CUT
 from pymc_sae.data.prepared import SAEData, survey_of
+from pymc_sae.data.response.mistakes import USUAL_CUT
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Request, answer, as_table
 from pymc_sae.estimation.prediction import Predictor

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_sae.data.scale_choice import choose_scale
+from pymc_sae.data.response.scale_choice import choose_scale
 from pymc_sae.data.survey import Survey
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.formulas.response import Response

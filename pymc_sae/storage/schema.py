@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sae.data.propriety import Information
-from pymc_sae.data.response_values import response_bounds
+from pymc_sae.data.checks.propriety import Information
+from pymc_sae.data.response.values import response_bounds
 from pymc_sae.data.survey import Areas, Survey, Units
 from pymc_sae.formulas.response import Response
 from pymc_sae.models.spec import AUTOMATIC, ModelSpec, Prior

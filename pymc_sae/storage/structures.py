@@ -10,8 +10,8 @@ from scipy import sparse
 
 from pymc_sae import terms
 from pymc_sae._runtime.present.text import quoted
-from pymc_sae.data.added_columns import AddedColumn
-from pymc_sae.data.propriety import Information
+from pymc_sae.data.checks.propriety import Information
+from pymc_sae.data.population.added_columns import AddedColumn
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Dense, Indexed, Term
 from pymc_sae.structure.building import ALWAYS

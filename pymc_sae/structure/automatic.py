@@ -8,11 +8,11 @@ from scipy import stats
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.data.basis import ridge
-from pymc_sae.data.mistakes import USUAL_CUT, mistaken_rows
-from pymc_sae.data.response_values import stray_codes, two_values
-from pymc_sae.data.robust import winsorised
-from pymc_sae.data.scale_choice import choose_scale
+from pymc_sae.data.regression.basis import ridge
+from pymc_sae.data.regression.robust import winsorised
+from pymc_sae.data.response.mistakes import USUAL_CUT, mistaken_rows
+from pymc_sae.data.response.scale_choice import choose_scale
+from pymc_sae.data.response.values import stray_codes, two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula

@@ -10,8 +10,8 @@ import numpy as np
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.present.text import counted, listing, notify, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.data.propriety import Information, check_rank
-from pymc_sae.data.response_values import two_values
+from pymc_sae.data.checks.propriety import Information, check_rank
+from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response

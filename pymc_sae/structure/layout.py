@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
-from pymc_sae.data.basis import Basis, centring
-from pymc_sae.data.robust import robust_sd, winsorised
+from pymc_sae.data.regression.basis import Basis, centring
+from pymc_sae.data.regression.robust import robust_sd, winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.blocks import Block, Indexed
 from pymc_sae.structure.model import Part, PartSample

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.kernels.matmul import Design
-from pymc_sae.data.added_columns import AddedColumn
-from pymc_sae.data.propriety import Information, check_rank
+from pymc_sae.data.checks.propriety import Information, check_rank
+from pymc_sae.data.population.added_columns import AddedColumn
 from pymc_sae.data.survey import Survey
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Indexed, Term

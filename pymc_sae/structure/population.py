@@ -12,8 +12,8 @@ from scipy import sparse
 from pymc_sae._runtime.arrays import Floats, Ints, blocks
 from pymc_sae._runtime.kernels.matmul import Design, add_rows
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.data.added_columns import AddedColumn, ColumnReader, population_source
-from pymc_sae.data.census import CensusDecoder
+from pymc_sae.data.population.added_columns import AddedColumn, ColumnReader, population_source
+from pymc_sae.data.population.census import CensusDecoder
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.blocks import Rows
 from pymc_sae.structure.reshaping import Reshaping

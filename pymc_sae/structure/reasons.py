@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_sae._runtime.present.text import counted, listing, quoted
-from pymc_sae.data.response_values import two_values
-from pymc_sae.data.scale_choice import Scale
+from pymc_sae.data.response.scale_choice import Scale
+from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.choices import Choice
 from pymc_sae.structure.model import Structure

@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import quoted
-from pymc_sae.data.added_columns import AddedColumn, population_levels, sample_values
-from pymc_sae.data.basis import ridge
-from pymc_sae.data.robust import winsorised
+from pymc_sae.data.population.added_columns import AddedColumn, population_levels, sample_values
+from pymc_sae.data.regression.basis import ridge
+from pymc_sae.data.regression.robust import winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula

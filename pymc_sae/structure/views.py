@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.text import listing
-from pymc_sae.data.basis import ridge
-from pymc_sae.data.effective_sizes import unit_worths
-from pymc_sae.data.robust import robust_sd, winsorised
+from pymc_sae.data.regression.basis import ridge
+from pymc_sae.data.regression.robust import robust_sd, winsorised
+from pymc_sae.data.sample.effective_sizes import unit_worths
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response

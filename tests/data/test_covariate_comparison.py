@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_sae as sae
-from pymc_sae.data.covariate_ranges import RangeWatch
+from pymc_sae.data.checks.covariate_ranges import RangeWatch
 from tests.diagnostics.faults import changed, prepared, world
 from tests.support import corn_data
 

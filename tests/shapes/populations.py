@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 import pymc_sae as sae
-from pymc_sae.data.mistakes import mistakes_among
+from pymc_sae.data.response.mistakes import mistakes_among
 
 
 class Noise(NamedTuple):

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, stream, sum_by
-from pymc_sae.data.basis import Basis
+from pymc_sae.data.regression.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.sampling.gibbs.running import chain_runner

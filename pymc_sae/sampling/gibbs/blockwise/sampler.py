@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, sum_by
 from pymc_sae._runtime.compile.jit import kernel
-from pymc_sae.data.robust import robust_sd
+from pymc_sae.data.regression.robust import robust_sd
 from pymc_sae.sampling.gibbs.blockwise.latent import draw_latent
 from pymc_sae.sampling.gibbs.blockwise.means import (
     collapsed_scatter,

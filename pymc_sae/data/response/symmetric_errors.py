@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import special, stats
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae.data.basis import centring
-from pymc_sae.data.robust import robust_sd, winsorised
+from pymc_sae.data.regression.basis import centring
+from pymc_sae.data.regression.robust import robust_sd, winsorised
 
 _POWERS = (0.0, 0.25, 0.5)
 _SHIFTS = (0.001, 0.03, 0.1, 0.3, 1.0)  # of the values' mean distance from the origin

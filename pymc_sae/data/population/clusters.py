@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from pymc_sae._runtime.arrays import Bools, Ints
 from pymc_sae._runtime.present.text import listing, notify, quoted
-from pymc_sae.data.linkage import Links
-from pymc_sae.data.sample import Sample
-from pymc_sae.data.sampling_design import DesignColumns, SamplingDesign
+from pymc_sae.data.population.linkage import Links
+from pymc_sae.data.sample.design import DesignColumns, SamplingDesign
+from pymc_sae.data.sample.reading import Sample
 from pymc_sae.errors import DataError
 from pymc_sae.tables.compound import first_rows
 from pymc_sae.tables.labels import JOINT, complete_labels, label_text, loose_label

@@ -7,14 +7,14 @@ from scipy import special
 
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.present.text import figure, notify, quoted
-from pymc_sae.data.design_variance import FirstStage
-from pymc_sae.data.robust import winsorised
-from pymc_sae.data.sample import Sample
+from pymc_sae.data.regression.robust import winsorised
+from pymc_sae.data.sample.reading import Sample
+from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.tables.compound import first_rows
 from pymc_sae.tables.labels import JOINT
 
 if TYPE_CHECKING:
-    from pymc_sae.data.sampling_design import DesignColumns
+    from pymc_sae.data.sample.design import DesignColumns
 
 # The other reading of such codes is named if its standard error is larger by more than chance at
 # this level. A ratio under the first of these never matters, and one over the second always does.

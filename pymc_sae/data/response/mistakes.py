@@ -12,8 +12,8 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae.data.response.symmetric_errors import Errors, symmetric_errors
 from pymc_sae.data.survey import Survey
-from pymc_sae.data.symmetric_errors import Errors, symmetric_errors
 
 USUAL_CUT = 6.0  # robust SDs: a normal error goes so far twice in a billion
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
-from pymc_sae.data.census_clusters import ClusterColumn
-from pymc_sae.data.covariate_ranges import watches_of
-from pymc_sae.data.linkage import Linker, Links
-from pymc_sae.data.sample import Sample
+from pymc_sae.data.checks.covariate_ranges import watches_of
+from pymc_sae.data.population.clusters import ClusterColumn
+from pymc_sae.data.population.linkage import Linker, Links
+from pymc_sae.data.sample.reading import Sample
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import CovariateReader, gaps_in
 from pymc_sae.formulas.design import Design

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import listing, notify, quoted
-from pymc_sae.data.sample import Sample
+from pymc_sae.data.sample.reading import Sample
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import CovariateReader
 from pymc_sae.formulas.design import INTERCEPT

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints, sum_by
-from pymc_sae.data.basis import centring
-from pymc_sae.data.robust import robust_sd, winsorised
+from pymc_sae.data.regression.basis import centring
+from pymc_sae.data.regression.robust import robust_sd, winsorised
 from pymc_sae.formulas.response import Response
 
 _POWERS = np.linspace(0, 0.9, 10)

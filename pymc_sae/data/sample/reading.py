@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.present.text import counted, listing, notify, quoted
-from pymc_sae.data.yes_and_no import read_responses
+from pymc_sae.data.response.yes_and_no import read_responses
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import (
     CovariateReader,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae.data.sample import Sample
+from pymc_sae.data.sample.reading import Sample
 from pymc_sae.tables.compound import first_rows
 from pymc_sae.tables.labels import factorize, label_text, loose_label
 

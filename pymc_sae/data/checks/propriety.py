@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae._runtime.present.text import counted, listing
-from pymc_sae.data.basis import Basis, centring
+from pymc_sae.data.regression.basis import Basis, centring
 from pymc_sae.errors import DataError
 
 _ZERO = 1e-7  # a singular value, relative to columns of mean square 1

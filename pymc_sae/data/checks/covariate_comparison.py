@@ -8,8 +8,8 @@ from scipy import special
 
 from pymc_sae._runtime.arrays import Bools, Floats
 from pymc_sae._runtime.present.text import figure, listing, notify, quoted
-from pymc_sae.data.design_variance import FirstStage
 from pymc_sae.data.prepared import survey_of
+from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 

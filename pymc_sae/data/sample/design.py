@@ -7,9 +7,9 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Ints
 from pymc_sae._runtime.present.text import listing, notify, quoted
-from pymc_sae.data.dropped_clusters import first_stage_sizes
-from pymc_sae.data.restarting_codes import notice_other_reading
-from pymc_sae.data.sample import Sample
+from pymc_sae.data.sample.dropped_clusters import first_stage_sizes
+from pymc_sae.data.sample.reading import Sample
+from pymc_sae.data.sample.restarting_codes import notice_other_reading
 from pymc_sae.errors import DataError
 from pymc_sae.tables.compound import combinations, first_rows, joined, joined_labels, label_parts
 from pymc_sae.tables.labels import JOINT, label_text, loose_label, refuse_lookalikes

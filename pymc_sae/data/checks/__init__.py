@@ -1,0 +1,1 @@
+"""Whether the sample and the population can support a model."""

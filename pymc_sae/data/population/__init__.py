@@ -1,0 +1,1 @@
+"""The census, or the table of area means."""

@@ -1,0 +1,1 @@
+"""The survey's table and its design."""
