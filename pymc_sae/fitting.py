@@ -30,12 +30,12 @@ from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.diagnostics.parameters import parameter_table
 from pymc_sae.errors import ConvergenceWarning, ModelWarning
 from pymc_sae.estimation.estimates import Request
-from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.grouping import By
-from pymc_sae.estimation.prediction import Predictor
-from pymc_sae.estimation.sample_errors import checked_cut
-from pymc_sae.estimation.standings import Standings
-from pymc_sae.estimation.target_reading import as_target
+from pymc_sae.estimation.prediction.predictor import Predictor
+from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
+from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.results.ranks import Standings
+from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.spec import usual_target
 from pymc_sae.sampling.convergence import Diagnostics, diagnose

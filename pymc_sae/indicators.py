@@ -3,7 +3,7 @@
 Any function ``f(y, weights) -> float`` serves as a target too.
 """
 
-from pymc_sae.estimation.indicator_makers import (
+from pymc_sae.estimation.targets.indicator_makers import (
     Indicator,
     MedianLine,
     atkinson,

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae.estimation.recognition import recognised
-from pymc_sae.estimation.table_record import record_of
+from pymc_sae.estimation.results.recognition import recognised
+from pymc_sae.estimation.results.record import record_of
 from pymc_sae.fitting import Fit
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from pymc_sae.estimation import census_pass
+from pymc_sae.estimation.prediction.census import tasks as census_pass
 from pymc_sae.indicators import gini
 from tests.diagnostics.test_loo import pointwise
 from tests.estimation.test_targets import RATE, fresh

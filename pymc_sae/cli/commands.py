@@ -23,11 +23,11 @@ from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.comparison import compare
 from pymc_sae.diagnostics.findings import verdict
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import direct
+from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import OVERALL
-from pymc_sae.estimation.publication import with_flags
-from pymc_sae.estimation.table_record import record_of, stored_record
-from pymc_sae.estimation.target_reading import as_targets
+from pymc_sae.estimation.results.publication import with_flags
+from pymc_sae.estimation.results.record import record_of, stored_record
+from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.exporting.tables import csv_text, export, write_table
 from pymc_sae.fitting import Fit, fit, load
 from pymc_sae.models.spec import KINDS

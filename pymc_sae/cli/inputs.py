@@ -20,19 +20,19 @@ from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.benchmark_figures import (
+from pymc_sae.estimation.benchmarks.figures import (
     benchmark_figures,
     benchmark_level,
     check_benchmark,
 )
-from pymc_sae.estimation.direct_estimates import direct
+from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
-from pymc_sae.estimation.measures import POVERTY
-from pymc_sae.estimation.prediction import check_available
-from pymc_sae.estimation.publication import check_thresholds
-from pymc_sae.estimation.sample_errors import checked_cut
-from pymc_sae.estimation.standings import Standings
-from pymc_sae.estimation.target_reading import as_targets
+from pymc_sae.estimation.prediction.predictor import check_available
+from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
+from pymc_sae.estimation.results.publication import check_thresholds
+from pymc_sae.estimation.results.ranks import Standings
+from pymc_sae.estimation.targets.measures import POVERTY
+from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.exporting.tables import check_output
 from pymc_sae.formulas.expressions import Expression
 from pymc_sae.models.spec import usual_target

@@ -9,8 +9,8 @@ from pymc_sae._runtime.present.text import listing
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.case import Case
-from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.grouping import Grouping
+from pymc_sae.estimation.results.finding import Finding
 
 _MEASURE = "share of a region that its survey misses"
 _MOST_MISSED = 0.4  # real surveys leave out many small areas, but not much of the population

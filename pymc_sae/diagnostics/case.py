@@ -11,10 +11,10 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.replicates import Gap, Replicates
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Answer, Answers
-from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.prediction import Predictor
-from pymc_sae.estimation.sample_errors import SampleErrors
-from pymc_sae.estimation.targets import MEAN, Target
+from pymc_sae.estimation.prediction.predictor import Predictor
+from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
+from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.targets.target import MEAN, Target
 from pymc_sae.models.spec import gives_a_mean
 from pymc_sae.sampling.run import Run
 

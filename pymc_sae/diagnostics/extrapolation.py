@@ -9,11 +9,11 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import counted, figure, listing
 from pymc_sae.data.regression.robust import robust_sd
 from pymc_sae.diagnostics.case import Case
-from pymc_sae.estimation.finding import Finding
 from pymc_sae.estimation.grouping import require_census
-from pymc_sae.estimation.measures import EXCESS
-from pymc_sae.estimation.prediction import Predictor
-from pymc_sae.estimation.targets import MEAN, Target
+from pymc_sae.estimation.prediction.predictor import Predictor
+from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.targets.measures import EXCESS
+from pymc_sae.estimation.targets.target import MEAN, Target
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import Population
 

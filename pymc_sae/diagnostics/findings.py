@@ -9,10 +9,10 @@ import pandas as pd
 from pymc_sae._runtime.present.display import Worded
 from pymc_sae._runtime.present.text import notify
 from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
-from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.recognition import recognised
-from pymc_sae.estimation.summaries import require_estimates
-from pymc_sae.estimation.table_record import NO_VERDICT, TableRecord, record_of
+from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.results.recognition import recognised
+from pymc_sae.estimation.results.record import NO_VERDICT, TableRecord, record_of
+from pymc_sae.estimation.results.summaries import require_estimates
 
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit

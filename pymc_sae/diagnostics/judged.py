@@ -10,13 +10,13 @@ from pymc_sae.diagnostics.extrapolation import companions
 from pymc_sae.diagnostics.judging import judge
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Answers, Request, answer, as_draws, as_table
-from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.finite_means import can_predict_from_means
-from pymc_sae.estimation.prediction import Predictor
-from pymc_sae.estimation.recognition import remembered
-from pymc_sae.estimation.set_aside import note_set_aside
-from pymc_sae.estimation.standings import Standings
-from pymc_sae.estimation.target_reading import as_targets
+from pymc_sae.estimation.prediction.from_means import can_predict_from_means
+from pymc_sae.estimation.prediction.predictor import Predictor
+from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.results.ranks import Standings
+from pymc_sae.estimation.results.recognition import remembered
+from pymc_sae.estimation.results.set_aside_note import note_set_aside
+from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.sampling.convergence import Diagnostics
 
 

@@ -18,8 +18,8 @@ from pymc_sae.diagnostics.mistake_findings import mistake_findings
 from pymc_sae.diagnostics.model_findings import model_findings, wide_findings
 from pymc_sae.diagnostics.overall import Overall, overall_figures, overall_findings
 from pymc_sae.estimation.estimates import Answers
-from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.prediction import Predictor
+from pymc_sae.estimation.prediction.predictor import Predictor
+from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.sampling.convergence import MAX_RHAT, MIN_ESS, Diagnostics, worst_measures
 from pymc_sae.sampling.run import Run
 

@@ -8,11 +8,11 @@ from pymc_sae._runtime.arrays import sum_by
 from pymc_sae._runtime.present.text import counted, figure, quoted
 from pymc_sae.diagnostics.case import Case, weighed
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import comparable, target_weights
-from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.poverty_lines import sample_lines
-from pymc_sae.estimation.set_aside import Effect, effect_on
-from pymc_sae.estimation.targets import MEAN
+from pymc_sae.estimation.direct.estimates import comparable, target_weights
+from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.results.set_aside_note import Effect, effect_on
+from pymc_sae.estimation.targets.poverty_lines import sample_lines
+from pymc_sae.estimation.targets.target import MEAN
 
 _MEASURE = "shift from values set aside, in standard errors"
 _LIMIT = 1.0

@@ -12,10 +12,10 @@ from pymc_sae.diagnostics import consequences
 from pymc_sae.diagnostics.case import MATERIAL, Case, weighed
 from pymc_sae.diagnostics.checks import LEVEL, Check, every_check
 from pymc_sae.diagnostics.wild_errors import typical_errors, wild_rows
-from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.sample_errors import SampleErrors
-from pymc_sae.estimation.summaries import ONE_SD
-from pymc_sae.estimation.targets import MEAN
+from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
+from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.results.summaries import ONE_SD
+from pymc_sae.estimation.targets.target import MEAN
 
 _WRONG_WIDTH = 0.25  # in the log of an interval's length
 _WILD_SHARE = 0.03  # of the overall figure: what a few wild units may add. Others may double it

@@ -11,11 +11,11 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.case import Case, weighed
 from pymc_sae.diagnostics.checks import failed_checks
 from pymc_sae.diagnostics.replicates import Gap
-from pymc_sae.estimation.direct_estimates import overall_direct
-from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.streamed import times
-from pymc_sae.estimation.summaries import summarise
-from pymc_sae.estimation.targets import MEAN, Target
+from pymc_sae.estimation.direct.estimates import overall_direct
+from pymc_sae.estimation.prediction.streamed import times
+from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.results.summaries import summarise
+from pymc_sae.estimation.targets.target import MEAN, Target
 
 # Skewed values make a direct estimate's errors heavier than t's, so the level is strict.
 _ALARM_PROBABILITY = 0.999

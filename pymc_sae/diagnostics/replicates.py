@@ -8,11 +8,11 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints, stream
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.estimation.direct_estimates import comparable, target_weights
-from pymc_sae.estimation.error_tables import draw_errors
-from pymc_sae.estimation.poverty_lines import sample_lines
-from pymc_sae.estimation.sample_errors import SampleErrors
-from pymc_sae.estimation.targets import MEAN, Target
+from pymc_sae.estimation.direct.estimates import comparable, target_weights
+from pymc_sae.estimation.prediction.sample_errors.quantile_tables import draw_errors
+from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
+from pymc_sae.estimation.targets.poverty_lines import sample_lines
+from pymc_sae.estimation.targets.target import MEAN, Target
 from pymc_sae.sampling.run import Run
 
 _VALUES = 200_000

@@ -12,28 +12,28 @@ import xarray as xr
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.text import listing, notify, quoted, whole_number
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.benchmark_figures import (
+from pymc_sae.estimation.benchmarks.constraint import Constraint
+from pymc_sae.estimation.benchmarks.figures import (
     Figures,
     benchmark_figures,
     benchmark_level,
     check_benchmark,
 )
-from pymc_sae.estimation.benchmarking import Constraint
-from pymc_sae.estimation.census_pass import Work
 from pymc_sae.estimation.grouping import By, Grouping
-from pymc_sae.estimation.measures import RATIOS
-from pymc_sae.estimation.prediction import Predicted, Predictor
-from pymc_sae.estimation.standings import Standings
-from pymc_sae.estimation.summaries import (
+from pymc_sae.estimation.prediction.census.tasks import Work
+from pymc_sae.estimation.prediction.predictor import Predicted, Predictor
+from pymc_sae.estimation.results.ranks import Standings
+from pymc_sae.estimation.results.record import TableRecord
+from pymc_sae.estimation.results.summaries import (
     MEDIAN_NOTE,
     add_weighted_population,
     estimates_table,
     summarise,
 )
-from pymc_sae.estimation.table_record import TableRecord
-from pymc_sae.estimation.target_reading import as_targets
-from pymc_sae.estimation.targets import Target
-from pymc_sae.estimation.undefined import why_undefined
+from pymc_sae.estimation.targets.measures import RATIOS
+from pymc_sae.estimation.targets.reading import as_targets
+from pymc_sae.estimation.targets.target import Target
+from pymc_sae.estimation.targets.undefined import why_undefined
 from pymc_sae.models.spec import target_in_own_units
 from pymc_sae.sampling.run import Run
 

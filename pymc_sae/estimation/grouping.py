@@ -13,7 +13,7 @@ from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.data.population.census import Census, LabelColumn, add_in_order
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.streamed import Streamed, Values, times
+from pymc_sae.estimation.prediction.streamed import Streamed, Values, times
 from pymc_sae.tables.labels import (
     LabelMatcher,
     complete_labels,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds, with_flags
+from pymc_sae.estimation.results.publication import CAUTION, SUPPRESS, check_thresholds, with_flags
 from pymc_sae.exporting.workbook import fit_sheets, write_workbook
 from pymc_sae.fitting import Fit
 from pymc_sae.publishing import table_to_publish

@@ -17,8 +17,8 @@ from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.findings import Verdict, verdict_of
 from pymc_sae.diagnostics.outliers import outlier_table
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.publication import matching_direct, with_flags
-from pymc_sae.estimation.table_record import record_of, tables_by_target
+from pymc_sae.estimation.results.publication import matching_direct, with_flags
+from pymc_sae.estimation.results.record import record_of, tables_by_target
 from pymc_sae.fitting import Fit
 from pymc_sae.sampling.run import require_fit
 

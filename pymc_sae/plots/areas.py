@@ -20,9 +20,9 @@ from pymc_sae._runtime.present.figures import (
     short,
 )
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import direct
+from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import By
-from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
+from pymc_sae.estimation.results.publication import CAUTION, SUPPRESS, check_thresholds
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.labelling import name_points
 from pymc_sae.plots.tables import axis_title, table_of, target_name, value_format

@@ -10,7 +10,7 @@ from pymc_sae._runtime.present.figures import LITERAL, new_figure, short
 from pymc_sae._runtime.present.text import choose, notify, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
-from pymc_sae.estimation.table_record import stored_record
+from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.outlines import Outlines
 from pymc_sae.plots.shape_files import read_layers

@@ -8,9 +8,9 @@ from matplotlib.ticker import Formatter, FuncFormatter
 from pymc_sae._runtime.present.figures import short
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
-from pymc_sae.estimation.measures import POVERTY
-from pymc_sae.estimation.summaries import require_estimates
-from pymc_sae.estimation.table_record import stored_record
+from pymc_sae.estimation.results.record import stored_record
+from pymc_sae.estimation.results.summaries import require_estimates
+from pymc_sae.estimation.targets.measures import POVERTY
 from pymc_sae.fitting import Fit
 
 

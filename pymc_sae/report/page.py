@@ -10,9 +10,9 @@ from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import figure
 from pymc_sae.diagnostics.findings import Verdict, verdict_of
-from pymc_sae.estimation.publication import CAUTION, SUPPRESS, check_thresholds
-from pymc_sae.estimation.summaries import require_estimates
-from pymc_sae.estimation.table_record import record_of, tables_by_target
+from pymc_sae.estimation.results.publication import CAUTION, SUPPRESS, check_thresholds
+from pymc_sae.estimation.results.record import record_of, tables_by_target
+from pymc_sae.estimation.results.summaries import require_estimates
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.outlines import Outlines
 from pymc_sae.plots.shape_files import read_layers

@@ -12,20 +12,20 @@ import pandas as pd
 from pymc_sae import plots
 from pymc_sae._runtime.present.text import quoted, without_notices
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import overall_direct
+from pymc_sae.estimation.direct.estimates import overall_direct
 from pymc_sae.estimation.estimates import Request, answer, as_table
 from pymc_sae.estimation.grouping import OVERALL
-from pymc_sae.estimation.measures import POVERTY
-from pymc_sae.estimation.prediction import Predictor
-from pymc_sae.estimation.publication import (
+from pymc_sae.estimation.prediction.predictor import Predictor
+from pymc_sae.estimation.results.publication import (
     FLAGS,
     compare_tables,
     matching_direct,
     publication_flags,
 )
-from pymc_sae.estimation.table_record import TableRecord, stored_record
-from pymc_sae.estimation.target_reading import as_target
-from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.results.record import TableRecord, stored_record
+from pymc_sae.estimation.targets.measures import POVERTY
+from pymc_sae.estimation.targets.reading import as_target
+from pymc_sae.estimation.targets.target import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
 from pymc_sae.plots.maps import draw_map
 from pymc_sae.plots.outlines import Outlines

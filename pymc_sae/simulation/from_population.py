@@ -17,8 +17,8 @@ from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import direct
-from pymc_sae.estimation.target_reading import as_target
+from pymc_sae.estimation.direct.estimates import direct
+from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.formulas.covariates import find_levels
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.models.spec import AUTOMATIC

@@ -14,8 +14,8 @@ from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.response.mistakes import USUAL_CUT
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Request, answer, as_table
-from pymc_sae.estimation.prediction import Predictor
-from pymc_sae.estimation.sample_errors import checked_cut
+from pymc_sae.estimation.prediction.predictor import Predictor
+from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.spec import MODELS
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged

@@ -15,7 +15,7 @@ from pymc_sae._runtime.output import PathLike, replacing
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.streamed import Values, whole
+from pymc_sae.estimation.prediction.streamed import Values, whole
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.storage.prepared_data import restore_prepared

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pymc_sae as sae
-from pymc_sae.estimation.error_tables import SLOT_OF_CELL, tabulate
+from pymc_sae.estimation.prediction.sample_errors.quantile_tables import SLOT_OF_CELL, tabulate
 from pymc_sae.structure.views import likelihood_powers
 from tests.diagnostics.test_loo import pointwise
 from tests.features import fitted, population

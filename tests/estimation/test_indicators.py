@@ -16,7 +16,7 @@ from scipy import stats
 import pymc_sae as sae
 from pymc_sae import indicators
 from pymc_sae.cli.main import main
-from pymc_sae.estimation.target_reading import as_target
+from pymc_sae.estimation.targets.reading import as_target
 from tests.diagnostics.faults import FORMULA, prepared, world
 from tests.support import paper_data, quick
 

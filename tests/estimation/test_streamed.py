@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pymc_sae as sae
-from pymc_sae.estimation import streamed
+from pymc_sae.estimation.prediction import streamed
 from tests.support import VERDICT_ASIDE, from_tables, quick, simulated_tables
 
 

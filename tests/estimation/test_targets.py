@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_sae as sae
-from pymc_sae.estimation import unit_draws, unit_posterior
-from pymc_sae.estimation.finite_means import finite_means
+from pymc_sae.estimation.prediction.census import kernel as unit_draws
+from pymc_sae.estimation.prediction.census import posterior as unit_posterior
+from pymc_sae.estimation.prediction.from_means import finite_means
 from pymc_sae.indicators import gini, poverty_gap, poverty_rate, quantile
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.structure.blocks import Rows

@@ -9,9 +9,9 @@ from scipy import special
 
 from pymc_sae._runtime.arrays import Floats, Ints, child_seed
 from pymc_sae._runtime.kernels.matmul import Design, Stacked
-from pymc_sae.estimation.error_tables import SLOT_OF_CELL
-from pymc_sae.estimation.heaps import NO_HEAPS, Heaps
-from pymc_sae.estimation.sample_errors import SampleErrors
+from pymc_sae.estimation.prediction.sample_errors.heaping import NO_HEAPS, Heaps
+from pymc_sae.estimation.prediction.sample_errors.quantile_tables import SLOT_OF_CELL
+from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.structure.blocks import Rows
 from pymc_sae.structure.model import Part, Structure

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_sae._runtime.present.text import counted, figure, listing, quoted
-from pymc_sae.estimation.direct_estimates import comparable, overall_direct
-from pymc_sae.estimation.sample_errors import SampleErrors
-from pymc_sae.estimation.table_record import TableRecord
-from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.direct.estimates import comparable, overall_direct
+from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
+from pymc_sae.estimation.results.record import TableRecord
+from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.labels import label_text
 
 

@@ -12,7 +12,7 @@ from pymc_sae.data.population.added_columns import (
 )
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.targets.target import Target
 
 
 def census_line_reader(data: Survey, column: str) -> ColumnReader:

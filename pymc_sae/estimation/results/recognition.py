@@ -11,9 +11,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.text import without_notices
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.row_digests import identifying_numbers, rows_from
-from pymc_sae.estimation.summaries import require_estimates
-from pymc_sae.estimation.table_record import (
+from pymc_sae.estimation.results.record import (
     CHANGED,
     NO_VERDICT,
     TableRecord,
@@ -22,6 +20,8 @@ from pymc_sae.estimation.table_record import (
     rows_by_target,
     stored_record,
 )
+from pymc_sae.estimation.results.row_digests import identifying_numbers, rows_from
+from pymc_sae.estimation.results.summaries import require_estimates
 from pymc_sae.sampling.run import Run, require_fit
 
 if TYPE_CHECKING:

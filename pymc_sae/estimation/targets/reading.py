@@ -8,10 +8,10 @@ from typing import Any
 
 from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
-from pymc_sae.estimation import indicator_makers as makers
-from pymc_sae.estimation.indicator_makers import Indicator, target_of
-from pymc_sae.estimation.measures import POVERTY
-from pymc_sae.estimation.targets import BARE, NAMED, Target
+from pymc_sae.estimation.targets import indicator_makers as makers
+from pymc_sae.estimation.targets.indicator_makers import Indicator, target_of
+from pymc_sae.estimation.targets.measures import POVERTY
+from pymc_sae.estimation.targets.target import BARE, NAMED, Target
 
 _ARGUMENTS = {
     **dict.fromkeys((*POVERTY, "standard"), "LINE"),

@@ -10,9 +10,9 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
 from pymc_sae.data.population.census import Census
-from pymc_sae.estimation.census_pass import Job, Work, map_parts
-from pymc_sae.estimation.unit_draws import simulate
-from pymc_sae.estimation.unit_posterior import replayed
+from pymc_sae.estimation.prediction.census.kernel import simulate
+from pymc_sae.estimation.prediction.census.posterior import replayed
+from pymc_sae.estimation.prediction.census.tasks import Job, Work, map_parts
 from pymc_sae.tables.source import Part
 
 _BINS = 512

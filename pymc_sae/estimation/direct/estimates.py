@@ -22,17 +22,17 @@ from pymc_sae.data.response.values import two_values
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_intervals import korn_graubard, t_quantile
+from pymc_sae.estimation.direct.intervals import korn_graubard, t_quantile
 from pymc_sae.estimation.grouping import OVERALL, By, Grouping, require_sizes, resolve_grouping
-from pymc_sae.estimation.measures import POVERTY
-from pymc_sae.estimation.moments import require_log_response
-from pymc_sae.estimation.poverty_lines import sample_lines
-from pymc_sae.estimation.standings import Standings
-from pymc_sae.estimation.summaries import add_weighted_population, estimates_table
-from pymc_sae.estimation.table_record import TableRecord, digests_by_target, stored_record
-from pymc_sae.estimation.target_reading import as_targets
-from pymc_sae.estimation.targets import MEDIAN, Target
-from pymc_sae.estimation.undefined import why_undefined
+from pymc_sae.estimation.results.ranks import Standings
+from pymc_sae.estimation.results.record import TableRecord, digests_by_target, stored_record
+from pymc_sae.estimation.results.summaries import add_weighted_population, estimates_table
+from pymc_sae.estimation.targets.measures import POVERTY
+from pymc_sae.estimation.targets.moments import require_log_response
+from pymc_sae.estimation.targets.poverty_lines import sample_lines
+from pymc_sae.estimation.targets.reading import as_targets
+from pymc_sae.estimation.targets.target import MEDIAN, Target
+from pymc_sae.estimation.targets.undefined import why_undefined
 
 _BOOTSTRAP_SAMPLES = 500
 _ROUNDING = 1e-12

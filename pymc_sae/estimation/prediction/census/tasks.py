@@ -18,10 +18,15 @@ from pymc_sae._runtime.present.progress import progress
 from pymc_sae._runtime.workers import available_cores, map_in_order, map_on_threads
 from pymc_sae.data.population.added_columns import ColumnReader
 from pymc_sae.data.population.census import Census, LabelColumn
-from pymc_sae.estimation.measures import POVERTY
-from pymc_sae.estimation.targets import Target
-from pymc_sae.estimation.unit_draws import SUMMED, add_sums, simulate
-from pymc_sae.estimation.unit_posterior import CensusUnits, Posterior, for_rates_alone, replayed
+from pymc_sae.estimation.prediction.census.kernel import SUMMED, add_sums, simulate
+from pymc_sae.estimation.prediction.census.posterior import (
+    CensusUnits,
+    Posterior,
+    for_rates_alone,
+    replayed,
+)
+from pymc_sae.estimation.targets.measures import POVERTY
+from pymc_sae.estimation.targets.target import Target
 from pymc_sae.structure.blocks import Rows
 from pymc_sae.structure.model import Structure
 from pymc_sae.structure.population import PIECE_ROWS, RowDecoder

@@ -12,8 +12,6 @@ from pymc_sae.data.population.census import Census
 from pymc_sae.data.response.mistakes import mistaken_rows
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.census_pass import Job, Observed, Work, predict_census
-from pymc_sae.estimation.finite_means import can_predict_from_means, finite_means
 from pymc_sae.estimation.grouping import (
     By,
     Grouping,
@@ -21,16 +19,25 @@ from pymc_sae.estimation.grouping import (
     require_sizes,
     resolve_grouping,
 )
-from pymc_sae.estimation.measures import RATIOS, from_averages
-from pymc_sae.estimation.moments import areas_lacking_moments, require_log_response
-from pymc_sae.estimation.population_median import population_medians
-from pymc_sae.estimation.poverty_lines import census_line_reader
-from pymc_sae.estimation.released_cut import released_errors
-from pymc_sae.estimation.sample_errors import SampleErrors
-from pymc_sae.estimation.streamed import Streamed, Values, changed, in_pieces, kept_if_small, whole
-from pymc_sae.estimation.targets import Target
-from pymc_sae.estimation.undefined import blank_where_undefined
-from pymc_sae.estimation.unit_posterior import posterior_for_units
+from pymc_sae.estimation.prediction.census.median import population_medians
+from pymc_sae.estimation.prediction.census.posterior import posterior_for_units
+from pymc_sae.estimation.prediction.census.tasks import Job, Observed, Work, predict_census
+from pymc_sae.estimation.prediction.from_means import can_predict_from_means, finite_means
+from pymc_sae.estimation.prediction.sample_errors.released_cut import released_errors
+from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
+from pymc_sae.estimation.prediction.streamed import (
+    Streamed,
+    Values,
+    changed,
+    in_pieces,
+    kept_if_small,
+    whole,
+)
+from pymc_sae.estimation.targets.measures import RATIOS, from_averages
+from pymc_sae.estimation.targets.moments import areas_lacking_moments, require_log_response
+from pymc_sae.estimation.targets.poverty_lines import census_line_reader
+from pymc_sae.estimation.targets.target import Target
+from pymc_sae.estimation.targets.undefined import blank_where_undefined
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import RowDecoder
 

@@ -9,7 +9,7 @@ from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.regression.robust import robust_range
 from pymc_sae.data.response.mistakes import rare_count
-from pymc_sae.estimation.sample_errors import SampleErrors
+from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
 from pymc_sae.sampling.run import Run
 
 _HARMLESS = 0.5  # standard errors of the sample's mean, as for any fault in the verdict

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae.estimation.finding import Finding
-from pymc_sae.estimation.row_digests import digest_of_rows, is_rounded, rows_in
+from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.results.row_digests import digest_of_rows, is_rounded, rows_in
 
 _ADVICE = "Make the table again with fit.estimates, and add your own columns to it."
 NO_VERDICT = Finding(

@@ -12,12 +12,12 @@ from pymc_sae._runtime.present.display import Worded
 from pymc_sae._runtime.present.text import counted, figure, without_notices
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import direct_table
+from pymc_sae.estimation.direct.estimates import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
-from pymc_sae.estimation.recognition import recognised
-from pymc_sae.estimation.summaries import require_estimates
-from pymc_sae.estimation.table_record import record_of, stored_record
-from pymc_sae.estimation.target_reading import as_target
+from pymc_sae.estimation.results.recognition import recognised
+from pymc_sae.estimation.results.record import record_of, stored_record
+from pymc_sae.estimation.results.summaries import require_estimates
+from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.sampling.run import require_fit
 
 if TYPE_CHECKING:

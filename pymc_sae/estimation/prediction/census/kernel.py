@@ -13,15 +13,15 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import helper, kernel
 from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, TILE_ROWS, evaluate_rows
 from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log, whole_as_float
-from pymc_sae.estimation.error_tables import CELLS
-from pymc_sae.estimation.measures import AVERAGES
-from pymc_sae.estimation.unit_posterior import (
+from pymc_sae.estimation.prediction.census.posterior import (
     NORMAL_CELLS,
     TAIL_SCALE,
     CensusUnits,
     Posterior,
     Replayed,
 )
+from pymc_sae.estimation.prediction.sample_errors.quantile_tables import CELLS
+from pymc_sae.estimation.targets.measures import AVERAGES
 
 SUMMED = {"total": 0} | {kind: number for number, kind in enumerate(AVERAGES)}
 

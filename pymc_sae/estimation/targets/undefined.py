@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae.estimation.measures import OF_AVERAGES, RATIOS
-from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.targets.measures import OF_AVERAGES, RATIOS
+from pymc_sae.estimation.targets.target import Target
 
 _MOST_INFINITE = 0.15  # of a ratio's draws: with fewer, quantiles still give it a median and an SD
 

@@ -10,7 +10,7 @@ from pymc_sae._runtime.arrays import Bools, Floats
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import Grouping
-from pymc_sae.estimation.streamed import Values, each_piece
+from pymc_sae.estimation.prediction.streamed import Values, each_piece
 
 ONE_SD = (float(special.ndtr(-1)), float(special.ndtr(1)))
 MEDIAN_NOTE = (

@@ -8,8 +8,8 @@ from scipy import optimize, special
 from pymc_sae._runtime.arrays import Floats, members, stream
 from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.errors import DataError, ModelWarning
-from pymc_sae.estimation.benchmark_figures import Figures
-from pymc_sae.estimation.summaries import ONE_SD
+from pymc_sae.estimation.benchmarks.figures import Figures
+from pymc_sae.estimation.results.summaries import ONE_SD
 from pymc_sae.tables.labels import label_text
 
 _FAR = 5.0  # SDs

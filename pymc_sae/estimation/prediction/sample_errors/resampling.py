@@ -15,8 +15,18 @@ from pymc_sae.data.regression.robust import robust_range
 from pymc_sae.data.sample.effective_sizes import unit_worths
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.error_tables import band_knots, draw_errors, tabulate
-from pymc_sae.estimation.heaps import NO_HEAPS, Heaps, heaped_values, match_heaps, under_a_ceiling
+from pymc_sae.estimation.prediction.sample_errors.heaping import (
+    NO_HEAPS,
+    Heaps,
+    heaped_values,
+    match_heaps,
+    under_a_ceiling,
+)
+from pymc_sae.estimation.prediction.sample_errors.quantile_tables import (
+    band_knots,
+    draw_errors,
+    tabulate,
+)
 from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.automatic import highest_prediction

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_sae._runtime.present.text import counted, probability, quoted
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.targets.target import Target
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.measures import (
+from pymc_sae.estimation.targets.measures import (
     AVERAGES,
     OF_AVERAGES,
     POVERTY,

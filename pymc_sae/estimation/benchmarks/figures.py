@@ -12,10 +12,10 @@ from pymc_sae._runtime.present.text import listing, notify, quoted
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct_estimates import direct_table
+from pymc_sae.estimation.direct.estimates import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, Grouping
-from pymc_sae.estimation.table_record import stored_record
-from pymc_sae.estimation.targets import Target
+from pymc_sae.estimation.results.record import stored_record
+from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import JOINT, LabelMatcher
 

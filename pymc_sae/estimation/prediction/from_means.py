@@ -5,8 +5,8 @@ from scipy import sparse
 
 from pymc_sae._runtime.arrays import Floats, Ints, stream, sum_by
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.estimation.sample_errors import SampleErrors
-from pymc_sae.estimation.streamed import Streamed, Values, in_pieces, kept_if_small
+from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
+from pymc_sae.estimation.prediction.streamed import Streamed, Values, in_pieces, kept_if_small
 from pymc_sae.models.spec import gives_a_mean
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import area_rows

@@ -1,0 +1,1 @@
+"""Making estimates agree with given figures."""

@@ -1,0 +1,1 @@
+"""Design-weighted estimates, which use no model."""

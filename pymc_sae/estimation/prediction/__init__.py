@@ -1,0 +1,1 @@
+"""Posterior draws of targets, from a census or from area means."""

@@ -1,0 +1,1 @@
+"""Simulating every unit of a census."""

@@ -1,0 +1,1 @@
+"""The table of estimates, and what it records about itself."""

@@ -1,0 +1,1 @@
+"""What can be estimated, and the arithmetic of each target."""
