@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_sae._runtime.present.display import literal_html
 from pymc_sae._runtime.present.text import counted, printable
-from pymc_sae.diagnostics.findings import Verdict
+from pymc_sae.diagnostics.verdict.reading import Verdict
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.models.spec import target_in_own_units
 from pymc_sae.sampling.convergence import Diagnostics

@@ -21,13 +21,17 @@ from pymc_sae._runtime.present.text import (
 )
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.response.mistakes import USUAL_CUT
-from pymc_sae.diagnostics.arviz_groups import posterior_groups, predictive_groups, unit_groups
-from pymc_sae.diagnostics.findings import Verdict, warn_if_failed
-from pymc_sae.diagnostics.judged import findings_to_save, judged_draws, judged_table
-from pymc_sae.diagnostics.judging import EDITED
-from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
-from pymc_sae.diagnostics.outliers import outlier_table
-from pymc_sae.diagnostics.parameters import parameter_table
+from pymc_sae.diagnostics.checks.outliers import outlier_table
+from pymc_sae.diagnostics.loo.leave_out import MAX_REFITS, leave_out
+from pymc_sae.diagnostics.summaries.arviz_groups import (
+    posterior_groups,
+    predictive_groups,
+    unit_groups,
+)
+from pymc_sae.diagnostics.summaries.parameters import parameter_table
+from pymc_sae.diagnostics.verdict.attach import findings_to_save, judged_draws, judged_table
+from pymc_sae.diagnostics.verdict.reading import Verdict, warn_if_failed
+from pymc_sae.diagnostics.verdict.rules import EDITED
 from pymc_sae.errors import ConvergenceWarning, ModelWarning
 from pymc_sae.estimation.estimates import Request
 from pymc_sae.estimation.grouping import By

@@ -122,8 +122,10 @@ def test_the_recorded_seed_reproduces_an_unseeded_fit():
 
 
 def test_nothing_of_size_draws_times_rows_is_held(monkeypatch):
-    monkeypatch.setattr("pymc_sae.diagnostics.pointwise.BLOCK_VALUES", 100_000)
-    monkeypatch.setattr("pymc_sae.diagnostics.arviz_groups.MAX_LOG_LIKELIHOOD_VALUES", 10**6)
+    monkeypatch.setattr("pymc_sae.diagnostics.loo.pointwise.BLOCK_VALUES", 100_000)
+    monkeypatch.setattr(
+        "pymc_sae.diagnostics.summaries.arviz_groups.MAX_LOG_LIKELIHOOD_VALUES", 10**6
+    )
     fit = quick(simulated(m=5, n=300), "gdm", draws=1000)
     warm = quick(simulated(m=5, n=60), "gdm", draws=1000)
     warm.outliers(), warm.loo("area", max_refits=5)  # compiling and importing take memory too

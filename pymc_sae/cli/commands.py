@@ -20,8 +20,8 @@ from pymc_sae.cli.inputs import (
 )
 from pymc_sae.cli.spelling import for_the_command
 from pymc_sae.data.prepared import SAEData, survey_of
-from pymc_sae.diagnostics.comparison import compare
-from pymc_sae.diagnostics.findings import verdict
+from pymc_sae.diagnostics.loo.ranking import compare
+from pymc_sae.diagnostics.verdict.reading import verdict
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import OVERALL

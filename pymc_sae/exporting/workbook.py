@@ -14,8 +14,8 @@ import xlsxwriter
 from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import figure
 from pymc_sae.describing import decimals_for, provenance
-from pymc_sae.diagnostics.findings import Verdict, verdict_of
-from pymc_sae.diagnostics.outliers import outlier_table
+from pymc_sae.diagnostics.checks.outliers import outlier_table
+from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.results.publication import matching_direct, with_flags
 from pymc_sae.estimation.results.record import record_of, tables_by_target

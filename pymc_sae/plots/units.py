@@ -9,7 +9,7 @@ from scipy import special
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.figures import BLUE, GREY, ORANGE, new_figure, short
 from pymc_sae._runtime.present.text import choose
-from pymc_sae.diagnostics.outliers import error_draws, require_errors
+from pymc_sae.diagnostics.checks.outliers import error_draws, require_errors
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.labelling import name_points

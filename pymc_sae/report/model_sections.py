@@ -8,8 +8,8 @@ from pymc_sae import plots
 from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.describing import decimals_for, provenance
-from pymc_sae.diagnostics.explained import variance_shares
-from pymc_sae.diagnostics.outliers import outlier_table
+from pymc_sae.diagnostics.checks.outliers import outlier_table
+from pymc_sae.diagnostics.summaries.variance_shares import variance_shares
 from pymc_sae.fitting import Fit
 from pymc_sae.report.numbers import number, picture
 from pymc_sae.sampling.convergence import worst_measures

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import figure
-from pymc_sae.diagnostics.findings import Verdict, verdict_of
+from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
 from pymc_sae.estimation.results.publication import CAUTION, SUPPRESS, check_thresholds
 from pymc_sae.estimation.results.record import record_of, tables_by_target
 from pymc_sae.estimation.results.summaries import require_estimates

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_sae as sae
-from pymc_sae.diagnostics import pointwise as module
-from pymc_sae.diagnostics import refits
-from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
-from pymc_sae.diagnostics.smoothing import importance_sample
-from pymc_sae.diagnostics.unit_integration import mixture_unit_terms
+from pymc_sae.diagnostics.loo import pointwise as module
+from pymc_sae.diagnostics.loo import refits
+from pymc_sae.diagnostics.loo.psis import importance_sample
+from pymc_sae.diagnostics.loo.quadrature_kernel import mixture_terms, normal_terms
+from pymc_sae.diagnostics.loo.unit_quadrature_kernel import mixture_unit_terms
 from tests.features import fitted
 from tests.support import (
     MODELS,

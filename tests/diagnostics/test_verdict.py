@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import pymc_sae as sae
 from pymc_sae.cli.main import main
-from pymc_sae.diagnostics.wild_errors import wild_rows
+from pymc_sae.diagnostics.verdict.wild_errors import wild_rows
 from tests.diagnostics import faults
 from tests.diagnostics.faults import prepared, warnings_of, world
 from tests.support import corn_data, country_fit, outside_file, paper_data, quick

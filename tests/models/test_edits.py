@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sae as sae
-from pymc_sae.diagnostics.loo import leave_out
+from pymc_sae.diagnostics.loo.leave_out import leave_out
 from tests.support import assert_same_means, paper_data, paper_fit, reference
 
 pytestmark = pytest.mark.filterwarnings(

@@ -10,7 +10,7 @@ import pytest
 from pypdf import PdfReader
 
 import pymc_sae as sae
-from pymc_sae.diagnostics.explained import variance_shares
+from pymc_sae.diagnostics.summaries.variance_shares import variance_shares
 from tests.features import fitted, population
 from tests.support import VERDICT_ASIDE, country_fit
 

@@ -8,9 +8,9 @@ import numpy as np
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members, stream
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.data.survey import Survey
-from pymc_sae.diagnostics.integration import mixture_terms, normal_terms
-from pymc_sae.diagnostics.own_effects import integrate_own_effects
-from pymc_sae.diagnostics.unit_integration import mixture_unit_terms
+from pymc_sae.diagnostics.loo.importance import integrate_own_effects
+from pymc_sae.diagnostics.loo.quadrature_kernel import mixture_terms, normal_terms
+from pymc_sae.diagnostics.loo.unit_quadrature_kernel import mixture_unit_terms
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, some_draws

@@ -11,9 +11,9 @@ from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.present.text import choose, listing, notify, quoted
 from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
-from pymc_sae.diagnostics.checks import spread_grows
-from pymc_sae.diagnostics.judging import EDITED
-from pymc_sae.diagnostics.loo import MAX_REFITS, leave_out
+from pymc_sae.diagnostics.checks.model_checks import spread_grows
+from pymc_sae.diagnostics.loo.leave_out import MAX_REFITS, leave_out
+from pymc_sae.diagnostics.verdict.rules import EDITED
 from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.tables.labels import label_text, loose_name

@@ -8,9 +8,9 @@ from scipy import special
 
 from pymc_sae._runtime.present.text import counted, figure
 from pymc_sae.data.survey import Survey
-from pymc_sae.diagnostics.case import Case, weighed
-from pymc_sae.diagnostics.checks import failed_checks
-from pymc_sae.diagnostics.replicates import Gap
+from pymc_sae.diagnostics.checks.model_checks import failed_checks
+from pymc_sae.diagnostics.verdict.case import Case, weighed
+from pymc_sae.diagnostics.verdict.replicates import Gap
 from pymc_sae.estimation.direct.estimates import overall_direct
 from pymc_sae.estimation.prediction.streamed import times
 from pymc_sae.estimation.results.finding import Finding

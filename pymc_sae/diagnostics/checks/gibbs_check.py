@@ -11,7 +11,7 @@ from pymc_sae._runtime.arrays import Floats, child_seed
 from pymc_sae._runtime.present.display import Worded
 from pymc_sae._runtime.present.figures import BLUE, GREY, LITERAL, ORANGE, new_figure, short
 from pymc_sae._runtime.present.text import listing, resolve_seed, whole_number
-from pymc_sae.diagnostics.outliers import memberships
+from pymc_sae.diagnostics.checks.outliers import memberships
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.convergence import is_unmixed, quantities

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import counted, figure, listing
 from pymc_sae.data.regression.robust import robust_sd
-from pymc_sae.diagnostics.case import Case
+from pymc_sae.diagnostics.verdict.case import Case
 from pymc_sae.estimation.grouping import require_census
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.finding import Finding

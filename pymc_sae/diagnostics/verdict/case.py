@@ -8,7 +8,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import figure, listing, quoted
 from pymc_sae.data.survey import Survey
-from pymc_sae.diagnostics.replicates import Gap, Replicates
+from pymc_sae.diagnostics.verdict.replicates import Gap, Replicates
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Answer, Answers
 from pymc_sae.estimation.prediction.predictor import Predictor

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_sae._runtime.arrays import stream
 from pymc_sae._runtime.limits import MAX_LOG_LIKELIHOOD_VALUES, check_draw_memory
-from pymc_sae.diagnostics.pointwise import Pointwise
+from pymc_sae.diagnostics.loo.pointwise import Pointwise
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import sample_rows
 

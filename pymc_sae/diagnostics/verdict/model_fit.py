@@ -8,10 +8,10 @@ from scipy import special
 from pymc_sae._runtime.present.text import counted, figure
 from pymc_sae.data.regression.robust import robust_range, robust_sd
 from pymc_sae.data.response.mistakes import USUAL_CUT
-from pymc_sae.diagnostics import consequences
-from pymc_sae.diagnostics.case import MATERIAL, Case, weighed
-from pymc_sae.diagnostics.checks import LEVEL, Check, every_check
-from pymc_sae.diagnostics.wild_errors import typical_errors, wild_rows
+from pymc_sae.diagnostics.checks.model_checks import LEVEL, Check, every_check
+from pymc_sae.diagnostics.verdict import effect_sizes as consequences
+from pymc_sae.diagnostics.verdict.case import MATERIAL, Case, weighed
+from pymc_sae.diagnostics.verdict.wild_errors import typical_errors, wild_rows
 from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
 from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.summaries import ONE_SD

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pymc_sae.diagnostics.extrapolation import companions
-from pymc_sae.diagnostics.judging import judge
+from pymc_sae.diagnostics.verdict.extrapolation import companions
+from pymc_sae.diagnostics.verdict.rules import judge
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Answers, Request, answer, as_draws, as_table
 from pymc_sae.estimation.prediction.from_means import can_predict_from_means

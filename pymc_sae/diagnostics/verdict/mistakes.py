@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import sum_by
 from pymc_sae._runtime.present.text import counted, figure, quoted
-from pymc_sae.diagnostics.case import Case, weighed
+from pymc_sae.diagnostics.verdict.case import Case, weighed
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import comparable, target_weights
 from pymc_sae.estimation.results.finding import Finding

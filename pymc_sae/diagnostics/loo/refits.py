@@ -10,7 +10,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Ints, child_seed
 from pymc_sae._runtime.workers import map_in_order, single_threaded_blas
 from pymc_sae.data.survey import Survey
-from pymc_sae.diagnostics.pointwise import Pointwise, log_jacobians
+from pymc_sae.diagnostics.loo.pointwise import Pointwise, log_jacobians
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Sampler

@@ -13,9 +13,9 @@ from pymc_sae._runtime.arviz_compat import elpd_data
 from pymc_sae._runtime.present.progress import progress
 from pymc_sae._runtime.present.text import choose, counted, listing, notify, whole_number
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.diagnostics.pointwise import Pointwise, group_rows
-from pymc_sae.diagnostics.refits import can_refit, refit_terms, refits_are_quick
-from pymc_sae.diagnostics.smoothing import importance_sample
+from pymc_sae.diagnostics.loo.pointwise import Pointwise, group_rows
+from pymc_sae.diagnostics.loo.psis import importance_sample
+from pymc_sae.diagnostics.loo.refits import can_refit, refit_terms, refits_are_quick
 from pymc_sae.errors import DataError, ModelWarning
 from pymc_sae.sampling.run import Run
 

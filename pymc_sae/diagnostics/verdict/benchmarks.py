@@ -8,7 +8,7 @@ from pymc_sae._runtime.arrays import Floats, sum_by
 from pymc_sae._runtime.present.text import listing
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
-from pymc_sae.diagnostics.case import Case
+from pymc_sae.diagnostics.verdict.case import Case
 from pymc_sae.estimation.grouping import Grouping
 from pymc_sae.estimation.results.finding import Finding
 

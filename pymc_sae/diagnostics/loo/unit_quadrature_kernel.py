@@ -12,7 +12,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log
-from pymc_sae.diagnostics.integration import NEGLIGIBLE, STEP, mixture_terms
+from pymc_sae.diagnostics.loo.quadrature_kernel import NEGLIGIBLE, STEP, mixture_terms
 
 _WIDTH = 64  # draws at a time
 _MOST_NODES = 400

@@ -17,8 +17,8 @@ from pymc_sae._runtime.present.display import Worded
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.regression.basis import centring
-from pymc_sae.diagnostics.outliers import error_draws
-from pymc_sae.diagnostics.weights import weights_score
+from pymc_sae.diagnostics.checks.outliers import error_draws
+from pymc_sae.diagnostics.checks.weights import weights_score
 from pymc_sae.sampling.run import Run, require_fit
 
 if TYPE_CHECKING:

@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_sae.data.response.values import two_values
-from pymc_sae.diagnostics.benchmark_findings import benchmark_findings
-from pymc_sae.diagnostics.case import Case
-from pymc_sae.diagnostics.extrapolation import extrapolation_findings
-from pymc_sae.diagnostics.findings import CONVERGENCE
-from pymc_sae.diagnostics.mistake_findings import mistake_findings
-from pymc_sae.diagnostics.model_findings import model_findings, wide_findings
-from pymc_sae.diagnostics.overall import Overall, overall_figures, overall_findings
+from pymc_sae.diagnostics.verdict.benchmarks import benchmark_findings
+from pymc_sae.diagnostics.verdict.case import Case
+from pymc_sae.diagnostics.verdict.extrapolation import extrapolation_findings
+from pymc_sae.diagnostics.verdict.mistakes import mistake_findings
+from pymc_sae.diagnostics.verdict.model_fit import model_findings, wide_findings
+from pymc_sae.diagnostics.verdict.overall import Overall, overall_figures, overall_findings
+from pymc_sae.diagnostics.verdict.reading import CONVERGENCE
 from pymc_sae.estimation.estimates import Answers
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.finding import Finding

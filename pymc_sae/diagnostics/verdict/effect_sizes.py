@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
-from pymc_sae.diagnostics.checks import Check
+from pymc_sae.diagnostics.checks.model_checks import Check
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.laws.base import Units
 

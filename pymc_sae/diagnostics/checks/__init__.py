@@ -1,0 +1,1 @@
+"""Checks of a fit: of its model, its units and its sampler."""

@@ -1,0 +1,1 @@
+"""Leave-one-out cross-validation, and ranking models by it."""

@@ -1,0 +1,1 @@
+"""A fit's parameters and draws, for people and for ArviZ."""

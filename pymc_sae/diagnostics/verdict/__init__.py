@@ -1,0 +1,1 @@
+"""Whether a table of estimates is fit to publish."""
