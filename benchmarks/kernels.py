@@ -14,7 +14,7 @@ from pymc_sae.models.likelihood import FusedMixture, plain_mixture_logp
 from pymc_sae.models.whitening import model_arrays
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.exact import ExactSampler
-from pymc_sae.structure.laws import LAWS
+from pymc_sae.structure.families import LAWS
 
 
 def _seconds(calls: list[Callable[[], object]], number: int, rounds: int) -> np.ndarray:

@@ -35,7 +35,7 @@ from .models.factories import dg_model as dg_model
 from .models.factories import gdm_model as gdm_model
 from .report.page import write_report as write_report
 from .sampling.convergence import Diagnostics as Diagnostics
-from .structure.choices import Choices as Choices
+from .structure.automatic.choices import Choices as Choices
 from .tables.files.location import TableFile as TableFile
 from .tables.reading import read_table as read_table
 

@@ -46,7 +46,7 @@ from pymc_sae.sampling.convergence import Diagnostics, diagnose
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS, Run
 from pymc_sae.storage.netcdf import Saved, read_fit, write_fit
-from pymc_sae.structure.choices import Choices
+from pymc_sae.structure.automatic.choices import Choices
 from pymc_sae.tables.source import CHUNK_ROWS
 
 

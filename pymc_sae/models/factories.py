@@ -14,7 +14,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.models.assembling import build_model
 from pymc_sae.models.resolving import specify, specify_automatic
 from pymc_sae.models.spec import ModelSpec
-from pymc_sae.structure.laws import Contaminated, GeneralMixture, Law, Normal
+from pymc_sae.structure.families import Contaminated, GeneralMixture, Law, Normal
 
 
 def dg_model(

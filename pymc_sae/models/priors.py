@@ -13,7 +13,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import Prior
-from pymc_sae.structure.laws import Law
+from pymc_sae.structure.families import Law
 
 
 def add_variance_prior(law: Law, variances: Sequence[Any], priors: Mapping[str, Prior]) -> None:

@@ -6,10 +6,10 @@ from pymc_sae._runtime.present.text import choose, truth_value
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import AUTOMATIC, MODELS, ModelSpec
-from pymc_sae.structure.automatic import automatic_structure
+from pymc_sae.structure.automatic.choosing import automatic_structure
+from pymc_sae.structure.automatic.reasons import formula_choices
 from pymc_sae.structure.building import build_structure, check_terms
-from pymc_sae.structure.laws import LAWS, Law
-from pymc_sae.structure.reasons import formula_choices
+from pymc_sae.structure.families import LAWS, Law
 
 
 def specify(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_sae.data.survey import Survey
-from pymc_sae.structure.choices import Choice
-from pymc_sae.structure.laws import LAWS, Law
+from pymc_sae.structure.automatic.choices import Choice
+from pymc_sae.structure.families import LAWS, Law
 from pymc_sae.structure.model import Structure
 
 AUTOMATIC = "auto"

@@ -10,7 +10,7 @@ from pymc_sae.models.likelihood import observe_mixture, observe_normal
 from pymc_sae.models.priors import add_variance_prior, truncated_above
 from pymc_sae.models.spec import Prior
 from pymc_sae.models.whitening import ModelArrays
-from pymc_sae.structure.laws import Law
+from pymc_sae.structure.families import Law
 
 
 def times(matrix: Any, vector: Any) -> Any:

@@ -12,7 +12,7 @@ from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae._runtime.compile.packing import Cube, Indices, Matrix, ShortCube, Vector
 from pymc_sae.data.regression.basis import Basis
 from pymc_sae.data.survey import Survey
-from pymc_sae.structure.laws import Law
+from pymc_sae.structure.families import Law
 
 BLOCK_ROWS = 256
 _EM_STEPS = 25

@@ -12,7 +12,7 @@ from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.data.regression.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
-from pymc_sae.structure.laws import Normal
+from pymc_sae.structure.families import Normal
 
 _NEGLIGIBLE = 25.0  # log density below the peak
 

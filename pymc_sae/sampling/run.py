@@ -17,7 +17,7 @@ from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.choosing import public_sampler, stock_or_public
 from pymc_sae.sampling.parts import PartSampler, sampler_of_parts
-from pymc_sae.structure.laws import Law
+from pymc_sae.structure.families import Law
 from pymc_sae.structure.layout import Layout
 from pymc_sae.structure.model import PartSample, Structure
 

@@ -21,7 +21,7 @@ from pymc_sae.models.spec import MODELS
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS
 from pymc_sae.simulation.checkpoint import Checkpoint
-from pymc_sae.structure.laws import Normal
+from pymc_sae.structure.families import Normal
 from pymc_sae.tables.source import CHUNK_ROWS
 
 Record = dict[str, Any]  # one fit's outcome, in plain values that JSON holds

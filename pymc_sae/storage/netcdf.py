@@ -26,7 +26,7 @@ from pymc_sae.storage.schema import (
     restore,
 )
 from pymc_sae.storage.structures import UnknownPartError
-from pymc_sae.structure.views import view_again
+from pymc_sae.structure.model_data import view_again
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 

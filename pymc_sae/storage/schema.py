@@ -17,8 +17,8 @@ from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import SAMPLERS, Run
 from pymc_sae.storage.prepared_data import describe_prepared
 from pymc_sae.storage.structures import describe_structure, law_named, restore_structure
+from pymc_sae.structure.automatic.choices import Choice
 from pymc_sae.structure.building import plain_structure
-from pymc_sae.structure.choices import Choice
 from pymc_sae.tables.labels import label_text
 
 FORMAT_VERSION = 3

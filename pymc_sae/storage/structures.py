@@ -15,8 +15,8 @@ from pymc_sae.data.population.added_columns import AddedColumn
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Dense, Indexed, Term
 from pymc_sae.structure.building import ALWAYS
-from pymc_sae.structure.laws import LAWS, Law
-from pymc_sae.structure.laws.bernoulli import Bernoulli
+from pymc_sae.structure.families import LAWS, Law
+from pymc_sae.structure.families.bernoulli import Bernoulli
 from pymc_sae.structure.model import Part, Structure
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.sums import Sum

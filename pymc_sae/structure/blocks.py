@@ -18,7 +18,7 @@ from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 
 if TYPE_CHECKING:
-    from pymc_sae.structure.setting import Setting
+    from pymc_sae.structure.term_context import Setting
 
 
 @dataclass(frozen=True)

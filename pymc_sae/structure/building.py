@@ -16,16 +16,16 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Term
-from pymc_sae.structure.laws import Law
-from pymc_sae.structure.laws.bernoulli import Bernoulli
+from pymc_sae.structure.families import Law
+from pymc_sae.structure.families.bernoulli import Bernoulli
 from pymc_sae.structure.model import Part, Structure
+from pymc_sae.structure.model_data import likelihood_powers, rescaled
 from pymc_sae.structure.reshaping import Reshaping
-from pymc_sae.structure.setting import AddedColumns, Setting
 from pymc_sae.structure.sums import Sum
+from pymc_sae.structure.term_context import AddedColumns, Setting
 from pymc_sae.structure.terms.area_effect import AreaEffect
 from pymc_sae.structure.terms.cluster_effect import ClusterEffect
 from pymc_sae.structure.terms.regression import Regression
-from pymc_sae.structure.views import likelihood_powers, rescaled
 from pymc_sae.tables.labels import label_text
 
 ALWAYS = (Regression(), AreaEffect(), ClusterEffect())

@@ -14,8 +14,8 @@ from pymc_sae.data.population.added_columns import AddedColumn
 from pymc_sae.data.survey import Survey
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Indexed, Term
-from pymc_sae.structure.laws import Law
-from pymc_sae.structure.laws.base import Lookup, Units
+from pymc_sae.structure.families import Law
+from pymc_sae.structure.families.base import Lookup, Units
 from pymc_sae.structure.population import sample_rows
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.sums import Sum

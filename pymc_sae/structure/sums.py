@@ -8,7 +8,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats, blocks
 from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, Design, Stacked
 from pymc_sae.structure.blocks import Block, Dense, Groups, Indexed, Rows
-from pymc_sae.structure.laws.base import Lookup
+from pymc_sae.structure.families.base import Lookup
 
 
 @dataclass(frozen=True)

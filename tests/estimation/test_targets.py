@@ -16,7 +16,7 @@ from pymc_sae.indicators import gini, poverty_gap, poverty_rate, quantile
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.structure.blocks import Rows
 from pymc_sae.structure.building import plain_structure
-from pymc_sae.structure.laws import LAWS
+from pymc_sae.structure.families import LAWS
 from tests.support import (
     VERDICT_ASIDE,
     assert_same_means,

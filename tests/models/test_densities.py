@@ -15,7 +15,7 @@ from pymc_sae.models.likelihood import FusedMixture, plain_mixture_logp
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.whitening import model_arrays
 from pymc_sae.sampling.nuts.translation import fused_model
-from pymc_sae.structure.laws import LAWS
+from pymc_sae.structure.families import LAWS
 from tests.support import MODELS, paper_data, scalar_parameters, simulated
 
 pytestmark = pytest.mark.usefixtures("uncompiled")

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from pymc_sae.structure.laws import LAWS
+from pymc_sae.structure.families import LAWS
 
 
 @pytest.mark.parametrize("law", LAWS.values(), ids=list(LAWS))

@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks
 from pymc_sae.sampling.contract import some_draws
-from pymc_sae.structure.laws.base import Units
+from pymc_sae.structure.families.base import Units
 from pymc_sae.structure.model import PartSample
 
 _PAIRS = 6  # of opposite proposals, in each draw

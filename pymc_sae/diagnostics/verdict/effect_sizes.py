@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae.diagnostics.checks.model_checks import Check
 from pymc_sae.sampling.run import Run
-from pymc_sae.structure.laws.base import Units
+from pymc_sae.structure.families.base import Units
 
 _BANDS = 8
 

@@ -22,7 +22,7 @@ from pymc_sae.models.likelihood import as_node, mixture_logp, normal_logp
 from pymc_sae.models.priors import add_variance_prior
 from pymc_sae.models.spec import Prior
 from pymc_sae.models.whitened import add_user_priors, ordered_errors, reported, times
-from pymc_sae.structure.laws import Law
+from pymc_sae.structure.families import Law
 from pymc_sae.structure.layout import Layout
 
 

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae.data.regression.robust import robust_sd
-from pymc_sae.structure.laws.base import Units
+from pymc_sae.structure.families.base import Units
 from pymc_sae.structure.layout import Layout
 
 _ROUNDS = 8

@@ -11,7 +11,7 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.sampling.gibbs.running import chain_runner
 from pymc_sae.sampling.gibbs.sweep import Problem, sweep
-from pymc_sae.structure.laws import Law
+from pymc_sae.structure.families import Law
 
 
 class _Chain:

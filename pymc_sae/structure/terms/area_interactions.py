@@ -9,7 +9,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.kernels.matmul import times
 from pymc_sae.structure.blocks import Block, Dense, Rows, Term, unit_variance
-from pymc_sae.structure.setting import Setting
+from pymc_sae.structure.term_context import Setting
 
 _MOST_COLUMNS = 5
 _FACTOR_LIMIT, _PRODUCT_LIMIT = 2.5, 4.0  # SDs

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae.structure.blocks import Block, Dense, Rows, Term
-from pymc_sae.structure.setting import Setting
+from pymc_sae.structure.term_context import Setting
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,7 @@ from pymc_sae._runtime.kernels.matmul import times
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.structure.blocks import Block, Groups, Indexed, Rows, Term, block_name, column_name
-from pymc_sae.structure.setting import Setting
+from pymc_sae.structure.term_context import Setting
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_sae.structure.blocks import Block, Groups, Indexed, Rows, Term
-from pymc_sae.structure.setting import Setting
+from pymc_sae.structure.term_context import Setting
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae.structure.blocks import Block, Dense, Rows, Term
-from pymc_sae.structure.setting import Setting
+from pymc_sae.structure.term_context import Setting
 
 _MOST_PAIRS = 60
 _FACTOR_LIMIT, _PRODUCT_LIMIT = 2.5, 4.0  # SDs; a product of two extremes would have huge leverage

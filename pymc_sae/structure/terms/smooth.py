@@ -19,7 +19,7 @@ from pymc_sae.structure.blocks import (
     column_name,
     unit_variance,
 )
-from pymc_sae.structure.setting import Setting
+from pymc_sae.structure.term_context import Setting
 
 _SPLINES = 8
 _POINTS = 48  # quantiles, and as many evenly spaced values, at which the basis is tabulated

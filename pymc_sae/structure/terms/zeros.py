@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae.structure.blocks import Block, Rows, Term
-from pymc_sae.structure.setting import Setting
+from pymc_sae.structure.term_context import Setting
 
 
 @dataclass(frozen=True, repr=False)

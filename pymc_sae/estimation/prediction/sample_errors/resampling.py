@@ -29,8 +29,8 @@ from pymc_sae.estimation.prediction.sample_errors.quantile_tables import (
 )
 from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.sampling.run import Run
-from pymc_sae.structure.automatic import highest_prediction
-from pymc_sae.structure.laws.base import Units
+from pymc_sae.structure.automatic.choosing import highest_prediction
+from pymc_sae.structure.families.base import Units
 from pymc_sae.structure.model import PartSample
 
 Result = TypeVar("Result")

@@ -8,7 +8,7 @@ from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.data.response.scale_choice import Scale
 from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
-from pymc_sae.structure.choices import Choice
+from pymc_sae.structure.automatic.choices import Choice
 from pymc_sae.structure.model import Structure
 from pymc_sae.tables.labels import label_text
 

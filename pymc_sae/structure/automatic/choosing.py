@@ -17,12 +17,13 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.formulas.response import Response
+from pymc_sae.structure.automatic.choices import Choice
+from pymc_sae.structure.automatic.reasons import other_choices, scale_choices
 from pymc_sae.structure.blocks import Term
 from pymc_sae.structure.building import build_structure
-from pymc_sae.structure.choices import Choice
-from pymc_sae.structure.laws import GeneralMixture, Normal
+from pymc_sae.structure.families import GeneralMixture, Normal
 from pymc_sae.structure.model import Structure
-from pymc_sae.structure.reasons import other_choices, scale_choices
+from pymc_sae.structure.model_data import blurred, rescaled
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.terms.area_interactions import AreaInteractions
 from pymc_sae.structure.terms.area_means import AreaMeans
@@ -32,7 +33,6 @@ from pymc_sae.structure.terms.interactions import Interactions
 from pymc_sae.structure.terms.smooth import Smooth
 from pymc_sae.structure.terms.spread import Spread
 from pymc_sae.structure.terms.zeros import Zeros
-from pymc_sae.structure.views import blurred, rescaled
 
 _MANY_ZEROS = 0.05
 _MISLEADING_ZEROS = 0.25  # with fewer, the other values still decide a mixture's fit

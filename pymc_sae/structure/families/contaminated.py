@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pymc_sae.structure.laws.two_normals import TwoNormals
+from pymc_sae.structure.families.two_normals import TwoNormals
 
 
 class Contaminated(TwoNormals):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae.structure.laws.base import Law, Lookup, Units
+from pymc_sae.structure.families.base import Law, Lookup, Units
 
 
 class Bernoulli(Law):

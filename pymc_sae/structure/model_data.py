@@ -12,11 +12,11 @@ from pymc_sae.data.sample.effective_sizes import unit_worths
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
-from pymc_sae.structure.laws import Law
+from pymc_sae.structure.families import Law
 from pymc_sae.structure.model import Structure
 from pymc_sae.structure.population import Population
 from pymc_sae.structure.reshaping import Reshaping
-from pymc_sae.structure.setting import AddedColumns
+from pymc_sae.structure.term_context import AddedColumns
 
 _LEAST_ERROR = 0.05  # of the residuals' SD
 

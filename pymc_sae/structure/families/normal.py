@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae.structure.laws.base import Law, Lookup
+from pymc_sae.structure.families.base import Law, Lookup
 
 
 class Normal(Law):
