@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 
 from benchmarks.cases import Case, load_case
 from benchmarks.measuring import heading, row
-from pymc_sae.models.likelihood import FusedMixture, plain_mixture_logp
-from pymc_sae.models.whitening import model_arrays
+from pymc_sae.models.nested_error.likelihood import FusedMixture, plain_mixture_logp
+from pymc_sae.models.nested_error.whitening import model_arrays
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.exact import ExactSampler
 from pymc_sae.structure.families import LAWS

@@ -9,13 +9,13 @@ import pytensor.tensor as pt
 
 from pymc_sae.data.survey import Survey
 from pymc_sae.models.blockwise.graph import build_part
-from pymc_sae.models.blockwise.hierarchy import add_presence
 from pymc_sae.models.blockwise.whitening import free_size, part_arrays
+from pymc_sae.models.nested_error.graph import build_whitened
+from pymc_sae.models.nested_error.whitening import model_arrays
 from pymc_sae.models.paper import build_paper
+from pymc_sae.models.paper_terms import add_presence
 from pymc_sae.models.precision import double_precision
 from pymc_sae.models.spec import ModelSpec
-from pymc_sae.models.whitened import build_whitened
-from pymc_sae.models.whitening import model_arrays
 from pymc_sae.structure.layout import Layout, lay_out
 from pymc_sae.structure.model import Structure
 

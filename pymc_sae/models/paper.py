@@ -14,7 +14,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Interval
 
 from pymc_sae.data.regression.basis import Basis
-from pymc_sae.models.blockwise.hierarchy import add_blocks, add_powers
+from pymc_sae.models.paper_terms import add_blocks, add_powers
 from pymc_sae.models.priors import add_variance_prior, truncated_above
 from pymc_sae.models.spec import Prior
 from pymc_sae.structure.model import PartSample

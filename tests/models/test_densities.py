@@ -11,9 +11,9 @@ from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.models.assembling import build_model
-from pymc_sae.models.likelihood import FusedMixture, plain_mixture_logp
+from pymc_sae.models.nested_error.likelihood import FusedMixture, plain_mixture_logp
+from pymc_sae.models.nested_error.whitening import model_arrays
 from pymc_sae.models.resolving import resolve_model
-from pymc_sae.models.whitening import model_arrays
 from pymc_sae.sampling.nuts.translation import fused_model
 from pymc_sae.structure.families import LAWS
 from tests.support import MODELS, paper_data, scalar_parameters, simulated

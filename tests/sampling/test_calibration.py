@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import pymc_sae as sae
-from pymc_sae.models import whitened
 from pymc_sae.models.assembling import build_model
+from pymc_sae.models.nested_error import graph as whitened
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.nuts import stock

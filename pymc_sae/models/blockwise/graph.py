@@ -18,10 +18,10 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_stab
 
 from pymc_sae.models.blockwise.arrays import PartArrays
 from pymc_sae.models.blockwise.ops import FusedLikelihood, Unwhiten
-from pymc_sae.models.likelihood import as_node, mixture_logp, normal_logp
+from pymc_sae.models.nested_error.graph import add_user_priors, ordered_errors, reported, times
+from pymc_sae.models.nested_error.likelihood import as_node, mixture_logp, normal_logp
 from pymc_sae.models.priors import add_variance_prior
 from pymc_sae.models.spec import Prior
-from pymc_sae.models.whitened import add_user_priors, ordered_errors, reported, times
 from pymc_sae.structure.families import Law
 from pymc_sae.structure.layout import Layout
 

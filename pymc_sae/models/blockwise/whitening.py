@@ -15,8 +15,8 @@ from pymc_sae.models.blockwise.arrays import (
     PartArrays,
     Units,
 )
-from pymc_sae.models.blockwise.pilot import Pilot, Regression, fit_pilot
-from pymc_sae.models.whitening import blocked, error_centres
+from pymc_sae.models.nested_error.whitening import blocked, error_centres
+from pymc_sae.models.pilot import Pilot, Regression, fit_pilot
 from pymc_sae.structure.layout import Layout
 
 

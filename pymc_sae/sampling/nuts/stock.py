@@ -22,8 +22,8 @@ from pymc_sae._runtime.compile.packing import Vector, pack, unpacker
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import SAEError
 from pymc_sae.models.blockwise.whitening import free_size, part_arrays
+from pymc_sae.models.nested_error.whitening import centred, model_arrays
 from pymc_sae.models.spec import ModelSpec, Prior
-from pymc_sae.models.whitening import centred, model_arrays
 from pymc_sae.sampling.contract import Arrays, Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.driver import run_nutpie
 from pymc_sae.sampling.parts import PartSampler

@@ -15,11 +15,11 @@ from pymc_sae._runtime.compile.packing import unpacker
 from pymc_sae.data.survey import Survey
 from pymc_sae.models.assembling import add_whitened_part, as_shared
 from pymc_sae.models.blockwise.arrays import PartArrays
-from pymc_sae.models.fused_effects import fused_effects
+from pymc_sae.models.nested_error.effects_op import fused_effects
+from pymc_sae.models.nested_error.graph import build_whitened
+from pymc_sae.models.nested_error.whitening import centred, model_arrays
 from pymc_sae.models.precision import double_precision
 from pymc_sae.models.spec import ModelSpec, Prior
-from pymc_sae.models.whitened import build_whitened
-from pymc_sae.models.whitening import centred, model_arrays
 from pymc_sae.structure.layout import Layout
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_sae.models.likelihood import observe_mixture, observe_normal
+from pymc_sae.models.nested_error.likelihood import observe_mixture, observe_normal
+from pymc_sae.models.nested_error.whitening import ModelArrays
 from pymc_sae.models.priors import add_variance_prior, truncated_above
 from pymc_sae.models.spec import Prior
-from pymc_sae.models.whitening import ModelArrays
 from pymc_sae.structure.families import Law
 
 

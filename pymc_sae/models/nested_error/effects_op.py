@@ -6,10 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 
-from pymc_sae.models.effects_kernel import effects, pull_back
+from pymc_sae.models.nested_error.effects_kernel import effects, pull_back
+from pymc_sae.models.nested_error.graph import Effects
+from pymc_sae.models.nested_error.whitening import CentredArrays
 from pymc_sae.models.numba_ops import KernelOp, or_zeros
-from pymc_sae.models.whitened import Effects
-from pymc_sae.models.whitening import CentredArrays
 
 
 def _effects(free_beta: Any, free_v: Any, scales: Any, sums: Any, maps: Any) -> Any:

@@ -16,9 +16,9 @@ from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_stabilize
 
-from pymc_sae.models.fused_kernel import mixture_logp_and_gradient
+from pymc_sae.models.nested_error.likelihood_kernel import mixture_logp_and_gradient
+from pymc_sae.models.nested_error.whitening import ModelArrays
 from pymc_sae.models.numba_ops import compile_with_numba
-from pymc_sae.models.whitening import ModelArrays
 
 
 def _means(area: Any, design: Any, gamma: Any, v: Any) -> Any:
