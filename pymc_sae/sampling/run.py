@@ -155,7 +155,7 @@ def _plain_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
     ordered, unsort = data.in_canonical_order(), np.argsort(data.areas.by_label)
     sampler: Sampler
     if name == "nuts":
-        from pymc_sae.sampling.nuts.stock import plain_sampler
+        from pymc_sae.sampling.nuts.precompiled import plain_sampler
 
         sampler = plain_sampler(ordered, spec)
     elif name == "exact":
@@ -163,7 +163,7 @@ def _plain_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
 
         sampler = ExactSampler(ordered)
     else:
-        from pymc_sae.sampling.gibbs.chains import GibbsSampler
+        from pymc_sae.sampling.gibbs.paper.chains import GibbsSampler
 
         sampler = GibbsSampler(ordered, spec.law, _conjugate(spec))
 
@@ -177,7 +177,7 @@ def _plain_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
 
 def _part_sampler(name: str, spec: ModelSpec, layout: Layout) -> PartSampler:
     if name == "nuts":
-        from pymc_sae.sampling.nuts import stock
+        from pymc_sae.sampling.nuts import precompiled as stock
 
         return stock.part_sampler(layout, spec.priors)
     from pymc_sae.sampling.gibbs.blockwise.sampler import part_sampler

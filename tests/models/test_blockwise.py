@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import pymc_sae as sae
 from pymc_sae._runtime.kernels.vectormath import vector_log, vector_log1p
-from pymc_sae.sampling.nuts import stock
+from pymc_sae.sampling.nuts import precompiled as stock
 from tests.features import EVERY_TERM, TERMS, fitted, population
 from tests.support import assert_same_means, scalar_parameters
 

@@ -12,7 +12,8 @@ from numba.core import caching, ccallback, codegen, compiler
 import pymc_sae as sae
 from pymc_sae._runtime.compile import fallback_notice as shortcuts
 from pymc_sae._runtime.compile import jit, numba_private
-from pymc_sae.sampling.nuts import choosing, stock
+from pymc_sae.sampling.nuts import choosing
+from pymc_sae.sampling.nuts import precompiled as stock
 from tests.runtime.fresh import CORN, assert_corn_posterior, in_new_process
 
 
@@ -112,13 +113,14 @@ del numba.core.caching.NullCache
     "nutpie and pytensor": """
 import pymc, nutpie, pytensor.link.numba.dispatch.basic as basic
 del basic.register_funcify_and_cache_key
-from pymc_sae.sampling.nuts import stock
+from pymc_sae.sampling.nuts import precompiled as stock
 stock.CompiledPyMCModel = object
 sample = nutpie.sample
 nutpie.sample = lambda *a, return_raw_trace=None, **k: sample(*a, **k)
 """,
     "pytensor's function": """
-from pymc_sae.sampling.nuts import stock, translation
+from pymc_sae.sampling.nuts import translation
+from pymc_sae.sampling.nuts import precompiled as stock
 translation.compile_graph = lambda *_, **__: object()
 stock.version = lambda _: "next"
 """,

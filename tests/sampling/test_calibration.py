@@ -14,7 +14,7 @@ from pymc_sae.models.assembling import build_model
 from pymc_sae.models.nested_error import graph as whitened
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.sampling.contract import Settings
-from pymc_sae.sampling.nuts import stock
+from pymc_sae.sampling.nuts import precompiled as stock
 from pymc_sae.sampling.run import make_sampler
 from pymc_sae.structure.layout import lay_out
 from tests.features import EVERY_TERM, TERMS, population

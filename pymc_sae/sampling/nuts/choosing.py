@@ -34,7 +34,7 @@ def stock_or_public(stock: Callable[[], Sampler], data: Survey, spec: ModelSpec)
     if _stock_failed.is_set():
         return public_sampler(data, spec)
     try:
-        import_module("pymc_sae.sampling.nuts.stock").probe()
+        import_module("pymc_sae.sampling.nuts.precompiled").probe()
         return despite_damaged_cache(stock)
     except (SAEError, MemoryError, Warning):
         raise

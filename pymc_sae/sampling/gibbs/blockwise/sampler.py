@@ -7,14 +7,14 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats, sum_by
 from pymc_sae._runtime.compile.jit import kernel
 from pymc_sae.data.regression.robust import robust_sd
-from pymc_sae.sampling.gibbs.blockwise.latent import draw_latent
-from pymc_sae.sampling.gibbs.blockwise.means import (
+from pymc_sae.sampling.gibbs.blockwise.effects import (
     collapsed_scatter,
     draw_dense,
     draw_effects,
     move_dense_variances,
     refit,
 )
+from pymc_sae.sampling.gibbs.blockwise.latent import draw_latent
 from pymc_sae.sampling.gibbs.blockwise.moves import (
     move_along_ridge,
     move_each_effect,

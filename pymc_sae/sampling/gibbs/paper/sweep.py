@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import kernel
-from pymc_sae.sampling.gibbs.collapsed import move_errors, move_sigma2_v, move_v
-from pymc_sae.sampling.gibbs.conditionals import (
+from pymc_sae.sampling.gibbs.paper.collapsed import move_errors, move_sigma2_v, move_v
+from pymc_sae.sampling.gibbs.paper.conditionals import (
     draw_beta,
     draw_eta,
     draw_p,

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import VECTORISE, kernel
 from pymc_sae._runtime.kernels.vectormath import vector_exp
-from pymc_sae.sampling.gibbs.conditionals import log_prior_of_log_eta
+from pymc_sae.sampling.gibbs.paper.conditionals import log_prior_of_log_eta
 
 Generator = np.random.Generator
 

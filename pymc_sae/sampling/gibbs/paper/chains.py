@@ -9,8 +9,8 @@ from pymc_sae._runtime.arrays import Floats, stream, sum_by
 from pymc_sae.data.regression.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
+from pymc_sae.sampling.gibbs.paper.sweep import Problem, sweep
 from pymc_sae.sampling.gibbs.running import chain_runner
-from pymc_sae.sampling.gibbs.sweep import Problem, sweep
 from pymc_sae.structure.families import Law
 
 

@@ -1,0 +1,1 @@
+"""The paper's Gibbs sampler, for its three models with no terms."""
