@@ -21,9 +21,9 @@ settings.load_profile("seeded")
 # neither is left with a long file at the end.
 FIRST_FILES = [
     "tests/sampling/test_posteriors.py",
-    "tests/structure/test_terms.py",
+    "tests/structure/terms/test_terms.py",
     "tests/models/test_edits.py",
-    "tests/shapes/test_two_values.py",
+    "tests/data/response/test_two_values.py",
     "tests/test_with_dask.py",
 ]
 

@@ -13,7 +13,7 @@ import pymc_sae as sae
 from pymc_sae.sampling import escalation
 from pymc_sae.sampling.contract import Settings
 from tests.diagnostics.faults import world
-from tests.shapes.populations import population
+from tests.shapes import population
 from tests.support import VERDICT_ASIDE, mcse, paper_data, paper_fit, quick, simulated
 
 

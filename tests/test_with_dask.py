@@ -8,8 +8,8 @@ from pandas.testing import assert_frame_equal
 
 from pymc_sae.estimation.prediction.census import tasks as census_pass
 from pymc_sae.indicators import gini
-from tests.diagnostics.test_loo import pointwise
-from tests.estimation.test_targets import RATE, fresh
+from tests.diagnostics.loo.test_loo import pointwise
+from tests.estimation.targets.test_targets import RATE, fresh
 from tests.features import EVERY_TERM, TERMS, fitted, population
 from tests.simulation.test_studies import country_study, small_study
 from tests.support import VERDICT_ASIDE, country_data, country_tables, paper_data, quick

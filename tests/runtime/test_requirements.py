@@ -22,7 +22,7 @@ AT_THE_BOUNDS = [
     "tests/tables/test_value_labels.py",
     "tests/tables/test_no_row_is_lost.py",
     "tests/formulas/test_spellings.py",
-    "tests/estimation/test_census_threads.py",
+    "tests/estimation/prediction/test_census_threads.py",
     "tests/exporting",
     "tests/plots",
     "tests/runtime/test_machine.py",

@@ -14,7 +14,7 @@ from scipy import stats
 import pymc_sae as sae
 from pymc_sae.estimation.prediction.sample_errors.quantile_tables import SLOT_OF_CELL, tabulate
 from pymc_sae.structure.model_data import likelihood_powers
-from tests.diagnostics.test_loo import pointwise
+from tests.diagnostics.loo.test_loo import pointwise
 from tests.features import fitted, population
 from tests.support import mcse, quick
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_sae as sae
-from tests.shapes.populations import SHAPES, automatic, found, population
+from tests.shapes import SHAPES, automatic, found, population
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import pymc_sae as sae
-from tests.shapes.populations import automatic, population
+from tests.shapes import automatic, population
 from tests.support import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")

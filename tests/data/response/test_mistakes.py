@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_sae as sae
 from pymc_sae._runtime.present.text import figure
 from pymc_sae.data.response.mistakes import mistakes_among
-from tests.shapes.populations import SHAPES, automatic, found, population
+from tests.shapes import SHAPES, automatic, found, population
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (draws have not|estimates failed)")
 HEAVY = ("Student's t", "Pareto", "gains and losses")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_sae as sae
-from tests.shapes.populations import automatic, population
+from tests.shapes import automatic, population
 from tests.support import VERDICT_ASIDE, quick
 
 SHORT = pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
