@@ -28,7 +28,7 @@ class Worded(ABC):
 
 
 def words_of(result: Worded) -> tuple[str, list[str]]:
-    """Give a result's heading and points, to lay them out in another way."""
+    """Return a result's heading and points, to lay them out in another way."""
     return result._words()  # noqa: SLF001
 
 

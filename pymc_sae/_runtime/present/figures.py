@@ -9,7 +9,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
-BLUE, ORANGE, GREEN, PURPLE, YELLOW = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"
+BLUE = "#0072b2"
+ORANGE = "#d55e00"
+GREEN = "#009e73"
+PURPLE = "#cc79a7"
+YELLOW = "#e69f00"
 GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, YELLOW, GREY)
 LITERAL: dict[str, Any] = {"parse_math": False}  # else "$x$" is typeset, and "$^$" raises

@@ -18,8 +18,10 @@ class _NotebookBar:
     """A bar made of plain HTML, since rich needs ipywidgets to draw one in Jupyter."""
 
     def __init__(self, title: str, total: float) -> None:
-        self._title, self._total = title, total
-        self._done = self._shown_at = 0.0
+        self._title = title
+        self._total = total
+        self._done = 0.0
+        self._shown_at = 0.0
         self._handle: Any = None
 
     def _show(self, html: str) -> None:
@@ -31,8 +33,8 @@ class _NotebookBar:
             self._handle.update(bundle, raw=True)
         self._shown_at = time.monotonic()
 
-    def advance(self, amount: float) -> None:
-        self._done += amount
+    def advance(self, steps: float) -> None:
+        self._done += steps
         if time.monotonic() - self._shown_at > _QUIET_SECONDS:
             share = self._done / self._total
             self._show(f'{self._title} <progress value="{share:.3f}"></progress> {share:.0%}')
@@ -56,6 +58,6 @@ def progress(title: str, total: float, show: bool) -> Iterator[Advance]:
         columns = TextColumn(title), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
         with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
             task = bar.add_task("", total=total)
-            yield lambda amount: bar.advance(task, amount)
+            yield lambda steps: bar.advance(task, steps)
     else:
-        yield lambda amount: None
+        yield lambda steps: None
