@@ -11,10 +11,10 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 # Work on draws x rows holds this many values at a time (32 MB).
-BLOCK_VALUES = 4_000_000
+SLICE_VALUES = 4_000_000
 
 
-def blocks(count: int, size: int) -> Iterator[slice]:
+def slices(count: int, size: int) -> Iterator[slice]:
     """Cut ``range(count)`` into consecutive slices of at most ``size``."""
     size = max(size, 1)
     for start in range(0, count, size):
@@ -51,4 +51,5 @@ def stream(seed: int, purpose: str, *position: int) -> np.random.SeedSequence:
 
 def child_seed(seed: int, purpose: str, *position: int) -> int:
     """Derive a seed for one purpose from a user's seed."""
-    return int(stream(seed, purpose, *position).generate_state(1, np.uint64)[0] >> np.uint64(1))
+    bits = stream(seed, purpose, *position).generate_state(1, np.uint64)[0]
+    return int(bits >> np.uint64(1))  # 63 bits, which a signed integer holds

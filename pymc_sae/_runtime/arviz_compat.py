@@ -26,7 +26,8 @@ def elpd_data(
     pointwise: xr.DataArray, pareto_k: xr.DataArray, p: float, n_samples: int, good_k: float
 ) -> Any:
     """Make the installed ArviZ's record of a LOO result."""
-    total, n = float(pointwise.sum()), pointwise.size
+    total = float(pointwise.sum())
+    n = pointwise.size
     se = float(np.sqrt(n * pointwise.var()))
     warning = bool((pareto_k > good_k).any())
     common = {"se": se, "n_samples": n_samples, "n_data_points": n, "warning": warning}
@@ -39,6 +40,6 @@ def elpd_data(
         return arviz.ELPDData(data=list(fields.values()), index=list(fields))
     from arviz_stats import utils
 
-    # arviz-stats 1.3.3 gave each kind of result its own class.
-    record = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")
-    return record(elpd=total, p=p, elpd_i=pointwise.rename("elpd_i"), **common, **tail)
+    # arviz-stats 1.3.3 gave each kind of result a separate class.
+    result_class = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")
+    return result_class(elpd=total, p=p, elpd_i=pointwise.rename("elpd_i"), **common, **tail)

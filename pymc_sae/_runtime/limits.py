@@ -15,8 +15,9 @@ MAX_LOG_LIKELIHOOD_VALUES = 10_000_000
 
 def check_draw_memory(n_values: int, argument: str) -> None:
     """Refuse a number of draws that would take too much memory."""
-    if 8 * n_values > MAX_DRAW_BYTES:
+    n_bytes = 8 * n_values  # as doubles
+    if n_bytes > MAX_DRAW_BYTES:
         raise DataError(
-            f"The requested draws would take {8 * n_values / 1e9:,.1f} GB of memory, and the limit "
+            f"The requested draws would take {n_bytes / 1e9:,.1f} GB of memory, and the limit "
             f"is {MAX_DRAW_BYTES / 1e9:g} GB. Ask for fewer with {argument}."
         )

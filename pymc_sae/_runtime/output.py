@@ -40,7 +40,7 @@ def check_writable(path: PathLike) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Give a draft to write, and move it onto ``path`` only if the block succeeds."""
+    """Yield a draft to write, and move it onto ``path`` only if the block succeeds."""
     target = check_writable(path)
     draft = _draft_name(target)
     try:

@@ -14,6 +14,8 @@ from pymc_sae.errors import DataError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+_MAX_THREADS = 8  # each holds a block in memory
+
 
 def available_cores() -> int:
     """Count the cores that this process may use."""
@@ -26,7 +28,8 @@ class _BlasLimit:
     """Holds BLAS to one thread while any caller, in any thread, is inside."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._controller: Any = None
         self._limit: Any = None
 
@@ -84,6 +87,6 @@ def map_in_order(
 
 def map_on_threads(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
     """Yield ``function(task)`` in order, using every core. For work that releases the GIL."""
-    cores = min(available_cores(), 8)  # each thread holds a block in memory
+    cores = min(available_cores(), _MAX_THREADS)
     with ThreadPoolExecutor(cores) as threads:
         yield from map_in_order(function, tasks, threads, ahead=cores + 1)

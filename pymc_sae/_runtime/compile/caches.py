@@ -17,7 +17,7 @@ import platformdirs
 def _can_write(folder: Path) -> bool:
     """Try it, in the nearest folder that exists: permissions do not tell on a network drive."""
     try:
-        nearest = next(own for own in (folder, *folder.parents) if own.exists())
+        nearest = next(candidate for candidate in (folder, *folder.parents) if candidate.exists())
         trial = nearest / f".{secrets.token_hex(8)}"
         trial.touch(exist_ok=False)
         trial.unlink()
@@ -28,15 +28,17 @@ def _can_write(folder: Path) -> bool:
 
 @functools.cache
 def _spare_folder() -> Path:
-    """Give a folder in which no other user can have put code."""
-    if (chosen := os.environ.get("PYMC_SAE_CACHE_DIR")) and _can_write(Path(chosen)):
+    """Return a folder in which no other user can have put code."""
+    chosen = os.environ.get("PYMC_SAE_CACHE_DIR")
+    if chosen and _can_write(Path(chosen)):
         return Path(chosen).absolute()
     user = os.getuid() if hasattr(os, "getuid") else None  # on Windows, TEMP is the user's own
     folder = Path(tempfile.gettempdir()) / f"pymc_sae-{user or 0}"
     with suppress(OSError):
         folder.mkdir(mode=0o700, exist_ok=True)
         status = folder.lstat()
-        if user is None or (status.st_uid == user and not status.st_mode & 0o077):
+        is_private = status.st_uid == user and not status.st_mode & 0o077
+        if user is None or is_private:
             return folder
     folder = Path(tempfile.mkdtemp(prefix="pymc_sae-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -61,7 +63,7 @@ def source_digest(*folders: str) -> str:
 
     digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
     package = Path(__file__).parents[2]
-    for folder in ("_runtime", *folders):
+    for folder in ("constants", "_runtime", "structure/families", *folders):
         for path in sorted((package / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -2,7 +2,8 @@
 
 import threading
 
-from pymc_sae._runtime.present.text import notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import SAEWarning
 
 _told = threading.Event()

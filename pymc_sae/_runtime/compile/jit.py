@@ -19,7 +19,7 @@ VECTORISE = {"reassoc", "contract", "nsz"}
 def _compiler() -> Callable[[Any, dict[str, Any]], Any]:
     try:
         private = import_module("pymc_sae._runtime.compile.numba_private")
-        private.probe()
+        private.probe_cache()
     except Exception as error:
         notice_public_path("numba", error)
         # With no cache: numba's own would not notice that a kernel's callee has changed.

@@ -2,7 +2,7 @@
 
 numba's own cache notices changes to one source file only, raises when a file is damaged, and
 refuses to work without a writable folder. This one is checksummed, and keyed on a kernel's whole
-folder and `_runtime`, so a kernel must call none that lies elsewhere.
+layer, `_runtime`, `constants` and the families, so a kernel must use nothing from elsewhere.
 """
 
 import hashlib
@@ -26,6 +26,8 @@ from pymc_sae._runtime.compile.fallback_notice import notice_public_path
 from pymc_sae._runtime.output import replacing
 from pymc_sae.errors import DataError
 
+_CHECKSUM_BYTES = 32  # of SHA-256, at the start of each stored file
+
 # numba tells functions of one name apart by counting them, from 1 in every process. PyTensor 2
 # mixes code from many processes through its own cache, and would now and then call the wrong one.
 FunctionIdentity._unique_ids = iter(lambda: secrets.randbits(64), None)
@@ -48,7 +50,8 @@ class _SelfContained(Compiler):
     def _library_for(self, func: Any) -> Any:
         library = self.state.targetctx.codegen().create_library(func.__qualname__)
         library.enable_object_caching()
-        optimise, module = library._optimize_final_module, library._final_module
+        optimise = library._optimize_final_module
+        module = library._final_module
 
         def hide_callees_and_optimise() -> None:
             for function in module.functions:
@@ -66,7 +69,9 @@ class _DiskCache(NullCache):
     """Stands in for numba's cache of one function."""
 
     def __init__(self, key: str, folders: tuple[str, ...], *, for_python: bool = True) -> None:
-        self._key, self._folders, self._for_python = key, folders, for_python
+        self._key = key
+        self._folders = folders
+        self._for_python = for_python
         self.consulted = False
         self.fault: Exception | None = None  # in numba's parts, and not on the disk
 
@@ -80,7 +85,8 @@ class _DiskCache(NullCache):
         return hashlib.sha256(path.name.encode() + payload).digest()
 
     @contextmanager
-    def _sparing_the_caller(self) -> Iterator[None]:
+    def _suppressing_errors(self) -> Iterator[None]:
+        """Treat a failure as a cache miss, and note one that is not the disk's."""
         try:
             yield
         except (OSError, DataError):
@@ -90,16 +96,18 @@ class _DiskCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         self.consulted = True
-        with self._sparing_the_caller():
+        with self._suppressing_errors():
             path = self._path(sig, target_context.codegen())
             stored = path.read_bytes()
-            if stored[:32] == self._checksum(path, stored[32:]):
+            checksum = stored[:_CHECKSUM_BYTES]
+            payload = stored[_CHECKSUM_BYTES:]
+            if checksum == self._checksum(path, payload):
                 target_context.refresh()
-                return CompileResult._rebuild(target_context, *pickle.loads(stored[32:]))
+                return CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with self._sparing_the_caller():
+        with self._suppressing_errors():
             if data.library.has_dynamic_globals:
                 return  # it holds addresses that are valid in this process alone
             path = self._path(sig, data.codegen)
@@ -114,8 +122,8 @@ class _DiskCache(NullCache):
 def cached_kernel(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
     """Do as ``numba.njit``, with this cache and compiler."""
     dispatcher = numba.njit(pipeline_class=_SelfContained, **settings)(function)
-    folder = "/".join(function.__module__.split(".")[1:-1])
-    dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}", (folder,))
+    layer = function.__module__.partition(".")[2].partition(".")[0]
+    dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}", (layer,))
     return dispatcher
 
 
@@ -123,7 +131,7 @@ def _successor(x: int) -> int:
     return x + 1
 
 
-def probe() -> None:
+def probe_cache() -> None:
     """Raise unless a kernel can be compiled or loaded, stored and run."""
     dispatcher = cached_kernel(_successor, {})
     cache = dispatcher._cache

@@ -4,7 +4,8 @@ Compiled code then takes any data through a single pointer, and compiles faster 
 an argument for each array.
 """
 
-from typing import Annotated, Any, get_type_hints
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple, cast, get_type_hints
 
 import numpy as np
 from numba import types
@@ -21,56 +22,82 @@ ShortCube = Annotated[NDArray[np.float32], types.float32[:, :, ::1]]
 Indices = Annotated[Ints, types.int64[::1]]
 IndexMatrix = Annotated[Ints, types.int64[:, ::1]]
 
-_ENTRY = 4  # of the header, for each array: where it starts, and up to three lengths
+# The buffer is made of 8-byte words. Its header has an entry for each array: the word at which the
+# array starts, and up to three lengths.
+_ENTRY_WORDS = 4
 
 
-def _array_types(kind: Any) -> list[Any]:
-    return [hint.__metadata__[0] for hint in get_type_hints(kind, include_extras=True).values()]
+def _array_types(tuple_type: Any) -> list[Any]:
+    """Return the numba type of each field."""
+    hints = get_type_hints(tuple_type, include_extras=True)
+    return [hint.__metadata__[0] for hint in hints.values()]
+
+
+def tuple_type_of(arrays: Sequence[NDArray[Any]]) -> Any:
+    """Make the named tuple that `pack` needs, for vectors and matrices of floats or integers."""
+    hints = {("f", 1): Vector, ("f", 2): Matrix, ("i", 1): Indices, ("i", 2): IndexMatrix}
+    fields = [(f"array_{k}", hints[array.dtype.kind, array.ndim]) for k, array in enumerate(arrays)]
+    return cast(Any, NamedTuple)("Arrays", fields)
 
 
 def pack(arrays: Any) -> Ints:
     """Copy a named tuple, whose fields are annotated with the types above, into one buffer."""
-    header, bodies = np.zeros((len(arrays), _ENTRY), np.int64), []
+    header = np.zeros((len(arrays), _ENTRY_WORDS), np.int64)
+    bodies = []
     start = header.size
-    for entry, values, own in zip(header, arrays, _array_types(type(arrays)), strict=True):
-        body = np.ascontiguousarray(values, dtype=str(own.dtype))
-        if body.ndim != own.ndim:
-            raise ValueError(f"{type(arrays).__name__} needs {own}, not the shape {body.shape}")
-        entry[: 1 + body.ndim] = start, *body.shape
-        bodies.append(np.pad(body.ravel(), (0, body.size % 2)).view(np.int64))
-        start += bodies[-1].size
+    for entry, values, array_type in zip(header, arrays, _array_types(type(arrays)), strict=True):
+        body = np.ascontiguousarray(values, dtype=str(array_type.dtype))
+        if body.ndim != array_type.ndim:
+            raise ValueError(
+                f"{type(arrays).__name__} needs {array_type}, not the shape {body.shape}"
+            )
+        entry[0] = start
+        entry[1 : 1 + body.ndim] = body.shape
+        # An even length lets 4-byte floats fill whole words.
+        words = np.pad(body.ravel(), (0, body.size % 2)).view(np.int64)
+        bodies.append(words)
+        start += words.size
     return np.concatenate([header.ravel(), *bodies])
 
 
-def unpacker(kind: Any) -> Any:
+def _emit_view(context: Any, builder: Any, buffer_start: Any, field: int, array_type: Any) -> Any:
+    """Emit the code that views one of the buffer's arrays, given the number of its field."""
+
+    def header_word(offset: int) -> Any:
+        position = context.get_constant(types.intp, _ENTRY_WORDS * field + offset)
+        return builder.load(builder.gep(buffer_start, [position]))
+
+    view = context.make_array(array_type)(context, builder)
+    shape = [header_word(1 + axis) for axis in range(array_type.ndim)]
+    item_size = context.get_constant(types.intp, array_type.dtype.bitwidth // 8)
+    strides = [item_size]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    array_start = builder.gep(buffer_start, [header_word(0)])
+    data = builder.bitcast(array_start, view.data.type)
+    context.populate_array(
+        view, data=data, shape=shape, strides=strides, itemsize=item_size, meminfo=None
+    )
+    return view._getvalue()  # noqa: SLF001
+
+
+def unpacker(tuple_type: Any) -> Any:
     """Make the compiled function from a buffer, or a pointer to one, to views of its arrays."""
-    members = _array_types(kind)
-    result = types.BaseTuple.from_types(members, kind)
+    array_types = _array_types(tuple_type)
+    return_type = types.BaseTuple.from_types(array_types, tuple_type)
 
     @intrinsic
     def unpack(_typing_context: Any, buffer: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            start, views = arguments[0], []
+            buffer_start = arguments[0]
             if isinstance(buffer, types.Array):
-                start = context.make_array(buffer)(context, builder, start).data
-
-            def word(position: int) -> Any:
-                return builder.load(
-                    builder.gep(start, [context.get_constant(types.intp, position)])
-                )
-
-            for k, member in enumerate(members):
-                view = context.make_array(member)(context, builder)
-                shape = [word(_ENTRY * k + 1 + axis) for axis in range(member.ndim)]
-                strides = [context.get_constant(types.intp, member.dtype.bitwidth // 8)]
-                for length in shape[:0:-1]:
-                    strides.insert(0, builder.mul(strides[0], length))
-                data = builder.bitcast(builder.gep(start, [word(_ENTRY * k)]), view.data.type)
-                layout = {"shape": shape, "strides": strides, "itemsize": strides[-1]}
-                context.populate_array(view, data=data, meminfo=None, **layout)
-                views.append(view._getvalue())  # noqa: SLF001
+                buffer_start = context.make_array(buffer)(context, builder, arguments[0]).data
+            views = [
+                _emit_view(context, builder, buffer_start, field, array_type)
+                for field, array_type in enumerate(array_types)
+            ]
             return context.make_tuple(builder, signature.return_type, views)
 
-        return result(buffer), generate
+        return return_type(buffer), generate
 
     return unpack

@@ -8,6 +8,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 _LINE_BYTES = 64
+# The options of llvm.prefetch.
+_FOR_READING = 0
+_INTO_L2 = 2
+_DATA_CACHE = 1
 
 
 @intrinsic
@@ -15,15 +19,16 @@ def prefetch(_typing_context: Any, array: Any, offset: Any, length: Any) -> Any:
     """Start loading some bytes, counted from an array's start. They may lie past its end."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        pointer = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
+        hint_type = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, hint_type, "llvm.prefetch.p0")
         data, first, count = arguments
         start = context.make_array(array)(context, builder, data).data
-        ends = first, builder.add(first, count), first.type(_LINE_BYTES)
-        with cgutils.for_range_slice(builder, *ends) as (byte, _):
+        stop = builder.add(first, count)
+        with cgutils.for_range_slice(builder, first, stop, first.type(_LINE_BYTES)) as (byte, _):
             address = cgutils.pointer_add(builder, start, byte, pointer)
-            builder.call(hint, [address, word(0), word(2), word(1)])  # data to read, into L2
+            builder.call(hint, [address, word(_FOR_READING), word(_INTO_L2), word(_DATA_CACHE)])
         return context.get_dummy_value()
 
     return types.none(array, types.int64, types.int64), generate

@@ -28,13 +28,13 @@ def _power_of_two(_typing_context: Any, _rounded: Any) -> Any:
 
 @intrinsic
 def _split(_typing_context: Any, _x: Any) -> Any:
-    """Give a positive float's mantissa in [1, 2), and its biased exponent plus 2**52."""
+    """Return a positive float's mantissa in [1, 2), and its biased exponent plus 2**52."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
         mantissa = builder.or_(builder.and_(bits, bits.type(2**52 - 1)), bits.type(1023 << 52))
         exponent = builder.or_(builder.lshr(bits, bits.type(52)), bits.type((1023 + 52) << 52))
-        parts = [builder.bitcast(own, arguments[0].type) for own in (mantissa, exponent)]
+        parts = [builder.bitcast(part, arguments[0].type) for part in (mantissa, exponent)]
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(types.float64, 2)(types.float64), generate
@@ -57,6 +57,7 @@ def vector_exp(x: float) -> float:
     """exp(x) to a relative 1e-15, with x held within +-700."""
     x = -700.0 if x < -700.0 else x
     x = 700.0 if x > 700.0 else x
+    # With x = k log(2) + r for a whole k, exp(x) = 2**k exp(r).
     rounded = x * _LOG2_E + _ROUNDER
     k = rounded - _ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW

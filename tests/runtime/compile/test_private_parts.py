@@ -12,17 +12,16 @@ from numba.core import caching, ccallback, codegen, compiler
 import pymc_sae as sae
 from pymc_sae._runtime.compile import fallback_notice as shortcuts
 from pymc_sae._runtime.compile import jit, numba_private
-from pymc_sae.sampling.nuts import choosing
-from pymc_sae.sampling.nuts import precompiled as stock
+from pymc_sae.sampling.nuts import choosing, precompiled
 from tests.runtime.fresh import CORN, assert_corn_posterior, in_new_process
 
 
 @pytest.fixture
 def unprobed(monkeypatch):
     monkeypatch.setattr(shortcuts, "_told", threading.Event())
-    monkeypatch.setattr(choosing, "_stock_failed", threading.Event())
+    monkeypatch.setattr(choosing, "_precompiled_failed", threading.Event())
     monkeypatch.setattr(jit, "_compiler", functools.cache(jit._compiler.__wrapped__))
-    monkeypatch.setattr(stock, "probe", stock.probe.__wrapped__)
+    monkeypatch.setattr(precompiled, "probe", precompiled.probe.__wrapped__)
 
 
 def twice(x):
@@ -48,7 +47,7 @@ def no_way_to_store(patch):
 
 
 def no_way_to_load(patch):
-    numba_private.probe()
+    numba_private.probe_cache()
     patch.delattr(compiler.CompileResult, "_rebuild")
 
 
@@ -83,12 +82,12 @@ def no_uncached_callback(patch):
 
 
 def other_model_fields(patch):
-    patch.setattr(stock, "CompiledPyMCModel", dataclasses.make_dataclass("Model", ["logp"]))
+    patch.setattr(precompiled, "CompiledPyMCModel", dataclasses.make_dataclass("Model", ["logp"]))
 
 
 def data_passed_otherwise(patch):
-    pack = stock.pack
-    patch.setattr(stock, "pack", lambda arrays: pack(type(arrays)(0 * arrays.centre)))
+    pack = precompiled.pack
+    patch.setattr(precompiled, "pack", lambda arrays: pack(type(arrays)(0 * arrays.centre)))
 
 
 @pytest.mark.parametrize(
@@ -96,12 +95,12 @@ def data_passed_otherwise(patch):
 )
 def test_a_failed_probe_chooses_the_public_sampler(damage, unprobed, monkeypatch):
     monkeypatch.setattr(choosing, "public_sampler", lambda *_: "public")
-    assert choosing.stock_or_public(lambda: "stock", None, None) == "stock"
+    assert choosing.precompiled_or_public(lambda: "precompiled", None, None) == "precompiled"
     damage(monkeypatch)
     with pytest.warns(sae.SAEWarning, match="public interface") as notices:
-        assert [choosing.stock_or_public(lambda: "stock", None, None) for _ in "12"] == [
-            "public"
-        ] * 2
+        assert [
+            choosing.precompiled_or_public(lambda: "precompiled", None, None) for _ in "12"
+        ] == ["public"] * 2
     assert len(notices) == 1
 
 
@@ -113,16 +112,15 @@ del numba.core.caching.NullCache
     "nutpie and pytensor": """
 import pymc, nutpie, pytensor.link.numba.dispatch.basic as basic
 del basic.register_funcify_and_cache_key
-from pymc_sae.sampling.nuts import precompiled as stock
-stock.CompiledPyMCModel = object
+from pymc_sae.sampling.nuts import precompiled
+precompiled.CompiledPyMCModel = object
 sample = nutpie.sample
 nutpie.sample = lambda *a, return_raw_trace=None, **k: sample(*a, **k)
 """,
     "pytensor's function": """
-from pymc_sae.sampling.nuts import translation
-from pymc_sae.sampling.nuts import precompiled as stock
+from pymc_sae.sampling.nuts import precompiled, translation
 translation.compile_graph = lambda *_, **__: object()
-stock.version = lambda _: "next"
+precompiled.version = lambda _: "next"
 """,
 }
 
