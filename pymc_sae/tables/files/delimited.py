@@ -18,62 +18,96 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from pymc_sae._runtime.arrays import blocks
+from pymc_sae._runtime.arrays import Bools, slices
 from pymc_sae._runtime.limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
 from pymc_sae._runtime.present.text import quoted
+from pymc_sae.constants.reading import HEAD_ROWS
 from pymc_sae.errors import DataError
 from pymc_sae.tables.files.encoding import ADVICE, detect_encoding
 from pymc_sae.tables.files.footer import table_end
-from pymc_sae.tables.files.header import HEAD_ROWS, column_names, header_position
+from pymc_sae.tables.files.header import header_names, header_position, padded
 from pymc_sae.tables.files.lines import Lines, check_lines
 from pymc_sae.tables.files.location import StreamedFile, TableFile, reading
-from pymc_sae.tables.source import CHUNK_ROWS, LoadedPart, Part
+from pymc_sae.tables.source import CHUNK_ROWS, LoadedPart, TablePart
 
 _SEPARATORS = "\t;|,"  # on a tie the comma loses, since it may be a decimal mark
 _HEAD_CHARACTERS = 1 << 20
+_ARROW_BLOCK_BYTES = 1 << 23
+_MAX_UTF8_BYTES = 4  # of one character
+_DOS_END_OF_FILE = "\x1a"
+_BYTE_ORDER_MARK = "\ufeff"
 _SEP_LINE = re.compile(r'"?sep=([^\n])"?[^\w\n]*\n', re.IGNORECASE)
 
 
 def _records(text: str, separator: str, count: int) -> tuple[list[list[str]], list[int]]:
-    """Parse the first rows, and give the line on which each ends."""
+    """Parse the first rows, and give the line on which each end_lines."""
     reader = csv.reader(io.StringIO(text), delimiter=separator)
-    rows, ends = [], []
+    rows = []
+    end_lines = []
     try:
         for row in itertools.islice(reader, count):
             rows.append(row)
-            ends.append(reader.line_num)
+            end_lines.append(reader.line_num)
     except csv.Error:
         pass  # a wrong separator can make one cell of the whole file
-    return rows, ends
+    return rows, end_lines
 
 
 def _usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
-    """Give the commonest number of cells in a row, and how many rows have it."""
+    """Return the commonest number of cells in a row, and how many rows have it."""
     widths = Counter(len(row) for row in rows if any(cell.strip() for cell in row))
-    return max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
+    if not widths:
+        return 1, 0
+    usual = max(widths, key=lambda width: (widths[width], width))  # on a tie, the wider
+    return usual, widths[usual]
 
 
 def _detect_separator(text: str) -> str:
+    """Return the separator under which the most rows have the same number of cells."""
+
     def regular_rows(separator: str) -> int:
-        rows = [row for row in _records(text, separator, HEAD_ROWS)[0] if len(row) > 1]
-        return _usual_width(rows)[1]
+        rows, _ = _records(text, separator, HEAD_ROWS)
+        _, n_rows = _usual_width([row for row in rows if len(row) > 1])
+        return n_rows
 
     best = max(_SEPARATORS, key=regular_rows)
     return best if regular_rows(best) else ","
+
+
+def _table_width(header: list[str], body: list[list[str]]) -> int:
+    """Count a table's columns, from its header and the first rows under it."""
+    width, _ = _usual_width(body or [header])
+    has_surplus = any(cell.strip() for row in body for cell in row[len(header) :])
+    if width > len(header) and has_surplus:
+        width = len(header)  # surplus cells are an error, reported with their row
+    last_named = max(position for position, cell in enumerate(header) if cell.strip())
+    return max(width, last_named + 1)
+
+
+def _filled_rows(batch: pa.RecordBatch) -> Bools:
+    """Flag the rows that have anything but spaces in them."""
+    filled = np.zeros(batch.num_rows, dtype=bool)
+    for cells in batch.columns:
+        if filled.all():
+            break
+        filled |= np.asarray(pc.not_equal(pc.utf8_trim_whitespace(cells), ""))
+    return filled
 
 
 class _Utf8Lines(io.RawIOBase):
     """A text file as UTF-8 bytes with plain line ends, which is what Arrow parses best."""
 
     def __init__(self, text: IO[str], characters: int) -> None:
-        self._text, self._left = text, characters
+        self._text = text
+        self._characters_left = characters
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = -1) -> bytes:
-        text = self._text.read(max(size // 4, 1)).replace("\x1a", "")[: self._left]
-        self._left -= len(text)
+        text = self._text.read(max(size // _MAX_UTF8_BYTES, 1))
+        text = text.replace(_DOS_END_OF_FILE, "")[: self._characters_left]
+        self._characters_left -= len(text)
         return text.encode()
 
 
@@ -87,31 +121,39 @@ class DelimitedFile(StreamedFile):
             encoding = codecs.lookup(file.encoding or detect_encoding(raw, title)).name
         self._encoding = "utf-8-sig" if encoding == "utf-8" else encoding
         with self._open_text() as text:
-            head = self._decoded(text)
-        declared = _SEP_LINE.match(head)
-        head = head[declared.end() :] if declared else head
-        self._separator = file.separator or (declared[1] if declared else _detect_separator(head))
+            head = self._read_head(text)
 
-        rows, ends = _records(head, self._separator, HEAD_ROWS + (file.header_row or 0))
-        self._declared = bool(declared)
-        try:
-            header = header_position(rows, title, file.header_row)
-        except DataError:
-            self._checked_lines(_usual_width(rows)[0])  # a stray quote may be the cause
-            raise
-        named = max(position for position, cell in enumerate(rows[header]) if cell.strip()) + 1
-        width = _usual_width(rows[header + 1 :] or rows[header:])[0]
-        if width > len(rows[header]) and any(
-            cell.strip() for row in rows[header + 1 :] for cell in row[len(rows[header]) :]
-        ):
-            width = len(rows[header])  # surplus cells are an error, reported with their row
-        self.names = column_names(rows[header], max(width, named))
-        self._header = [*rows[header], *[""] * len(self.names)][: len(self.names)]
-        self._lines_above = ends[header] + bool(declared)
-        self._characters_above = sum(map(len, itertools.islice(io.StringIO(head), ends[header])))
-        self._first_row = header + 2
+        sep_line = _SEP_LINE.match(head)  # Excel's way to name the separator
+        self._has_sep_line = sep_line is not None
+        if sep_line:
+            head = head[sep_line.end() :]
+            self._separator = file.separator or sep_line[1]
+        else:
+            self._separator = file.separator or _detect_separator(head)
+        self._read_header(head, file.header_row)
         self.decimal = file.decimal
         self.usual_decimal = "." if self._separator == "," else None
+
+    def _read_header(self, head: str, header_row: int | None) -> None:
+        """Name the columns, and note where the rows begin."""
+        rows, end_lines = _records(head, self._separator, HEAD_ROWS + (header_row or 0))
+        try:
+            position = header_position(rows, self.title, header_row)
+        except DataError:
+            usual_width, _ = _usual_width(rows)
+            self._checked_lines(usual_width)  # a stray quote may be the cause
+            raise
+        header = rows[position]
+        width = _table_width(header, rows[position + 1 :])
+        self.names = header_names(header, width)
+        self._header = padded(header[:width], width)
+        self._lines_above = end_lines[position]
+        self._characters_above = sum(
+            len(line) for line in itertools.islice(io.StringIO(head), end_lines[position])
+        )
+        if self._has_sep_line:
+            self._lines_above += 1
+        self._first_row = position + 2  # the row after the header, counted from 1
 
     def _open_bytes(self) -> IO[bytes]:
         return cast(IO[bytes], gzip.open(self.path) if self._gzipped else self.path.open("rb"))
@@ -119,13 +161,15 @@ class DelimitedFile(StreamedFile):
     def _open_text(self) -> IO[str]:
         return io.TextIOWrapper(self._open_bytes(), self._encoding, newline=None)
 
-    def _decoded(self, text: IO[str]) -> str:
+    def _read_head(self, text: IO[str]) -> str:
+        """Return the start of the text, in whole lines."""
         try:
             head = text.read(_HEAD_CHARACTERS)
         except UnicodeError as error:
             raise self._wrong_encoding() from error
-        complete = head if len(head) < _HEAD_CHARACTERS else head[: head.rfind("\n") + 1]
-        return complete.lstrip("\ufeff").replace("\x1a", "")
+        if len(head) >= _HEAD_CHARACTERS:
+            head = head[: head.rfind("\n") + 1]
+        return head.lstrip(_BYTE_ORDER_MARK).replace(_DOS_END_OF_FILE, "")
 
     def _wrong_encoding(self) -> DataError:
         return DataError(
@@ -136,7 +180,8 @@ class DelimitedFile(StreamedFile):
         """Read so many characters and the rest of their last line, unless it is past the limit."""
         start = text.read(characters)
         chunk = start + text.readline(MAX_LINE_CHARACTERS + 1)
-        if len(chunk.removesuffix("\n")) - (start.rfind("\n") + 1) > MAX_LINE_CHARACTERS:
+        last_line_start = start.rfind("\n") + 1
+        if len(chunk.removesuffix("\n")) - last_line_start > MAX_LINE_CHARACTERS:
             line = lines_above + start.count("\n") + 1
             raise DataError(
                 f"Line {line:,} of {self.title} is over the limit of {MAX_LINE_CHARACTERS:,} "
@@ -149,11 +194,13 @@ class DelimitedFile(StreamedFile):
         """Yield the text from the first row on, many whole lines at a time."""
         with reading(self.title), self._open_text() as text:
             try:
-                first = self._whole_lines(text, 0, lines_above=0).lstrip("\ufeff")
-                chunk = self._whole_lines(text, 0, lines_above=1) if self._declared else first
-                lines_above = int(self._declared)
+                lines_above = 0
+                chunk = self._whole_lines(text, 0, lines_above).lstrip(_BYTE_ORDER_MARK)
+                if self._has_sep_line:
+                    lines_above = 1
+                    chunk = self._whole_lines(text, 0, lines_above)
                 while chunk:
-                    yield chunk.replace("\x1a", "")
+                    yield chunk.replace(_DOS_END_OF_FILE, "")
                     lines_above += chunk.count("\n")
                     chunk = self._whole_lines(text, _HEAD_CHARACTERS, lines_above)
             except UnicodeError as error:
@@ -162,27 +209,37 @@ class DelimitedFile(StreamedFile):
     def _checked_lines(self, width: int) -> Lines:
         return check_lines(self._chunks(), self._separator, width, self.title)
 
+    def _cells(self, line: str) -> list[str] | None:
+        """Return the cells of one row, or None if Python's reader cannot parse it."""
+        rows, _ = _records(line, self._separator, 1)
+        return rows[0] if rows else None
+
     @functools.cached_property
     def _body_characters(self) -> int:
         """The length of the text between the header and any notes."""
         lines = self._checked_lines(len(self.names))
-        left, last = lines.characters - self._characters_above, list[str]()
+        before_last_lines = lines.characters - self._characters_above
+        last_lines: list[str] = []
         for line in reversed(lines.last):
-            if len(line) > left:
+            if len(line) > before_last_lines:  # it is the header
                 break
-            last.insert(0, line)
-            left -= len(line)
-        # A line too long for Python's reader is no note.
-        rows = [(_records(line, self._separator, 1)[0] or [["0"]])[0] for line in last]
-        return left + sum(map(len, last[: table_end(rows, self._header, self.title)]))
+            last_lines.insert(0, line)
+            before_last_lines -= len(line)
+        last_rows = []
+        for line in last_lines:
+            cells = self._cells(line)
+            # A line too long to parse is no note, and a number never passes for one.
+            last_rows.append(["0"] if cells is None else cells)
+        n_kept = table_end(last_rows, self._header, self.title)
+        return before_last_lines + sum(map(len, last_lines[:n_kept]))
 
     def _batches(self, blank: list[int]) -> Iterator[pa.RecordBatch]:
         """Yield the rows. Empty ones of another length are left out, and listed in ``blank``."""
         ragged: list[Any] = []
 
-        def judge(row: Any) -> str:
-            cells = _records(row.text, self._separator, 1)[0]
-            if cells and not "".join(cells[0]).strip():
+        def skip_if_blank(row: Any) -> str:
+            cells = self._cells(row.text)
+            if cells is not None and not "".join(cells).strip():
                 blank.append(row.number + self._first_row - 1)
                 return "skip"
             ragged.append(row)
@@ -195,12 +252,14 @@ class DelimitedFile(StreamedFile):
                     text.readline()
                 yield from arrow_csv.open_csv(
                     _Utf8Lines(text, self._body_characters),
-                    arrow_csv.ReadOptions(column_names=keys, block_size=1 << 23, use_threads=False),
+                    arrow_csv.ReadOptions(
+                        column_names=keys, block_size=_ARROW_BLOCK_BYTES, use_threads=False
+                    ),
                     arrow_csv.ParseOptions(
                         delimiter=self._separator,
                         newlines_in_values=True,
                         ignore_empty_lines=False,
-                        invalid_row_handler=judge,
+                        invalid_row_handler=skip_if_blank,
                     ),
                     arrow_csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
                 )
@@ -220,17 +279,17 @@ class DelimitedFile(StreamedFile):
             "in read_table or TableFile (--separator on the command line)."
         )
 
-    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[TablePart]:
         """Yield the named columns as text, without the rows that are wholly empty."""
-        first, blank = self._first_row, list[int]()
-        for batch in self._batches(blank):
-            filled = np.zeros(batch.num_rows, dtype=bool)
-            for cells in batch.columns:
-                if not filled.all():
-                    filled |= np.asarray(pc.not_equal(pc.utf8_trim_whitespace(cells), ""))
-            index = pd.RangeIndex(first, first + batch.num_rows + len(blank))
-            index = index.difference(blank)[: batch.num_rows] if blank else index
-            first = index[-1] + 1 if len(index) else first
+        next_row = self._first_row
+        skipped_rows: list[int] = []
+        for batch in self._batches(skipped_rows):
+            filled = _filled_rows(batch)
+            index = pd.RangeIndex(next_row, next_row + batch.num_rows + len(skipped_rows))
+            if skipped_rows:
+                index = index.difference(skipped_rows)[: batch.num_rows]
+            if len(index):
+                next_row = index[-1] + 1
             columns = {
                 name: pd.arrays.ArrowExtensionArray(
                     pc.utf8_trim_whitespace(batch.column(self.names.index(name)))
@@ -238,7 +297,7 @@ class DelimitedFile(StreamedFile):
                 for name in names
             }
             frame = pd.DataFrame(columns, index=index)[filled]
-            for block in blocks(len(frame), rows):
+            for block in slices(len(frame), rows):
                 yield LoadedPart(frame.iloc[block])
 
     def read(self, names: Sequence[str]) -> pd.DataFrame:

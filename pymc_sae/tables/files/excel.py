@@ -13,9 +13,10 @@ import pandas as pd
 
 from pymc_sae._runtime.limits import MAX_UNPACKED_BYTES, MAX_WORKBOOK_CELLS
 from pymc_sae._runtime.present.text import listing, quoted, suggestion
+from pymc_sae.constants.reading import HEAD_ROWS, MAX_NOTE_ROWS
 from pymc_sae.errors import DataError
-from pymc_sae.tables.files.footer import MOST_NOTES, table_end
-from pymc_sae.tables.files.header import HEAD_ROWS, column_names, header_position
+from pymc_sae.tables.files.footer import table_end
+from pymc_sae.tables.files.header import header_names, header_position, padded
 from pymc_sae.tables.files.location import TableFile
 
 Rows = Iterable[list[Any]]
@@ -46,8 +47,8 @@ def _shown_value(cell: Any) -> Any:
 def _in_usual_names(path: Path) -> IO[bytes]:
     """Open a workbook, rewritten in memory if it is Strict Open XML, which openpyxl cannot read."""
     with zipfile.ZipFile(path) as archive:
-        start = archive.read("xl/workbook.xml")
-        if not any(name in start for name in _STRICT_NAMES):
+        manifest = archive.read("xl/workbook.xml")
+        if not any(name in manifest for name in _STRICT_NAMES):
             return path.open("rb")
         rewritten = io.BytesIO()
         with zipfile.ZipFile(rewritten, "w") as copy:
@@ -80,7 +81,8 @@ def _read_xlsx(path: Path, file: TableFile, title: str) -> pd.DataFrame:
         with closing(openpyxl.load_workbook(raw, read_only=True, data_only=True)) as book:
             sheets = {sheet.title: rows_of(sheet) for sheet in book.worksheets}
             hidden = {sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"}
-            return _table(sheets[_chosen(sheets, hidden, file, title)](), file, title)
+            read_rows = sheets[_chosen_sheet(sheets, hidden, file, title)]
+            return _table(read_rows(), file, title)
 
 
 def _read_xls(path: Path, file: TableFile, title: str) -> pd.DataFrame:
@@ -109,7 +111,8 @@ def _read_xls(path: Path, file: TableFile, title: str) -> pd.DataFrame:
         raise
     sheets = {sheet.name: rows_of(sheet) for sheet in book.sheets()}
     hidden = {sheet.name for sheet in book.sheets() if sheet.visibility}
-    return _table(sheets[_chosen(sheets, hidden, file, title)](), file, title)
+    read_rows = sheets[_chosen_sheet(sheets, hidden, file, title)]
+    return _table(read_rows(), file, title)
 
 
 def _is_blank(cell: Any) -> bool:
@@ -117,25 +120,40 @@ def _is_blank(cell: Any) -> bool:
 
 
 def _holds_table(rows: Rows) -> bool:
-    wide = (row for row in _bounded(rows, "a sheet") if sum(not _is_blank(c) for c in row) > 1)
-    return next(wide, None) is not None and next(wide, None) is not None
+    """Tell whether at least two rows have at least two cells filled."""
+    n_wide_rows = 0
+    for row in _bounded(rows, "a sheet"):
+        filled = [cell for cell in row if not _is_blank(cell)]
+        if len(filled) > 1:
+            n_wide_rows += 1
+            if n_wide_rows == 2:
+                return True
+    return False
 
 
-def _chosen(sheets: Sheets, hidden: set[str], file: TableFile, title: str) -> str:
-    names = list(sheets)
+def _sheet_with_table(sheets: Sheets, hidden: set[str], title: str) -> str:
+    """Return the one visible sheet that holds a table, or else the first visible sheet."""
+    visible = [name for name in sheets if name not in hidden] or list(sheets)
+    if len(visible) == 1:
+        return visible[0]
+    tables = [name for name in visible if _holds_table(sheets[name]())]
+    if len(tables) > 1:
+        raise DataError(
+            f"There are tables on several sheets of {title}: {listing(tables, 10)}. Choose one "
+            "with sheet= in read_table or TableFile (--sheet on the command line)."
+        )
+    return tables[0] if tables else visible[0]
+
+
+def _chosen_sheet(sheets: Sheets, hidden: set[str], file: TableFile, title: str) -> str:
     if file.sheet is None:
-        shown = [name for name in names if name not in hidden] or names
-        tables = [name for name in shown if len(shown) > 1 and _holds_table(sheets[name]())]
-        if len(tables) > 1:
-            raise DataError(
-                f"There are tables on several sheets of {title}: {listing(tables, 10)}. Choose one "
-                "with sheet= in read_table or TableFile (--sheet on the command line)."
-            )
-        return (tables or shown)[0]
-    if str(file.sheet) in sheets and not isinstance(file.sheet, int):
+        return _sheet_with_table(sheets, hidden, title)
+    names = list(sheets)
+    if isinstance(file.sheet, int):
+        if 0 <= file.sheet < len(names):
+            return names[file.sheet]
+    elif str(file.sheet) in sheets:
         return str(file.sheet)
-    if isinstance(file.sheet, int) and 0 <= file.sheet < len(names):
-        return names[file.sheet]
     raise DataError(
         f"There is no sheet {quoted(file.sheet)} in {title}.{suggestion(str(file.sheet), names)} "
         f"Its sheets are {listing(names, 10)}."
@@ -154,31 +172,42 @@ def _bounded(rows: Rows, title: str) -> Iterator[list[Any]]:
         yield row
 
 
-def _texts(rows: Rows, width: int) -> list[list[str]]:
-    return [["" if c is None else str(c) for c in row] + [""] * (width - len(row)) for row in rows]
+def _as_text(row: list[Any]) -> list[str]:
+    return ["" if cell is None else str(cell) for cell in row]
+
+
+def _trimmed(row: list[Any]) -> list[Any]:
+    return [cell.strip() if isinstance(cell, str) else cell for cell in row]
+
+
+def _drop_notes(rows: list[list[Any]], position: int, title: str) -> None:
+    """Remove the empty rows and notes at the end. The header is at ``position``."""
+    while not rows[-1]:
+        rows.pop()
+    header = _as_text(rows[position])
+    start = max(position + 1, len(rows) - MAX_NOTE_ROWS)
+    last_rows = [padded(_as_text(row), len(header)) for row in rows[start:]]
+    del rows[start + table_end(last_rows, header, title) :]
 
 
 def _table(sheet: Rows, file: TableFile, title: str) -> pd.DataFrame:
+    """Return the rows between a sheet's header and its notes, without the empty ones."""
     rows = list(_bounded(sheet, title))
-    texts = _texts(rows[: HEAD_ROWS + (file.header_row or 0)], 0)
-    header = header_position(texts, title, file.header_row)
-    while not rows[-1]:
-        rows.pop()
-    last = max(header + 1, len(rows) - MOST_NOTES)
-    del rows[last + table_end(_texts(rows[last:], len(texts[header])), texts[header], title) :]
-    body = {number: row for number, row in enumerate(rows, 1) if row and number > header + 1}
-    width = max(map(len, [rows[header], *body.values()]))
+    head = [_as_text(row) for row in rows[: HEAD_ROWS + (file.header_row or 0)]]
+    position = header_position(head, title, file.header_row)
+    _drop_notes(rows, position, title)
+    body = {number: row for number, row in enumerate(rows, 1) if row and number > position + 1}
+    width = max(map(len, [rows[position], *body.values()]))
     return pd.DataFrame(
-        [
-            [c.strip() if isinstance(c, str) else c for c in row] + [None] * (width - len(row))
-            for row in body.values()
-        ],
+        [padded(_trimmed(row), width, None) for row in body.values()],
         index=list(body),
-        columns=column_names(texts[header], width),
+        columns=header_names(head[position], width),
         dtype=object,
     )
 
 
 def read_workbook(path: Path, file: TableFile, title: str, *, zipped: bool) -> pd.DataFrame:
     """Read one sheet's cells, indexed by the row numbers that Excel shows."""
-    return (_read_xlsx if zipped else _read_xls)(path, file, title)
+    if zipped:
+        return _read_xlsx(path, file, title)
+    return _read_xls(path, file, title)

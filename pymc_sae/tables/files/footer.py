@@ -3,19 +3,23 @@
 import re
 from collections.abc import Sequence
 
-from pymc_sae._runtime.present.text import listing, notify
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing
+from pymc_sae.tables.files.header import filled_columns
 from pymc_sae.tables.numerals import looks_numeric
 
-MOST_NOTES = 50  # rows, with the empty ones
-
+# Such as "Source: census office" or "* in thousands".
 _MARKED = re.compile(r"[^\W\d][\w ().]{0,30}:\s+\S|[*†©#]+\s*\w+\s+\w")
 _SENTENCE = re.compile(r"\w\W*\s+\W*\w")
 
 
 def _is_note(row: Sequence[str], width: int, margin: int, *, set_apart: bool) -> bool:
-    filled = [column for column, cell in enumerate(row) if cell.strip()]
+    """Tell whether a row is a note under a table that starts in the column ``margin``."""
+    filled = filled_columns(row)
     text = row[filled[0]].strip()
-    if filled[0] > margin or width - margin < 2 or looks_numeric([text])[0]:
+    is_indented = filled[0] > margin
+    table_has_one_column = width - margin < 2
+    if is_indented or table_has_one_column or looks_numeric([text])[0]:
         return False
     if len(filled) > 1:  # an unquoted comma splits a note, but leaves it shorter than a row
         return len(row) < width and bool(_MARKED.match(text))
@@ -27,16 +31,21 @@ def table_end(last: Sequence[Sequence[str]], header: Sequence[str], title: str) 
 
     A row that was cut short is no note: a note is marked as one, or is set apart by an empty row.
     """
-    margin = next(column for column, cell in enumerate(header) if cell.strip())
-    end, notes, set_apart = len(last), list[str](), False
+    margin = filled_columns(header)[0]
+    end = len(last)
+    notes: list[str] = []
+    set_apart = False
     for position, row in enumerate(last):
         if not any(cell.strip() for cell in row):
             set_apart = True
         elif _is_note(row, len(header), margin, set_apart=set_apart):
-            end, set_apart = min(end, position), True
+            end = min(end, position)
+            set_apart = True
             notes.append(", ".join(cell.strip() for cell in row if cell.strip()))
-        else:
-            end, notes, set_apart = len(last), [], False
+        else:  # a row of the table, so nothing above it was a note
+            end = len(last)
+            notes = []
+            set_apart = False
     if notes:
         notify(
             f"Left out the notes under the table in {title}: {listing(notes)}. If one is a row of "

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pymc_sae._runtime.present.text import quoted
+from pymc_sae.constants.reading import MAX_NOTE_ROWS
 from pymc_sae.errors import DataError
-from pymc_sae.tables.files.footer import MOST_NOTES
 from pymc_sae.tables.numerals import looks_missing, looks_numeric
 
 _QUOTED_TEXT = r'(?:[^"\n]++|"")*+'
@@ -28,7 +28,9 @@ class _Quotes:
     """Follows quoted cells from line to line, and refuses one that hides rows."""
 
     def __init__(self, separator: str, width: int, title: str) -> None:
-        self._separator, self._width, self._title = separator, width, title
+        self._separator = separator
+        self._width = width
+        self._title = title
         mark = re.escape(separator)
         self._whole_cell = re.compile(rf'(?<![^{mark}\n])"{_QUOTED_TEXT}"')
         # Stops at the first quote that opens a cell and is not closed on its line.
@@ -58,10 +60,12 @@ class _Quotes:
         if self._is_row(line, inside=closing is None):
             raise self.refusal("takes in the rows below it")
         if closing:
-            if line[closing.end() :].lstrip(" ")[:1] not in ("", "\n", self._separator):
+            next_character = line[closing.end() :].lstrip(" ")[:1]
+            if next_character not in ("", "\n", self._separator):
                 raise self.refusal("is not closed at the end of a cell")
             if not self._leaves_open(line, closing.end()):
-                self.row, self.opening = self.row + 1, None
+                self.row += 1
+                self.opening = None
         return False
 
     def _cells(self, line: str) -> list[str]:
@@ -72,15 +76,20 @@ class _Quotes:
         return [cell.strip('"\n') for cell in cells]
 
     def _is_row(self, line: str, *, inside: bool) -> bool:
-        """Tell a row from a line of prose: it has the table's cells, with numbers in place."""
-        first, cells = self._cells(self.opening or ""), self._cells(line)
+        """Tell a row from a line of prose: it has the table's cells, with numbers in place.
+
+        ``inside`` says that the open cell goes on past the end of this line.
+        """
+        cells = self._cells(line)
         if len(cells) != self._width:
             return False
-        numbers = looks_numeric(cells)
-        if len(first) != self._width:
-            return inside and bool(numbers.any())
-        expected = looks_numeric(first)
-        return bool(2 * (numbers | looks_missing(cells))[expected].sum() >= expected.sum())
+        is_number = looks_numeric(cells)
+        opening_cells = self._cells(self.opening or "")
+        if len(opening_cells) != self._width:
+            return inside and bool(is_number.any())
+        expects_number = looks_numeric(opening_cells)
+        fits_number = is_number | looks_missing(cells)
+        return bool(fits_number[expects_number].sum() >= expects_number.sum() / 2)
 
     def refusal(self, fault: str) -> DataError:
         """Name the row on which the open cell began."""
@@ -93,23 +102,33 @@ class _Quotes:
 
 def check_lines(chunks: Iterable[str], separator: str, width: int, title: str) -> Lines:
     """Refuse stray quotes. Each chunk holds whole lines, and a row has ``width`` cells."""
-    quotes, characters, last = _Quotes(separator, width, title), 0, list[str]()
+    quotes = _Quotes(separator, width, title)
+    characters = 0
+    last: list[str] = []
     for chunk in chunks:
         characters += len(chunk)
         if quotes.passes(chunk):
-            start = len(chunk.rsplit("\n", MOST_NOTES + 1)[0]) + 1
-            last += _split(chunk[start:] if chunk.count("\n") > MOST_NOTES else chunk)
+            last += _split(_tail(chunk, MAX_NOTE_ROWS))
         else:
             for line in _split(chunk):
                 if quotes.take(line):
                     last.append(line)
                 else:
                     last.clear()
-        del last[:-MOST_NOTES]
+        del last[:-MAX_NOTE_ROWS]
     if quotes.opening is not None:
         raise quotes.refusal("is never closed")
     return Lines(characters, last)
 
 
+def _tail(text: str, n_lines: int) -> str:
+    """Return the last ``n_lines`` whole lines, and any unfinished line after them."""
+    if text.count("\n") <= n_lines:
+        return text
+    before = text.rsplit("\n", n_lines + 1)[0]
+    return text[len(before) + 1 :]
+
+
 def _split(text: str) -> list[str]:
+    """Split at line feeds alone, and keep them."""
     return re.findall(r"[^\n]*\n|[^\n]+", text)

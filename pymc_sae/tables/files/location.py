@@ -9,8 +9,9 @@ from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
+from pymc_sae._runtime.arguments import choose, truth_value, whole_number
 from pymc_sae._runtime.output import PathLike
-from pymc_sae._runtime.present.text import choose, quoted, truth_value, whole_number
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.source import Source
 
@@ -77,10 +78,12 @@ class StreamedFile(Source):
     is_file = True
 
     def __init__(self, path: Path, title: str) -> None:
-        self.path, self.title = path, title
+        self.path = path
+        self.title = title
         self._opened_as = self._stamp()
 
     def _stamp(self) -> list[tuple[int, int]]:
+        """Return each file's size and time of last change."""
         files = sorted(self.path.rglob("*")) if self.path.is_dir() else [self.path]
         return [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file()]
 
@@ -96,9 +99,8 @@ class StreamedFile(Source):
 def _diagnosis(error: Exception) -> str:
     if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
         return "Check that you may read it, and that no other program has it open."
-    if isinstance(error, NotImplementedError) or re.search(
-        "unsupported|not supp", str(error), re.I
-    ):
+    says_unsupported = re.search("unsupported|not supp", str(error), re.IGNORECASE)
+    if isinstance(error, NotImplementedError) or says_unsupported:
         return "It uses a feature that cannot be read here. Save it again in another format."
     return "It may be damaged or cut short."
 

@@ -10,13 +10,14 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import dataset, parquet
 
-from pymc_sae._runtime.present.text import listing, notify
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing
 from pymc_sae.errors import DataError
 from pymc_sae.tables.arrow import arrow_frame
 from pymc_sae.tables.files.location import StreamedFile, reading
-from pymc_sae.tables.source import CHUNK_ROWS, Part
+from pymc_sae.tables.source import CHUNK_ROWS, TablePart
 
-_MAGIC = b"PAR1"
+PARQUET_MAGIC = b"PAR1"
 _OTHER_TABLES = (".csv", ".tsv", ".gz", ".xlsx", ".xls", ".dta", ".sav", ".feather", ".orc")
 
 
@@ -24,14 +25,15 @@ def _without_arrow_types(path: str) -> Any:
     """Map a file, and hide its list of Arrow types: one that Arrow lacks would shut out all."""
     with Path(path).open("rb") as raw:
         content = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_COPY)
-    if (key := content.rfind(b"ARROW:schema")) >= 0:
-        content[key] = ord("_")
+    key_start = content.rfind(b"ARROW:schema")
+    if key_start >= 0:
+        content[key_start] = ord("_")  # in memory alone, since the map is a private copy
     return pa.py_buffer(content)
 
 
 @dataclass(frozen=True)
 class _UntypedFragment:
-    """A row group of such a file, which is mapped again wherever it is read."""
+    """A row group of a file whose Arrow types must be hidden, wherever it is read."""
 
     path: str
     partition: Any
@@ -49,13 +51,16 @@ class _UntypedFragment:
 def _row_groups(file: Any) -> list[tuple[Any, int]]:
     """List a file's fragments, with their numbers of rows."""
     try:
-        return [(own, own.row_groups[0].num_rows) for own in file.split_by_row_group()]
-    except pa.ArrowNotImplementedError:
-        about = parquet.read_metadata(_without_arrow_types(file.path))
         return [
-            (_UntypedFragment(file.path, file.partition_expression, k), about.row_group(k).num_rows)
-            for k in range(about.num_row_groups)
+            (fragment, fragment.row_groups[0].num_rows) for fragment in file.split_by_row_group()
         ]
+    except pa.ArrowNotImplementedError:
+        metadata = parquet.read_metadata(_without_arrow_types(file.path))
+        fragments = []
+        for group in range(metadata.num_row_groups):
+            fragment = _UntypedFragment(file.path, file.partition_expression, group)
+            fragments.append((fragment, metadata.row_group(group).num_rows))
+        return fragments
 
 
 def _schema(file: Path) -> Any:
@@ -73,12 +78,12 @@ class _RowGroup:
     schema: Any
     names: list[str]
     title: str
-    first: int
+    rows_before: int
     n_rows: int
     chunk_rows: int
 
     def frames(self) -> Iterator[pd.DataFrame]:
-        first = self.first + 1
+        first = self.rows_before + 1
         with reading(self.title):
             for batch in self.fragment.to_batches(
                 schema=self.schema,
@@ -104,25 +109,27 @@ class ParquetFile(StreamedFile):
         # Read as text, the label in a folder such as district=007 keeps its zeros.
         folders = files[0].relative_to(path).parts[:-1]
         keys = [name.partition("=")[0] for name in folders if "=" in name]
-        in_names = [pa.field(key, pa.string()) for key in keys if key not in fields]
+        folder_fields = [pa.field(key, pa.string()) for key in keys if key not in fields]
         self._dataset = dataset.dataset(
             [file.as_posix() for file in files],
-            pa.schema([*fields.values(), *in_names]),
+            pa.schema([*fields.values(), *folder_fields]),
             format="parquet",
-            partitioning=dataset.partitioning(pa.schema(in_names), flavor="hive"),
+            partitioning=dataset.partitioning(pa.schema(folder_fields), flavor="hive"),
             partition_base_dir=path.as_posix(),
         )
         self.names = [name for name in self._dataset.schema.names if not name.startswith("__")]
 
-    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[TablePart]:
         """Yield one part for each row group."""
-        first = 0
+        rows_before = 0
         with reading(self.title):
             for file in self._dataset.get_fragments():
-                for fragment, count in _row_groups(file):
+                for fragment, n_rows in _row_groups(file):
                     schema = self._dataset.schema
-                    yield _RowGroup(fragment, schema, list(names), self.title, first, count, rows)
-                    first += count
+                    yield _RowGroup(
+                        fragment, schema, list(names), self.title, rows_before, n_rows, rows
+                    )
+                    rows_before += n_rows
 
     def stores_numbers(self, name: str) -> bool:
         """Tell whether the schema gives the column a number type."""
@@ -133,28 +140,29 @@ class ParquetFile(StreamedFile):
 def _is_parquet(file: Path) -> bool:
     """Go by the name too, so that a part that was cut short is an error and not passed over."""
     with file.open("rb") as raw:
-        return file.suffix.lower() == ".parquet" or raw.read(len(_MAGIC)) == _MAGIC
+        return file.suffix.lower() == ".parquet" or raw.read(len(PARQUET_MAGIC)) == PARQUET_MAGIC
 
 
 def _files_in(folder: Path, title: str) -> list[Path]:
     """List a folder's Parquet files, without the notes and markers that writers leave."""
-    parts, others = [], []
+    parts = []
+    other_tables = []
     for file in sorted(folder.rglob("*"), key=Path.as_posix):
         hidden = any(name.startswith(("_", ".")) for name in file.relative_to(folder).parts)
         if file.is_file() and not hidden:
             if _is_parquet(file):
                 parts.append(file)
             elif file.suffix.lower() in _OTHER_TABLES:
-                others.append(file.name)
+                other_tables.append(file.name)
     if not parts:
         raise DataError(f"Cannot read {title}: it is a folder with no Parquet files.")
-    if others:
-        notify(f"Only the Parquet files in {title} are read, and not {listing(others)}.")
+    if other_tables:
+        notify(f"Only the Parquet files in {title} are read, and not {listing(other_tables)}.")
     return parts
 
 
 def _common_fields(files: list[Path]) -> dict[str, Any]:
-    """Give each column a type that holds its values in every file."""
+    """Return for each column a type that holds its values in every file."""
     versions: dict[str, list[Any]] = {}
     for file in files:
         for field in _schema(file):

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_sae.errors import DataError
 from pymc_sae.tables.files.encoding import ADVICE
 from pymc_sae.tables.files.location import StreamedFile, TableFile, reading
-from pymc_sae.tables.source import CHUNK_ROWS, FrameSource, Part
+from pymc_sae.tables.source import CHUNK_ROWS, FrameSource, TablePart
 from pymc_sae.tables.value_labels import ValueLabels
 
 READERS = {
@@ -34,10 +34,10 @@ class StatisticalFile(StreamedFile):
     def __init__(self, path: Path, file: TableFile, title: str) -> None:
         super().__init__(path, title)
         self._encoding = file.encoding
-        about = self._parse(metadataonly=True)[1]
-        self.names = list(about.column_names)
-        self._types = about.readstat_variable_types
-        self._written = {} if file.keep_codes else about.variable_value_labels
+        _, metadata = self._parse(metadataonly=True)
+        self.names = list(metadata.column_names)
+        self._types = metadata.readstat_variable_types
+        self._written = {} if file.keep_codes else metadata.variable_value_labels
         self._columns: dict[str, pd.Series] = {}
         self._labels: dict[str, ValueLabels] = {}
 
@@ -67,30 +67,41 @@ class StatisticalFile(StreamedFile):
             frame = self._parse(usecols=names, disable_datetime_conversion=True)[0]
         if len(names) == 1:
             return frame
-        halves = names[: len(names) // 2], names[len(names) // 2 :]
-        return pd.concat([self._stored(half) for half in halves], axis="columns")
+        middle = len(names) // 2  # halve the columns, so that only the faulty ones lose their dates
+        halves = [self._stored(names[:middle]), self._stored(names[middle:])]
+        return pd.concat(halves, axis="columns")
 
     def _load(self, names: Sequence[str]) -> None:
-        if not (new := [name for name in names if name not in self._columns]):
+        """Read those of the columns that are not in memory yet."""
+        unread = [name for name in names if name not in self._columns]
+        if not unread:
             return
         super().check_unchanged()
         with reading(self.title):
-            frame = self._stored(new)
+            frame = self._stored(unread)
         for name, column in frame.set_axis(range(1, len(frame) + 1)).items():
-            written = self._written.get(name)
             if self._types.get(name) == "float" and column.dtype.kind == "f":
                 column = _as_typed(column)
-            if written and (labels := ValueLabels.of(written, column.dropna().unique().tolist())):
-                column, self._labels[name] = labels.show(column), labels
-                column = column.astype("category") if labels.complete else column
-            self._columns[name] = column
+            self._columns[name] = self._labelled(name, column)
+
+    def _labelled(self, name: str, codes: pd.Series) -> pd.Series:
+        """Put a column's value labels, if it has any, in place of its codes, and keep them."""
+        written = self._written.get(name)
+        if not written:
+            return codes
+        labels = ValueLabels.of(written, codes.dropna().unique().tolist())
+        if labels is None:
+            return codes
+        column = labels.show(codes)
+        self._labels[name] = labels
+        return column.astype("category") if labels.complete else column
 
     def read(self, names: Sequence[str]) -> pd.DataFrame:
         """Read the named columns whole, with value labels in place of their codes."""
         self._load(names)
         return pd.DataFrame({name: self._columns[name] for name in names}, copy=False)
 
-    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[TablePart]:
         """Yield the named columns in parts of ``rows`` rows."""
         return FrameSource(self.read(names), self.title).parts(names, rows)
 
@@ -102,7 +113,7 @@ class StatisticalFile(StreamedFile):
         return self._types.get(name) != "string" and name not in self._written
 
     def value_labels(self, name: str) -> ValueLabels | None:
-        """Give the labels that stand in a column's cells in place of its codes."""
+        """Return the labels that stand in a column's cells in place of its codes."""
         if name in self._written:
             self._load([name])
         return self._labels.get(name)
