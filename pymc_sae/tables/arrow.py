@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from pymc_sae.tables.source import CHUNK_ROWS, FrameSource, Part, Source
+from pymc_sae.tables.source import CHUNK_ROWS, FrameSource, Source, TablePart
 
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
@@ -28,14 +28,23 @@ def arrow_frame(table: Any) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(table.num_rows), copy=False)
 
 
+def _is_polars(table: Any) -> bool:
+    """Tell whether a table is a polars DataFrame, without importing polars."""
+    frame_type = getattr(sys.modules.get("polars"), "DataFrame", None)
+    return frame_type is not None and isinstance(table, frame_type)
+
+
 class ArrowSource(Source):
     """A table with the Arrow stream interface. Each column is converted on first use."""
 
     def __init__(self, table: Any, title: str) -> None:
         # A stream gives all columns or none, and polars has types that Arrow lacks.
-        is_polars = isinstance(table, getattr(sys.modules.get("polars"), "DataFrame", ()))
-        self._table = table.clone() if is_polars else pa.table(table)
-        self.names = list(table.columns if is_polars else self._table.schema.names)
+        if _is_polars(table):
+            self._table = table.clone()
+            self.names = list(table.columns)
+        else:
+            self._table = pa.table(table)
+            self.names = list(self._table.schema.names)
         self.title = title
         self._columns: dict[str, pd.Series] = {}
 
@@ -57,6 +66,6 @@ class ArrowSource(Source):
                 self._columns[name] = self._convert(name)
         return pd.DataFrame({name: self._columns[name] for name in names}, copy=False)
 
-    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[TablePart]:
         """Yield the named columns in parts of ``rows`` rows."""
         return FrameSource(self.read(names), self.title).parts(names, rows)

@@ -13,14 +13,18 @@ import pyarrow.compute as pc
 from pandas.api import types
 
 from pymc_sae._runtime.arrays import Bools, Floats
-from pymc_sae._runtime.present.text import counted, listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.tables.labels import label_text
 from pymc_sae.tables.numerals import Numerals, looks_numeric
 from pymc_sae.tables.source import Source
 from pymc_sae.tables.value_labels import KEEP_CODES, ValueLabels
 
-_TRUTH_WORDS = ("FALSE", "TRUE")
+_TRUTH_WORDS = ("FALSE", "TRUE")  # each is read as its position
+_CODE = r"^(?:0\d+|[1-9]\d{15,})$"  # a leading zero, or more digits than a double is sure to hold
+_FRACTION = r"\d[.,]\d"
+_CELLS_SHOWN = 5
 
 
 def _is_number(cell: Any) -> bool:
@@ -44,15 +48,16 @@ def _split(column: pd.Series) -> tuple[Floats, Numerals]:
         cells = column.astype(object).where(column.notna(), None).tolist()
         numbers[:] = [float(cell) if _is_number(cell) else np.nan for cell in cells]
         text = pa.array(
-            [None if c is None or _is_number(c) else str(c) for c in cells], pa.string()
+            [None if cell is None or _is_number(cell) else str(cell) for cell in cells], pa.string()
         )
     numerals = Numerals.of(text)
     truth = pc.index_in(pc.ascii_upper(numerals.text), pa.array(_TRUTH_WORDS, text.type))
-    if truth.null_count == numerals.text.null_count < len(column):
+    has_text = numerals.text.null_count < len(column)
+    only_truth_words = truth.null_count == numerals.text.null_count
+    if has_text and only_truth_words:
         truths = np.asarray(truth.to_numpy(zero_copy_only=False), dtype=float)
-        return np.where(np.isnan(truths), numbers, truths), Numerals(
-            pa.nulls(len(column), text.type)
-        )
+        no_text = Numerals(pa.nulls(len(column), text.type))
+        return np.where(np.isnan(truths), numbers, truths), no_text
     return numbers, numerals
 
 
@@ -64,7 +69,9 @@ def mostly_numbers(column: pd.Series) -> bool:
         return False
     numbers, numerals = _split(column)
     readable = numerals.readable(".") | numerals.readable(",")
-    return bool((~np.isnan(numbers) | readable).sum() >= (numerals.present & ~readable).sum())
+    n_numbers = (~np.isnan(numbers) | readable).sum()
+    n_words = (numerals.present & ~readable).sum()
+    return bool(n_numbers >= n_words)
 
 
 def holds_numbers(source: Source, column: pd.Series) -> bool:
@@ -77,51 +84,73 @@ def holds_numbers(source: Source, column: pd.Series) -> bool:
 
 def looks_like_codes(column: pd.Series) -> bool:
     """Tell whether reading a column as numbers would lose leading zeros or digits."""
-    return not _has_number_type(column) and bool(
-        _split(column)[1].matches(r"^(?:0\d+|[1-9]\d{15,})$").any()
-        and not _split(column)[1].matches(r"\d[.,]\d").any()
-    )
+    if _has_number_type(column):
+        return False
+    _, numerals = _split(column)
+    return bool(numerals.matches(_CODE).any() and not numerals.matches(_FRACTION).any())
 
 
-def _evidence(columns: Iterable[pd.Series]) -> tuple[str | None, str | None]:
-    """Give the decimal mark that the first telling chunk shows, and a value that needs one."""
-    example = None
-    for column in columns:
-        if not _has_number_type(column):
-            point, comma, either = _split(column)[1].evidence()
-            example = example or either
-            if point or comma:
-                return ("." if point >= comma else ","), example
-    return None, example
+def _decimal_evidence(chunks: Iterable[pd.Series]) -> tuple[str | None, str | None]:
+    """Return the decimal mark of the first chunk that shows one, and a value that fits either."""
+    first_ambiguous = None
+    for chunk in chunks:
+        if _has_number_type(chunk):
+            continue
+        _, numerals = _split(chunk)
+        n_points, n_commas, ambiguous = numerals.evidence()
+        first_ambiguous = first_ambiguous or ambiguous
+        if n_points or n_commas:
+            mark = "." if n_points >= n_commas else ","
+            return mark, first_ambiguous
+    return None, first_ambiguous
+
+
+def _marks_in_table(source: Source) -> set[str]:
+    """Return the decimal marks that the table's columns of numbers show in its first chunk."""
+    names = [name for name in source.unique_names() if not source.stores_numbers(name)]
+    head = next(source.frames(names))
+    marks = set()
+    for name in names:
+        if mostly_numbers(head[name]):
+            mark, _ = _decimal_evidence([head[name]])
+            if mark is not None:
+                marks.add(mark)
+    return marks
 
 
 def _decimal_mark(source: Source, name: str) -> str:
-    if source.decimal or source.stores_numbers(name):
-        return source.decimal or "."
-    mark, example = _evidence(frame[name] for frame in source.frames([name]))
-    if mark or example is None:
-        return mark or "."
-    unique = [other for other in source.unique_names() if not source.stores_numbers(other)]
-    head = next(source.frames(unique))
-    marks = {_evidence([head[other]])[0] for other in unique if mostly_numbers(head[other])}
-    marks.discard(None)
+    """Go by the user's option, then the column, then the other columns, then the format."""
+    if source.decimal:
+        return source.decimal
+    if source.stores_numbers(name):
+        return "."
+    mark, ambiguous = _decimal_evidence(frame[name] for frame in source.frames([name]))
+    if mark:
+        return mark
+    if ambiguous is None:  # no value depends on the mark
+        return "."
+    marks = _marks_in_table(source)
     if len(marks) == 1:
-        return str(marks.pop())
-    if not marks and source.usual_decimal and source.usual_decimal in example:
+        return marks.pop()
+    if not marks and source.usual_decimal and source.usual_decimal in ambiguous:
         return source.usual_decimal
     raise DataError(
-        f"Column {quoted(name)} of {source.title} can be read in two ways: {quoted(example)} may "
+        f"Column {quoted(name)} of {source.title} can be read in two ways: {quoted(ambiguous)} may "
         "have a decimal mark or a thousands separator. Say which mark is decimal with "
         'decimal="." or decimal="," in read_table or TableFile (--decimal on the command line).'
     )
 
 
 def _labels_to_remove(source: Source, name: str) -> ValueLabels | None:
+    """Return the value labels that must be turned back into codes to read a column as numbers."""
     labels = source.value_labels(name)
-    # Stata's encode turns numbers that were stored as text into labels of the codes 1, 2, 3.
-    if labels is None or (labels.complete and looks_numeric(list(labels.shown.values())).all()):
+    if labels is None:
         return None
-    if not (labels.complete and set(labels.shown) <= {0, 1}):
+    # Stata's encode turns numbers that were stored as text into labels of the codes 1, 2, 3.
+    if labels.complete and looks_numeric(list(labels.shown.values())).all():
+        return None
+    is_indicator = labels.complete and set(labels.shown) <= {0, 1}
+    if not is_indicator:
         pairs = (f"{label_text(code)} is {quoted(text)}" for code, text in labels.shown.items())
         notify(
             f"Column {quoted(name)} of {source.title} is read as numbers, although it has value "
@@ -148,7 +177,7 @@ class NumberColumn:
         return cls(name, source.title, _decimal_mark(source, name), _labels_to_remove(source, name))
 
     def read(self, frame: pd.DataFrame, advice: str = "") -> Floats:
-        """Give the numbers, with NaN where one is missing."""
+        """Return the numbers, with NaN where one is missing."""
         column = frame[self.name] if self.labels is None else self.labels.codes(frame[self.name])
         if _has_number_type(column):
             return _typed_numbers(column)
@@ -164,7 +193,7 @@ class NumberColumn:
 
 def cells_at(column: pd.Series, flagged: Bools) -> str:
     """Show the first few flagged cells with their rows."""
-    shown = column[flagged].iloc[:5]
+    shown = column[flagged].iloc[:_CELLS_SHOWN]
     cells = ", ".join(f"{quoted(value)} in row {quoted(row)}" for row, value in shown.items())
     rest = int(flagged.sum()) - len(shown)
     return f"{cells} and {rest:,} more" if rest else cells

@@ -24,14 +24,17 @@ def column_names(argument: str, value: Any) -> list[str]:
     return names
 
 
+def _quoted_if_ambiguous(text: str) -> str:
+    if "/" in text or '"' in text:
+        return '"' + text.replace('"', '""') + '"'
+    return text
+
+
 def joined(parts: Sequence[Any]) -> Any:
-    """Give one label for several parts. Quotes keep two lists of parts from reading alike."""
+    """Return one label for several parts. Quotes keep two lists of parts from reading alike."""
     if len(parts) == 1:
         return parts[0]
-    return JOINT.join(
-        '"' + text.replace('"', '""') + '"' if "/" in text or '"' in text else text
-        for text in map(label_text, parts)
-    )
+    return JOINT.join(_quoted_if_ambiguous(label_text(part)) for part in parts)
 
 
 def flat_labels(labels: Iterable[Any]) -> list[Any]:
@@ -42,8 +45,9 @@ def flat_labels(labels: Iterable[Any]) -> list[Any]:
 def combinations(*codes: Ints) -> Ints:
     """Number the distinct rows of some columns of codes, in order of appearance."""
     combined = np.zeros(len(codes[0]), dtype=np.int64)
-    for own in codes:
-        combined = pd.factorize(combined * (own.max(initial=0) + 1) + own)[0]
+    for column in codes:
+        n_codes = column.max(initial=0) + 1
+        combined, _ = pd.factorize(combined * n_codes + column)
     return combined
 
 
@@ -55,17 +59,18 @@ def first_rows(codes: Ints) -> Ints:
 def label_parts(
     frame: pd.DataFrame, names: Sequence[str], title: str
 ) -> tuple[Ints, list[tuple[Any, ...]]]:
-    """Give each row's code, and the columns' values for each code, in order of appearance."""
+    """Return each row's code, and the columns' values for each code, in order of appearance."""
     columns = [complete_labels(frame[name], title) for name in names]
     if len(columns) == 1:
-        return columns[0][0], [(label,) for label in columns[0][1]]
-    codes = combinations(*(own for own, _ in columns))
+        codes, labels = columns[0]
+        return codes, [(label,) for label in labels]
+    codes = combinations(*(column_codes for column_codes, _ in columns))
     first = first_rows(codes)
-    parts = ([labels[code] for code in own[first]] for own, labels in columns)
+    parts = [[labels[code] for code in column_codes[first]] for column_codes, labels in columns]
     return codes, list(zip(*parts, strict=True))
 
 
 def joined_labels(frame: pd.DataFrame, names: Sequence[str], title: str) -> tuple[Ints, list[Any]]:
-    """Give each row's code, and the labels in order of appearance."""
-    codes, parts = label_parts(frame, names, title)
-    return codes, [joined(own) for own in parts]
+    """Return each row's code, and the labels in order of appearance."""
+    codes, parts_by_code = label_parts(frame, names, title)
+    return codes, [joined(parts) for parts in parts_by_code]

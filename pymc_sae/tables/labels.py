@@ -3,14 +3,15 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.present.text import listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.errors import DataError
 
 JOINT = " / "  # between the parts of a label that several columns give
@@ -45,7 +46,7 @@ def loose_label(text: str) -> str:
 
 
 def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
-    """Give each row's code (-1 when missing or blank) and the labels in order of appearance."""
+    """Return each row's code (-1 when missing or blank) and the labels in order of appearance."""
     try:
         codes, uniques = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
@@ -54,7 +55,7 @@ def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
         ) from error
     labels: list[Any] = []
     position: dict[str, int] = {}
-    recode = np.full(len(uniques) + 1, -1)
+    recode = np.full(len(uniques) + 1, -1)  # the last entry serves pandas' code for missing, -1
     for code, label in enumerate(uniques.tolist()):
         text = label_text(label)
         if text.strip():
@@ -95,8 +96,9 @@ def lookalikes(labels: Iterable[Any]) -> list[list[str]]:
 
 def refuse_lookalikes(labels: Iterable[Any], column: str, title: str) -> None:
     """Refuse a column that may spell one label in two ways."""
-    if sets := lookalikes(labels):
-        pairs = (" and ".join(map(_ascii_if_alike(texts), texts)) for texts in sets)
+    groups = lookalikes(labels)
+    if groups:
+        pairs = (" and ".join(map(_ascii_if_alike(texts), texts)) for texts in groups)
         raise DataError(
             f"Column {quoted(column)} of {title} has labels that differ only in case, spaces, "
             f"Unicode form or leading zeros: {listing(pairs, quote=False)}. Spell them alike if "
@@ -104,7 +106,7 @@ def refuse_lookalikes(labels: Iterable[Any], column: str, title: str) -> None:
         )
 
 
-def _ascii_if_alike(texts: Sequence[str]) -> Any:
+def _ascii_if_alike(texts: Sequence[str]) -> Callable[[str], str]:
     """Pick a way to show labels in which two Unicode forms of one word can be told apart."""
     alike = len({unicodedata.normalize("NFC", text) for text in texts}) < len(texts)
     return ascii if alike else quoted
@@ -122,7 +124,7 @@ class LabelMatcher:
         self._respelt: dict[str, str] = {}
 
     def positions(self, labels: Iterable[Any], where: str) -> Ints:
-        """Give each label's position among the known ones, or -1."""
+        """Return each label's position among the known ones, or -1."""
         return np.array([self._position(label_text(label), where) for label in labels], dtype=int)
 
     def _position(self, text: str, where: str) -> int:
@@ -134,14 +136,17 @@ class LabelMatcher:
                 f"The label {quoted(text)} in {where} could be any of "
                 f"{listing(self._known[position] for position in near)}. Spell it as one of them."
             )
-        if near:
-            self._respelt[text] = self._known[near[0]]
-        return near[0] if near else -1
+        if not near:
+            return -1
+        self._respelt[text] = self._known[near[0]]
+        return near[0]
 
     def report(self, where: str) -> None:
-        """Give one notice of all the loose matches made so far."""
+        """Warn once of all the loose matches made so far."""
         if self._respelt:
-            pairs = (f"{quoted(given)} as {quoted(own)}" for given, own in self._respelt.items())
+            pairs = (
+                f"{quoted(given)} as {quoted(known)}" for given, known in self._respelt.items()
+            )
             notify(
                 f"Labels in {where} differ from the other table's only in case, spaces, Unicode "
                 f"form or leading zeros, and were matched: {listing(pairs, quote=False)}."

@@ -7,16 +7,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pymc_sae._runtime.arrays import Bools, Floats
+from pymc_sae.constants.reading import MISSING_WORDS
 
-MISSING_WORDS = ("", "NA", "N/A", ".", "#N/A", "NAN", "NULL")
-
-_GROUPERS = "[ '\u00a0\u202f\u2009\u2019]"
+_GROUPERS = "[ '\u00a0\u202f\u2009\u2019]"  # the spaces and apostrophes that separate thousands
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 
 
+def _thousands_mark(decimal: str) -> str:
+    """Return the regular expression of the mark that is not the decimal one."""
+    return "," if decimal == "." else r"\."
+
+
 def _pattern(decimal: str) -> str:
-    mark, other = (r"\.", ",") if decimal == "." else (",", r"\.")
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}\d{{3}})+|(?:{_GROUPERS}\d{{3}})+)"
+    """Return the regular expression of a number that has this decimal mark."""
+    mark = r"\." if decimal == "." else ","
+    thousands = _thousands_mark(decimal)
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}\d{{3}})+|(?:{_GROUPERS}\d{{3}})+)"
     if decimal == ".":
         grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
     digits = rf"(?:(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+){_EXPONENT}"
@@ -56,10 +62,13 @@ class Numerals:
     def evidence(self) -> tuple[int, int, str | None]:
         """Count the cells that need a decimal point, and a comma; show one that fits both."""
         marked = Numerals(self.text.filter(pc.match_substring_regex(self.text, "[.,]")))
-        point, comma = marked.readable("."), marked.readable(",")
-        either = np.flatnonzero(point & comma)
-        example = marked.text[int(either[0])].as_py() if either.size else None
-        return int((point & ~comma).sum()), int((comma & ~point).sum()), example
+        fits_point = marked.readable(".")
+        fits_comma = marked.readable(",")
+        n_points = int((fits_point & ~fits_comma).sum())
+        n_commas = int((fits_comma & ~fits_point).sum())
+        ambiguous = np.flatnonzero(fits_point & fits_comma)
+        example = marked.text[int(ambiguous[0])].as_py() if ambiguous.size else None
+        return n_points, n_commas, example
 
     def values(self, decimal: str) -> tuple[Floats, Bools]:
         """Read the numbers (NaN where there is none), and flag the cells that are not numbers."""
@@ -71,10 +80,9 @@ class Numerals:
                 pass
         readable = self.readable(decimal)
         text = pc.if_else(pa.array(readable), self.text, None)
-        text = pc.replace_substring_regex(
-            text, _GROUPERS + ("|," if decimal == "." else r"|\."), ""
-        )
-        text = pc.replace_substring(pc.replace_substring(text, ",", "."), "\u2212", "-")
+        text = pc.replace_substring_regex(text, f"{_GROUPERS}|{_thousands_mark(decimal)}", "")
+        text = pc.replace_substring(text, ",", ".")
+        text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
         return _floats(text), self.present & ~readable
 
 

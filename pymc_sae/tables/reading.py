@@ -17,12 +17,27 @@ from pymc_sae.tables.files.delimited import DelimitedFile
 from pymc_sae.tables.files.excel import read_workbook
 from pymc_sae.tables.files.header import unnamed
 from pymc_sae.tables.files.location import TableFile, reading
-from pymc_sae.tables.files.parquet import ParquetFile
+from pymc_sae.tables.files.parquet import PARQUET_MAGIC, ParquetFile
 from pymc_sae.tables.files.statistical import READERS, StatisticalFile
 from pymc_sae.tables.labels import factorize, label_text
 from pymc_sae.tables.source import FrameSource, Source
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+# The first bytes of each format.
+_XLSX_MAGIC = b"PK\x03\x04"
+_XLS_MAGIC = b"\xd0\xcf\x11\xe0"
+_GZIP_MAGIC = b"\x1f\x8b"
+
+
+def _magic_bytes(path: Path, title: str) -> bytes:
+    """Return the first bytes, which tell a file's format. A folder counts as Parquet."""
+    if path.is_dir():
+        return PARQUET_MAGIC
+    if not path.is_file():
+        raise DataError(f"Cannot read {title}: it is a pipe or a device. Save it to a file.")
+    with path.open("rb") as raw:
+        return raw.read(4)
 
 
 def _open_file(file: TableFile, role: str) -> Source:
@@ -31,26 +46,21 @@ def _open_file(file: TableFile, role: str) -> Source:
     with reading(title):
         if not path.exists():
             raise DataError(f"Cannot find {role} {os.fspath(file.path)!r}.")
-        if path.is_dir():
-            magic = b"PAR1"
-        elif not path.is_file():
-            raise DataError(f"Cannot read {title}: it is a pipe or a device. Save it to a file.")
-        else:
-            with path.open("rb") as raw:
-                magic = raw.read(4)
-
+        magic = _magic_bytes(path, title)
         source: Source
         if path.suffix.lower() in READERS:
             source = StatisticalFile(path, file, title)
-        elif magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-            source = FrameSource(read_workbook(path, file, title, zipped=magic[:2] == b"PK"), title)
+        elif magic in (_XLSX_MAGIC, _XLS_MAGIC):
+            sheet = read_workbook(path, file, title, zipped=magic == _XLSX_MAGIC)
+            source = FrameSource(sheet, title)
             source.usual_decimal = None
-        elif magic == b"PAR1":
+        elif magic == PARQUET_MAGIC:
             source = ParquetFile(path, title)
         else:
-            source = DelimitedFile(path, file, title, gzipped=magic[:2] == b"\x1f\x8b")
-    source.decimal, source.is_file = file.decimal, True
-    source.labels_are_text = magic != b"PAR1"
+            source = DelimitedFile(path, file, title, gzipped=magic.startswith(_GZIP_MAGIC))
+    source.decimal = file.decimal
+    source.is_file = True
+    source.labels_are_text = magic != PARQUET_MAGIC
     return source
 
 
@@ -78,8 +88,9 @@ def open_table(table: Any, role: str) -> Source:
 
 def _text_column(column: pd.Series) -> pd.Series:
     codes, labels = factorize(column)
-    texts = np.array([*(label_text(label).strip() for label in labels), None], dtype=object)
-    return pd.Series(texts[codes])
+    texts = [label_text(label).strip() for label in labels]
+    text_of_code = np.array([*texts, None], dtype=object)  # a missing cell has the code -1
+    return pd.Series(text_of_code[codes])
 
 
 def _number_column(source: Source, frame: pd.DataFrame, name: str) -> pd.Series:
@@ -87,8 +98,32 @@ def _number_column(source: Source, frame: pd.DataFrame, name: str) -> pd.Series:
     values = NumberColumn.of(source, name).read(frame, advice)
     if pd.api.types.is_integer_dtype(frame[name]) and not frame[name].hasnans:
         return pd.Series(frame[name].tolist())
-    whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
-    return pd.Series(values.astype(np.int64) if whole else values)
+    is_exact = (np.abs(values) < 2**53).all()  # beyond this, doubles skip whole numbers
+    if is_exact and (values == np.round(values)).all():
+        return pd.Series(values.astype(np.int64))
+    return pd.Series(values)
+
+
+def _typed_table(source: Source, as_text: set[str]) -> pd.DataFrame:
+    """Read every column as text or as numbers, and leave out the empty unnamed ones."""
+    frame = source.read([source.find(name) for name in source.names])
+    in_memory = FrameSource(frame, source.title)  # so that no column reads the file again
+    in_memory.decimal = source.decimal
+    in_memory.usual_decimal = source.usual_decimal
+    columns = {}
+    for position, name in enumerate(source.names):
+        column = frame[name]
+        if name == unnamed(position):
+            _, labels = factorize(column)
+            if not labels:
+                continue
+        if name in as_text or not holds_numbers(source, column) or looks_like_codes(column):
+            columns[name] = _text_column(column)
+        elif source.value_labels(name):
+            columns[name] = _number_column(source, frame, name)
+        else:
+            columns[name] = _number_column(in_memory, frame, name)
+    return pd.DataFrame(columns)
 
 
 def read_table(
@@ -139,19 +174,5 @@ def read_table(
         keep_codes=keep_codes,
     )
     source = open_table(file, "")
-    as_text = {source.find(name) for name in ([text] if isinstance(text, str) else text)}
-    frame = source.read([source.find(name) for name in source.names])
-    cells = FrameSource(frame, source.title)
-    cells.decimal, cells.usual_decimal = source.decimal, source.usual_decimal
-    columns = {}
-    for position, name in enumerate(source.names):
-        column = frame[name]
-        if name == unnamed(position) and not factorize(column)[1]:
-            continue
-        if name in as_text or not holds_numbers(source, column) or looks_like_codes(column):
-            columns[name] = _text_column(column)
-        else:
-            columns[name] = _number_column(
-                source if source.value_labels(name) else cells, frame, name
-            )
-    return pd.DataFrame(columns)
+    text_names = [text] if isinstance(text, str) else text
+    return _typed_table(source, {source.find(name) for name in text_names})

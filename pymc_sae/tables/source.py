@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from pymc_sae._runtime.arrays import blocks
+from pymc_sae._runtime.arrays import slices
 from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.tables.labels import label_text, loose_name
@@ -16,7 +16,7 @@ from pymc_sae.tables.value_labels import ValueLabels
 CHUNK_ROWS = 100_000
 
 
-class Part(Protocol):
+class TablePart(Protocol):
     """Consecutive rows of a table, which can be sent to a worker."""
 
     @property
@@ -48,14 +48,14 @@ class Source(ABC):
 
     title: str  # how messages name it
     names: list[str]
-    decimal: str | None = None  # the user's word
+    decimal: str | None = None  # as the user named it
     usual_decimal: str | None = "."  # what to assume when no value settles it
     is_file = False
     workers_can_read = False
     labels_are_text = False  # in formats whose types are not the user's choice
 
     @abstractmethod
-    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[TablePart]:
         """Yield the named columns in parts of about ``rows`` rows."""
 
     def frames(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
@@ -77,20 +77,20 @@ class Source(ABC):
         return False
 
     def value_labels(self, name: str) -> ValueLabels | None:
-        """Give the labels that stand in a column's cells in place of its codes."""
+        """Return the labels that stand in a column's cells in place of its codes."""
         return None
 
     def check_unchanged(self) -> None:  # noqa: B027
         """Refuse to go on if the table is not what it was when it was opened."""
 
     def as_labels(self, values: Sequence[Any]) -> list[Any]:
-        """Give values as results should show them."""
+        """Return values as results should show them."""
         return list(map(label_text, values)) if self.labels_are_text else list(values)
 
     def as_plain_labels(self, values: Sequence[Any]) -> list[Any]:
-        """Give values as results should show them, in types that a saved fit can hold."""
+        """Return values as results should show them, in types that a saved fit can hold."""
         return self.as_labels(
-            [x if type(x) in (int, float, bool) else label_text(x) for x in values]
+            [value if type(value) in (int, float, bool) else label_text(value) for value in values]
         )
 
     def has(self, name: str) -> bool:
@@ -98,23 +98,23 @@ class Source(ABC):
         return loose_name(name) in map(loose_name, self.names)
 
     def find(self, name: str) -> str:
-        """Give a column's name as the table spells it, whatever its case and spacing."""
+        """Return a column's name as the table spells it, whatever its case and spacing."""
         if not isinstance(name, str):
             raise DataError(f"A column is given by its name, not by a {type(name).__name__}.")
-        found = [own for own in self.names if own == name] or [
-            own for own in self.names if loose_name(own) == loose_name(name)
-        ]
-        if not found:
+        matches = [column for column in self.names if column == name]
+        if not matches:
+            matches = [column for column in self.names if loose_name(column) == loose_name(name)]
+        if not matches:
             raise DataError(
                 f"There is no column {quoted(name)} in {self.title}.{suggestion(name, self.names)}"
                 f" Its columns are {listing(self.names, 20)}."
             )
-        if len(found) > 1:
+        if len(matches) > 1:
             raise DataError(
                 f"More than one column of {self.title} could be {quoted(name)}: "
-                f"{listing(found)}. Rename or remove all but one."
+                f"{listing(matches)}. Rename or remove all but one."
             )
-        return found[0]
+        return matches[0]
 
 
 class FrameSource(Source):
@@ -125,9 +125,9 @@ class FrameSource(Source):
         self.names = list(self._frame.columns)
         self.title = title
 
-    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[Part]:
+    def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[TablePart]:
         """Yield the named columns in parts of ``rows`` rows."""
-        for block in blocks(len(self._frame), rows):
+        for block in slices(len(self._frame), rows):
             yield LoadedPart(self._frame.iloc[block][list(names)])
 
     def read(self, names: Sequence[str]) -> pd.DataFrame:

@@ -14,8 +14,9 @@ KEEP_CODES = "keep_codes=True in read_table or TableFile (--keep-codes on the co
 
 
 def _mapped(column: pd.Series, change: Callable[[Any], Any]) -> pd.Series:
+    """Apply ``change`` once to each distinct value. Missing cells become None."""
     positions, values = pd.factorize(column)
-    changed = np.array([*map(change, values.tolist()), None], dtype=object)
+    changed = np.array([*map(change, values.tolist()), None], dtype=object)  # missing is at -1
     return pd.Series(changed[positions], index=column.index, name=column.name, dtype=object)
 
 
@@ -29,7 +30,7 @@ class ValueLabels:
 
     @classmethod
     def of(cls, written: Mapping[Any, str], values: Iterable[Any]) -> "ValueLabels | None":
-        """Settle how a column's distinct values are shown. Give None if none has a label."""
+        """Settle how a column's distinct values are shown. Return None if none has a label."""
         labels = {code: label for code, label in written.items() if label.strip()}
         texts = {value: labels.get(value) or label_text(value) for value in values}
         uses = Counter(map(loose_label, texts.values()))
@@ -38,18 +39,24 @@ class ValueLabels:
             for code, text in texts.items()
             if code in labels
         }
-        return cls(labels, shown, len(shown) == len(texts)) if shown else None
+        if not shown:
+            return None
+        return cls(labels, shown, complete=len(shown) == len(texts))
 
     def show(self, codes: pd.Series) -> pd.Series:
         """Put labels in place of codes, which another table may hold as text."""
-        exact = {label_text(code): text for code, text in self.shown.items()}
-        numbers = {label_text(code) for code in self.shown if not isinstance(code, str)}
+        label_of = {label_text(code): text for code, text in self.shown.items()}
+        numeric_codes = {label_text(code) for code in self.shown if not isinstance(code, str)}
 
         def shown(value: Any) -> Any:
             text = label_text(value)
-            if isinstance(value, str) and text not in exact and loose_label(text) in numbers:
+            if (
+                isinstance(value, str)
+                and text not in label_of
+                and loose_label(text) in numeric_codes
+            ):
                 text = loose_label(text)
-            return exact.get(text, value)
+            return label_of.get(text, value)
 
         return _mapped(codes, shown)
 
