@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools
-from pymc_sae._runtime.present.text import listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.constants.reading import MISSING_WORDS
 from pymc_sae.errors import DataError
 from pymc_sae.tables.aligned import AlignedSource
 from pymc_sae.tables.columns import NumberColumn, holds_numbers
 from pymc_sae.tables.labels import LabelMatcher, factorize, label_text, refuse_lookalikes
-from pymc_sae.tables.numerals import MISSING_WORDS
 from pymc_sae.tables.source import Source
 
 Levels = dict[str, list[Any]]  # of each categorical column; the other columns are numbers
@@ -48,7 +49,8 @@ def notice_doubtful_types(
     for name in columns:
         column = frame[source.find(name)]
         if name in levels:
-            if words := [level for level in levels[name] if str(level).upper() in MISSING_WORDS]:
+            words = [level for level in levels[name] if str(level).upper() in MISSING_WORDS]
+            if words:
                 notify(
                     f"Column {quoted(name)} of {source.title} has the value {listing(words)}, "
                     "which is taken as a category. Leave those cells empty if they are missing."
@@ -71,12 +73,14 @@ class _CategoryColumn:
         codes, labels = factorize(frame[self.name])
         where = f"column {quoted(self.name)} of {self.title}"
         positions = self.matcher.positions(labels, where)
-        if unseen := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
+        unseen = [label for label, position in zip(labels, positions, strict=True) if position < 0]
+        if unseen:
             raise DataError(
                 f"The category {listing(unseen)} is in {where} but not in the sample, so it has no "
                 f"coefficient. Merge it with one of {listing(self.levels)}, in both tables."
             )
-        return pd.Categorical.from_codes(np.append(positions, -1)[codes], self.levels)
+        level_of_code = np.append(positions, -1)  # a missing cell has the code -1, and keeps it
+        return pd.Categorical.from_codes(level_of_code[codes], self.levels)
 
 
 class CovariateReader:
@@ -95,14 +99,14 @@ class CovariateReader:
                 if isinstance(sample, AlignedSource):
                     known = sample.respelt(pd.Series(known, name=sample.find(name))).tolist()
                 matcher = LabelMatcher(known)
-                own = source.find(name)
-                self._readers[name] = _CategoryColumn(own, source.title, levels[name], matcher)
+                column = source.find(name)
+                self._readers[name] = _CategoryColumn(column, source.title, levels[name], matcher)
             else:
                 self._readers[name] = NumberColumn.of(source, name)
         self.names = [reader.name for reader in self._readers.values()]
 
     def read(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Give floats and categoricals, under the formula's names."""
+        """Return floats and categoricals, under the formula's names."""
         typed = {}
         for name, reader in self._readers.items():
             if isinstance(reader, NumberColumn):
@@ -113,7 +117,7 @@ class CovariateReader:
         return pd.DataFrame(typed, index=pd.RangeIndex(len(frame)))
 
     def report(self) -> None:
-        """Give notice of categories that were matched despite their spelling."""
+        """Warn of categories that were matched despite their spelling."""
         for reader in self._readers.values():
             if isinstance(reader, _CategoryColumn):
                 reader.matcher.report(f"column {quoted(reader.name)} of {reader.title}")

@@ -4,10 +4,19 @@ import ast
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 
 from pymc_sae.formulas.functions import CONTRASTS
 
 QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
+
+
+class Role(Enum):
+    """What a name in an expression stands for."""
+
+    FUNCTION = auto()
+    COLUMN = auto()
+    DOTTED_COLUMN = auto()  # such as a.b, which Python would take for an attribute
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,8 @@ class Expression:
             backticked[name] = match[1]
             return name
 
-        return cls(ast.parse(QUOTED.sub(stand_in, text).strip(), mode="eval").body, backticked)
+        code = QUOTED.sub(stand_in, text).strip()
+        return cls(ast.parse(code, mode="eval").body, backticked)
 
     def dotted_name(self, node: ast.expr) -> str:
         """Read ``a``, ``a.b`` or ``Q("a")`` as a name, or raise `ValueError`."""
@@ -42,33 +52,33 @@ class Expression:
                 return name
         raise ValueError
 
-    def names(self, node: ast.AST | None = None) -> Iterator[tuple[str, str]]:
-        """Yield each name with its part: a ``function``, a ``column`` or a ``dotted`` column."""
+    def names(self, node: ast.AST | None = None) -> Iterator[tuple[str, Role]]:
+        """Yield each name with its role."""
         node = node or self.tree
         match node:
             case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-                yield name, "column"
+                yield name, Role.COLUMN
             case ast.Attribute(ast.Name("np" | "contr")):
                 pass
             case ast.Call(ast.Name("C"), [column, *arguments], keywords):
-                yield "C", "function"
+                yield "C", Role.FUNCTION
                 yield from self.names(column)
                 for option in [*arguments, *(keyword.value for keyword in keywords)]:
                     if not (isinstance(option, ast.Name) and option.id in CONTRASTS):
                         yield from self.names(option)
             case ast.Call(function, arguments, keywords):
                 if isinstance(function, ast.Name):
-                    yield function.id, "function"
+                    yield function.id, Role.FUNCTION
                 elif isinstance(function, ast.Attribute):
                     yield from self.names(function.value)  # a method, such as x.clip(0, 1)
                 for argument in [*arguments, *keywords]:
                     yield from self.names(argument)
             case ast.Attribute(ast.Name(root), attribute):
-                yield f"{root}.{attribute}", "dotted"
+                yield f"{root}.{attribute}", Role.DOTTED_COLUMN
             case ast.Name("np" | "contr"):
                 pass
             case ast.Name():
-                yield self.dotted_name(node), "column"
+                yield self.dotted_name(node), Role.COLUMN
             case _:
                 for child in ast.iter_child_nodes(node):
                     yield from self.names(child)
@@ -84,7 +94,7 @@ class Expression:
         )
 
     def declared_category(self) -> str | None:
-        """Give ``x`` if the expression is ``C(x, ...)``."""
+        """Return ``x`` if the expression is ``C(x, ...)``."""
         match self.tree:
             case ast.Call(ast.Name("C"), [ast.Name() as column, *_]):
                 return self.dotted_name(column)

@@ -11,7 +11,7 @@ from formulaic.parser.algos import tokenize
 
 from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
-from pymc_sae.formulas.expressions import Expression
+from pymc_sae.formulas.expressions import Expression, Role
 from pymc_sae.formulas.functions import CUBIC_SPLINES, FUNCTIONS
 from pymc_sae.formulas.response import Response, parse_response
 from pymc_sae.formulas.sizes import check_expansion, check_length, too_deep
@@ -83,11 +83,12 @@ def _refuse_columns_named_as_terms(text: str) -> None:
 
 
 def _columns_in(expression: Expression) -> list[str]:
+    """List an expression's columns, and refuse a function that is not known."""
     columns = []
-    for name, part in expression.names():
-        if part == "dotted":
+    for name, role in expression.names():
+        if role is Role.DOTTED_COLUMN:
             raise DataError(f"Inside a function, write the column {name} in backticks: `{name}`.")
-        if part == "column":
+        if role is Role.COLUMN:
             columns.append(name)
         elif name not in FUNCTIONS:
             raise DataError(
@@ -112,30 +113,45 @@ def _parse_formula(text: str) -> Formula:
     sides = _TILDE.split(text, maxsplit=1) if isinstance(text, str) else []
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise DataError(f'The formula must be text such as "y ~ x1 + x2", not {quoted(text)}.')
-    response = parse_response(sides[0])
-    terms, spelling = _parse_terms(sides[1].strip())
-
+    left, right = sides
+    response = parse_response(left)
+    terms, spelling = _parse_terms(right.strip())
     _refuse_columns_named_as_terms(spelling.text)
-    columns_of: dict[str, list[str]] = {}
-    categories, plain, quantities = set(), set(), set()
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            column = spelling.column(factor.expr)
-            columns_of[factor.expr] = [column]
-            plain.add(column)
-            quantities.add(column)
-        elif factor.eval_method.value == "python":
-            expression = Expression.parse(spelling.as_written(factor.expr))
-            columns_of[factor.expr] = _columns_in(expression)
-            if not expression.classifies():
-                quantities.update(columns_of[factor.expr])
-            if category := expression.declared_category():
-                categories.add(category)
-            else:
-                plain.update(columns_of[factor.expr])
-    formula = Formula(
-        response, terms, columns_of, frozenset(categories - plain), frozenset(quantities), spelling
-    )
+    formula = _with_columns(response, terms, spelling)
     if response.column in formula.columns:
         raise DataError(f"The response {quoted(response.column)} is on both sides of the formula.")
     return formula
+
+
+def _with_columns(response: Response, terms: Any, spelling: Spelling) -> Formula:
+    """Make the formula, with the columns that each factor reads and how it uses them."""
+    columns_of: dict[str, list[str]] = {}
+    declared = set()  # written as C(x)
+    undeclared = set()  # written in any other way
+    quantities = set()
+    factors = [factor for term in terms for factor in term.factors]
+    for factor in factors:
+        if factor.eval_method.value == "lookup":
+            column = spelling.column(factor.expr)
+            columns_of[factor.expr] = [column]
+            undeclared.add(column)
+            quantities.add(column)
+        elif factor.eval_method.value == "python":
+            expression = Expression.parse(spelling.as_written(factor.expr))
+            columns = _columns_in(expression)
+            columns_of[factor.expr] = columns
+            if not expression.classifies():
+                quantities.update(columns)
+            category = expression.declared_category()
+            if category:
+                declared.add(category)
+            else:
+                undeclared.update(columns)
+    return Formula(
+        response=response,
+        terms=terms,
+        columns_of=columns_of,
+        declared_categories=frozenset(declared - undeclared),
+        quantities=frozenset(quantities),
+        spelling=spelling,
+    )

@@ -24,11 +24,13 @@ def _with_defaults(name: str, **defaults: Any) -> Any:
 
 
 # A census nearly always reaches beyond the sample's range.
-_OURS = {**_FROM_NUMPY, "bs": _with_defaults("bs", extrapolation="extend")}
+_OVERRIDES = {**_FROM_NUMPY, "bs": _with_defaults("bs", extrapolation="extend")}
 # A cubic spline's columns sum to one, so beside an intercept they must be centred.
 _CENTRED = {name: _with_defaults(name, constraints="center") for name in CUBIC_SPLINES}
 
 
 def functions(*, centred_splines: bool) -> dict[str, Any]:
-    """Give the functions that add to formulaic's, or replace them."""
-    return _OURS | _CENTRED if centred_splines else _OURS
+    """Return the functions that add to formulaic's, or replace them."""
+    if centred_splines:
+        return _OVERRIDES | _CENTRED
+    return _OVERRIDES

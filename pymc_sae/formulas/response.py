@@ -30,14 +30,15 @@ class Response:
     @property
     def written(self) -> str:
         """The transform as a formula would write it, to four digits."""
-        inner = self.as_written + f" {'-+'[self.shift > 0]} {abs(self.shift):.4g}" * bool(
-            self.shift
-        )
+        inner = self.as_written
+        if self.shift:
+            sign = "+" if self.shift > 0 else "-"
+            inner += f" {sign} {abs(self.shift):.4g}"
         if self.kind == "identity":
             return inner
-        return (
-            f"boxcox({inner}, {self.power:g})" if self.kind == "boxcox" else f"{self.kind}({inner})"
-        )
+        if self.kind == "boxcox":
+            return f"boxcox({inner}, {self.power:g})"
+        return f"{self.kind}({inner})"
 
     @property
     def offset(self) -> float:
@@ -70,30 +71,39 @@ class Response:
         with np.errstate(divide="ignore", over="ignore"):
             if self.kind == "log":
                 return np.exp(y) - self.shift
-            return np.maximum((y - self.offset) / self.factor, 0) ** (1 / self.power) - self.shift
+            powered = np.maximum((y - self.offset) / self.factor, 0)
+            return powered ** (1 / self.power) - self.shift
 
     def log_jacobian(self, raw: Floats) -> Floats:
-        """Give log |d forward / d raw|, which is infinite at sqrt(0)."""
+        """Return log |d forward / d raw|, which is infinite at sqrt(0)."""
         if self.kind == "identity":
             return np.zeros_like(raw)
         with np.errstate(divide="ignore", invalid="ignore"):
-            slope = (self.power - 1) * np.log(raw + self.shift)
-        return slope + np.log(0.5) if self.kind == "sqrt" else slope
+            log_slope = (self.power - 1) * np.log(raw + self.shift)
+        return log_slope + np.log(0.5) if self.kind == "sqrt" else log_slope
 
     def check_domain(self, raw: Floats, rows: pd.Index) -> None:
         """Refuse values that the transform is not defined for."""
+        if self.kind == "identity":
+            return
         shifted = raw + self.shift
-        outside = shifted < 0 if self.kind == "sqrt" else shifted <= 0
-        if self.kind != "identity" and outside.any():
-            rest = f", {self.power:g}" if self.kind == "boxcox" else ""
-            raise DataError(
-                f"Cannot take the {self.kind} of {quoted(self.column)} in the sample: the value is "
-                f"{'negative' if self.kind == 'sqrt' else 'zero or negative'} in "
-                f"{counted(int(outside.sum()), 'row')} ({listing(rows[outside])}). Correct them, "
-                f"or write {self.kind}({self.as_written} + c{rest}) with a number c above "
-                f"{0.0 - raw.min():g} and on the response's own scale, such as a tenth of its mean "
-                f'more. Or write {self.as_written} alone, and let model="auto" choose.'
-            )
+        if self.kind == "sqrt":
+            outside = shifted < 0
+            fault = "negative"
+        else:
+            outside = shifted <= 0
+            fault = "zero or negative"
+        if not outside.any():
+            return
+        power = f", {self.power:g}" if self.kind == "boxcox" else ""
+        least_shift = 0.0 - raw.min()  # negating a zero would print as -0
+        raise DataError(
+            f"Cannot take the {self.kind} of {quoted(self.column)} in the sample: the value is "
+            f"{fault} in {counted(int(outside.sum()), 'row')} ({listing(rows[outside])}). Correct "
+            f"them, or write {self.kind}({self.as_written} + c{power}) with a number c above "
+            f"{least_shift:g} and on the response's own scale, such as a tenth of its mean "
+            f'more. Or write {self.as_written} alone, and let model="auto" choose.'
+        )
 
 
 def _number(node: ast.expr) -> float:
@@ -104,6 +114,7 @@ def _number(node: ast.expr) -> float:
 
 
 def _shifted_column(node: ast.expr, expression: Expression) -> tuple[str, float]:
+    """Read ``y``, ``y + c``, ``c + y`` or ``y - c`` as a column and a shift."""
     match node:
         case ast.BinOp(ast.Constant() as constant, ast.Add(), column):
             return expression.dotted_name(column), _number(constant)

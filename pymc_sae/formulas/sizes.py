@@ -90,8 +90,9 @@ def _constants(nodes: list[ast.AST], code: str) -> dict[ast.AST, float]:
 def _check_columns(call: ast.Call, known: dict[ast.AST, float], code: str) -> None:
     if not (isinstance(call.func, ast.Name) and call.func.id in _MAKE_COLUMNS):
         return
-    named = [keyword.value for keyword in call.keywords if keyword.arg in ("df", "degree")]
-    for argument in [*call.args[1:2], *named]:
+    by_position = call.args[1:2]
+    by_keyword = [keyword.value for keyword in call.keywords if keyword.arg in ("df", "degree")]
+    for argument in by_position + by_keyword:
         if known.get(argument, 0) > MAX_DESIGN_COLUMNS:
             raise DataError(
                 f"The term {quoted(code)} asks for {known[argument]:,.0f} design columns, and the "
@@ -99,22 +100,29 @@ def _check_columns(call: ast.Call, known: dict[ast.AST, float], code: str) -> No
             )
 
 
+def _nodes_by_depth(root: ast.AST) -> list[ast.AST]:
+    """List an expression's nodes, outermost first, and refuse one that is too deep."""
+    nodes: list[ast.AST] = []
+    level = [root]
+    for _ in range(MAX_FORMULA_DEPTH + 2):  # with the outer function, and the innermost name
+        nodes += level
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise too_deep()
+    return nodes
+
+
 def check_expression(code: str, written: str) -> None:
     """Refuse a term's Python expression if it is too deep, or asks for too large a number."""
     try:
-        level: list[ast.AST] = [ast.parse(code.strip(), mode="eval").body]
+        root = ast.parse(code.strip(), mode="eval").body
     except (RecursionError, MemoryError):
         raise too_deep() from None
     except SyntaxError as error:
         if "nested" in str(error):
             raise too_deep() from None
         return  # formulaic words it better
-    nodes: list[ast.AST] = []
-    for _ in range(MAX_FORMULA_DEPTH + 2):  # with the outer function, and the innermost name
-        nodes += level
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
-        raise too_deep()
+    nodes = _nodes_by_depth(root)
     known = _constants(nodes, written)
     for node in nodes:
         if isinstance(node, ast.Call):
@@ -125,7 +133,8 @@ def _terms_in_a_power(terms: int, exponent: Any) -> int:
     text = getattr(exponent, "token", "")
     if not text.isdecimal():
         return terms  # formulaic refuses it
-    if float(text) * math.log(max(terms, 2)) > math.log(MAX_FORMULA_PRODUCTS):
+    log_products = float(text) * math.log(max(terms, 2))
+    if log_products > math.log(MAX_FORMULA_PRODUCTS):
         raise DataError(
             f"The formula has a sum to the power {quoted(text)[1:-1]}, which is over the limit of "
             f"{MAX_FORMULA_PRODUCTS:,} products to multiply out. Use a lower power, or fewer terms."

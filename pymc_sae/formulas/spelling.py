@@ -59,11 +59,12 @@ class Spelling:
             return f"_sae_column_{names.index(match[1])}_"
 
         masked = QUOTED.sub(stand_in, written)
-        columns = {f"_sae_column_{k}_": name for k, name in enumerate(names)}
+        columns = {f"_sae_column_{number}_": name for number, name in enumerate(names)}
         spelling = cls(masked, columns)
         _refuse_r_functions(QUOTED.sub("''", masked))
         tokens = list(tokenize(masked))
-        if term := next(_lost_powers(tokens), None):
+        term = next(_lost_powers(tokens), None)
+        if term:
             base = spelling.as_written(term)
             raise DataError(
                 f"In a formula, a power or a product of {quoted(base)} with itself is only that "
@@ -73,16 +74,17 @@ class Spelling:
         return cls("".join(spelling._pieces(tokens)), columns | reserved)
 
     def _pieces(self, tokens: Sequence[Any]) -> Iterator[str]:
-        done = 0
+        """Yield the text for formulaic, alternately outside and inside Python expressions."""
+        position = 0
         for token in tokens:
             if token.kind.value == "python":
-                start = self.text.index(token.token, max(done, token.source_start))
-                yield self._outside_functions(self.text[done:start])
+                start = self.text.index(token.token, max(position, token.source_start))
+                yield self._outside_functions(self.text[position:start])
                 code = _with_python_powers(token.token)
                 check_expression(code, self.as_written(token.token))
                 yield code
-                done = start + len(token.token)
-        yield self._outside_functions(self.text[done:])
+                position = start + len(token.token)
+        yield self._outside_functions(self.text[position:])
 
     def _outside_functions(self, text: str) -> str:
         def spelt(match: re.Match[str]) -> str:
@@ -92,7 +94,7 @@ class Spelling:
         return _STAND_IN.sub(spelt, text)
 
     def column(self, factor: str) -> str:
-        """Give the column that a plain factor of the formula reads."""
+        """Return the column that a plain factor of the formula reads."""
         return self.columns.get(factor, factor)
 
     def as_written(self, text: str) -> str:
@@ -103,31 +105,43 @@ class Spelling:
 
 
 def _refuse_r_functions(text: str) -> None:
-    for pattern, ours in _FROM_R.items():
-        if found := re.search(pattern, text):
-            theirs = quoted(found[0].strip("=(, "))
-            raise DataError(f"The formula has {theirs}, as R would. Here, write {ours}.")
+    for pattern, advice in _FROM_R.items():
+        match = re.search(pattern, text)
+        if match:
+            r_spelling = quoted(match[0].strip("=(, "))
+            raise DataError(f"The formula has {r_spelling}, as R would. Here, write {advice}.")
 
 
 def _with_python_powers(code: str) -> str:
     """Read ``^`` as R does, except between two comparisons, where it is Python's exclusive or."""
     pieces = re.split(r"""('[^']*'|"[^"]*")""", code)
-    compares = re.search(r"[<>]|[=!]=|isin", "".join(pieces[::2]))
-    pieces[::2] = (_POWER.sub("**", p) if compares else p.replace("^", "**") for p in pieces[::2])
+    outside_strings = pieces[::2]
+    has_comparison = re.search(r"[<>]|[=!]=|isin", "".join(outside_strings))
+    if has_comparison:
+        pieces[::2] = [_POWER.sub("**", piece) for piece in outside_strings]
+    else:
+        pieces[::2] = [piece.replace("^", "**") for piece in outside_strings]
     return "".join(pieces)
+
+
+def _operand_start(texts: Sequence[str], end: int) -> int:
+    """Return where the token or bracketed group that ends just before ``end`` begins."""
+    start = end - 1
+    while start > 0 and texts[start:end].count(")") > texts[start:end].count("("):
+        start -= 1
+    return start
 
 
 def _lost_powers(tokens: Sequence[Any]) -> Iterator[str]:
     """Yield each lone term that is crossed with itself, which a formula reduces to the term."""
     texts = [token.token for token in tokens]
     is_term = [token.kind.value in ("name", "python") for token in tokens]
-    for at, text in enumerate(texts[1:-1], 1):
-        if text in ("*", ":") and is_term[at - 1] and texts[at - 1] == texts[at + 1]:
-            yield texts[at - 1]
-        elif text in ("**", "^"):
-            start = at - 1
-            while start and texts[start:at].count(")") > texts[start:at].count("("):
-                start -= 1
-            terms = {texts[k] for k in range(start, at) if is_term[k]}
+    for position in range(1, len(texts) - 1):
+        left, symbol, right = texts[position - 1 : position + 2]
+        if symbol in ("*", ":") and is_term[position - 1] and left == right:
+            yield left
+        elif symbol in ("**", "^"):
+            base = range(_operand_start(texts, position), position)
+            terms = {texts[index] for index in base if is_term[index]}
             if len(terms) == 1:
                 yield terms.pop()
