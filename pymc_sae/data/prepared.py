@@ -33,23 +33,25 @@ class SAEData:
 
     def __repr__(self) -> str:
         survey = self._survey
-        counts, labels = survey.information, survey.areas.labels
+        counts = survey.information
+        labels = survey.areas.labels
         design = []
         if survey.clusters is not None:
             design.append(counted(len(survey.clusters), "cluster"))
-        if survey.microdata is not None and survey.units.stratum is not None:
+        if survey.has_units and survey.units.stratum is not None:
             strata = len(set(survey.units.stratum.tolist()))
             design.append("1 stratum" if strata == 1 else f"{strata:,} strata")
-        return printable(
+        text = (
             f"SAEData: {self.formula}\n{counted(counts.n, 'sampled unit')} in {counts.m:,} of "
             f"{counted(len(labels), 'area')} ({labels.name}), with {survey.population_words}"
-            + f"\nThe design has {' and '.join(design)}"
-            * bool(design)
         )
+        if design:
+            text += f"\nThe design has {' and '.join(design)}"
+        return printable(text)
 
 
 def survey_of(data: Any) -> Survey:
-    """Give what is behind prepared data, or refuse what did not come from `prepare`."""
+    """Return what is behind prepared data, or refuse what did not come from `prepare`."""
     if not isinstance(data, SAEData):
         raise DataError(
             "data must come from sae.prepare(formula, sample, ...), not be a "

@@ -1,7 +1,7 @@
 """A sample and its population, checked and matched."""
 
 import hashlib
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,60 +11,15 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Floats, Ints, frozen
 from pymc_sae._runtime.present.text import counted
 from pymc_sae.data.checks.propriety import Information
+from pymc_sae.data.observations import Observations, ReadOnlyArrays, UnitSample
 from pymc_sae.data.population.census import Census
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
-from pymc_sae.tables.labels import label_index, label_text
-
-
-class _ReadOnlyArrays:
-    def __post_init__(self: Any) -> None:
-        for name in (own.name for own in fields(self)):
-            if isinstance(value := getattr(self, name), np.ndarray):
-                object.__setattr__(self, name, frozen(value))
+from pymc_sae.tables.labels import label_text
 
 
 @dataclass(frozen=True, eq=False)
-class Units(_ReadOnlyArrays):
-    """The sampled units: everything that is confidential."""
-
-    index: pd.Index
-    area: Ints  # position among the areas
-    raw: Floats
-    y: Floats  # on the model's scale
-    x: Floats
-    weight: Floats | None = None  # survey weights
-    mass: Floats | None = None  # census weights; NaN when they exist but are not known
-    cluster: Ints | None = None  # position among the survey's clusters
-    power: Floats | None = None  # what a pseudo-likelihood raises each unit's term to
-    blur: Floats | None = None  # the variance that rounding adds to y
-    added: Floats | None = None  # (unit, column): what terms read beyond the formula's columns
-    stratum: Ints | None = None
-    psu: Ints | None = None  # the first-stage unit: the cluster, or several if it spans areas
-    key: pd.Index | None = None  # what links it to the census
-    drawn: Ints | None = None  # its stratum's first-stage units, if some lost all their rows
-    file_row: Ints | None = None  # the number that the file's own program shows
-
-    @cached_property
-    def labels(self) -> pd.Index:
-        """The units as a coordinate: the sample's index if plain and unique, else positions."""
-        plain = self.index.nlevels == 1 and not self.index.hasnans
-        labels = label_index(self.index.tolist(), "unit") if plain else None
-        return labels if labels is not None and labels.is_unique else pd.RangeIndex(len(self.y))
-
-    @property
-    def row_names(self) -> pd.Index:
-        """What messages call the rows."""
-        return self.index if self.file_row is None else pd.Index(self.file_row)
-
-    def take(self, rows: Ints) -> "Units":
-        """Keep some rows, in the order given."""
-        own = {column.name: getattr(self, column.name) for column in fields(self)}
-        return Units(**{k: None if v is None else v[rows] for k, v in own.items()})  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True, eq=False)
-class Areas(_ReadOnlyArrays):
+class Areas(ReadOnlyArrays):
     """The population's areas, in the population table's order."""
 
     labels: pd.Index
@@ -91,7 +46,7 @@ class Survey:
     areas: Areas
     information: Information
     digest: str
-    microdata: Units | None
+    observed: Observations | None  # None in a fit that was saved without microdata
     census: Census | None = None
     has_census: bool = False  # stays true in a loaded fit, which lacks the census itself
     sample_source: Any = None  # with the rows kept, for columns that are named later
@@ -101,36 +56,44 @@ class Survey:
     yes: str | None = None  # the word that counts as 1, if the response has words
 
     @property
-    def units(self) -> Units:
-        """The sampled units, or an error if a saved fit left them out."""
-        if self.microdata is None:
+    def observations(self) -> Observations:
+        """The rows of the likelihood, or an error if a saved fit left them out."""
+        if self.observed is None:
             raise DataError(
                 "This needs the sampled units, and the fit was saved with microdata=False. Load it "
                 "with sae.load(path, data=...), giving the data that it was fitted to."
             )
-        return self.microdata
+        return self.observed
+
+    @property
+    def has_units(self) -> bool:
+        """Whether sampled units are at hand."""
+        return isinstance(self.observed, UnitSample)
+
+    @property
+    def units(self) -> UnitSample:
+        """The observations, for what only makes sense if they are sampled units."""
+        observations = self.observations
+        if not isinstance(observations, UnitSample):
+            raise DataError("This needs sampled units, and these data are of another kind.")
+        return observations
 
     @cached_property
     def canonical_rows(self) -> Ints:
-        """The sampled units in order of area, cluster and values, and so not in the table's."""
-        units = self.units
-        main = [units.raw, units.cluster, np.argsort(self.areas.by_label)[units.area]]
-        order = np.lexsort(main := [key for key in main if key is not None])
-        if np.diff(units.raw[order]).all():
-            return frozen(order)
-        ties = [
-            units.weight,
-            units.power,
-            *units.x.T,
-            *(() if units.added is None else units.added.T),
-        ]
-        return frozen(np.lexsort([key for key in ties if key is not None] + main))
+        """The observations in order of area, cluster and values, and so not in the table's."""
+        rows = self.observations
+        area_rank = np.argsort(self.areas.by_label)[rows.area]
+        keys = [key for key in (rows.raw, rows.cluster, area_rank) if key is not None]
+        order = np.lexsort(keys)
+        has_ties = not np.diff(rows.raw[order]).all()
+        return frozen(np.lexsort(rows.tie_breakers + keys) if has_ties else order)
 
     @cached_property
     def fingerprint(self) -> int:
         """A number that tells surveys apart, whatever their order, labels' type and units."""
-        ranks = np.unique(self.units.raw, return_inverse=True)[1][self.canonical_rows]
-        pattern = np.concatenate([self.areas.n[self.areas.by_label], ranks]).astype("<i8")
+        _, ranks = np.unique(self.observations.raw, return_inverse=True)
+        sample_sizes = self.areas.n[self.areas.by_label]
+        pattern = np.concatenate([sample_sizes, ranks[self.canonical_rows]]).astype("<i8")
         return int.from_bytes(hashlib.sha256(pattern.tobytes()).digest()[:8], "little")
 
     def without_rows(self, rows: Ints) -> "Survey":
@@ -138,29 +101,37 @@ class Survey:
         if not len(rows):
             return self
         kept = np.delete(np.arange(len(self.units.raw)), rows)
-        units, census, source = self.units.take(kept), self.census, self.sample_source
+        units = self.units.take(kept)
         areas = replace(self.areas, n=np.bincount(units.area, minlength=len(self.areas.n)))
+        census = self.census
         if census is not None and census.links is not None:
             census = replace(census, links=census.links.take(kept))
+        source = self.sample_source
         if source is not None:
-            in_table = source[1].copy()
-            in_table[np.flatnonzero(in_table)[rows]] = False
-            source = source[0], in_table
-        return replace(self, microdata=units, areas=areas, census=census, sample_source=source)
+            table, is_kept = source
+            is_kept = is_kept.copy()
+            is_kept[np.flatnonzero(is_kept)[rows]] = False
+            source = (table, is_kept)
+        return replace(self, observed=units, areas=areas, census=census, sample_source=source)
 
     def in_canonical_order(self) -> "Survey":
         """Sort areas and rows, so that a seed's draws do not depend on the tables' order."""
-        order, units = self.areas.by_label, self.units
+        order = self.areas.by_label
+        units = self.units
         area = np.argsort(order)[units.area]
         rows = np.lexsort((units.y, area))
-        if ((np.diff(units.y[rows]) == 0) & (np.diff(area[rows]) == 0)).any():
-            design = [own for own in (units.weight, units.cluster) if own is not None]
+        ties_with_next = (np.diff(units.y[rows]) == 0) & (np.diff(area[rows]) == 0)
+        if ties_with_next.any():
+            design = [values for values in (units.weight, units.cluster) if values is not None]
             rows = np.lexsort((*design, *units.x.T, units.y, area))
-        own = self.areas
         areas = Areas(
-            own.labels[order], own.n[order], own.size[order], own.mass[order], own.means[order]
+            labels=self.areas.labels[order],
+            n=self.areas.n[order],
+            size=self.areas.size[order],
+            mass=self.areas.mass[order],
+            means=self.areas.means[order],
         )
-        return replace(self, areas=areas, microdata=replace(units.take(rows), area=area[rows]))
+        return replace(self, areas=areas, observed=replace(units.take(rows), area=area[rows]))
 
     @property
     def population_words(self) -> str:
