@@ -7,7 +7,21 @@ import pandas as pd
 from scipy import special
 
 from pymc_sae._runtime.arrays import Bools, Floats
-from pymc_sae._runtime.present.text import figure, listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import figure, listing, quoted
+from pymc_sae.constants.data_checks import (
+    FAR_MEAN_RANGES,
+    LEAST_SE_SDS,
+    MATERIAL_GAP_SDS,
+    MEANS_TEST_LEVEL,
+    MOST_FAR_MEANS_SHARE,
+    MOST_SE_INFLATION,
+    OTHER_SCALE_AREA_SD_RATIO,
+    OTHER_SCALE_GAP_SDS,
+    OTHER_SCALE_GAP_SES,
+    OTHER_SCALE_MEAN_RATIO,
+    OTHER_SCALE_SAMPLE_SD_RATIO,
+)
 from pymc_sae.data.prepared import survey_of
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
@@ -16,115 +30,150 @@ from pymc_sae.errors import DataError
 if TYPE_CHECKING:
     from pymc_sae.data.prepared import SAEData
 
-_LEVEL = 0.002  # for all the columns together
-_MATERIAL = 0.1  # of a column's SD
-_FAR = 3.0  # times the sample's range
+_TINY = 1e-300  # keeps a divisor above 0
+
+# For each problem with a column's mean: how its warning opens, and what it advises.
+_WORDING = {
+    "scale": ("A covariate may be on another scale in the two tables", "Check its units"),
+    "mean": (
+        "The survey and the population differ by more than sampling error",
+        "Check that both define it alike, and that prepare has the weights and clusters",
+    ),
+}
 
 
-def _shares(survey: Survey) -> Floats:
+def _weight_shares(survey: Survey) -> Floats:
+    """Return each unit's share of the weights, or NaN if its census weight is unknown."""
     units = survey.units
     weights = np.ones(len(units.y)) if units.weight is None else units.weight
-    weights = weights if units.mass is None else weights * units.mass
+    if units.mass is not None:
+        weights = weights * units.mass
     return weights / weights.sum()
 
 
-def _standard_errors(survey: Survey, shares: Floats, gaps: Floats) -> tuple[Floats, int]:
-    """Give the SEs of the columns' weighted means, with their degrees of freedom."""
-    units, scores = survey.units, shares[:, None] * (gaps - shares @ gaps)
-    whole, stage = np.zeros(len(shares), int), FirstStage.of(survey.units)
+def _standard_errors(survey: Survey, shares: Floats, values: Floats) -> tuple[Floats, int]:
+    """Return the SEs of the columns' weighted means, with their degrees of freedom."""
+    n = len(shares)
+    scores = shares[:, None] * (values - shares @ values)
+    stage = FirstStage.of(survey.units)
     if stage is None:
-        variances = (scores**2).sum(axis=0) * len(shares) / max(len(shares) - 1, 1)
-        df = len(shares) - 1
+        variances = (scores**2).sum(axis=0) * n / max(n - 1, 1)
+        df = n - 1
     else:
-        variances = np.array([stage.variance(column, whole, 1)[0] for column in scores.T])
-        df = int(stage.degrees_of_freedom(whole, 1)[0])
+        one_group = np.zeros(n, int)
+        variances = np.array([stage.variance(column, one_group, 1)[0] for column in scores.T])
+        df = int(stage.degrees_of_freedom(one_group, 1)[0])
     if survey.census is not None:
         # A sample that misses a column's rare large values also misses how much they vary.
-        ratio = survey.census.spread / np.maximum(units.x.std(axis=0), 1e-300)
-        variances = variances * np.clip(ratio, 1, 3) ** 2
+        sd_ratio = survey.census.sds / np.maximum(survey.units.x.std(axis=0), _TINY)
+        variances = variances * np.clip(sd_ratio, 1, MOST_SE_INFLATION) ** 2
     return np.sqrt(variances), max(df, 1)
 
 
 def _on_another_scale(survey: Survey, observed: Floats, expected: Floats) -> Bools:
-    x, means = survey.units.x, survey.areas.means[survey.units.area]
-    gap, sd = np.abs(observed - expected), x.std(axis=0)
-    small, large = np.sort(np.abs([observed, expected]), axis=0)
-    apart = (gap > 2.5 * sd) | ((large > 8 * small) & (gap > 4 * sd / np.sqrt(len(x))))
-    apart |= means.std(axis=0) > 5 * sd
-    return apart if survey.census is None else apart | (sd > 20 * survey.census.spread)
+    """Flag the columns whose means or SDs differ as they would after a change of units."""
+    x = survey.units.x
+    sd = x.std(axis=0)
+    gap = np.abs(observed - expected)
+    smaller, larger = np.sort(np.abs([observed, expected]), axis=0)
+    sd_of_area_means = survey.areas.means[survey.units.area].std(axis=0)
 
-
-def _table(survey: Survey) -> pd.DataFrame:
-    units, areas, shares = survey.units, survey.areas, _shares(survey)
-    known = not np.isnan(shares).any()  # else the sample lacks the census weights
-    shares = shares if known else np.full(len(shares), 1 / len(shares))
-    x, means, varies = units.x, areas.means[units.area], np.ptp(units.x, axis=0) > 0
-    observed, expected = shares @ x, shares @ means
-    se, df = _standard_errors(survey, shares, x - means)
-    # A column that is constant within areas has no sampling error, and should differ by rounding.
-    z = np.where(
-        known, (observed - expected) / np.maximum(se, 1e-3 * x.std(axis=0) + 1e-300), np.nan
-    )
-    p_value = 2 * special.stdtr(df, -np.abs(z))
-    differs = (p_value < _LEVEL / max(int(varies.sum()), 1)) & (
-        np.abs(observed - expected) > _MATERIAL * x.std(axis=0)
-    )
-    columns = {
-        "sample": observed,
-        "population": expected,
-        "se": se,
-        "z": z,
-        "p_value": p_value,
-        "sample_min": x.min(axis=0),
-        "sample_max": x.max(axis=0),
-        "population_min": areas.means.min(axis=0)
-        if survey.census is None
-        else survey.census.ends[0],
-        "population_max": areas.means.max(axis=0)
-        if survey.census is None
-        else survey.census.ends[1],
-        "problem": np.select(
-            [_on_another_scale(survey, observed, expected), differs], ["scale", "mean"], ""
-        ),
-    }
-    table = pd.DataFrame(columns, pd.Index(survey.coefs, name="covariate"))
-    odd = _far_means(survey).any(axis=0) if survey.census is None else survey.census.odd_columns
-    table["problem"] = table["problem"].mask(odd, "values")
-    return table[varies].assign(ok=lambda own: own["problem"] == "")
+    is_shifted = gap > OTHER_SCALE_GAP_SDS * sd
+    is_a_multiple = larger > OTHER_SCALE_MEAN_RATIO * smaller
+    is_beyond_chance = gap > OTHER_SCALE_GAP_SES * sd / np.sqrt(len(x))
+    sds_differ = sd_of_area_means > OTHER_SCALE_AREA_SD_RATIO * sd
+    if survey.census is not None:
+        sds_differ |= sd > OTHER_SCALE_SAMPLE_SD_RATIO * survey.census.sds
+    return is_shifted | (is_a_multiple & is_beyond_chance) | sds_differ
 
 
 def _far_means(survey: Survey) -> Bools:
     """Flag the (area, column) means that lie far outside the sampled units' range."""
-    x, means = survey.units.x, survey.areas.means
-    reach = _FAR * np.ptp(x, axis=0)
-    far = (reach > 0) & ((means < x.min(axis=0) - reach) | (means > x.max(axis=0) + reach))
-    return far & (far.mean(axis=0) < 0.5)  # if most are far, the column is on another scale
+    x = survey.units.x
+    means = survey.areas.means
+    margin = FAR_MEAN_RANGES * np.ptp(x, axis=0)
+    is_outside = (means < x.min(axis=0) - margin) | (means > x.max(axis=0) + margin)
+    is_far = (margin > 0) & is_outside
+    return is_far & (is_far.mean(axis=0) < MOST_FAR_MEANS_SHARE)
+
+
+def _tests_of_means(survey: Survey) -> dict[str, Floats]:
+    """Test each column's weighted mean against the mean of the sampled units' area means."""
+    x = survey.units.x
+    area_means = survey.areas.means[survey.units.area]
+    shares = _weight_shares(survey)
+    lacks_census_weights = np.isnan(shares).any()
+    if lacks_census_weights:
+        shares = np.full(len(shares), 1 / len(shares))
+    observed = shares @ x
+    expected = shares @ area_means
+    se, df = _standard_errors(survey, shares, x - area_means)
+    least_se = LEAST_SE_SDS * x.std(axis=0) + _TINY
+    z = (observed - expected) / np.maximum(se, least_se)
+    if lacks_census_weights:
+        z = np.full(len(z), np.nan)
+    p_value = 2 * special.stdtr(df, -np.abs(z))
+    return {"sample": observed, "population": expected, "se": se, "z": z, "p_value": p_value}
+
+
+def _comparison_table(survey: Survey) -> pd.DataFrame:
+    """Return the table that `compare_covariates` describes."""
+    x = survey.units.x
+    varies = np.ptp(x, axis=0) > 0
+    tests = _tests_of_means(survey)
+    is_significant = tests["p_value"] < MEANS_TEST_LEVEL / max(int(varies.sum()), 1)
+    is_material = np.abs(tests["sample"] - tests["population"]) > MATERIAL_GAP_SDS * x.std(axis=0)
+    is_rescaled = _on_another_scale(survey, tests["sample"], tests["population"])
+    if survey.census is None:
+        population_min = survey.areas.means.min(axis=0)
+        population_max = survey.areas.means.max(axis=0)
+        has_odd_values = _far_means(survey).any(axis=0)
+    else:
+        population_min = survey.census.minima
+        population_max = survey.census.maxima
+        has_odd_values = survey.census.odd_columns
+    columns = {
+        **tests,
+        "sample_min": x.min(axis=0),
+        "sample_max": x.max(axis=0),
+        "population_min": population_min,
+        "population_max": population_max,
+        "problem": np.select([is_rescaled, is_significant & is_material], ["scale", "mean"], ""),
+    }
+    table = pd.DataFrame(columns, pd.Index(survey.coefs, name="covariate"))
+    table["problem"] = table["problem"].mask(has_odd_values, "values")
+    table["ok"] = table["problem"] == ""
+    return table[varies].copy()
+
+
+def _far_mean_findings(survey: Survey, table: pd.DataFrame) -> list[str]:
+    """Describe each column in which some area means look like a code for a missing value."""
+    is_far = _far_means(survey)
+    findings = []
+    for column in np.flatnonzero(is_far.any(axis=0)):
+        name = survey.coefs[column]
+        far_areas = is_far[:, column]
+        values = (f"{value:.10g}" for value in survey.areas.means[far_areas, column])
+        row = table.loc[name]
+        findings.append(
+            f"The mean of {quoted(name)} is {listing(values, quote=False)} in the row "
+            f"for {listing(survey.areas.labels[far_areas])}, but in the sample it runs from "
+            f"{figure(row['sample_min'])} to {figure(row['sample_max'])}. That looks like a code "
+            "for a missing value. Correct it, because the estimate follows it wherever it leads."
+        )
+    return findings
 
 
 def notice_covariates(survey: Survey) -> None:
     """Warn of each way in which the two tables' covariates disagree."""
-    table = _table(survey)
-    findings = list(survey.census.findings) if survey.census else []
-    far = _far_means(survey) & (survey.census is None)
-    for k in np.flatnonzero(far.any(axis=0)):
-        values = (f"{value:.10g}" for value in survey.areas.means[far[:, k], k])
-        own = table.loc[survey.coefs[k]]
-        findings.append(
-            f"The mean of {quoted(survey.coefs[k])} is {listing(values, quote=False)} in the row "
-            f"for {listing(survey.areas.labels[far[:, k]])}, but in the sample it runs from "
-            f"{figure(own['sample_min'])} to {figure(own['sample_max'])}. That looks like a code "
-            "for a missing value. Correct it, because the estimate follows it wherever it leads."
-        )
+    table = _comparison_table(survey)
+    if survey.census is None:
+        findings = _far_mean_findings(survey, table)
+    else:
+        findings = list(survey.census.findings)
     for finding in findings:
         notify(finding)
-    openings = {
-        "scale": ("A covariate may be on another scale in the two tables", "Check its units"),
-        "mean": (
-            "The survey and the population differ by more than sampling error",
-            "Check that both define it alike, and that prepare has the weights and clusters",
-        ),
-    }
-    for problem, (opening, advice) in openings.items():
+    for problem, (opening, advice) in _WORDING.items():
         suspects = [
             f"{quoted(name)} averages {row['sample']:.4g} in the sample and "
             f"{row['population']:.4g} in the same areas of the population"
@@ -158,21 +207,4 @@ def compare_covariates(data: "SAEData") -> pd.DataFrame:
     survey = survey_of(data)
     if survey.sample_source is None:
         raise DataError("A saved fit does not hold the two tables. Use data from sae.prepare.")
-    return _table(survey)
-
-
-def notice_top_code(survey: Survey) -> None:
-    """Warn if the largest response is shared by far more units than the values just under it."""
-    values, counts = np.unique(survey.units.raw, return_counts=True)
-    is_general = len(np.unique(survey.units.area[survey.units.raw == values[-1]])) > 1
-    if (
-        is_general
-        and len(values) > 15
-        and counts[-1] >= max(5, 0.01 * counts.sum(), 4 * np.mean(counts[-11:-1]))
-    ):
-        notify(
-            f"{quoted(survey.response.column)} looks top-coded: {counts[-1]:,} of the "
-            f"{counts.sum():,} sampled units have its largest value, {values[-1]:.10g}. If their "
-            "true values are higher, then means, totals and Ginis will be too low. Use the uncoded "
-            "values, or publish rates and quantiles below the code."
-        )
+    return _comparison_table(survey)

@@ -4,15 +4,21 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae._runtime.present.text import counted, listing
+from pymc_sae.constants.data_checks import (
+    FACTORED_ROUNDING,
+    FEWEST_DEGREES_OF_FREEDOM,
+    FEWEST_EXACT_FITS,
+    LEAST_BETWEEN_AREA_LOADING,
+    LEAST_COLLINEAR_LOADING,
+    RELATIVE_ROUNDING,
+    ZERO_SINGULAR_VALUE,
+)
+from pymc_sae.data.checks.exact_fits import count_exact_fits
 from pymc_sae.data.regression.basis import Basis, centring
 from pymc_sae.errors import DataError
-
-_ZERO = 1e-7  # a singular value, relative to columns of mean square 1
-_MOST_EXACT = 0.15  # with more exact fits than this share, a chain finds the spike at variance 0
 
 
 def check_rank(names: tuple[str, ...], x: Floats) -> None:
@@ -24,19 +30,30 @@ def check_rank(names: tuple[str, ...], x: Floats) -> None:
             "posterior is improper. Use fewer covariates; the default priors need 3 more rows "
             "than columns."
         )
-    constant = np.ptp(x, axis=0) <= 4e-16 * np.abs(x).max(axis=0)
-    if constant.sum() > 1 or (constant & (x[0] == 0)).any():
-        culprits = [names[k] for k in np.flatnonzero(constant) if names[k] != "Intercept"]
+    _refuse_constant_columns(names, x)
+    _refuse_collinear_columns(names, x)
+
+
+def _refuse_constant_columns(names: tuple[str, ...], x: Floats) -> None:
+    """Allow one constant column, which serves as the intercept, unless it is 0."""
+    is_constant = np.ptp(x, axis=0) <= RELATIVE_ROUNDING * np.abs(x).max(axis=0)
+    if is_constant.sum() > 1 or (is_constant & (x[0] == 0)).any():
+        culprits = [names[k] for k in np.flatnonzero(is_constant) if names[k] != "Intercept"]
         raise DataError(
             f"The covariate {listing(culprits)} is constant in the sample, so it cannot be told "
             "from the intercept. Remove it from the formula."
         )
+
+
+def _refuse_collinear_columns(names: tuple[str, ...], x: Floats) -> None:
     scaled, transform = centring(x)
-    rounding = 1e-15 * (np.abs(x).max(axis=0) * np.diag(transform)).max()
-    _, singular, directions = np.linalg.svd(np.linalg.qr(scaled, mode="r") / np.sqrt(n))
-    null = directions[singular < max(_ZERO, rounding)]
-    if null.size:
-        culprits = [names[k] for k in np.flatnonzero(np.abs(null).max(axis=0) > 1e-4)]
+    rounding = FACTORED_ROUNDING * (np.abs(x).max(axis=0) * np.diag(transform)).max()
+    upper = np.linalg.qr(scaled, mode="r") / np.sqrt(len(x))
+    _, singular_values, directions = np.linalg.svd(upper)
+    null_directions = directions[singular_values < max(ZERO_SINGULAR_VALUE, rounding)]
+    if null_directions.size:
+        loadings = np.abs(null_directions).max(axis=0)
+        culprits = [names[k] for k in np.flatnonzero(loadings > LEAST_COLLINEAR_LOADING)]
         raise DataError(
             f"The covariates {listing(culprits, 10)} are collinear in the sample: one is a linear "
             "function of the others. Remove one from the formula."
@@ -57,43 +74,65 @@ class Information:
 
     @classmethod
     def of(cls, x: Floats, y: Floats, area: Ints) -> "Information":
-        """Count them."""
+        """Count them from the regression of the response on the design within areas."""
         area = np.unique(area, return_inverse=True)[1]
-        sizes = np.bincount(area)
+        area_sizes = np.bincount(area)
         basis = Basis.of(x, y)
-        both = np.column_stack([basis.columns, basis.residual])
-        within = both - (sum_by(area, both, len(sizes)) / sizes[:, None])[area]
-        upper = np.linalg.qr(within, mode="r") / np.sqrt(len(y))
-        left, singular, right = np.linalg.svd(upper[:, :-1], full_matrices=False)
-        span = left[:, singular > _ZERO]
-        unexplained = np.linalg.norm(upper[:, -1] - span @ (span.T @ upper[:, -1]))
-        rounding = 4e-16 * np.abs(y).max() / basis.scale
-        varies = bool(unexplained > max(_ZERO, rounding))
-        slopes = span.shape[1]
-        exact = _exact_fits(x, y, area, within, slopes) if varies else 0
-        maps = basis.to_beta / np.linalg.norm(basis.to_beta, axis=1, keepdims=True)
-        between = (np.linalg.norm(maps @ right[slopes:].T, axis=1) > 1e-9).tolist()
-        return cls(len(y), x.shape[1], len(sizes), x.shape[1] - slopes, between, varies, exact)
+        columns = np.column_stack([basis.columns, basis.residual])  # the response is the last
+        area_means = sum_by(area, columns, len(area_sizes)) / area_sizes[:, None]
+        within = columns - area_means[area]
 
-    def problem(self, variances: Collection[str], proper: Collection[str] = ()) -> str | None:
-        """Say why the posterior is improper, given the unit variances and the proper priors."""
-        between = self.m if "beta" in proper else self.m - self.r
-        rows = self.n if "beta" in proper else self.n - self.q
-        lacking = [name for name in variances if name not in proper]
-        if "sigma2_v" not in proper and between < 3:
+        upper = np.linalg.qr(within, mode="r") / np.sqrt(len(y))
+        left, singular_values, right = np.linalg.svd(upper[:, :-1], full_matrices=False)
+        within_span = left[:, singular_values > ZERO_SINGULAR_VALUE]
+        within_rank = within_span.shape[1]
+
+        response = upper[:, -1]
+        residual_norm = np.linalg.norm(response - within_span @ (within_span.T @ response))
+        rounding = RELATIVE_ROUNDING * np.abs(y).max() / basis.scale
+        varies_within = bool(residual_norm > max(ZERO_SINGULAR_VALUE, rounding))
+
+        coefficient_directions = basis.to_beta / np.linalg.norm(
+            basis.to_beta, axis=1, keepdims=True
+        )
+        between_loadings = np.linalg.norm(coefficient_directions @ right[within_rank:].T, axis=1)
+        return cls(
+            n=len(y),
+            q=x.shape[1],
+            m=len(area_sizes),
+            r=x.shape[1] - within_rank,
+            depends_on_areas=(between_loadings > LEAST_BETWEEN_AREA_LOADING).tolist(),
+            varies_within=varies_within,
+            exact_fits=count_exact_fits(x, y, area, within, within_rank) if varies_within else 0,
+        )
+
+    def problem(
+        self,
+        variances: Collection[str],
+        proper: Collection[str] = (),
+        exact_fit_limit: float = np.inf,
+    ) -> str | None:
+        """Say why the posterior is improper, given the unit variances and the proper priors.
+
+        The limit is the share of responses that may be fitted exactly before a variance collapses.
+        """
+        between_df = self.m if "beta" in proper else self.m - self.r
+        residual_df = self.n if "beta" in proper else self.n - self.q
+        improper = [name for name in variances if name not in proper]
+        if "sigma2_v" not in proper and between_df < FEWEST_DEGREES_OF_FREEDOM:
             return (
                 f"The posterior is improper: the sample covers {counted(self.m, 'area')} and has "
                 f"{counted(self.r, 'design column')} constant within areas (the intercept is one), "
                 "and the default priors need at least 3 more areas than such columns. Add areas, "
                 f"drop area-level covariates, or {_remedy(['sigma2_v'])}."
             )
-        if rows < 3 and "sigma2_v" not in proper and lacking:
+        if residual_df < FEWEST_DEGREES_OF_FREEDOM and "sigma2_v" not in proper and improper:
             return (
                 f"The posterior is improper: the sample has {counted(self.n, 'row')} for "
                 f"{counted(self.q, 'design column')}, and the default priors need at least 3 more "
-                f"rows than columns. Drop covariates, or {_remedy(['sigma2_v', *lacking])}."
+                f"rows than columns. Drop covariates, or {_remedy(['sigma2_v', *improper])}."
             )
-        if lacking and not self.varies_within:
+        if improper and not self.varies_within:
             cause = (
                 "every area has one sampled unit"
                 if self.n == self.m
@@ -101,15 +140,17 @@ class Information:
             )
             return (
                 f"The posterior is improper: {cause}, so there is no variation within areas to "
-                f"tell the unit variance from the area variance. Add units, or {_remedy(lacking)}."
+                f"tell the unit variance from the area variance. Add units, or {_remedy(improper)}."
             )
-        free = self.n - self.m - (self.q - self.r)
-        if len(variances) > 1 and lacking and self.exact_fits >= max(3, _MOST_EXACT * free):
+        within_df = self.n - self.m - (self.q - self.r)
+        too_many_exact_fits = max(FEWEST_EXACT_FITS, exact_fit_limit * max(within_df, 1))
+        if improper and self.exact_fits >= too_many_exact_fits:
+            variance = "A mixture variance" if len(variances) > 1 else "The errors' scale"
             return (
-                "A mixture variance would collapse to 0, and the posterior is improper: the "
+                f"{variance} would collapse to 0, and the posterior is improper: the "
                 f"regression can fit {self.exact_fits:,} more responses exactly than its "
                 "parameters account for, as with many zeros, tied or coarsely rounded values. "
-                f'Add terms.Zeros(), use model="dg", or {_remedy(lacking)}.'
+                f'Add terms.Zeros(), use model="dg", or {_remedy(improper)}.'
             )
         return None
 
@@ -117,40 +158,3 @@ class Information:
 def _remedy(names: list[str]) -> str:
     example = ", ".join(f'"{name}": pm.InverseGamma.dist(a, b)' for name in names)
     return f'give proper priors with priors={{{example}}}. Or use model="auto", which has its own'
-
-
-def _largest_ties(area: Ints, key: Floats | Ints) -> int:
-    """Count the units beyond the first in each area's largest set of equal keys."""
-    counts = pd.DataFrame({"area": area, "key": key}).value_counts(sort=False)
-    return int((counts.groupby(level="area").max() - 1).sum())
-
-
-def _exact_fits(x: Floats, y: Floats, area: Ints, within: Floats, slopes: int) -> int:
-    tied = _largest_ties(area, y)
-    copies = 0
-    if tied:
-        whole_rows = pd.util.hash_pandas_object(pd.DataFrame(np.c_[x, y]), index=False)
-        copies = _largest_ties(area, whole_rows.to_numpy())
-    return max(copies, tied - slopes, _on_a_plane(within, area) - slopes if slopes else 0)
-
-
-def _on_a_plane(within: Floats, area: Ints) -> int:
-    """Count exact fits of a sloping plane, as when most responses are copied from a covariate.
-
-    A fit that trims ever more of the largest residuals homes in on such a plane.
-    """
-    order = np.lexsort((within[:, -1], area))
-    pairs = np.flatnonzero(np.diff(area[order]) == 0)
-    pairs = pairs[:: len(pairs) // 2000 + 1]
-    steps = within[order[pairs + 1]] - within[order[pairs]]  # free of the area effects
-    steps = steps[np.abs(steps[:, :-1]).max(axis=1) > _ZERO]
-    if not len(steps):
-        return 0
-    kept = np.arange(len(steps))
-    for share in np.geomspace(0.9, 0.15, 25):
-        slope = np.linalg.lstsq(steps[kept, :-1], steps[kept, -1], rcond=_ZERO)[0]
-        misfit = np.abs(steps[:, -1] - steps[:, :-1] @ slope)
-        kept = np.argsort(misfit)[: max(int(share * len(steps)), steps.shape[1] + 2)]
-    if misfit[kept].max() > 1e-9:
-        return 0
-    return _largest_ties(area, np.round(within[:, -1] - within[:, :-1] @ slope, 8))

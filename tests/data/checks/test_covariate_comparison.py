@@ -55,14 +55,14 @@ def test_what_is_odd_does_not_depend_on_the_chunks(seed, size):
         rows = np.arange(len(values))[start : start + max(size, 40)]
         watch.add(values[rows], pd.Index(rows))
     assert sorted(watch.odd_values()) == [-77, 99]
-    assert watch.strangers[99] == (2, list(np.flatnonzero(values == 99)))
+    assert watch.new_values[99] == (2, list(np.flatnonzero(values == 99)))
 
 
-@pytest.mark.parametrize("law", ["normal", "lognormal", "exponential", "poisson"])
-def test_a_long_tail_is_rarely_taken_for_a_code(law):
+@pytest.mark.parametrize("family", ["normal", "lognormal", "exponential", "poisson"])
+def test_a_long_tail_is_rarely_taken_for_a_code(family):
     rng, alarms = np.random.default_rng(0), 0
     for _ in range(200):
-        values = getattr(rng, law)(size=5000).astype(float)
+        values = getattr(rng, family)(size=5000).astype(float)
         watch = RangeWatch("x", values[:150])
         watch.add(values, pd.RangeIndex(len(values)))
         alarms += bool(watch.odd_values())
