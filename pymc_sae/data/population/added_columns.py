@@ -27,17 +27,20 @@ class ColumnReader:
     """Reads an added column from one table, the same way in every chunk."""
 
     def __init__(self, source: Source, column: AddedColumn) -> None:
-        self.name, self._title, self._column = source.find(column.name), source.title, column
+        self.name = source.find(column.name)
+        self._title = source.title
+        self._column = column
         self._numbers = NumberColumn.of(source, self.name) if column.levels is None else None
         self._matcher = LabelMatcher(column.levels or ())
 
     def read(self, frame: pd.DataFrame) -> Floats:
-        """Give every row's value, or refuse the rows that have none."""
+        """Return every row's value, or refuse the rows that have none."""
         if self._numbers is None:
             return self._positions(frame)
         values = self._numbers.read(frame, ", or put the column in the formula if it is a category")
-        if (gaps := ~np.isfinite(values)).any():
-            account = describe_gaps({self.name: list(frame.index[gaps])})
+        is_missing = ~np.isfinite(values)
+        if is_missing.any():
+            account = describe_gaps({self.name: list(frame.index[is_missing])})
             raise DataError(f"In {self._title}, {account}. The column is in use, so fill them in.")
         if self._column.positive:
             require_positive(values, frame.index, self.name, self._title, "row")
@@ -46,7 +49,8 @@ class ColumnReader:
     def _positions(self, frame: pd.DataFrame) -> Floats:
         codes, labels = complete_labels(frame[self.name], self._title)
         positions = self._matcher.positions(labels, self._title)
-        if absent := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
+        absent = [labels[code] for code in np.flatnonzero(positions < 0)]
+        if absent:
             raise DataError(
                 f"Column {quoted(self.name)} of {self._title} has {listing(absent)}, which the "
                 "population lacks. Correct the labels."
@@ -55,7 +59,7 @@ class ColumnReader:
 
 
 def population_source(survey: Survey) -> Source:
-    """Give the census, or the table of means."""
+    """Return the census, or the table of means."""
     if survey.census is not None:
         survey.census.source.check_unchanged()
         return survey.census.source
@@ -70,9 +74,11 @@ def population_source(survey: Survey) -> Source:
 def population_levels(survey: Survey, name: str) -> tuple[str, ...]:
     """List a column's labels in the population, sorted."""
     source = population_source(survey)
-    own, levels = source.find(name), set[str]()
-    for frame in source.frames([own]):
-        levels.update(map(label_text, complete_labels(frame[own], source.title)[1]))
+    column = source.find(name)
+    levels: set[str] = set()
+    for frame in source.frames([column]):
+        _, labels = complete_labels(frame[column], source.title)
+        levels.update(map(label_text, labels))
     refuse_lookalikes(levels, name, source.title)
     return tuple(sorted(levels))
 
@@ -89,13 +95,19 @@ def sample_values(survey: Survey, column: AddedColumn) -> Floats:
     reader = ColumnReader(source, column)
     values = reader.read(source.read([reader.name]).iloc[kept])
     if column.levels is not None and not survey.has_census:
-        table = population_source(survey)
-        of_areas = ColumnReader(table, column).read(table.read([table.find(column.name)]))
-        if (other := of_areas[survey.units.area] != values).any():
-            areas = survey.areas.labels[np.unique(survey.units.area[other])]
-            raise DataError(
-                f"Column {quoted(column.name)} varies within areas, or differs between the tables, "
-                f"in {listing(areas)}. Area means serve only a label that each area has one of; "
-                "any other needs census=."
-            )
+        _require_area_level(survey, column, values)
     return values
+
+
+def _require_area_level(survey: Survey, column: AddedColumn, unit_values: Floats) -> None:
+    """Refuse labels that are not those of the units' areas in the table of means."""
+    table = population_source(survey)
+    area_values = ColumnReader(table, column).read(table.read([table.find(column.name)]))
+    differs = area_values[survey.units.area] != unit_values
+    if differs.any():
+        areas = survey.areas.labels[np.unique(survey.units.area[differs])]
+        raise DataError(
+            f"Column {quoted(column.name)} varies within areas, or differs between the tables, "
+            f"in {listing(areas)}. Area means serve only a label that each area has one of; "
+            "any other needs census=."
+        )

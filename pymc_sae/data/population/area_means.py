@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.present.text import listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.constants.data_checks import (
+    TOTAL_ROW_FEWEST_COPIES,
+    TOTAL_ROW_LEAST_SHARE,
+    TOTAL_ROW_MOST_COPIES,
+    TOTAL_ROW_TOLERANCE,
+)
 from pymc_sae.data.sample.reading import Sample
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import CovariateReader
@@ -23,8 +30,8 @@ from pymc_sae.tables.labels import (
 )
 from pymc_sae.tables.source import Source
 
-_AFFINE = ("center", "scale", "standardize")
-_TOTALS = (
+_AFFINE_FUNCTIONS = ("center", "scale", "standardize")
+_NAMES_OF_TOTALS = (
     "total",
     "totals",
     "grandtotal",
@@ -48,9 +55,10 @@ class MeansTable:
     @classmethod
     def read(cls, source: Source, area: list[str]) -> "MeansTable":
         """Read the table, and check that it names each area once."""
-        own, name = list(map(source.find, area)), JOINT.join(area)
+        area_columns = list(map(source.find, area))
+        name = JOINT.join(area)
         frame = source.read(source.unique_names())
-        codes, labels = joined_labels(frame, own, source.title)
+        codes, labels = joined_labels(frame, area_columns, source.title)
         if not labels:
             raise DataError(f"There are no rows in {source.title}.")
         if len(labels) < len(frame):
@@ -68,7 +76,7 @@ class MeansTable:
         return NumberColumn.of(self.source, name).read(self.frame)
 
     def sizes(self, size: str | None) -> Floats:
-        """Give the population sizes, or NaN if no column was named."""
+        """Return the population sizes, or NaN if no column was named."""
         if size is None:
             return np.full(len(self.frame), np.nan)
         sizes = self._numbers(size)
@@ -77,13 +85,16 @@ class MeansTable:
 
     def notice_total_row(self, sizes: Floats, n: Ints) -> None:
         """Warn of a spreadsheet's row of totals, which would count as an unsampled area."""
-        # Each level of subtotals counts the population once more, and tables are rounded.
+        # A total goes into the sum of all rows a whole number of times.
         copies = sizes.sum() / sizes
-        sums_the_rest = (np.abs(copies / np.round(copies).clip(2, 4) - 1) < 0.005) & (
-            sizes > 0.99 * sizes[n > 0].sum()
-        )
-        named = [loose_name(label_text(label)).rstrip(":") in _TOTALS for label in self.labels]
-        if (rows := np.flatnonzero((sums_the_rest | named) & (n == 0))).size:
+        whole_copies = np.round(copies).clip(TOTAL_ROW_FEWEST_COPIES, TOTAL_ROW_MOST_COPIES)
+        divides_the_sum = np.abs(copies / whole_copies - 1) < TOTAL_ROW_TOLERANCE
+        covers_sampled_areas = sizes > TOTAL_ROW_LEAST_SHARE * sizes[n > 0].sum()
+        names = [loose_name(label_text(label)).rstrip(":") for label in self.labels]
+        is_named_total = [name in _NAMES_OF_TOTALS for name in names]
+        is_total = (divides_the_sum & covers_sampled_areas) | is_named_total
+        rows = np.flatnonzero(is_total & (n == 0))
+        if rows.size:
             notify(
                 f"The area {listing(self.labels[row] for row in rows)} in {self.source.title} "
                 "looks like a row of totals. If it is, remove it: it would count as an unsampled "
@@ -106,7 +117,8 @@ class MeansTable:
         """Find each design column's population means, by its name."""
         design = sample.design
         columns = {name: self._design_column(name, sample, area) for name in design.names}
-        if lacking := [name for name, column in columns.items() if column is None]:
+        lacking = [name for name, column in columns.items() if column is None]
+        if lacking:
             needed = [name for name in design.names if name != INTERCEPT]
             raise DataError(
                 f"There is no column {listing(lacking, 20)} in {self.source.title}. It needs each "
@@ -115,16 +127,18 @@ class MeansTable:
                 f"category it is the share. Its columns are {listing(self.source.names, 20)}."
             )
         means = np.column_stack([np.asarray(column) for column in columns.values()])
-        if not np.isfinite(means).all():
+        is_missing = ~np.isfinite(means)
+        if is_missing.any():
             rows = self.frame.index
-            gaps = {name: list(rows[~np.isfinite(means[:, k])]) for k, name in enumerate(columns)}
-            areas = [self.labels[row] for row in np.flatnonzero(~np.isfinite(means).all(axis=1))]
+            gaps = {name: list(rows[is_missing[:, k]]) for k, name in enumerate(columns)}
+            areas = [self.labels[row] for row in np.flatnonzero(is_missing.any(axis=1))]
             raise DataError(
                 f"In {self.source.title}, {describe_gaps(gaps)}. Fill them in for {listing(areas)}."
             )
         return means
 
     def _design_column(self, name: str, sample: Sample, area: Ints) -> Floats | None:
+        """Read or derive one design column's means, or return None if the table cannot."""
         if name == INTERCEPT:
             return np.ones(len(self.frame))
         for spelling in (name, name.replace("`", ""), name.replace("**", "^")):
@@ -136,10 +150,12 @@ class MeansTable:
         if not sources or not all(map(self.source.has, sources)):
             return None
         values = sample.x[:, design.names.index(name)]
-        if name.replace("`", "") in (f"{function}({sources[0]})" for function in _AFFINE):
-            plain = sample.typed[sources[0]].to_numpy()
-            slope = values.std() / plain.std()
-            return values.mean() + slope * (self._numbers(sources[0]) - plain.mean())
+        affine_names = [f"{function}({sources[0]})" for function in _AFFINE_FUNCTIONS]
+        if name.replace("`", "") in affine_names:
+            # The mean of an affine function is that function of the mean.
+            covariate = sample.typed[sources[0]].to_numpy()
+            slope = values.std() / covariate.std()
+            return values.mean() + slope * (self._numbers(sources[0]) - covariate.mean())
         if all(source in design.levels for source in sources):
             return self._area_level_category(sources, values, sample, area)
         return None
@@ -152,10 +168,10 @@ class MeansTable:
         if (sampled.groupby(area).nunique() > 1).to_numpy().any():
             return None
         reader = CovariateReader(self.source, list(sampled), sample.design.levels, sample.source)
-        own = reader.read(self.frame)
-        if not own.iloc[area].reset_index(drop=True).equals(sampled):
+        by_area = reader.read(self.frame)
+        if not by_area.iloc[area].reset_index(drop=True).equals(sampled):
             raise DataError(
                 f"The sample and {self.source.title} disagree on some areas' {listing(sampled)}."
             )
         value_of = dict(zip(sampled.itertuples(index=False), values, strict=True))
-        return np.array([value_of.get(row, np.nan) for row in own.itertuples(index=False)])
+        return np.array([value_of.get(row, np.nan) for row in by_area.itertuples(index=False)])
