@@ -7,9 +7,14 @@ from scipy import linalg
 
 from pymc_sae._runtime.arrays import Floats
 
+_REFINEMENTS = 3  # a large offset in y leaks rounding error into the first solution
+
 
 def centring(x: Floats) -> tuple[Floats, Floats]:
-    """Centre the columns if there is an intercept, and scale them; give that map too."""
+    """Centre the columns if there is an intercept, and scale them to mean square 1.
+
+    Returns the new columns, and the matrix that ``x`` is multiplied by to give them.
+    """
     q = x.shape[1]
     has_intercept = bool((x[:, 0] == 1).all())
     centre = np.r_[0, x[:, 1:].mean(axis=0)] if has_intercept else np.zeros(q)
@@ -40,16 +45,17 @@ class Basis:
         n = len(y)
         scaled, transform = centring(x)
         upper = np.linalg.qr(scaled, mode="r") / np.sqrt(n)
-        rotation = linalg.solve_triangular(
-            upper * np.sign(np.diag(upper))[:, None], np.eye(len(upper))
-        )
-        columns = scaled @ rotation
-        fitted, residual = np.zeros(x.shape[1]), y
-        for _ in range(3):  # a large offset in y leaks into the first solution
-            step = columns.T @ residual / n
-            fitted, residual = fitted + step, residual - columns @ step
+        upper = upper * np.sign(np.diag(upper))[:, None]  # a positive diagonal makes it unique
+        inverse_upper = linalg.solve_triangular(upper, np.eye(len(upper)))
+        columns = scaled @ inverse_upper
+        fitted = np.zeros(x.shape[1])
+        residual = y
+        for _ in range(_REFINEMENTS):
+            correction = columns.T @ residual / n
+            fitted = fitted + correction
+            residual = residual - columns @ correction
         scale = float(np.sqrt(np.mean(residual**2))) or 1.0
-        return cls(columns, transform @ rotation, fitted, scale, residual / scale)
+        return cls(columns, transform @ inverse_upper, fitted, scale, residual / scale)
 
     def beta(self, standardised: Floats) -> Floats:
         """Turn coefficients of ``residual`` on ``columns`` into the user's."""
@@ -57,7 +63,7 @@ class Basis:
 
 
 def ridge(x: Floats, y: Floats) -> Floats:
-    """Give coefficients for ``y`` less its mean, shrunk just enough to exist for any design."""
+    """Return coefficients for ``y`` less its mean, shrunk just enough to exist for any design."""
     scaled, transform = centring(x)
     precision = scaled.T @ scaled + np.eye(x.shape[1])
     return transform @ np.linalg.solve(precision, scaled.T @ (y - y.mean()))

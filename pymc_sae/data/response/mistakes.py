@@ -12,96 +12,124 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.data.response.symmetric_errors import Errors, symmetric_errors
+from pymc_sae.constants.response import (
+    DIGIT_RATIO,
+    FEW_BEYOND_CUT_SHARE,
+    FEWEST_TAIL_UNITS,
+    FEWEST_UNITS_FOR_MISTAKES,
+    FEWEST_VALUES_BESIDE_HEAP,
+    GAP_PENALTY_PER_LOG_COUNT,
+    HEAP_COUNT,
+    HEAP_SHARE,
+    LEAST_ERROR_RATIO,
+    LONE_ERROR_RATIO,
+    MOST_TAIL_UNITS,
+    RARE_COUNT,
+    RARE_SHARE,
+    TAIL_DIVISOR,
+    UNLIKELY_GAP,
+    UNLIKELY_GAP_BEYOND_CUT,
+    USUAL_CUT,
+)
+from pymc_sae.data.response.symmetric_errors import UnitErrors, symmetric_errors
 from pymc_sae.data.survey import Survey
 
-USUAL_CUT = 6.0  # robust SDs: a normal error goes so far twice in a billion
-
-# More units than this share are a second mode. It is three times the rate in the studies of typos.
-_RARE_SHARE, _RARE_COUNT = 0.015, 2
-_FEWEST_UNITS = 10  # fewer show no tail to stand apart from
-_TAIL_UNITS = 20  # the next errors, which measure how fast the tail thins out
-# In an exponential tail, k times the gap under the k-th largest error is exponential too. It is
-# over 5 of the tail's scales less than once in 100. Half of that is enough for an error which is
-# beyond the cut on the symmetric scale too, unless many are.
-_UNLIKELY_GAP, _UNLIKELY_GAP_BEYOND_CUT = 5.0, 2.5
-_FEW_BEYOND_CUT = 3 * _RARE_SHARE
-# A heavier tail leaves such gaps often, so the errors must also be some times the next one: 4 for a
-# lone error, which t(3) reaches once in 64, and less for several, since that is rarer by chance.
-_LONE_RATIO, _LEAST_RATIO = 4.0, 1.3
-_DIGIT = 10.0  # the least that one digit too many or too few does to a value
-_HEAP_SHARE, _HEAP_COUNT = 0.05, 5  # the most units that one value counts for, in any sample
+_UPPER = 1
+_LOWER = -1
 
 
 def rare_count(n: int) -> int:
-    """Give the most units, on either side, that may be mistakes in a sample of ``n``."""
-    return max(int(_RARE_SHARE * n), _RARE_COUNT)
+    """Return the most units, on either side, that may be mistakes in a sample of ``n``."""
+    return max(int(RARE_SHARE * n), RARE_COUNT)
+
+
+def _heap_quotas(counts: Ints) -> Ints:
+    """Return how many units to keep at each distinct value, given how many have it."""
+    cap = max(int(HEAP_SHARE * counts.sum()), HEAP_COUNT)
+    quotas = np.minimum(counts, cap)
+    tallest = counts.argmax()
+    if counts[tallest] > cap:
+        other_values = len(counts) - 1
+        other_units = quotas.sum() - cap
+        others_show_a_spread = (
+            other_values >= FEWEST_VALUES_BESIDE_HEAP and other_units >= FEWEST_UNITS_FOR_MISTAKES
+        )
+        quotas[tallest] = 0 if others_show_a_spread else HEAP_COUNT
+    return quotas
 
 
 def _without_heaps(values: Floats) -> Ints:
     """Thin the units that share a value, since a heap such as 0 says nothing about the spread."""
-    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    most = max(int(_HEAP_SHARE * len(values)), _HEAP_COUNT)
-    kept, tallest = np.minimum(counts, most), counts.argmax()
-    if counts[tallest] > most:  # so it goes whole, if the others show a spread without it
-        others_serve = len(counts) > 3 and kept.sum() - most >= _FEWEST_UNITS
-        kept[tallest] = 0 if others_serve else _HEAP_COUNT
-    place = pd.Series(values).groupby(which).cumcount().to_numpy()
-    kept, counts = kept[which], counts[which]
-    evenly_spaced = place * kept // counts != (place + 1) * kept // counts
-    return np.flatnonzero(evenly_spaced)
+    _, heap, counts = np.unique(values, return_inverse=True, return_counts=True)
+    quota = _heap_quotas(counts)[heap]
+    heap_size = counts[heap]
+    rank_in_heap = pd.Series(values).groupby(heap).cumcount().to_numpy()
+    # A systematic sample of each heap: a unit is kept where the running quota passes an integer.
+    kept_before = rank_in_heap * quota // heap_size
+    kept_after = (rank_in_heap + 1) * quota // heap_size
+    return np.flatnonzero(kept_before != kept_after)
 
 
 class _Tail(NamedTuple):
     """Units in falling order of their errors on one side."""
 
     position: Ints
-    error: Floats  # on the symmetric scale
-    size: Floats  # of the error, in the response's own units
-    magnitude: Floats  # of the value
+    symmetric_error: Floats
+    original_error: Floats  # on the response's scale, unless the value has lost digits
+    absolute_value: Floats
 
-    def beneath(self, count: int) -> "_Tail":
+    def without_first(self, count: int) -> "_Tail":
         return _Tail._make(column[count:] for column in self)
 
 
 def _is_a_digit_off(values: Floats, expected: Floats) -> Bools:
     smaller, larger = np.sort(np.abs([values, expected]), axis=0)
-    return larger >= _DIGIT * smaller
+    return larger >= DIGIT_RATIO * smaller
 
 
-def _tail(values: Floats, errors: Errors, side: int) -> _Tail:
-    symmetric, original = side * errors.symmetric, side * errors.original
-    # A value that has lost its digits cannot be far off in its own units, but it is in logs. An
-    # exact 0 is an answer.
+def _tail(values: Floats, errors: UnitErrors, side: int) -> _Tail:
+    symmetric = side * errors.symmetric
+    original = side * errors.original
+    # A value that has lost its digits cannot be far off in the response's units, but it is in
+    # logs. An exact 0 is an answer.
     has_lost_digits = _is_a_digit_off(values, errors.expected) & (symmetric > original)
     has_lost_digits &= values != 0
-    sizes = np.where(has_lost_digits, symmetric, original)
+    original = np.where(has_lost_digits, symmetric, original)
     order = np.argsort(-symmetric, kind="stable")
-    return _Tail(order, symmetric[order], sizes[order], np.abs(values[order]))
+    return _Tail(order, symmetric[order], original[order], np.abs(values[order]))
 
 
-def _has_a_gap(tail: _Tail, count: int, cut: float) -> bool:
-    """Tell whether the first few units stand apart from the next."""
-    last, following = count - 1, count
-    ratio = max(1 + (_LONE_RATIO - 1) / count, _LEAST_RATIO)
-    next_size = max(tail.size[following], tail.error[following])
-    if not tail.size[last] > max(ratio * next_size, cut):
+def _is_an_unlikely_gap(errors: Floats, count: int, cut: float) -> bool:
+    """Tell whether an exponential tail would seldom leave the gap under the first ``count``."""
+    tail_units = min(MOST_TAIL_UNITS, max(len(errors) // TAIL_DIVISOR, FEWEST_TAIL_UNITS))
+    tail_end = count + tail_units
+    mean_excess = errors[count:tail_end].mean() - errors[tail_end]  # the exponential's scale
+    is_one_of_few = errors[count - 1] > cut and (errors > cut).mean() <= FEW_BEYOND_CUT_SHARE
+    threshold = UNLIKELY_GAP_BEYOND_CUT if is_one_of_few else UNLIKELY_GAP
+    threshold += GAP_PENALTY_PER_LOG_COUNT * np.log(count)
+    gap = errors[count - 1] - errors[count]
+    return bool(count * gap > threshold * mean_excess)
+
+
+def _stand_apart(tail: _Tail, count: int, cut: float) -> bool:
+    """Tell whether the first ``count`` units stand apart from the next."""
+    least_ratio = max(1 + (LONE_ERROR_RATIO - 1) / count, LEAST_ERROR_RATIO)
+    next_error = max(tail.original_error[count], tail.symmetric_error[count])
+    if not tail.original_error[count - 1] > max(least_ratio * next_error, cut):
         return False
-    if tail.magnitude[:count].min() > _DIGIT * tail.magnitude[count:].max():
+    if tail.absolute_value[:count].min() > DIGIT_RATIO * tail.absolute_value[count:].max():
         return True
-    tail_end = following + min(_TAIL_UNITS, max(len(tail.error) // 5, 3))
-    tail_scale = tail.error[following:tail_end].mean() - tail.error[tail_end]
-    is_one_of_few = tail.error[last] > cut and (tail.error > cut).mean() <= _FEW_BEYOND_CUT
-    scales = _UNLIKELY_GAP_BEYOND_CUT if is_one_of_few else _UNLIKELY_GAP
-    scales += 2 * np.log(count)  # so that trying every count adds little to the chance
-    return bool(count * (tail.error[last] - tail.error[following]) > scales * tail_scale)
+    return _is_an_unlikely_gap(tail.symmetric_error, count, cut)
 
 
-def _apart(tail: _Tail, rare: int, cut: float) -> Ints:
-    """Take off each group that stands apart in turn, so that it lends the next no weight."""
+def _suspects(tail: _Tail, most: int, cut: float) -> Ints:
+    """Return the positions of the units, ``most`` at most, that stand apart from the tail.
+
+    Each group that does is taken off in turn, so that it does not count toward the next.
+    """
     taken = 0
-    for count in range(1, rare + 1):
-        if _has_a_gap(tail.beneath(taken), count - taken, cut):
+    for count in range(1, most + 1):
+        if _stand_apart(tail.without_first(taken), count - taken, cut):
             taken = count
     return tail.position[:taken]
 
@@ -109,35 +137,36 @@ def _apart(tail: _Tail, rare: int, cut: float) -> Ints:
 def _are_ordinary(suspects: Floats, expected: Floats, values: Floats, rare: int) -> Bools:
     """Flag values that many units share, or that many approach unless they are a digit off."""
     ordered = np.sort(values)
-    below = np.searchsorted(ordered, suspects, side="left")
-    above = len(values) - np.searchsorted(ordered, suspects, side="right")
-    is_shared = len(values) - below - above > rare
-    is_approached = np.minimum(below, above) >= rare
+    n_below = np.searchsorted(ordered, suspects, side="left")
+    n_above = len(values) - np.searchsorted(ordered, suspects, side="right")
+    is_shared = len(values) - n_below - n_above > rare
+    is_approached = np.minimum(n_below, n_above) >= rare
     return is_shared | (is_approached & ~_is_a_digit_off(suspects, expected))
 
 
 def mistakes_among(
     values: Floats, x: Floats, area: Ints, cluster: Ints | None = None, cut: float = USUAL_CUT
 ) -> Ints:
-    """Give the positions of the mistakes, which all lie beyond ``cut`` robust SDs."""
-    none = np.empty(0, dtype=np.int64)
+    """Return the positions of the mistakes, which all lie beyond ``cut`` robust SDs."""
+    no_mistakes = np.empty(0, dtype=np.int64)
     if len(np.unique(values)) <= 2 or np.isinf(cut):
-        return none
+        return no_mistakes
     rows = _without_heaps(values)
-    if len(rows) < _FEWEST_UNITS:
-        return none
+    if len(rows) < FEWEST_UNITS_FOR_MISTAKES:
+        return no_mistakes
     with single_threaded_blas:
         errors = symmetric_errors(values, x, area, cluster, rows)
     rare = rare_count(len(values))
-    rare_in_tail = min(rare, len(rows) // 5)  # beside a large heap, few other values are left
-    tails = (_tail(values[rows], errors, side) for side in (1, -1))
-    apart = np.concatenate([_apart(tail, rare_in_tail, cut) for tail in tails])
-    is_ordinary = _are_ordinary(values[rows[apart]], errors.expected[apart], values, rare)
-    return np.sort(rows[apart[~is_ordinary]])
+    # Beside a large heap, few other values are left.
+    most_suspects = min(rare, len(rows) // TAIL_DIVISOR)
+    tails = [_tail(values[rows], errors, side) for side in (_UPPER, _LOWER)]
+    suspects = np.concatenate([_suspects(tail, most_suspects, cut) for tail in tails])
+    is_ordinary = _are_ordinary(values[rows[suspects]], errors.expected[suspects], values, rare)
+    return np.sort(rows[suspects[~is_ordinary]])
 
 
 def mistaken_rows(survey: Survey, cut: float) -> Ints:
-    """Give the positions in the sample of the units that are taken for mistakes."""
+    """Return the positions in the sample of the units that are taken for mistakes."""
     order = survey.canonical_rows
     units = survey.units.take(order)
     return np.sort(order[mistakes_among(units.raw, units.x, units.area, units.cluster, cut)])

@@ -5,21 +5,31 @@ are left out of it, since they would decide the scale.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints, sum_by
+from pymc_sae.constants.response import (
+    BOX_COX_POWERS,
+    BOX_COX_SHIFT_SHARES,
+    COVARIATE_LOG_SWEEPS,
+    SCALE_CLEAR_GAIN,
+    SCALE_MOST_ROWS,
+    SCALE_ROUNDS,
+    VARIANCE_RATIOS,
+    WILD_RESIDUAL_QUANTILE,
+    WILD_RESIDUAL_SDS,
+)
 from pymc_sae.data.regression.basis import centring
 from pymc_sae.data.regression.robust import robust_sd, winsorised
 from pymc_sae.formulas.response import Response
 
-_POWERS = np.linspace(0, 0.9, 10)
-_SHIFTS = (0.02, 0.05, 0.1, 0.2, 0.4, 1.0)  # of the mean, beyond what makes every value positive
-_RATIOS = (0.003, 0.02, 0.06, 0.2, 0.6, 2.0, 10.0)  # sigma2_v / sigma2_e
-_WILD = 5.0  # robust SDs
-_CLEAR_GAIN = 2.0  # in log likelihood: what a departure from the simpler choice must earn
-_MOST_ROWS = 20_000
+_RIDGE = 1e-6  # lets any design be solved
+# An exact fit must still have a positive sum of squares, since its log is taken.
+_RELATIVE_FLOOR = 1e-12
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -34,14 +44,17 @@ class Scale:
 
 def _candidates(column: str, raw: Floats, least: float) -> list[Response]:
     """List the transforms, the simplest first."""
-    typical = float(np.mean(winsorised(raw) - min(least, 0)))
-    shifts = [0.0] * (least > 0) + [max(-least, 0) + share * typical for share in _SHIFTS]
-    return [Response(column)] + [
-        Response(column, "boxcox" if power else "log", shift, round(float(power), 1))
-        for shift in shifts
-        for power in _POWERS
-        if typical > 0
-    ]
+    candidates = [Response(column)]
+    typical_value = float(np.mean(winsorised(raw) - min(least, 0)))
+    if not typical_value > 0:
+        return candidates
+    shifts = [max(-least, 0) + share * typical_value for share in BOX_COX_SHIFT_SHARES]
+    if least > 0:
+        shifts.insert(0, 0.0)
+    for shift in shifts:
+        for power in BOX_COX_POWERS:
+            candidates.append(Response(column, "log" if power == 0 else "boxcox", shift, power))
+    return candidates
 
 
 def _transformed(response: Response, raw: Floats) -> Floats:
@@ -49,70 +62,104 @@ def _transformed(response: Response, raw: Floats) -> Floats:
     if response.kind == "identity":
         return raw - raw.mean()
     shifted = raw + response.shift
-    middle = np.exp(np.log(shifted).mean())
-    values = middle * special.boxcox(shifted / middle, response.power)
+    geometric_mean = np.exp(np.log(shifted).mean())
+    values = geometric_mean * special.boxcox(shifted / geometric_mean, response.power)
     return values - values.mean()
 
 
-class _Likelihood:
+class _GeneralisedFit(NamedTuple):
+    """Generalised least squares for every response, at one variance ratio."""
+
+    gram: Floats
+    slopes: Floats  # (column, response)
+    residual_squares: Floats  # by response
+
+
+class _RestrictedLikelihood:
     """The restricted likelihood of any response column on any of the covariates."""
 
     def __init__(self, x: Floats, responses: Floats, area: Ints) -> None:
+        self._n, self._q = x.shape
         area = np.unique(area, return_inverse=True)[1]
-        self._both, self._q, counts = np.column_stack([x, responses]), x.shape[1], np.bincount(area)
-        self._area, self._means = area, sum_by(area, self._both, len(counts)) / counts[:, None]
-        within = self._both - self._means[area]
-        ratios = np.array(_RATIOS)[:, None]
-        self._kept = 1 / (1 + ratios * counts)
-        self._scatters = [
-            within.T @ within + (self._means.T * counts * kept) @ self._means for kept in self._kept
+        area_sizes = np.bincount(area)
+        columns = np.column_stack([x, responses])
+        area_means = sum_by(area, columns, len(area_sizes)) / area_sizes[:, None]
+        within = columns - area_means[area]
+        # By (ratio, area): 1 less the shrinkage factor, which is the weight left on an area's mean.
+        self._between_weights = 1 / (1 + np.array(VARIANCE_RATIOS)[:, None] * area_sizes)
+        self._cross_products = [
+            within.T @ within + (area_means.T * area_sizes * weights) @ area_means
+            for weights in self._between_weights
         ]
 
-    def _fit(self, ratio: int, columns: Ints) -> tuple[Floats, Floats, Floats]:
-        scatter = self._scatters[ratio]
-        gram = scatter[np.ix_(columns, columns)] + 1e-6 * np.eye(len(columns))
-        cross = scatter[columns, self._q :]
-        slopes = np.linalg.solve(gram, cross)
-        total = np.diag(scatter)[self._q :]
-        return (
-            gram,
-            slopes,
-            np.maximum(total - (cross * slopes).sum(axis=0), 1e-12 * total + 1e-300),
-        )
+    def _fit(self, ratio_index: int, columns: Ints) -> _GeneralisedFit:
+        cross_products = self._cross_products[ratio_index]
+        gram = cross_products[np.ix_(columns, columns)] + _RIDGE * np.eye(len(columns))
+        with_responses = cross_products[columns, self._q :]
+        slopes = np.linalg.solve(gram, with_responses)
+        total_squares = np.diag(cross_products)[self._q :]
+        residual_squares = total_squares - (with_responses * slopes).sum(axis=0)
+        floor = _RELATIVE_FLOOR * total_squares + _TINY
+        return _GeneralisedFit(gram, slopes, np.maximum(residual_squares, floor))
 
-    def table(self, columns: Ints) -> Floats:
-        """Give the log likelihood by (ratio, response)."""
-        rows, free = [], max(len(self._both) - len(columns), 1)
-        for ratio, kept in enumerate(self._kept):
-            gram, _, squares = self._fit(ratio, columns)
-            rows.append(np.log(kept).sum() - np.linalg.slogdet(gram)[1] - free * np.log(squares))
-        return 0.5 * np.array(rows)
+    def log_likelihoods(self, columns: Ints) -> Floats:
+        """Return the log likelihood by (variance ratio, response), up to a constant."""
+        df = max(self._n - len(columns), 1)
+        by_ratio = []
+        for ratio_index, weights in enumerate(self._between_weights):
+            fit = self._fit(ratio_index, columns)
+            log_determinants = np.log(weights).sum() - np.linalg.slogdet(fit.gram)[1]
+            by_ratio.append(log_determinants - df * np.log(fit.residual_squares))
+        return 0.5 * np.array(by_ratio)
 
     def residuals(self, columns: Ints, response: int, x: Floats, y: Floats, area: Ints) -> Floats:
-        """Give any rows' residuals from the fitted regression, less their areas' effects."""
-        ratio = int(self.table(columns)[:, response].argmax())
-        residuals = y - x[:, columns] @ self._fit(ratio, columns)[1][:, response]
+        """Return any rows' residuals from the fitted regression, less their areas' effects."""
+        ratio_index = int(self.log_likelihoods(columns)[:, response].argmax())
+        slopes = self._fit(ratio_index, columns).slopes[:, response]
+        residuals = y - x[:, columns] @ slopes
         residuals -= np.median(residuals)
-        counts = np.bincount(area)
-        effects = np.bincount(area, winsorised(residuals)) / (counts + 1 / _RATIOS[ratio])
-        return residuals - effects[area]
+        area_totals = np.bincount(area, winsorised(residuals))
+        area_effects = area_totals / (np.bincount(area) + 1 / VARIANCE_RATIOS[ratio_index])
+        return residuals - area_effects[area]
 
 
-def _best(likelihood: _Likelihood, q: int, offers: Ints) -> tuple[int, Ints, float]:
-    """Give the best response, the columns that go with it, and its gain over the first."""
+def _best_columns(likelihood: _RestrictedLikelihood, q: int, loggable: Ints) -> Ints:
+    """Choose each loggable covariate's form: its log, unless it fits clearly better as it is.
+
+    Returns positions among the ``q`` plain columns followed by the logs.
+    """
     columns = np.arange(q)
-    columns[offers] = q + np.arange(len(offers))  # logs are the default
-    score = likelihood.table(columns).max()
-    for _ in range(2):
-        for k, position in enumerate(offers):
-            other, is_logged = columns.copy(), columns[position] >= q
-            other[position] = position if is_logged else q + k
-            proposed = likelihood.table(other).max()
-            if proposed - score > (_CLEAR_GAIN if is_logged else -_CLEAR_GAIN):
-                columns, score = other, proposed
-    scores = likelihood.table(columns).max(axis=0)
-    gain = float(scores.max() - scores[0])
-    return int(scores.argmax()) if gain > _CLEAR_GAIN else 0, columns, gain
+    columns[loggable] = q + np.arange(len(loggable))
+    current = likelihood.log_likelihoods(columns).max()
+    for _ in range(COVARIATE_LOG_SWEEPS):
+        for log_position, plain_position in enumerate(loggable, start=q):
+            proposal = columns.copy()
+            if columns[plain_position] == log_position:
+                proposal[plain_position] = plain_position
+                needed_gain = SCALE_CLEAR_GAIN
+            else:
+                proposal[plain_position] = log_position
+                needed_gain = -SCALE_CLEAR_GAIN
+            proposed = likelihood.log_likelihoods(proposal).max()
+            if proposed - current > needed_gain:
+                columns = proposal
+                current = proposed
+    return columns
+
+
+def _best_response(likelihood: _RestrictedLikelihood, columns: Ints) -> tuple[int, float]:
+    """Return the best response if it clearly beats the first, else the first; and the gain."""
+    log_likelihoods = likelihood.log_likelihoods(columns).max(axis=0)
+    gain = float(log_likelihoods.max() - log_likelihoods[0])
+    best = int(log_likelihoods.argmax()) if gain > SCALE_CLEAR_GAIN else 0
+    return best, gain
+
+
+def _are_tame(residuals: Floats) -> Bools:
+    """Flag the residuals that are not wild."""
+    sizes = np.abs(residuals)
+    outer_quantile = np.quantile(sizes, WILD_RESIDUAL_QUANTILE, method="lower")
+    return sizes <= max(WILD_RESIDUAL_SDS * robust_sd(residuals), outer_quantile)
 
 
 def choose_scale(
@@ -129,26 +176,38 @@ def choose_scale(
     ``logs`` holds the logged form of some columns of ``x``. The transform will take any value
     above ``least``.
     """
-    logs, least = logs or {}, float(least)
-    order = np.lexsort((*x.T, raw, area))[:: len(raw) // _MOST_ROWS + 1]
-    raw, area = np.maximum(raw[order], least), area[order]
-    wide = centring(np.column_stack([x, *logs.values()])[order])[0]
+    logs = logs or {}
+    least = float(least)
+    q = x.shape[1]
+    loggable = np.array(list(logs), dtype=int)
+    # Sorted before they are thinned, so that the table's order does not matter.
+    stride = len(raw) // SCALE_MOST_ROWS + 1
+    rows = np.lexsort((*x.T, raw, area))[::stride]
+    raw = np.maximum(raw[rows], least)
+    area = area[rows]
+    x_with_logs = centring(np.column_stack([x, *logs.values()])[rows])[0]
+    has_intercept = x_with_logs[:, 0].std() == 0
     candidates = [given] if isinstance(given, Response) else _candidates(given, raw, least)
-    offers, trusted = np.array(list(logs), dtype=int), np.ones(len(raw), bool)
-    for _ in range(3):
-        responses = np.column_stack([_transformed(own, raw[trusted]) for own in candidates])
+
+    is_used = np.ones(len(raw), bool)
+    for _ in range(SCALE_ROUNDS):
+        responses = np.column_stack(
+            [_transformed(candidate, raw[is_used]) for candidate in candidates]
+        )
         responses /= responses[:, 0].std() or 1
-        design = centring(wide[trusted])[0] if wide[:, 0].std() else wide[trusted]
-        likelihood = _Likelihood(design, responses, area[trusted])
-        best, columns, gain = _best(likelihood, x.shape[1], offers)
+        design = x_with_logs[is_used]
+        if not has_intercept:
+            design = centring(design)[0]
+        likelihood = _RestrictedLikelihood(design, responses, area[is_used])
+        columns = _best_columns(likelihood, q, loggable)
+        best, gain = _best_response(likelihood, columns)
+
+        # Every row is judged again, in the units in which the rows in use were fitted.
         with np.errstate(divide="ignore"):
             y = candidates[best].forward(raw)
-        y = (y - y[trusted].mean()) * responses[:, best].std() / (y[trusted].std() or 1)
-        residuals = likelihood.residuals(columns, best, wide, y, area)
-        tame = np.abs(residuals) <= max(
-            _WILD * robust_sd(residuals), np.quantile(np.abs(residuals), 0.98, method="lower")
-        )
-        if (tame == trusted).all():
+        y = (y - y[is_used].mean()) * responses[:, best].std() / (y[is_used].std() or 1)
+        is_tame = _are_tame(likelihood.residuals(columns, best, x_with_logs, y, area))
+        if (is_tame == is_used).all():
             break
-        trusted = tame
-    return Scale(candidates[best], columns[offers] >= x.shape[1], gain, int((~trusted).sum()))
+        is_used = is_tame
+    return Scale(candidates[best], columns[loggable] >= q, gain, int((~is_used).sum()))

@@ -10,25 +10,31 @@ import pandas as pd
 from scipy import special, stats
 
 from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae.constants.response import (
+    AREA_SHRINKAGE_UNITS,
+    HUBER_LIMIT,
+    HUBER_ROUNDS,
+    LEAST_ERROR_SD_SHARE,
+    LOGGED_COVARIATE_SKEWNESS,
+    SYMMETRY_CLEAR_GAIN,
+    SYMMETRY_MOST_ROWS,
+    SYMMETRY_OUTER_SHARE,
+    SYMMETRY_POWERS,
+    SYMMETRY_SHIFT_SHARES,
+    UNUSUAL_GROUP_SDS,
+)
 from pymc_sae.data.regression.basis import centring
 from pymc_sae.data.regression.robust import robust_sd, winsorised
 
-_POWERS = (0.0, 0.25, 0.5)
-_SHIFTS = (0.001, 0.03, 0.1, 0.3, 1.0)  # of the values' mean distance from the origin
-_OUTER_SHARE = 0.02  # at each end of the values: these may be mistakes, so they choose no scale
-_MOST_CHOOSING_ROWS = 5000  # enough to tell scales this far apart
-_CLEAR_GAIN = 2.0  # in log likelihood: what a scale must earn over a simpler one
-_HUBER_LIMIT = 2.0  # robust SDs, beyond which an error's influence stops growing
-_HUBER_ROUNDS = 15
-_SHRINKING_UNITS = 4  # an area's mean error counts against so many units that average 0
-_UNUSUAL_GROUP = 3.0  # robust SDs: a group whose units agree on so large an error is itself unusual
+_RIDGE = 1e-6  # lets any design be solved
+_TINY = 1e-300  # keeps a divisor, or the argument of a log, above 0
 
 
-class Errors(NamedTuple):
+class UnitErrors(NamedTuple):
     """The units' errors, in robust SDs."""
 
     symmetric: Floats
-    original: Floats  # how far each would take a typical unit, on the response's own scale
+    original: Floats  # how far each would take a typical unit, in the response's units
     expected: Floats  # the response that would have no error
 
 
@@ -53,49 +59,52 @@ class _Modulus(NamedTuple):
 
 def _candidates(values: Floats) -> list[_Modulus]:
     """List the simplest first: the identity, scales for amounts, and those for any skew."""
-    tame = winsorised(values)
-    candidates = [_Modulus(float(np.median(tame)), robust_sd(values), 1.0)]
+    clipped = winsorised(values)
+    candidates = [_Modulus(float(np.median(clipped)), robust_sd(values), 1.0)]
     # A smaller shift would only stretch the step from a heap at the origin to the next value.
     resolution = float(np.diff(np.unique(values)).min())
-    for origin in dict.fromkeys([0.0, float(tame.min()), float(tame.max())]):
-        typical = float(np.abs(tame - origin).mean())
-        shifts = dict.fromkeys(max(share * typical, resolution) for share in _SHIFTS)
-        candidates += [_Modulus(origin, shift, power) for shift in shifts for power in _POWERS]
+    for origin in dict.fromkeys([0.0, float(clipped.min()), float(clipped.max())]):
+        mean_distance = float(np.abs(clipped - origin).mean())
+        shifts = [max(share * mean_distance, resolution) for share in SYMMETRY_SHIFT_SHARES]
+        for shift in dict.fromkeys(shifts):
+            candidates += [_Modulus(origin, shift, power) for power in SYMMETRY_POWERS]
     return candidates
 
 
 def _pilot_design(x: Floats) -> Floats:
-    """Give an intercept, the columns, and the logs of skewed ones, which a log scale may need."""
+    """Return an intercept, the columns, and logs of skewed ones, which a log scale may need."""
     columns = [np.ones(len(x))]
     for column in x.T:
         if np.ptp(column) == 0:
             continue
         columns.append(column)
         is_amount = column.min() >= 0 and len(np.unique(column)) > 2
-        if is_amount and stats.skew(column / column.max()) > 1:
+        if is_amount and stats.skew(column / column.max()) > LOGGED_COVARIATE_SKEWNESS:
             columns.append(np.log(column + column[column > 0].min()))
     return centring(np.column_stack(columns))[0]
 
 
 def _fitted(design: Floats, y: Floats, weights: Floats) -> Floats:
-    """Give weighted least squares' fitted values, with just enough ridge for any design."""
+    """Return weighted least squares' fitted values, with just enough ridge for any design."""
     weighted = design.T * weights
-    gram = weighted @ design + 1e-6 * np.eye(design.shape[1])
+    gram = weighted @ design + _RIDGE * np.eye(design.shape[1])
     return design @ np.linalg.solve(gram, weighted @ y)
 
 
 def _symmetric_scale(values: Floats, design: Floats, rows: Ints) -> tuple[_Modulus, float]:
     """Choose the scale on which Laplace errors are likeliest in some rows, with that likelihood."""
     candidates = _candidates(values)
-    values, design = values[rows], design[rows]
+    values = values[rows]
+    design = design[rows]
     responses = np.column_stack([scale.forward(values) for scale in candidates])
     responses -= responses.mean(axis=0)
     residuals = responses - _fitted(design, responses, np.ones(len(values)))
     mean_deviations = np.abs(residuals - np.median(residuals, axis=0)).mean(axis=0)
-    jacobians = np.array([scale.log_jacobian(values).sum() for scale in candidates])
-    log_likelihoods = jacobians - len(values) * np.log(mean_deviations + 1e-300)
-    is_near_best = log_likelihoods >= log_likelihoods.max() - _CLEAR_GAIN
-    return candidates[int(is_near_best.argmax())], float(log_likelihoods.max())
+    log_jacobians = np.array([scale.log_jacobian(values).sum() for scale in candidates])
+    log_likelihoods = log_jacobians - len(values) * np.log(mean_deviations + _TINY)
+    is_near_best = log_likelihoods >= log_likelihoods.max() - SYMMETRY_CLEAR_GAIN
+    simplest = int(is_near_best.argmax())  # the first that is
+    return candidates[simplest], float(log_likelihoods.max())
 
 
 def _scale_and_signs(values: Floats, design: Floats) -> tuple[_Modulus, Floats]:
@@ -103,66 +112,78 @@ def _scale_and_signs(values: Floats, design: Floats) -> tuple[_Modulus, Floats]:
 
     That is so for firms' profits, where a large firm's loss is as ordinary as its gain.
     """
-    low, high = np.quantile(values, [_OUTER_SHARE, 1 - _OUTER_SHARE], method="nearest")
+    levels = [SYMMETRY_OUTER_SHARE, 1 - SYMMETRY_OUTER_SHARE]
+    low, high = np.quantile(values, levels, method="nearest")
     rows = np.flatnonzero((low <= values) & (values <= high))
-    rows = rows[:: len(rows) // _MOST_CHOOSING_ROWS + 1]
+    stride = len(rows) // SYMMETRY_MOST_ROWS + 1
+    rows = rows[::stride]
     scale, log_likelihood = _symmetric_scale(values, design, rows)
     if low < 0 < high and np.ptp(np.abs(values)) > 0:
-        of_sizes, log_likelihood_of_sizes = _symmetric_scale(np.abs(values), design, rows)
-        negative = (values[rows] < 0).mean()
-        of_signs = -len(rows) * (special.entr(negative) + special.entr(1 - negative))
-        if log_likelihood_of_sizes + of_signs > log_likelihood + _CLEAR_GAIN:
-            return of_sizes, np.where(values < 0, -1.0, 1.0)
+        size_scale, size_log_likelihood = _symmetric_scale(np.abs(values), design, rows)
+        negative_share = (values[rows] < 0).mean()
+        sign_entropy = special.entr(negative_share) + special.entr(1 - negative_share)
+        sign_log_likelihood = -len(rows) * sign_entropy  # of independent Bernoulli signs
+        if size_log_likelihood + sign_log_likelihood > log_likelihood + SYMMETRY_CLEAR_GAIN:
+            return size_scale, np.where(values < 0, -1.0, 1.0)
     return scale, np.ones(len(values))
 
 
 def _huber_residuals(design: Floats, y: Floats) -> Floats:
+    """Return the residuals of Huber's regression, by reweighted least squares, with median 0."""
     y = y - np.median(y)
     weights = np.ones(len(y))
-    for _ in range(_HUBER_ROUNDS):
+    for _ in range(HUBER_ROUNDS):
         residuals = y - _fitted(design, y, weights)
-        limit = _HUBER_LIMIT * robust_sd(residuals) + 1e-300
+        limit = HUBER_LIMIT * robust_sd(residuals) + _TINY
         weights = limit / np.maximum(np.abs(residuals), limit)
     return residuals - np.median(residuals)
 
 
-def _agreed_errors(errors: Floats, group: Ints) -> Floats:
-    """Give each unit the error that over half of its group reach, or 0 if it is alone."""
-    by_group = pd.Series(errors).groupby(group)
-    above = by_group.quantile(0.5, interpolation="lower").clip(lower=0)
-    below = by_group.quantile(0.5, interpolation="higher").clip(upper=0)
-    return (above + below).where(by_group.size() > 1, 0.0).loc[group].to_numpy()
-
-
-def _within_areas(residuals: Floats, area: Ints) -> Floats:
-    reach = _HUBER_LIMIT * robust_sd(residuals)
-    totals = np.bincount(area, np.clip(residuals, -reach, reach))
-    area_effects = totals / (np.bincount(area) + _SHRINKING_UNITS)
+def _less_area_effects(residuals: Floats, area: Ints) -> Floats:
+    """Subtract each area's shrunken mean of the clipped residuals."""
+    limit = HUBER_LIMIT * robust_sd(residuals)
+    totals = np.bincount(area, np.clip(residuals, -limit, limit))
+    area_effects = totals / (np.bincount(area) + AREA_SHRINKAGE_UNITS)
     return residuals - area_effects[area]
+
+
+def _majority_errors(errors: Floats, group: Ints) -> Floats:
+    """Return for each unit the error that over half of its group reach, or 0 if it is alone."""
+    by_group = pd.Series(errors).groupby(group)
+    positive = by_group.quantile(0.5, interpolation="lower").clip(lower=0)
+    negative = by_group.quantile(0.5, interpolation="higher").clip(upper=0)
+    return (positive + negative).where(by_group.size() > 1, 0.0).loc[group].to_numpy()
+
+
+def _less_unusual_groups(errors: Floats, rows: Ints, group: Ints) -> Floats:
+    """Subtract from the errors of ``rows`` any large error that most of their group share."""
+    all_errors = np.zeros(len(group))
+    all_errors[rows] = errors
+    shared = _majority_errors(all_errors, group)[rows]
+    return errors - np.where(np.abs(shared) > UNUSUAL_GROUP_SDS, shared, 0.0)
 
 
 def symmetric_errors(
     values: Floats, x: Floats, area: Ints, cluster: Ints | None, rows: Ints
-) -> Errors:
-    """Give the errors of some rows, less what their areas or clusters share.
+) -> UnitErrors:
+    """Return the errors of some rows, less what their areas or clusters share.
 
     Those rows' values must vary. The other rows count as having no error.
     """
-    values, design = values[rows], _pilot_design(x[rows])
+    values = values[rows]
+    design = _pilot_design(x[rows])
     scale, signs = _scale_and_signs(values, design)
     y = scale.forward(signs * values)
-    residuals = _within_areas(_huber_residuals(design, y), area[rows])
-    # Covariates that fix most responses exactly must not make every other error infinite.
-    sd = max(robust_sd(residuals), 0.01 * robust_sd(y))
+    residuals = _less_area_effects(_huber_residuals(design, y), area[rows])
+    sd = max(robust_sd(residuals), LEAST_ERROR_SD_SHARE * robust_sd(y))
     errors = (residuals - np.median(residuals)) / sd
-    for group in [area] if cluster is None else [area, cluster]:
-        of_everyone = np.zeros(len(group))
-        of_everyone[rows] = errors
-        agreed = _agreed_errors(of_everyone, group)[rows]
-        errors = errors - np.where(np.abs(agreed) > _UNUSUAL_GROUP, agreed, 0.0)
+    errors = _less_unusual_groups(errors, rows, area)
+    if cluster is not None:
+        errors = _less_unusual_groups(errors, rows, cluster)
 
-    below, typical, above = scale.inverse(np.median(y) + np.array([-sd, 0, sd]))
+    sd_below, typical, sd_above = scale.inverse(np.median(y) + np.array([-sd, 0, sd]))
+    original_sd = (sd_above - sd_below) / 2
     with np.errstate(over="ignore"):
         departures = scale.inverse(np.median(y) + sd * errors) - typical
         expected = signs * scale.inverse(y - sd * errors)
-    return Errors(errors, departures / ((above - below) / 2), expected)
+    return UnitErrors(errors, departures / original_sd, expected)

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.present.text import listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.constants.response import MOST_STRAY_SHARE
 from pymc_sae.errors import DataError
 from pymc_sae.tables.columns import NumberColumn, cells_at, mostly_numbers
 from pymc_sae.tables.labels import factorize, label_text, loose_name
@@ -15,7 +17,6 @@ from pymc_sae.tables.source import Source
 
 _YES = {"yes", "y", "true", "t", "si", "sí", "sì", "oui", "ja", "sim", "tak", "ya", "да"}
 _NO = {"no", "n", "false", "f", "non", "nein", "nee", "nej", "nei", "não", "nao", "nie", "нет"}
-_STRAY_SHARE = 0.2  # with more in other words, the column holds categories
 
 
 class Responses(NamedTuple):
@@ -32,16 +33,17 @@ def _word_for_yes(words: list[str], column: pd.Series, title: str) -> str:
     if len(said_yes) == len(not_no) == 1:
         return said_yes[0]
     if len(words) == 1:
-        if not not_no:
+        if loose_name(words[0]) in _NO:
             return "yes"
         raise DataError(
             f"The response {quoted(column.name)} is {quoted(words[0])} in every row of {title}, so "
             "it is not clear what to count. Code it as 0 or 1."
         )
     if len(said_yes) == 1 or len(not_no) == 1:
-        yes = (said_yes or not_no)[0]
+        yes = said_yes[0] if said_yes else not_no[0]
     elif isinstance(column.dtype, pd.CategoricalDtype):
-        yes = max(words, key=list(map(label_text, column.cat.categories)).index)
+        categories = [label_text(category) for category in column.cat.categories]
+        yes = max(words, key=categories.index)
     else:
         yes = max(words, key=loose_name)
     (no,) = set(words) - {yes}
@@ -54,9 +56,10 @@ def _word_for_yes(words: list[str], column: pd.Series, title: str) -> str:
 
 
 def _refuse_more_words(column: pd.Series, cells: pd.Series, words: list[str], title: str) -> None:
+    """Refuse a response of over two words, as one with stray words or as categories."""
     counts = cells.value_counts()
     is_stray = (cells.notna() & ~cells.isin(counts.index[:2])).to_numpy()
-    if is_stray.sum() <= _STRAY_SHARE * counts.sum():
+    if is_stray.sum() <= MOST_STRAY_SHARE * counts.sum():
         raise DataError(
             f"The response {quoted(column.name)} of {title} is {quoted(counts.index[0])} or "
             f"{quoted(counts.index[1])}, except for {cells_at(column, is_stray)}. Correct that, or "
@@ -77,8 +80,8 @@ def read_responses(source: Source, frame: pd.DataFrame, name: str) -> Responses:
     codes, labels = factorize(column)
     texts = list(map(label_text, labels))
     is_missing = looks_missing(texts)
-    are_truths = all(isinstance(label, bool) for label in labels)
-    if are_truths or looks_numeric(texts)[~is_missing].all():
+    are_booleans = all(isinstance(label, bool) for label in labels)
+    if are_booleans or looks_numeric(texts)[~is_missing].all():
         return Responses(NumberColumn.of(source, name).read(frame))
 
     spellings: dict[str, str] = {}  # the first of those that differ only in case or spaces
@@ -86,7 +89,8 @@ def read_responses(source: Source, frame: pd.DataFrame, name: str) -> Responses:
         None if missing else spellings.setdefault(loose_name(text), text)
         for text, missing in zip(texts, is_missing, strict=True)
     ]
-    cells = pd.Series(np.array([*word_of_label, None], dtype=object)[codes], dtype=object)
+    word_of_label.append(None)  # for the code -1, which marks an empty cell
+    cells = pd.Series(np.array(word_of_label, dtype=object)[codes], dtype=object)
     words = list(spellings.values())
     if len(words) > 2:
         _refuse_more_words(column, cells, words, source.title)
