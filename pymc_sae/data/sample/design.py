@@ -1,20 +1,21 @@
 """The survey's strata and clusters, from their codes in the sample."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Ints
-from pymc_sae._runtime.present.text import listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.constants.data_checks import RESTARTING_CODES_SHARE
 from pymc_sae.data.sample.dropped_clusters import first_stage_sizes
 from pymc_sae.data.sample.reading import Sample
 from pymc_sae.data.sample.restarting_codes import notice_other_reading
 from pymc_sae.errors import DataError
 from pymc_sae.tables.compound import combinations, first_rows, joined, joined_labels, label_parts
 from pymc_sae.tables.labels import JOINT, label_text, loose_label, refuse_lookalikes
-
-_RESTARTING = 0.25  # codes are taken to restart when this share of the clusters repeat one
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class DesignColumns:
         return [*self.area, *self.cluster, *self.strata]
 
     def record(self) -> dict[str, list[str] | None]:
-        """Give what a saved fit keeps."""
+        """Return what a saved fit keeps."""
         return {"area": self.area, "cluster": self.cluster or None, "strata": self.strata or None}
 
 
@@ -49,27 +50,43 @@ class SamplingDesign:
     drawn: Ints | None = None  # the stratum's first-stage units, if some lost all their rows
 
 
-def _sorted_codes(rows: Sample, names: list[str]) -> tuple[Ints, list[str]]:
-    codes, labels = joined_labels(rows.frame, list(map(rows.source.find, names)), rows.source.title)
-    return _renumbered(codes, list(map(label_text, labels)))
+class _Numbered(NamedTuple):
+    """A column of labels: each row's number, and the label that each number stands for."""
+
+    number: Ints
+    labels: list[str]
 
 
-def _sample_areas(rows: Sample, names: list[str]) -> tuple[Ints, list[list[str]]]:
-    """Number the areas, with the spellings that will match one population label taken as one."""
-    codes, parts = label_parts(rows.frame, list(map(rows.source.find, names)), rows.source.title)
-    texts = [list(map(label_text, own)) for own in parts]
-    spellings: dict[str, list[int]] = {}
-    for code, own in enumerate(texts):
-        spellings.setdefault(loose_label(joined(own)), []).append(code)
-    area = np.empty(len(texts), dtype=np.int64)
-    for position, alike in enumerate(spellings.values()):
-        area[alike] = position
-    return area[codes], [min(texts[code] for code in alike) for alike in spellings.values()]
+def _in_label_order(number: Ints, labels: list[str]) -> _Numbered:
+    """Renumber so that the labels are sorted, and the order of the rows does not matter."""
+    order = sorted(range(len(labels)), key=labels.__getitem__)
+    return _Numbered(np.argsort(order)[number], [labels[k] for k in order])
 
 
-def _renumbered(codes: Ints, texts: list[str]) -> tuple[Ints, list[str]]:
-    order = sorted(range(len(texts)), key=texts.__getitem__)
-    return np.argsort(order)[codes], [texts[k] for k in order]
+def _read_numbered(sample: Sample, names: list[str]) -> _Numbered:
+    """Number the labels that some columns give together."""
+    columns = list(map(sample.source.find, names))
+    number, labels = joined_labels(sample.frame, columns, sample.source.title)
+    return _in_label_order(number, list(map(label_text, labels)))
+
+
+def _sample_areas(sample: Sample, names: list[str]) -> tuple[Ints, list[list[str]]]:
+    """Return each row's area, and each area's label in each column.
+
+    Spellings that will match one population label are taken as one area.
+    """
+    columns = list(map(sample.source.find, names))
+    row_spelling, parts_by_spelling = label_parts(sample.frame, columns, sample.source.title)
+    texts = [list(map(label_text, parts)) for parts in parts_by_spelling]
+    spellings_by_area: dict[str, list[int]] = {}
+    for spelling, parts in enumerate(texts):
+        spellings_by_area.setdefault(loose_label(joined(parts)), []).append(spelling)
+    area_of_spelling = np.empty(len(texts), dtype=np.int64)
+    area_parts = []
+    for area, spellings in enumerate(spellings_by_area.values()):
+        area_of_spelling[spellings] = area
+        area_parts.append(min(texts[spelling] for spelling in spellings))
+    return area_of_spelling[row_spelling], area_parts
 
 
 def _spans(group: Ints, other: Ints) -> Bools:
@@ -78,110 +95,145 @@ def _spans(group: Ints, other: Ints) -> Bools:
 
 
 def _codes_restart(code: Ints, cell: Ints) -> bool:
-    uses = np.bincount(code[first_rows(cell)])
-    return bool(uses.sum() - len(uses) > 1 and uses[uses > 1].sum() >= _RESTARTING * uses.sum())
+    """Tell whether so many (area, stratum, code) cells share a code that the codes must restart."""
+    cells_per_code = np.bincount(code[first_rows(cell)])
+    n_cells = cells_per_code.sum()
+    n_repeats = n_cells - len(cells_per_code)
+    n_sharing = cells_per_code[cells_per_code > 1].sum()
+    return bool(n_repeats > 1 and n_sharing >= RESTARTING_CODES_SHARE * n_cells)
 
 
 def _notice_shared_codes(
-    columns: DesignColumns, codes: list[str], code: Ints, psu: Ints, area: Ints, stratum: Ints
+    columns: DesignColumns, codes: _Numbered, psu: Ints, area: Ints, stratum: Ints
 ) -> None:
+    """Warn of clusters that are in several strata or several areas."""
     name = quoted(JOINT.join(columns.cluster))
-    if (split := _spans(code, stratum)).any():
+    across_strata = np.flatnonzero(_spans(codes.number, stratum))
+    if across_strata.size:
         notify(
             f"Some clusters of {name} are in more than one stratum: "
-            f"{listing(codes[k] for k in np.flatnonzero(split))}. Each stratum's part is taken as "
+            f"{listing(codes.labels[k] for k in across_strata)}. Each stratum's part is taken as "
             "a cluster of its own. Correct the codes, or if they restart in each stratum say so "
             f"with cluster={list(dict.fromkeys(columns.strata + columns.cluster))}."
         )
-    if (split := _spans(psu, area)).any():
+    across_areas = np.unique(codes.number[_spans(psu, area)[psu]])
+    if across_areas.size:
         notify(
             f"Some clusters of {name} are in more than one area: "
-            f"{listing(codes[k] for k in np.unique(code[split[psu]]))}. Each is taken as one "
+            f"{listing(codes.labels[k] for k in across_areas)}. Each is taken as one "
             "cluster in direct standard errors, and gets a separate effect in each area. If that "
             "is not the design, correct the codes, or if they restart in each area say so with "
             f"cluster={list(dict.fromkeys(columns.area + columns.cluster))}."
         )
 
 
-def _with_clusters(
-    rows: Sample,
+def _cell_labels(
+    cell: Ints, codes: _Numbered, area: Ints, area_parts: list[list[str]], strata: _Numbered | None
+) -> list[str]:
+    """Name each cell by its code if those differ, and else by its area, any stratum, and code."""
+    rows = first_rows(cell)
+    if len(codes.labels) == len(rows):
+        return [codes.labels[code] for code in codes.number[rows]]
+    labels = []
+    for row in rows:
+        parts = list(area_parts[area[row]])
+        if strata is not None:
+            parts.append(strata.labels[strata.number[row]])
+        parts.append(codes.labels[codes.number[row]])
+        labels.append(joined(parts))
+    return labels
+
+
+def _numbered_by_first_cluster(psu: Ints, clusters: _Numbered) -> Ints:
+    """Give each first-stage unit its lowest cluster's number, which no order of rows changes."""
+    lowest_cluster = np.full(psu.max() + 1, len(clusters.labels))
+    np.minimum.at(lowest_cluster, psu, clusters.number)
+    return lowest_cluster[psu]
+
+
+def _clustered_design(
+    sample: Sample,
     columns: DesignColumns,
     area: Ints,
-    areas: list[list[str]],
-    strata: tuple[Ints, list[str]],
+    area_parts: list[list[str]],
+    strata: _Numbered,
 ) -> SamplingDesign:
-    (code, codes), (stratum, stratum_labels) = _sorted_codes(rows, columns.cluster), strata
-    cell = combinations(area, stratum, code)
-    restart = not columns.cluster_in_full and _codes_restart(code, cell)
-    psu = cell if restart else combinations(stratum, code)
-    if not psu.any():
+    """Find the clusters and the first-stage units from the cluster codes."""
+    cluster_name = JOINT.join(columns.cluster)
+    codes = _read_numbered(sample, columns.cluster)
+    code = codes.number
+    stratum = strata.number
+    cell = combinations(area, stratum, code)  # each cell becomes a cluster
+    code_in_stratum = combinations(stratum, code)
+    codes_restart = not columns.cluster_in_full and _codes_restart(code, cell)
+    psu = cell if codes_restart else code_in_stratum
+    if psu.max() == 0:
         raise DataError(
-            f"Column {quoted(JOINT.join(columns.cluster))} of {rows.source.title} puts every unit "
+            f"Column {quoted(cluster_name)} of {sample.source.title} puts every unit "
             "in one cluster. Name the column of first-stage sampling units, or leave out cluster=."
         )
 
-    twice_in_an_area = bool(_spans(combinations(area, code), stratum).any())
-    first = first_rows(cell)
-    texts = [codes[k] for k in code[first]]
-    if len(codes) < len(first):
-        texts = [
-            joined([*areas[area[row]], *[stratum_labels[stratum[row]]] * twice_in_an_area, text])
-            for row, text in zip(first, texts, strict=True)
-        ]
-    refuse_lookalikes(texts, JOINT.join(columns.cluster), rows.source.title)
-    if restart:
-        notice_other_reading(rows, columns, stratum, cell, combinations(stratum, code))
+    repeats_in_an_area = bool(_spans(combinations(area, code), stratum).any())
+    labels = _cell_labels(cell, codes, area, area_parts, strata if repeats_in_an_area else None)
+    refuse_lookalikes(labels, cluster_name, sample.source.title)
+    clusters = _in_label_order(cell, labels)
+    if codes_restart:
+        notice_other_reading(sample, columns, stratum, cell, code_in_stratum)
+        psu_columns = columns.area + columns.cluster
     else:
-        _notice_shared_codes(columns, codes, code, psu, area, stratum)
-    cluster, texts = _renumbered(cell, texts)
+        _notice_shared_codes(columns, codes, psu, area, stratum)
+        psu_columns = columns.cluster
 
-    lowest = np.full(psu.max() + 1, len(texts))
-    np.minimum.at(lowest, psu, cluster)
-    restart_in_strata = restart and not _spans(combinations(stratum, code), area).any()
-    naming_columns = columns.area + columns.cluster if restart else columns.cluster
+    restart_in_strata = codes_restart and not _spans(code_in_stratum, area).any()
+    an_area_has_several_strata = bool(_spans(area, stratum).any())
     return SamplingDesign(
-        stratum if columns.strata else None,
-        lowest[psu],
-        cluster,
-        pd.Index(texts, name="cluster"),
+        stratum=stratum if columns.strata else None,
+        psu=_numbered_by_first_cluster(psu, clusters),
+        cluster=clusters.number,
+        clusters=pd.Index(clusters.labels, name="cluster"),
         strata_share_codes=bool(_spans(code, stratum).any()),
-        needs_stratum=twice_in_an_area or bool(restart_in_strata and _spans(area, stratum).any()),
-        drawn=first_stage_sizes(rows, columns.strata, naming_columns, stratum, psu),
+        needs_stratum=repeats_in_an_area or (restart_in_strata and an_area_has_several_strata),
+        drawn=first_stage_sizes(sample, columns.strata, psu_columns, stratum, psu),
     )
 
 
-def _notice_lone_clusters(design: SamplingDesign, stratum: Ints, labels: list[str]) -> None:
-    noun, psu = ("unit", np.arange(len(stratum))) if design.psu is None else ("cluster", design.psu)
-    is_lone = ~_spans(stratum, psu)
+def _notice_lone_clusters(design: SamplingDesign, strata: _Numbered) -> None:
+    """Warn of strata in which only one first-stage unit was drawn."""
+    if design.psu is None:
+        noun = "unit"
+        is_lone = np.bincount(strata.number) == 1
+    else:
+        noun = "cluster"
+        is_lone = ~_spans(strata.number, design.psu)
     if design.drawn is not None:
-        is_lone[stratum[design.drawn > 1]] = False
-    if (lone := np.flatnonzero(is_lone)).size:
+        is_lone[strata.number[design.drawn > 1]] = False
+    lone_strata = [strata.labels[k] for k in np.flatnonzero(is_lone)]
+    if lone_strata:
         notify(
-            f"Some strata have one sampled {noun}: {listing(labels[k] for k in lone)}. Direct "
+            f"Some strata have one sampled {noun}: {listing(lone_strata)}. Direct "
             f"standard errors measure such a {noun} against the overall mean, which errs on the "
             "large side. To avoid that, merge each with a similar stratum."
         )
 
 
-def read_design(rows: Sample, columns: DesignColumns) -> SamplingDesign:
-    """Find the strata and the clusters, and say how anything doubtful is treated."""
-    each_row = np.arange(len(rows.raw))
-    stratum: Ints = np.zeros_like(each_row)
+def read_design(sample: Sample, columns: DesignColumns) -> SamplingDesign:
+    """Find the strata and the clusters, and say how anything ambiguous is treated."""
+    each_row = np.arange(len(sample.raw))
+    strata = _Numbered(np.zeros_like(each_row), [""])  # one stratum, unless some are named
     if not columns.cluster and not columns.strata:
-        return SamplingDesign(drawn=first_stage_sizes(rows, [], [], stratum, each_row))
-    area, areas = _sample_areas(rows, columns.area)
-    labels = [""]
+        return SamplingDesign(drawn=first_stage_sizes(sample, [], [], strata.number, each_row))
+    area, area_parts = _sample_areas(sample, columns.area)
     if columns.strata:
-        stratum, labels = _sorted_codes(rows, columns.strata)
-        refuse_lookalikes(labels, JOINT.join(columns.strata), rows.source.title)
+        strata = _read_numbered(sample, columns.strata)
+        refuse_lookalikes(strata.labels, JOINT.join(columns.strata), sample.source.title)
     if columns.cluster:
-        design = _with_clusters(rows, columns, area, areas, (stratum, labels))
+        design = _clustered_design(sample, columns, area, area_parts, strata)
     else:
-        drawn = first_stage_sizes(rows, columns.strata, [], stratum, each_row)
-        design = SamplingDesign(stratum, drawn=drawn)
+        drawn = first_stage_sizes(sample, columns.strata, [], strata.number, each_row)
+        design = SamplingDesign(strata.number, drawn=drawn)
     if columns.strata:
-        _notice_lone_clusters(design, stratum, labels)
-        if rows.weight is None and _spans(area, stratum).any():
+        _notice_lone_clusters(design, strata)
+        if sample.weight is None and _spans(area, strata.number).any():
             notify(
                 "There are strata but no survey weights, so direct estimates count the units of an "
                 "area equally. If the strata were sampled at different rates, give weights=."

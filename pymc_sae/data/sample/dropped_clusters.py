@@ -10,36 +10,38 @@ from pymc_sae.data.sample.reading import Sample
 from pymc_sae.tables.compound import first_rows
 from pymc_sae.tables.labels import factorize, label_text, loose_label
 
-Key = tuple[str | None, ...]
+RowLabels = tuple[str | None, ...]
 
 
-def _keys(frame: pd.DataFrame, names: list[str]) -> list[Key]:
-    """Give each row's labels in some columns, with None for a missing one."""
+def _row_labels(frame: pd.DataFrame, names: list[str]) -> list[RowLabels]:
+    """Return each row's labels in some columns, with None for a missing one."""
+    if not names:
+        return [() for _ in range(len(frame))]
     columns = []
     for name in names:
         codes, labels = factorize(frame[name])
-        texts = [*(loose_label(label_text(label)) for label in labels), None]
-        columns.append([texts[code] for code in codes])
-    return list(zip(*columns, strict=True)) if names else [()] * len(frame)
+        texts = [loose_label(label_text(label)) for label in labels]
+        columns.append([texts[code] if code >= 0 else None for code in codes])
+    return list(zip(*columns, strict=True))
 
 
 def first_stage_sizes(
-    rows: Sample, strata: list[str], cluster: list[str], stratum: Ints, psu: Ints
+    sample: Sample, strata: list[str], cluster: list[str], stratum: Ints, psu: Ints
 ) -> Ints | None:
-    """Give each unit the number of first-stage units drawn in its stratum, or None if none is lost.
+    """Count the first-stage units drawn in each unit's stratum, or return None if none is lost.
 
     ``cluster`` lists the columns that name one within a stratum. With none, each row is one.
     """
-    if rows.dropped.empty:
+    if sample.dropped.empty:
         return None
-    names = list(map(rows.source.find, [*strata, *cluster]))
-    kept = _keys(rows.frame, names)
-    lost = [key for key in _keys(rows.dropped, names) if None not in key]
+    names = list(map(sample.source.find, [*strata, *cluster]))
+    kept = _row_labels(sample.frame, names)
+    lost = [labels for labels in _row_labels(sample.dropped, names) if None not in labels]
     if cluster:
         lost = list(set(lost) - set(kept))
-    lost_in_stratum = Counter(key[: len(strata)] for key in lost)
-    missing = np.array([lost_in_stratum[key[: len(strata)]] for key in kept])
-    if not missing.any():
+    lost_by_stratum = Counter(labels[: len(strata)] for labels in lost)
+    n_lost = np.array([lost_by_stratum[labels[: len(strata)]] for labels in kept])
+    if not n_lost.any():
         return None
-    remaining = np.bincount(stratum[first_rows(psu)])
-    return remaining[stratum] + missing
+    n_remaining = np.bincount(stratum[first_rows(psu)])
+    return n_remaining[stratum] + n_lost

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
-from pymc_sae._runtime.present.text import counted, listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.data.response.yes_and_no import read_responses
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import (
@@ -34,9 +35,9 @@ class Sample:
     frame: pd.DataFrame  # the cells, indexed as messages name the rows
     index: pd.Index  # as results name the rows
     design: Design
-    typed: pd.DataFrame
+    typed: pd.DataFrame  # the covariates, as numbers and categories
     x: Floats
-    raw: Floats
+    raw: Floats  # the response, before any transform
     yes: str | None  # the word that counts as 1, if the response has words
     weight: Floats | None
     kept: Bools  # which of the table's rows these are
@@ -45,7 +46,8 @@ class Sample:
     def aligned(self, population: Source, names: list[str]) -> "Sample":
         """Spell the labels in some columns, and in any read later, as the population does."""
         source = AlignedSource(self.source, population)
-        frame, dropped = self.frame.copy(deep=False), self.dropped.copy(deep=False)
+        frame = self.frame.copy(deep=False)
+        dropped = self.dropped.copy(deep=False)
         for name in map(source.find, names):
             frame[name] = source.respelt(self.frame[name])
             if len(dropped):
@@ -59,7 +61,8 @@ class Sample:
         )
         matcher = LabelMatcher(population)
         positions = matcher.positions(labels, self.source.title)
-        if absent := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
+        absent = [labels[code] for code in np.flatnonzero(positions < 0)]
+        if absent:
             raise DataError(
                 f"Column {quoted(JOINT.join(area))} of {self.source.title} has areas that {title} "
                 f"lacks: {listing(absent)}. Add them there, or correct their labels; its own are "
@@ -81,17 +84,35 @@ def _refuse_area_as_number(
             )
 
 
+def _report_incomplete_rows(
+    gaps: dict[str, Bools], is_complete: Bools, rows: pd.Index, title: str, missing: str
+) -> None:
+    """Refuse the rows that lack a value, or say that they are dropped."""
+    account = describe_gaps({name: list(rows[is_missing]) for name, is_missing in gaps.items()})
+    if not is_complete.any():
+        raise DataError(f"No row of {title} is complete: {account}.")
+    if missing == "raise":
+        raise DataError(
+            f'In {title}, {account}. Fill them in, or pass missing="drop" '
+            "(--missing drop on the command line) to leave those rows out."
+        )
+    count = counted(int((~is_complete).sum()), "incomplete row")
+    notify(f"Dropped {count} of {len(rows):,} from {title}: {account}.")
+
+
 def read_sample(
     source: Source,
     formula: Formula,
     area: list[str],
-    codes: list[str],
-    others: list[str],
+    label_columns: list[str],
+    other_columns: list[str],
     weights: str | None,
     missing: str,
 ) -> Sample:
-    """Read the formula's columns, and keep ``codes``, which each row needs, and ``others``."""
-    wanted = [formula.response.column, *formula.columns, *codes, *others, *filter(None, [weights])]
+    """Read the formula's columns and those named. A row needs a value in each label column."""
+    wanted = [formula.response.column, *formula.columns, *label_columns, *other_columns]
+    if weights:
+        wanted.append(weights)
     frame = source.read(list(dict.fromkeys(map(source.find, wanted))))
     if frame.empty:
         raise DataError(f"There are no rows in {source.title}.")
@@ -107,24 +128,19 @@ def read_sample(
     gaps = {formula.response.column: ~np.isfinite(raw), **gaps_in(typed)}
     if weights and weight is not None and missing == "drop":
         gaps[weights] = gaps.get(weights, False) | ~np.isfinite(weight)
-    for name in codes:
-        gaps[name] = gaps.get(name, False) | (factorize(frame[source.find(name)])[0] < 0)
-    complete = ~np.any(list(gaps.values()), axis=0)
-    dropped = frame[~complete]
-    if not complete.all():
-        account = describe_gaps({name: list(frame.index[gap]) for name, gap in gaps.items()})
-        if not complete.any():
-            raise DataError(f"No row of {source.title} is complete: {account}.")
-        if missing == "raise":
-            raise DataError(
-                f'In {source.title}, {account}. Fill them in, or pass missing="drop" '
-                "(--missing drop on the command line) to leave those rows out."
-            )
-        count = counted(len(dropped), "incomplete row")
-        notify(f"Dropped {count} of {len(frame):,} from {source.title}: {account}.")
-        frame, index, raw = frame[complete], index[complete], raw[complete]
-        weight = None if weight is None else weight[complete]
-        typed = typed[complete].reset_index(drop=True)
+    for name in label_columns:
+        codes, _ = factorize(frame[source.find(name)])
+        gaps[name] = gaps.get(name, False) | (codes < 0)
+    is_complete = ~np.any(list(gaps.values()), axis=0)
+    dropped = frame[~is_complete]
+    if not is_complete.all():
+        _report_incomplete_rows(gaps, is_complete, frame.index, source.title, missing)
+        frame = frame[is_complete]
+        index = index[is_complete]
+        raw = raw[is_complete]
+        if weight is not None:
+            weight = weight[is_complete]
+        typed = typed[is_complete].reset_index(drop=True)
         for name in levels:
             typed[name] = typed[name].cat.remove_unused_categories()
             levels[name] = typed[name].cat.categories.tolist()
@@ -133,4 +149,4 @@ def read_sample(
         require_positive(weight, frame.index, weights, source.title, "row")
     formula.response.check_domain(raw, frame.index)
     design, x = Design.record(formula, levels, typed, frame.index, source.title)
-    return Sample(source, frame, index, design, typed, x, raw, yes, weight, complete, dropped)
+    return Sample(source, frame, index, design, typed, x, raw, yes, weight, is_complete, dropped)
