@@ -40,6 +40,12 @@ def scalar_parameters(model):
     return ("sigma2_v", *(["sigma2_e"] if model == "dg" else ["sigma2_1", "sigma2_2", "p_e"]))
 
 
+def components(run):
+    """Each draw's narrow variance, wide variance and narrow weight, as three rows."""
+    values = {name: run.draws.flat(name) for name in run.family.parameters}
+    return np.array(run.family.components(values))
+
+
 def reference(name, **where):
     table = pd.read_csv(ROOT / "tests" / "reference" / f"{name}.csv")
     for column, value in where.items():

@@ -1,8 +1,11 @@
-"""The laws of a unit's error, a file each."""
+"""The families of a response's distribution, a file each."""
 
-from pymc_sae.structure.families.base import Law
+from pymc_sae.structure.families.base import Family
 from pymc_sae.structure.families.contaminated import Contaminated
 from pymc_sae.structure.families.general import GeneralMixture
 from pymc_sae.structure.families.normal import Normal
+from pymc_sae.structure.families.student_t import StudentT
 
-LAWS: dict[str, Law] = {law.name: law for law in (Normal(), Contaminated(), GeneralMixture())}
+PAPER_FAMILIES = (Normal(), Contaminated(), GeneralMixture())
+# Those that `fit` takes by name.
+FAMILIES: dict[str, Family] = {family.name: family for family in (*PAPER_FAMILIES, StudentT())}

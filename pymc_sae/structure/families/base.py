@@ -1,53 +1,83 @@
-"""What every error law provides.
+"""`Family`: the distribution of a response, given its linear predictor.
 
-Each is a mixture of centred normals, so a draw of any of them is one row of ``errors``: the narrow
-variance, the wide variance and the narrow one's weight. One normal's row is (s, s, 1).
+A family owns all of its mathematics. Sampling, prediction, LOO and the checks reach it only through
+this contract. The methods that build a graph are given the ``pymc`` module, because this layer must
+load without it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats
+from pymc_sae.structure.families.noise import Noise
 
 Lookup = Callable[[str], Floats]  # from a parameter's name to its draws
+Values = Mapping[str, Any]  # a family's parameters by name. They broadcast against the rows
 
 
-class Units(NamedTuple):
+class FittedRows(NamedTuple):
     """Responses, with what a model says of them. The arrays broadcast together."""
 
     y: Floats
-    fitted: Floats
-    log_sd: Floats
-    blur: Floats  # the variance that rounding adds to y
+    fitted: Floats  # the linear predictor
+    log_sd: Floats  # the log of the factor by which the row's error is scaled
+    rounding_variance: Floats
 
     @property
     def errors(self) -> Floats:
-        """The errors, in units of their own spread."""
+        """The errors, divided by their scale factors."""
         return (self.y - self.fitted) * np.exp(-self.log_sd)
 
     @property
     def squares(self) -> Floats:
-        """The squared errors, in units of their own spread."""
-        return ((self.y - self.fitted) ** 2 + self.blur) * np.exp(-2 * self.log_sd)
+        """The squares of those errors, with what rounding adds to them."""
+        return ((self.y - self.fitted) ** 2 + self.rounding_variance) * np.exp(-2 * self.log_sd)
+
+
+class Scores(NamedTuple):
+    """Derivatives of each row's log likelihood."""
+
+    of_mean: Floats  # by the linear predictor
+    information: Floats  # on the linear predictor: the positive weight of iterated least squares
+    of_log_sd: Floats
+
+
+class Form(Enum):
+    """The likelihoods that the compiled kernels and the Gibbs samplers have written out."""
+
+    NORMAL = "normal"
+    TWO_NORMALS = "two normals"
+    LOGISTIC = "logistic"
 
 
 @dataclass(frozen=True)
-class Law(ABC):
-    """The law of a unit's error. It owns its parameters' names, prior and moments."""
+class Family(ABC):
+    """A response's distribution: its parameters and their priors, its density and its draws."""
 
     name: ClassVar[str]  # as `fit` takes it
     words: ClassVar[str]  # a phrase
     method: ClassVar[str]  # a sentence, for the report
-    meanings: ClassVar[dict[str, str]] = {}  # of the parameters, for the report
-    variances: ClassVar[tuple[str, ...]]
-    weight: ClassVar[str | None] = None  # the first component's
-    least_weight: ClassVar[float] = 0.0
-    ordered: ClassVar[bool] = False  # the first component is the narrow one
+    link: ClassVar[str]  # what the linear predictor is, in words
+    meanings: ClassVar[dict[str, str]] = {}  # every parameter, with words for the report
+    variances: ClassVar[tuple[str, ...]] = ()  # the parameters that are in the response's units²
+    lower_bounds: ClassVar[dict[str, str]] = {}  # a parameter, and another that it must exceed
+
+    has_errors: ClassVar[bool] = False  # a response is its linear predictor plus an error
+    is_binary: ClassVar[bool] = False
+    resists_outliers: ClassVar[bool] = False
+    moment_order: ClassVar[float] = np.inf  # a response's moments exist up to this order
+    # If this share of the responses can be fitted exactly, a variance collapses to 0.
+    exact_fit_limit: ClassVar[float] = np.inf
+    # The unit of the priors on the linear predictor. By default it is the response's SD.
+    prior_unit: ClassVar[float | None] = None
+    # Only a family that names a form is handed to compiled kernels or to Gibbs.
+    form: ClassVar[Form | None] = None
 
     @property
     def title(self) -> str:
@@ -57,78 +87,112 @@ class Law(ABC):
     @property
     def parameters(self) -> tuple[str, ...]:
         """Every parameter's name."""
-        return (*self.variances, *filter(None, [self.weight]))
+        return tuple(self.meanings)
 
     @property
     def is_mixture(self) -> bool:
-        """Whether there is more than one component."""
-        return len(self.variances) > 1
+        """Whether each error comes from one of two normal components."""
+        return self.form is Form.TWO_NORMALS
 
-    @abstractmethod
-    def log_prior(self, variances: Sequence[Any], log: Callable[[Any], Any]) -> Any:
-        """Give the variances' default log prior, with any array library's ``log``."""
+    @property
+    def ordered(self) -> bool:
+        """Whether one parameter must exceed another, as CDM's variances do."""
+        return bool(self.lower_bounds)
 
-    @abstractmethod
-    def errors(self, draws: Lookup) -> Floats:
-        """Turn the named parameters into rows of ``errors``."""
-
-    @abstractmethod
     def named(self, first: Floats, second: Floats, weight: Floats) -> dict[str, Floats]:
-        """Name a sampler's components. Unless the law is ordered, either may come first."""
+        """Name the normal components that a Gibbs sampler drew, if the `form` has any."""
+        return {}
+
+    def values(self, draws: Lookup) -> dict[str, Floats]:
+        """Look up the parameters, as columns that broadcast against (draw, row) arrays."""
+        return {name: draws(name)[:, None] for name in self.parameters}
+
+    # The PyMC graph.
+
+    def add_parameters(self, pm: Any, origin: Values) -> dict[str, Any]:
+        """Add the parameters to the current model, with flat priors, and return them by name.
+
+        Every free variable should be near 0, once PyMC has transformed it, at the `origin`.
+        """
+        return {}
+
+    def log_variance_prior(self, variances: Sequence[Any], log: Callable[[Any], Any]) -> Any:
+        """Return the default log prior of the `variances`, with any array library's ``log``."""
+        return 0.0
+
+    def log_priors(self, pm: Any, values: Values) -> dict[str, Any]:
+        """Return the default log priors of the other parameters, unless they are flat."""
+        return {}
+
+    @abstractmethod
+    def distribution(self, pm: Any, fitted: Any, log_sd: Any, values: Values) -> Any:
+        """Return the responses' PyMC distribution, made with ``.dist()``."""
+
+    # The same distribution in NumPy.
+
+    @abstractmethod
+    def expected(self, fitted: Floats) -> Floats:
+        """Return the response's mean: the inverse of the link."""
+
+    @abstractmethod
+    def ordinary_sd(self, rows: FittedRows, values: Values) -> Floats:
+        """Return the SD of a response that is no outlier."""
+
+    @abstractmethod
+    def log_likelihood(self, rows: FittedRows, values: Values) -> Floats:
+        """Return the log density of each response."""
+
+    @abstractmethod
+    def scores(self, rows: FittedRows, values: Values) -> Scores:
+        """Return the log likelihood's derivatives."""
+
+    @abstractmethod
+    def tails(self, rows: FittedRows, values: Values) -> tuple[Floats, Floats]:
+        """Return the chances of a smaller response and of a larger one."""
+
+    @abstractmethod
+    def simulate(self, noise: Noise, fitted: Floats, log_sd: Floats, values: Values) -> Floats:
+        """Draw a response for each linear predictor."""
+
+    def quantile_residuals(
+        self, rng: np.random.Generator, rows: FittedRows, values: Values
+    ) -> Floats:
+        """Return randomised quantile residuals, which are standard normal under the model."""
+        smaller, larger = self.tails(rows, values)
+        equal = np.maximum(1 - smaller - larger, 0)
+        equal = np.where(equal > 1e-12, equal, 0)  # or rounding error would hide a far tail
+        place = rng.random(np.shape(equal))
+        below = smaller + place * equal
+        above = larger + (1 - place) * equal
+        distance = -special.ndtri(np.minimum(below, above).clip(1e-300))
+        return np.where(below < above, -distance, distance)
+
+    def latent_variance(self, rows: FittedRows, values: Values) -> Floats:
+        """Return, by draw, the rows' unexplained variance on the linear predictor's scale."""
+        return np.mean(1 / self.scores(rows, values).information, axis=-1)
+
+    def outlier_measures(self, rows: FittedRows, values: Values) -> dict[str, Floats]:
+        """Return any further columns of `Fit.outliers`, before they are averaged over draws."""
+        return {}
 
     def moment_limit(self, name: str, usual: float, n: int) -> float:
-        """Give the order below which a parameter has moments, given a variance's usual one."""
+        """Return the order below which a parameter has moments, given a variance's usual one."""
         return usual if name in self.variances else np.inf
 
-    def expected(self, fitted: Floats) -> Floats:
-        """Give the response's mean."""
-        return fitted
+    # The quick preliminary fit, which shapes the sampler's coordinates and never the posterior.
 
-    def log_likelihood(self, units: Units, errors: Floats) -> Floats:
-        """Give the log density of each response."""
-        return self.log_density(units.squares, errors) - units.log_sd
+    def on_link_scale(self, y: Floats) -> Floats:
+        """Put responses roughly on the scale of the linear predictor."""
+        return y
 
-    def scores(self, units: Units, errors: Floats) -> tuple[Floats, Floats, Floats]:
-        """Give the log likelihood's slope and curvature in the mean, and its slope in log SD."""
-        squares = units.squares
-        precision = self.precision(squares, errors)
-        weight = precision * np.exp(-2 * units.log_sd)
-        return weight * (units.y - units.fitted), weight, precision * squares - 1
+    def first_guess(self, variance: float) -> dict[str, float]:
+        """Guess the parameters from a robust variance of the residuals."""
+        return {}
 
-    def respond(
-        self, rng: np.random.Generator, fitted: Floats, log_sd: Floats, errors: Floats
-    ) -> Floats:
-        """Draw responses, as (draw, unit)."""
-        return fitted + np.exp(log_sd) * self.simulate(rng, errors, fitted.shape[1])
+    def improved(self, rows: FittedRows, weights: Floats, values: Values) -> dict[str, float]:
+        """Move the parameters toward the maximum of the weighted likelihood."""
+        return dict(values)
 
-    def log_density(self, square: Floats, errors: Floats) -> Floats:
-        """Give the log density of errors, from their squares. ``errors`` is on its last axis."""
-        narrow, wide, p = np.moveaxis(errors, -1, 0)
-        terms = np.log(p) - 0.5 * (np.log(2 * np.pi * narrow) + square / narrow)
-        if not self.is_mixture:
-            return terms
-        with np.errstate(divide="ignore"):
-            other = np.log1p(-p) - 0.5 * (np.log(2 * np.pi * wide) + square / wide)
-        return np.logaddexp(terms, other)
-
-    def precision(self, square: Floats, errors: Floats) -> Floats:
-        """Give the expected precision of each error's component."""
-        narrow, wide, p = np.moveaxis(errors, -1, 0)
-        if not self.is_mixture:
-            return np.broadcast_to(1 / narrow, np.broadcast(square, narrow).shape)
-        odds = special.logit(p) + 0.5 * (np.log(wide / narrow) - square * (1 / narrow - 1 / wide))
-        return 1 / wide + special.expit(odds) * (1 / narrow - 1 / wide)
-
-    def tail(self, error: Floats, errors: Floats) -> Floats:
-        """Give the probability of an error further out on the same side."""
-        narrow, wide, p = np.moveaxis(errors, -1, 0)
-        distance = -np.abs(error)
-        return p * special.ndtr(distance / np.sqrt(narrow)) + (1 - p) * special.ndtr(
-            distance / np.sqrt(wide)
-        )
-
-    def simulate(self, rng: np.random.Generator, errors: Floats, count: int) -> Floats:
-        """Draw ``count`` errors for each row of ``errors``."""
-        narrow, wide, p = errors.T[..., None]
-        is_narrow = rng.random((len(errors), count)) < p
-        return rng.normal(0, np.sqrt(np.where(is_narrow, narrow, wide)))
+    def origin(self, values: Values, n: float) -> dict[str, float]:
+        """Return what `add_parameters` needs, from parameters that were fitted to n rows."""
+        return dict(values)

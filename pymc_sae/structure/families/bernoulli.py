@@ -1,50 +1,61 @@
-"""Whether a response is above 0."""
+"""A response of two values, or whether a response is above 0."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae.structure.families.base import Law, Lookup, Units
+from pymc_sae.structure.families.base import Family, FittedRows, Form, Scores, Values
+from pymc_sae.structure.families.noise import Noise
+
+_LEAST_INFORMATION = 1e-6  # keeps Newton steps finite where a chance rounds to 0 or 1
 
 
-class Bernoulli(Law):
-    """A response of 1 or 0, whose log odds are the fitted value. It has no errors or parameters."""
+class Bernoulli(Family):
+    """A response of 1 or 0, whose log odds are the linear predictor. It has no parameters."""
 
     name = "bernoulli"
     words = "a logistic model of a binary response"
     method = "The response has two values, so the regression is for the log odds of the higher one."
-    variances = ()
+    link = "log odds"
+    is_binary = True
+    prior_unit = 1.8  # the SD of the logistic distribution
+    form = Form.LOGISTIC
 
-    def log_prior(self, variances: Sequence[Any], log: Callable[[Any], Any]) -> Any:
-        """Give 0."""
-        return 0.0
-
-    def errors(self, draws: Lookup) -> Floats:
-        """Give rows that stand for nothing."""
-        return np.ones((len(draws("beta")), 3))
-
-    def named(self, first: Floats, second: Floats, weight: Floats) -> dict[str, Floats]:
-        """Name nothing."""
-        return {}
+    def distribution(self, pm: Any, fitted: Any, log_sd: Any, values: Values) -> Any:
+        """Return PyMC's Bernoulli distribution."""
+        return pm.Bernoulli.dist(logit_p=fitted)
 
     def expected(self, fitted: Floats) -> Floats:
-        """Give the chance of a 1."""
+        """Return the chance of a 1."""
         return special.expit(fitted)
 
-    def log_likelihood(self, units: Units, errors: Floats) -> Floats:
-        """Give the log chance of each response."""
-        return special.log_expit((2 * units.y - 1) * units.fitted)
+    def ordinary_sd(self, rows: FittedRows, values: Values) -> Floats:
+        """Return the binomial SD."""
+        chance = self.expected(rows.fitted)
+        return np.sqrt(chance * (1 - chance))
 
-    def scores(self, units: Units, errors: Floats) -> tuple[Floats, Floats, Floats]:
-        """Give logistic regression's."""
-        chance = special.expit(units.fitted)
-        return units.y - chance, np.maximum(chance * (1 - chance), 1e-6), np.zeros_like(chance)
+    def log_likelihood(self, rows: FittedRows, values: Values) -> Floats:
+        """Return the log chance of each response."""
+        sign = 2 * rows.y - 1
+        return special.log_expit(sign * rows.fitted)
 
-    def respond(
-        self, rng: np.random.Generator, fitted: Floats, log_sd: Floats, errors: Floats
-    ) -> Floats:
-        """Toss the coins."""
-        return (rng.random(fitted.shape) < special.expit(fitted)).astype(float)
+    def scores(self, rows: FittedRows, values: Values) -> Scores:
+        """Return those of logistic regression."""
+        chance = self.expected(rows.fitted)
+        information = np.maximum(chance * (1 - chance), _LEAST_INFORMATION)
+        return Scores(rows.y - chance, information, np.zeros_like(chance))
+
+    def tails(self, rows: FittedRows, values: Values) -> tuple[Floats, Floats]:
+        """Return the chances of a smaller response and of a larger one."""
+        chance = self.expected(rows.fitted)
+        return np.where(rows.y == 1, 1 - chance, 0.0), np.where(rows.y == 0, chance, 0.0)
+
+    def simulate(self, noise: Noise, fitted: Floats, log_sd: Floats, values: Values) -> Floats:
+        """Draw 1 or 0."""
+        return (noise.uniform() < self.expected(fitted)).astype(float)
+
+    def latent_variance(self, rows: FittedRows, values: Values) -> Floats:
+        """Return the variance of the logistic distribution."""
+        return np.full(np.shape(rows.fitted)[:-1], np.pi**2 / 3)

@@ -15,8 +15,8 @@ class Contaminated(TwoNormals):
         "The errors are normal, apart from a share that have a larger variance (Chakraborty, "
         "Datta and Mandal, 2018), so an outlier has little pull on its area."
     )
-    ordered = True
+    lower_bounds = {"sigma2_2": "sigma2_1"}
 
-    def log_prior(self, variances: Sequence[Any], log: Callable[[Any], Any]) -> Any:
-        """Give the log of 1 / sigma2_2 ** 2."""
+    def log_variance_prior(self, variances: Sequence[Any], log: Callable[[Any], Any]) -> Any:
+        """Return the log of 1 / sigma2_2 ** 2."""
         return -2 * log(variances[1])

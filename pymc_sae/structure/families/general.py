@@ -20,12 +20,12 @@ class GeneralMixture(TwoNormals):
     )
     least_weight = 0.5
 
-    def log_prior(self, variances: Sequence[Any], log: Callable[[Any], Any]) -> Any:
-        """Give the log of 1 / (sigma2_1 + sigma2_2) ** 2."""
+    def log_variance_prior(self, variances: Sequence[Any], log: Callable[[Any], Any]) -> Any:
+        """Return the log of 1 / (sigma2_1 + sigma2_2) ** 2."""
         return -2 * log(variances[0] + variances[1])
 
     def moment_limit(self, name: str, usual: float, n: int) -> float:
-        """Give 0 for both variances in a small sample."""
+        """Return 0 for both variances in a small sample."""
         if name in self.variances and n < _NEGLIGIBLE_TAIL_ROWS:
             return 0.0
         return super().moment_limit(name, usual, n)
