@@ -16,9 +16,14 @@ from numpy.typing import NDArray
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
+from pymc_sae.structure.priors import BlockPrior
 
 if TYPE_CHECKING:
-    from pymc_sae.structure.term_context import Setting
+    from pymc_sae.structure.term_context import TermContext
+
+
+# What a block has learned from the data. Saved fits hold the keys, so none may be renamed.
+Constants = Mapping[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -32,45 +37,57 @@ class Rows:
 
     def column(self, position: Any) -> Floats:
         """Give a design column or, counting on from them, an added one."""
-        beyond = int(position) - self.x.shape[1]
-        if beyond < 0:
+        added_position = int(position) - self.x.shape[1]
+        if added_position < 0:
             return self.x[:, int(position)]
         assert self.added is not None
-        return self.added[:, beyond]
+        return self.added[:, added_position]
 
     def take(self, rows: Any) -> "Rows":
         """Keep some rows."""
-        own = (getattr(self, part.name) for part in fields(self))
-        return Rows(*(None if values is None else values[rows] for values in own))  # type: ignore[arg-type]
+        return Rows(
+            x=self.x[rows],
+            area=self.area[rows],
+            cluster=None if self.cluster is None else self.cluster[rows],
+            added=None if self.added is None else self.added[rows],
+        )
 
     @classmethod
     def joined(cls, pieces: "list[Rows]") -> "Rows":
         """Put rows end to end."""
-        columns = zip(*(vars(own).values() for own in pieces), strict=True)
-        return cls(*(None if own[0] is None else np.concatenate(own) for own in columns))  # type: ignore[arg-type]
+        joined: dict[str, Any] = {}
+        for attribute in fields(cls):
+            arrays = [getattr(piece, attribute.name) for piece in pieces]
+            joined[attribute.name] = None if arrays[0] is None else np.concatenate(arrays)
+        return cls(**joined)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Block:
-    """Coefficients that are centred normal, with one SD.
-
-    A learned SD has a half-t(4) prior of this ``scale``, and a fixed one equals it. An infinite
-    scale makes the prior flat: on a learned variance, or else on the coefficients.
-    """
+    """Coefficients with their prior."""
 
     name: str
     term: "Term"
     labels: tuple[str, ...]
-    scale: float
-    learned: bool = True
+    prior: BlockPrior
     to_spread: bool = False  # it adds to the errors' log SD, not to the mean
     shared_dim: str | None = None  # "coef", "area" or "cluster", which bring their own labels
-    constants: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    constants: Constants = field(default_factory=dict)
 
     @property
     def size(self) -> int:
         """The number of coefficients."""
         return len(self.labels)
+
+    @property
+    def hyperparameters(self) -> tuple[str, ...]:
+        """The names of the prior's hyperparameters, of which the first is the `variance`."""
+        return tuple(f"{name}_{self.name}" for name in self.prior.hyperparameters)
+
+    @property
+    def learned(self) -> bool:
+        """Whether the coefficients share a variance that is learned."""
+        return bool(self.prior.hyperparameters)
 
     @property
     def variance(self) -> str:
@@ -98,7 +115,7 @@ class Indexed(Block):
 class Groups(NamedTuple):
     """An indexed block on some rows. A code that has no coefficient draws a new one."""
 
-    codes: Ints  # -1 for a unit that is a group of its own
+    codes: Ints  # -1 for a unit that is a group by itself
     multiplier: Floats | float = 1.0
 
 
@@ -111,14 +128,22 @@ class Curve(NamedTuple):
     position: int  # of the column, among those of `Rows`
 
 
+class ReportWords(NamedTuple):
+    """How the report describes a term."""
+
+    summary: str  # a sentence without its full stop
+    variance_of: str  # what follows "Variance of" in the table of parameters
+
+
 class Term(ABC):
     """A part of a model, to pass in ``terms=[...]``. Only its constructor is for users."""
 
     needs_census: ClassVar[str] = ""  # why area means cannot serve it
     splits_zeros: ClassVar[bool] = False
+    _report_words: ClassVar[ReportWords | None] = None
 
     @abstractmethod
-    def learn(self, setting: "Setting") -> list[Block]:
+    def learn(self, setting: "TermContext") -> list[Block]:
         """Build the blocks, with every constant that `replay` needs."""
 
     @abstractmethod
@@ -132,6 +157,12 @@ class Term(ABC):
     def __repr__(self) -> str:
         given = (repr(value) for value in vars(self).values() if value is not None)
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def report_words(term: Term) -> ReportWords:
+    """Return the words that a term states for the report, or else its name."""
+    stated = term._report_words  # noqa: SLF001
+    return stated or ReportWords(summary=repr(term), variance_of=repr(term))
 
 
 def column_name(term: Term, value: Any) -> str:

@@ -1,0 +1,9 @@
+"""The priors of a block's coefficients."""
+
+from pymc_sae.structure.priors.base import BlockPrior
+from pymc_sae.structure.priors.fixed import Fixed, Flat
+from pymc_sae.structure.priors.independent import FlatVariance, Independent
+
+# Those that the compiled kernels and the Gibbs samplers have written out.
+KERNEL_PRIORS = (Flat, Fixed, FlatVariance, Independent)
+PRIORS: dict[str, type[BlockPrior]] = {prior.__name__: prior for prior in KERNEL_PRIORS}

@@ -1,0 +1,74 @@
+"""One contract, which every prior of a block must meet."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from pymc_sae.structure.priors import PRIORS, Fixed, Flat, FlatVariance, Independent
+from tests.newcomers import RandomWalk
+
+SIZE = 5
+PYTHON = pytensor.Mode("py", None)
+
+
+def half_t_variance(variance):
+    sd = np.sqrt(variance)
+    return stats.t(4, 0, 0.7).logpdf(sd) - np.log(sd)
+
+
+STEPS = np.minimum.outer(np.arange(1, SIZE + 1), np.arange(1, SIZE + 1))
+# Each prior, with its covariance at a variance of 1 and its variance's log density.
+CASES = {
+    "Flat": (Flat(), np.eye(SIZE), None),
+    "Fixed": (Fixed(0.7), 0.49 * np.eye(SIZE), None),
+    "FlatVariance": (FlatVariance(), np.eye(SIZE), lambda variance: 0.0),
+    "Independent": (Independent(0.7), np.eye(SIZE), half_t_variance),
+    "RandomWalk": (RandomWalk.of(0.7, SIZE), STEPS, half_t_variance),
+}
+every_prior = pytest.mark.parametrize("name", CASES)
+
+
+def test_every_prior_has_a_case():
+    assert set(PRIORS) <= set(CASES)
+
+
+@every_prior
+def test_the_map_from_normals_gives_the_covariance(name):
+    prior, covariance, _ = CASES[name]
+    hyperparameters = {"sigma2": 2.0} if prior.hyperparameters else {}
+    count = prior.count_normals(SIZE)
+    root = np.transpose(
+        [prior.coefficients(unit, hyperparameters, vars(prior)) for unit in np.eye(count)]
+    )
+    assert_allclose(root @ root.T, hyperparameters.get("sigma2", 1) * covariance)
+    is_multiple_of_identity = count == SIZE and np.allclose(root, root[0, 0] * np.eye(SIZE))
+    assert prior.is_independent == is_multiple_of_identity
+
+    normals = np.random.default_rng(0).normal(size=count)
+    fields = {key: pytensor.shared(np.asarray(value)) for key, value in vars(prior).items()}
+    in_graph = type(prior).coefficients(pt.as_tensor(normals), hyperparameters, fields)
+    assert_allclose(in_graph.eval(mode=PYTHON), root @ normals)
+
+
+@every_prior
+def test_the_hyperparameters_have_their_names_and_their_density(name):
+    prior, _, log_density = CASES[name]
+    fields = {key: pytensor.shared(np.asarray(value)) for key, value in vars(prior).items()}
+    with pm.Model() as model:
+        added = type(prior).add_hyperparameters(pm, "b", fields, pytensor.shared(3.0))
+    assert tuple(added) == prior.hyperparameters
+    assert [value.name for value in added.values()] == [f"{key}_b" for key in added]
+    assert [value.ndim for value in model.value_vars] == [0] * len(added)
+    assert (log_density is None) == (not added)
+    if not added:
+        return
+    (variance,) = model.replace_rvs_by_values([added["sigma2"]])
+    slope = pt.grad(variance, model.value_vars[0])
+    function = pytensor.function(model.value_vars, [variance, slope, model.logp()], mode=PYTHON)
+    points = (function(free) for free in (-2.0, 0.0, 0.5, 3.0))
+    gaps = [logp - np.log(slope) - log_density(variance) for variance, slope, logp in points]
+    assert np.ptp(gaps) < 1e-6
