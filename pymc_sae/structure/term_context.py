@@ -20,19 +20,33 @@ from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.tables.labels import label_text, loose_name
 
 
+def _mentions(coef: str, column: str) -> bool:
+    """Tell whether a design column's name has a table column as a variable."""
+    without_levels = re.sub(r"\[.*?\]", "", coef)
+    # A whole word, and neither an attribute nor a function that is called.
+    return bool(re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.(])", without_levels))
+
+
+def _comparable(name: str) -> str:
+    """Drop a name's backticks, and its differences of case and spacing."""
+    return loose_name(name.replace("`", ""))
+
+
 class AddedColumns:
     """The columns that terms have asked for beyond the design, with the sample's values."""
 
     def __init__(self, survey: Survey, reshaping: Reshaping | None) -> None:
-        self.survey, self.reshaping = survey, reshaping
+        self.survey = survey
+        self.reshaping = reshaping
         self.columns: list[AddedColumn] = []
 
     def position(self, column: AddedColumn) -> int:
         """Read a column if it is new, and give its position among those of `Rows`."""
         if column not in self.columns:
-            units, values = self.survey.units, sample_values(self.survey, column)[:, None]
+            units = self.survey.observations
+            values = sample_values(self.survey, column)[:, None]
             added = values if units.added is None else np.hstack([units.added, values])
-            self.survey = replace(self.survey, microdata=replace(units, added=added))
+            self.survey = replace(self.survey, observed=replace(units, added=added))
             self.columns.append(column)
         return len(self.survey.coefs) + self.columns.index(column)
 
@@ -42,13 +56,13 @@ class AddedColumns:
         return Population(self.survey, self.reshaping, tuple(self.columns))
 
 
-class Setting:
+class TermContext:
     """The rows and the response of one part of a model.
 
     Attributes
     ----------
     y : numpy.ndarray
-        The response on the model's scale, with wild values pulled in.
+        The response on the model's scale, winsorised.
     scale : float
         Its SD, in which the priors of blocks that go to the mean are stated.
     proper : bool
@@ -58,7 +72,9 @@ class Setting:
     def __init__(
         self, added: AddedColumns, chosen: Ints, y: Floats, scale: float | None, proper: bool
     ) -> None:
-        self._added, self._chosen, self.proper = added, chosen, proper
+        self._added = added
+        self._chosen = chosen
+        self.proper = proper
         self.y = winsorised(y)
         self.scale = scale or float(self.y.std()) or float(np.abs(y).max()) or 1.0
 
@@ -82,8 +98,7 @@ class Setting:
         """The table columns behind each design column."""
         columns = parse_formula(self.survey.formula).columns
         return [
-            [name for name in columns if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", text)]
-            for text in (re.sub(r"\[.*?\]", "", coef) for coef in self.survey.coefs)
+            [column for column in columns if _mentions(coef, column)] for coef in self.survey.coefs
         ]
 
     @cached_property
@@ -103,19 +118,17 @@ class Setting:
     def numbers(self, name: str) -> list[int]:
         """Find the design columns that a name stands for, or else read it from the tables."""
         self._refuse_response(name)
-        wanted, survey = loose_name(name.replace("`", "")), self.survey
-        own = [
-            k for k, coef in enumerate(survey.coefs) if loose_name(coef.replace("`", "")) == wanted
-        ]
+        wanted = _comparable(name)
+        named = [k for k, coef in enumerate(self.survey.coefs) if _comparable(coef) == wanted]
         derived = [
             k for k, names in enumerate(self.sources) if list(map(loose_name, names)) == [wanted]
         ]
-        return own or derived or [self._added.position(AddedColumn(name))]
+        return named or derived or [self._added.position(AddedColumn(name))]
 
     def number(self, name: str) -> int:
         """Find the one design column that a name stands for, or else read it from the tables."""
-        found = self.numbers(name)
-        return found[0] if len(found) == 1 else self._added.position(AddedColumn(name))
+        positions = self.numbers(name)
+        return positions[0] if len(positions) == 1 else self._added.position(AddedColumn(name))
 
     def positive_number(self, name: str) -> int:
         """Read a column as it stands in the tables, where it must be positive."""

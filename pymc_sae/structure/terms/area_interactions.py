@@ -1,28 +1,59 @@
 """Products of a unit's covariates with its area's averages."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.kernels.matmul import times
-from pymc_sae.structure.blocks import Block, Dense, Rows, Term, unit_variance
-from pymc_sae.structure.term_context import Setting
+from pymc_sae._runtime.kernels.matmul import row_products
+from pymc_sae.constants.automatic import (
+    INTERACTION_FACTOR_LIMIT,
+    INTERACTION_PRODUCT_LIMIT,
+    MOST_AREA_INTERACTION_COLUMNS,
+    NEGLIGIBLE_SD_SHARE,
+)
+from pymc_sae.constants.priors import AREA_INTERACTIONS_PRIOR_SCALE
+from pymc_sae.structure.blocks import (
+    Block,
+    Constants,
+    Dense,
+    ReportWords,
+    Rows,
+    Term,
+    unit_variance,
+)
+from pymc_sae.structure.priors import Independent
+from pymc_sae.structure.term_context import TermContext
 
-_MOST_COLUMNS = 5
-_FACTOR_LIMIT, _PRODUCT_LIMIT = 2.5, 4.0  # SDs
+
+def _choose_factors(context: TermContext) -> tuple[list[str], Floats]:
+    """Return the factors' names, and their weights on the design columns, as (factor, column)."""
+    x = context.rows.x
+    effect_sizes = np.abs(context.pilot) * x.std(axis=0)
+    largest_first = sorted(context.varying, key=lambda column: -effect_sizes[column])
+    chosen = sorted(largest_first[:MOST_AREA_INTERACTION_COLUMNS])
+    names = [context.name_of(column) for column in chosen]
+    combinations = np.eye(len(effect_sizes))[chosen]
+    if len(chosen) > 1 and np.ptp(row_products(x, context.pilot)) > 0:
+        names.append("fitted value")
+        combinations = np.vstack([combinations, context.pilot])
+    return names, combinations
 
 
-def _factors(own: Mapping[str, Any], x: Floats) -> Floats:
-    return np.column_stack([times(x, weights) for weights in own["combinations"]])
+def _factors(combinations: Floats, x: Floats) -> Floats:
+    """Return the factors' values, as (row, factor)."""
+    return np.column_stack([row_products(x, weights) for weights in combinations])
 
 
-def _products(own: Mapping[str, Any], rows: Rows) -> Floats:
-    units = (_factors(own, rows.x) - own["centre"]) / own["sd"]
-    products = units.clip(-_FACTOR_LIMIT, _FACTOR_LIMIT)[:, :, None] * own["areas"][rows.area, None]
-    return products.reshape(len(units), -1).clip(-_PRODUCT_LIMIT, _PRODUCT_LIMIT)
+def _products(constants: Constants, rows: Rows) -> Floats:
+    """Return the clipped products of each of a unit's factors with each of its area's."""
+    unit_factors = _factors(constants["combinations"], rows.x)
+    unit_factors = (unit_factors - constants["centre"]) / constants["sd"]
+    unit_factors = unit_factors.clip(-INTERACTION_FACTOR_LIMIT, INTERACTION_FACTOR_LIMIT)
+    area_factors = constants["areas"][rows.area]
+    products = unit_factors[:, :, None] * area_factors[:, None, :]
+    products = products.reshape(len(unit_factors), -1)
+    return products.clip(-INTERACTION_PRODUCT_LIMIT, INTERACTION_PRODUCT_LIMIT)
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,35 +68,47 @@ class AreaInteractions(Term):
 
     needs_census = "its products are clipped, so their means do not follow from the columns' means"
 
-    def learn(self, setting: Setting) -> list[Block]:
+    _report_words = ReportWords(
+        summary=(
+            "Slopes that change with the area's averages, shrunk together toward the common ones"
+        ),
+        variance_of="slopes that change with the area's averages",
+    )
+
+    def learn(self, setting: TermContext) -> list[Block]:
         """Build one block, unless the areas' means are all alike."""
-        rows, strength = setting.rows, np.abs(setting.pilot) * setting.rows.x.std(axis=0)
-        chosen = sorted(sorted(setting.varying, key=lambda k: -strength[k])[:_MOST_COLUMNS])
-        names, combinations = list(map(setting.name_of, chosen)), np.eye(len(strength))[chosen]
-        if not chosen:
+        rows = setting.rows
+        names, combinations = _choose_factors(setting)
+        if not names:
             return []
-        if len(chosen) > 1 and np.ptp(times(rows.x, setting.pilot)) > 0:
-            names, combinations = [*names, "fitted value"], np.vstack([combinations, setting.pilot])
-        own = {"combinations": combinations}
-        units, areas = _factors(own, rows.x), _factors(own, setting.survey.areas.means)
-        kept = np.flatnonzero(areas[rows.area].std(axis=0) > 1e-6 * units.std(axis=0))
-        if not kept.size:
+        unit_factors = _factors(combinations, rows.x)
+        area_factors = _factors(combinations, setting.survey.areas.means)
+        between_sd = area_factors[rows.area].std(axis=0)
+        varying = np.flatnonzero(between_sd > NEGLIGIBLE_SD_SHARE * unit_factors.std(axis=0))
+        if not varying.size:
             return []
-        areas = areas[:, kept]
-        areas = (areas - areas[rows.area].mean(axis=0)) / areas[rows.area].std(axis=0)
-        own |= {"centre": units.mean(axis=0), "sd": units.std(axis=0)}
-        own["areas"] = areas.clip(-_FACTOR_LIMIT, _FACTOR_LIMIT)
-        centre, divisor = unit_variance(_products(own, rows))
+        area_factors = area_factors[:, varying]
+        in_sample = area_factors[rows.area]
+        area_factors = (area_factors - in_sample.mean(axis=0)) / in_sample.std(axis=0)
+        constants = {
+            "combinations": combinations,
+            "centre": unit_factors.mean(axis=0),
+            "sd": unit_factors.std(axis=0),
+            "areas": area_factors.clip(-INTERACTION_FACTOR_LIMIT, INTERACTION_FACTOR_LIMIT),
+        }
+        product_centre, divisor = unit_variance(_products(constants, rows))
+        constants["product_centre"] = product_centre
+        constants["divisor"] = np.array(divisor or 1.0)
         block = Dense(
             name="area_interactions",
             term=self,
-            labels=tuple(f"{name}:mean({names[k]})" for name in names for k in kept),
-            scale=0.2 * setting.scale,
-            constants={**own, "product_centre": centre, "divisor": np.array(divisor or 1.0)},
+            labels=tuple(f"{name}:mean({names[k]})" for name in names for k in varying),
+            prior=Independent(AREA_INTERACTIONS_PRIOR_SCALE * setting.scale),
+            constants=constants,
         )
         return [block]
 
     def replay(self, block: Block, rows: Rows) -> Floats:
         """Multiply and standardise."""
-        own = block.constants
-        return (_products(own, rows) - own["product_centre"]) / own["divisor"]
+        constants = block.constants
+        return (_products(constants, rows) - constants["product_centre"]) / constants["divisor"]

@@ -1,12 +1,32 @@
-"""The areas' own averages, as covariates."""
+"""The areas' averages, as covariates."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae.structure.blocks import Block, Dense, Rows, Term
-from pymc_sae.structure.term_context import Setting
+from pymc_sae.constants.automatic import AREA_MEANS_MARGIN_SDS, NEGLIGIBLE_SD_SHARE
+from pymc_sae.constants.priors import AREA_MEANS_PRIOR_SCALE
+from pymc_sae.structure.blocks import Block, Dense, ReportWords, Rows, Term
+from pymc_sae.structure.priors import Independent
+from pymc_sae.structure.term_context import TermContext
+
+
+def _area_covariates(context: TermContext) -> dict[str, Floats]:
+    """Return, by name, the areas' means and log sizes that differ between the sampled areas."""
+    rows = context.rows
+    sizes = context.survey.areas.size
+    covariates = {}
+    for column in context.varying:
+        means = context.area_means(column)
+        # Means that differ only by rounding say nothing.
+        if means[rows.area].std() > NEGLIGIBLE_SD_SHARE * float(rows.column(column).std()):
+            covariates[context.name_of(column)] = means
+    if not np.isnan(sizes).any():
+        log_sizes = np.log(sizes)
+        if log_sizes[rows.area].std() > NEGLIGIBLE_SD_SHARE:
+            covariates["log N"] = log_sizes
+    return covariates
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,32 +37,32 @@ class AreaMeans(Term):
     are those of standardised columns, and are shrunk together toward 0.
     """
 
-    def learn(self, setting: Setting) -> list[Block]:
+    _report_words = ReportWords(
+        summary=(
+            "Each design column's population mean in the unit's area, "
+            "and the log of the area's size"
+        ),
+        variance_of="each design column's population mean in the unit's area",
+    )
+
+    def learn(self, setting: TermContext) -> list[Block]:
         """Build one block, with a row of constants for each area."""
-        areas, rows = setting.survey.areas, setting.rows
-        columns = {setting.name_of(k): setting.area_means(k) for k in setting.varying}
-        # Means that differ only by rounding say nothing.
-        least = [1e-6 * float(rows.column(k).std()) for k in setting.varying]
-        if not np.isnan(areas.size).any():
-            columns["log N"] = np.log(areas.size)
-            least.append(1e-6)
-        kept = {
-            name: values
-            for (name, values), sd in zip(columns.items(), least, strict=True)
-            if values[rows.area].std() > sd
-        }
-        if not kept:
+        covariates = _area_covariates(setting)
+        if not covariates:
             return []
-        table = np.column_stack(list(kept.values()))
-        table = (table - table[rows.area].mean(axis=0)) / table[rows.area].std(axis=0)
-        # An area unlike any in the sample counts as one SD beyond the most extreme.
-        table = np.clip(table, table[rows.area].min(axis=0) - 1, table[rows.area].max(axis=0) + 1)
+        area = setting.rows.area
+        table = np.column_stack(list(covariates.values()))
+        table = (table - table[area].mean(axis=0)) / table[area].std(axis=0)
+        # An area unlike any in the sample counts as only a little beyond the most extreme.
+        lowest = table[area].min(axis=0) - AREA_MEANS_MARGIN_SDS
+        highest = table[area].max(axis=0) + AREA_MEANS_MARGIN_SDS
+        table = np.clip(table, lowest, highest)
         block = Dense(
             name="area_means",
             term=self,
-            labels=tuple(kept),
-            scale=0.2 * setting.scale,
-            constants={"table": table / np.sqrt(len(kept))},
+            labels=tuple(covariates),
+            prior=Independent(AREA_MEANS_PRIOR_SCALE * setting.scale),
+            constants={"table": table / np.sqrt(len(covariates))},
         )
         return [block]
 

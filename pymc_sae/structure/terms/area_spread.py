@@ -2,21 +2,28 @@
 
 from dataclasses import dataclass
 
-from pymc_sae.structure.blocks import Block, Groups, Indexed, Rows, Term
-from pymc_sae.structure.term_context import Setting
+from pymc_sae.constants.priors import AREA_SPREAD_PRIOR_SCALE
+from pymc_sae.structure.blocks import Block, Groups, Indexed, ReportWords, Rows, Term
+from pymc_sae.structure.priors import Independent
+from pymc_sae.structure.term_context import TermContext
 
 
 @dataclass(frozen=True, repr=False)
 class AreaSpread(Term):
     """Each area's own log SD of the errors, shrunk toward the common one."""
 
-    def learn(self, setting: Setting) -> list[Block]:
+    _report_words = ReportWords(
+        summary="Each area's own log SD of the errors, shrunk toward the common one",
+        variance_of="each area's own log SD of the errors",
+    )
+
+    def learn(self, setting: TermContext) -> list[Block]:
         """Build one block, indexed by area."""
         block = Indexed(
             name="area_spread",
             term=self,
             labels=setting.area_labels,
-            scale=0.2,
+            prior=Independent(AREA_SPREAD_PRIOR_SCALE),
             to_spread=True,
             shared_dim="area",
         )

@@ -4,21 +4,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_sae.structure.blocks import Block, Groups, Indexed, Rows, Term
-from pymc_sae.structure.term_context import Setting
+from pymc_sae.constants.priors import CLUSTER_EFFECT_PRIOR_SCALE
+from pymc_sae.structure.blocks import Block, Groups, Indexed, ReportWords, Rows, Term
+from pymc_sae.structure.priors import Independent
+from pymc_sae.structure.term_context import TermContext
 
 
 @dataclass(frozen=True, repr=False)
 class ClusterEffect(Term):
     """The effects of the sampled clusters. Any other draws its own when it is predicted."""
 
-    def learn(self, setting: Setting) -> list[Block]:
+    _report_words = ReportWords(
+        summary="The effects of the sampled clusters",
+        variance_of="the effects of the sampled clusters",
+    )
+
+    def learn(self, setting: TermContext) -> list[Block]:
         """Build the block ``u``, if the survey has clusters."""
-        if (clusters := setting.survey.clusters) is None:
+        clusters = setting.survey.clusters
+        if clusters is None:
             return []
-        labels, scale = tuple(clusters), 0.5 * setting.scale
-        return [Indexed(name="u", term=self, labels=labels, scale=scale, shared_dim="cluster")]
+        labels = tuple(clusters)
+        prior = Independent(CLUSTER_EFFECT_PRIOR_SCALE * setting.scale)
+        return [Indexed(name="u", term=self, labels=labels, prior=prior, shared_dim="cluster")]
 
     def replay(self, block: Block, rows: Rows) -> Groups:
         """Give each row's cluster. Where none is known, the effect joins the unit's error."""
-        return Groups(np.full(len(rows.area), -1) if rows.cluster is None else rows.cluster)
+        if rows.cluster is None:
+            return Groups(np.full(len(rows.area), -1))
+        return Groups(rows.cluster)

@@ -5,9 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_sae._runtime.present.text import quoted
+from pymc_sae.constants.priors import EFFECT_PRIOR_SCALE
 from pymc_sae.errors import DataError
-from pymc_sae.structure.blocks import Block, Groups, Indexed, Rows, Term, block_name, column_name
-from pymc_sae.structure.term_context import Setting
+from pymc_sae.structure.blocks import (
+    Block,
+    Groups,
+    Indexed,
+    ReportWords,
+    Rows,
+    Term,
+    block_name,
+    column_name,
+)
+from pymc_sae.structure.priors import Independent
+from pymc_sae.structure.term_context import TermContext
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,27 +36,34 @@ class Effect(Term):
 
     column: str
 
+    _report_words = ReportWords(
+        summary="A normal effect for each label of a column, such as occupation or province",
+        variance_of="a normal effect for each label of a column",
+    )
+
     def __post_init__(self) -> None:
         column_name(self, self.column)
 
-    def learn(self, setting: Setting) -> list[Block]:
+    def learn(self, setting: TermContext) -> list[Block]:
         """Build one block, with a coefficient for each label in the population."""
         position, labels = setting.labels(self.column)
         rows = setting.rows
         codes = rows.column(position)
-        pairs = len(np.unique(np.c_[codes, rows.area], axis=0))
-        if pairs == len(np.unique(codes)) == len(np.unique(rows.area)):
+        n_labels = len(np.unique(codes))
+        n_areas = len(np.unique(rows.area))
+        n_pairs = len(np.unique(np.column_stack([codes, rows.area]), axis=0))
+        if n_pairs == n_labels == n_areas:
             raise DataError(f"{quoted(self.column)} names the areas, which have an effect already.")
-        if len(np.unique(codes)) in (1, len(codes)):
+        if n_labels in (1, len(codes)):
             raise DataError(
                 f"{quoted(self.column)} must put the sampled units in groups, but they have "
-                f"{'one label' if np.ptp(codes) == 0 else 'a label each'}."
+                f"{'one label' if n_labels == 1 else 'a label each'}."
             )
         block = Indexed(
             name=block_name("effect", self.column),
             term=self,
             labels=labels,
-            scale=0.2 * setting.scale,
+            prior=Independent(EFFECT_PRIOR_SCALE * setting.scale),
             constants={"position": np.array(position)},
         )
         return [block]

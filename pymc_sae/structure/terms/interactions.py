@@ -1,24 +1,42 @@
 """Products of pairs of design columns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats
-from pymc_sae.structure.blocks import Block, Dense, Rows, Term
-from pymc_sae.structure.term_context import Setting
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae.constants.automatic import (
+    INTERACTION_FACTOR_LIMIT,
+    INTERACTION_PRODUCT_LIMIT,
+    MOST_INTERACTION_PAIRS,
+    NEGLIGIBLE_SD_SHARE,
+)
+from pymc_sae.constants.priors import INTERACTIONS_PRIOR_SCALE
+from pymc_sae.structure.blocks import Block, Dense, ReportWords, Rows, Term
+from pymc_sae.structure.priors import Independent
+from pymc_sae.structure.term_context import TermContext
 
-_MOST_PAIRS = 60
-_FACTOR_LIMIT, _PRODUCT_LIMIT = 2.5, 4.0  # SDs; a product of two extremes would have huge leverage
+
+def _strongest_pairs(context: TermContext, sd: Floats) -> Ints:
+    """Return the pairs of design columns whose effects have the largest products, as (pair, 2)."""
+    effect_sizes = np.abs(context.pilot * sd)
+    sources = context.sources
+    pairs = [
+        (first, second)
+        for first, second in combinations(context.varying, 2)
+        if sources[first] != sources[second]  # two dummies of one category never meet
+    ]
+    pairs.sort(key=lambda pair: -effect_sizes[pair[0]] * effect_sizes[pair[1]])
+    chosen = sorted(pairs[:MOST_INTERACTION_PAIRS])
+    return np.array(chosen, int).reshape(-1, 2)
 
 
-def _products(own: Mapping[str, Any], x: Floats) -> Floats:
-    factors = np.clip((x - own["centre"]) / own["sd"], -_FACTOR_LIMIT, _FACTOR_LIMIT)
-    products = factors.take(own["pairs"][:, 0], axis=1)
-    products *= factors.take(own["pairs"][:, 1], axis=1)
+def _products(x: Floats, centre: Floats, sd: Floats, pairs: Ints) -> Floats:
+    """Return the products of pairs of standardised, clipped columns, as (row, pair)."""
+    factors = np.clip((x - centre) / sd, -INTERACTION_FACTOR_LIMIT, INTERACTION_FACTOR_LIMIT)
+    products = factors.take(pairs[:, 0], axis=1)
+    products *= factors.take(pairs[:, 1], axis=1)
     return products
 
 
@@ -32,29 +50,31 @@ class Interactions(Term):
 
     needs_census = "the mean of a product does not follow from the means of its columns"
 
-    def learn(self, setting: Setting) -> list[Block]:
+    _report_words = ReportWords(
+        summary="Products of pairs of standardised design columns, shrunk together toward 0",
+        variance_of="products of pairs of standardised design columns",
+    )
+
+    def learn(self, setting: TermContext) -> list[Block]:
         """Build one block, unless no two columns can be multiplied."""
-        x, sources = setting.rows.x, setting.sources
+        x = setting.rows.x
+        centre = x.mean(axis=0)
         sd = np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
-        strength = np.abs(setting.pilot * sd)
-        pairs = [
-            (a, b)
-            for a, b in combinations(setting.varying, 2)
-            if sources[a] != sources[b]  # two dummies of one category never meet
-        ]
-        pairs = sorted(sorted(pairs, key=lambda pair: -strength[[*pair]].prod())[:_MOST_PAIRS])
-        own = {"centre": x.mean(axis=0), "sd": sd, "pairs": np.array(pairs, int).reshape(-1, 2)}
-        own["pairs"] = own["pairs"][_products(own, x).std(axis=0) > 1e-6]
-        if not len(own["pairs"]):
+        pairs = _strongest_pairs(setting, sd)
+        varies = _products(x, centre, sd, pairs).std(axis=0) > NEGLIGIBLE_SD_SHARE
+        pairs = pairs[varies]
+        if not len(pairs):
             return []
-        products = _products(own, x)
+        products = _products(x, centre, sd, pairs)
         block = Dense(
             name="interactions",
             term=self,
-            labels=tuple(":".join(map(setting.name_of, pair)) for pair in own["pairs"]),
-            scale=0.2 * setting.scale,
+            labels=tuple(":".join(map(setting.name_of, pair)) for pair in pairs),
+            prior=Independent(INTERACTIONS_PRIOR_SCALE * setting.scale),
             constants={
-                **own,
+                "centre": centre,
+                "sd": sd,
+                "pairs": pairs,
                 "product_centre": products.mean(axis=0),
                 "product_sd": products.std(axis=0),
             },
@@ -63,8 +83,10 @@ class Interactions(Term):
 
     def replay(self, block: Block, rows: Rows) -> Floats:
         """Multiply, standardise and clip."""
-        own = block.constants
-        products, root = _products(own, rows.x), np.sqrt(block.size)
-        products -= own["product_centre"]
-        products *= 1 / (root * own["product_sd"])
-        return products.clip(-_PRODUCT_LIMIT / root, _PRODUCT_LIMIT / root, out=products)
+        constants = block.constants
+        products = _products(rows.x, constants["centre"], constants["sd"], constants["pairs"])
+        divisor = np.sqrt(block.size)  # leaves the columns a total variance of 1
+        products -= constants["product_centre"]
+        products *= 1 / (divisor * constants["product_sd"])
+        limit = INTERACTION_PRODUCT_LIMIT / divisor
+        return products.clip(-limit, limit, out=products)

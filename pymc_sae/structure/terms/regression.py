@@ -2,26 +2,29 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae.structure.blocks import Block, Dense, Rows, Term
-from pymc_sae.structure.term_context import Setting
+from pymc_sae.structure.blocks import Block, Dense, ReportWords, Rows, Term
+from pymc_sae.structure.priors import BlockPrior, Fixed, Flat
+from pymc_sae.structure.term_context import TermContext
 
 
 @dataclass(frozen=True, repr=False)
 class Regression(Term):
     """The design columns. A proper prior applies to the coefficients of standardised columns."""
 
-    def learn(self, setting: Setting) -> list[Block]:
-        """Build the block ``beta``."""
-        return [self.block(setting.survey.coefs, setting.scale if setting.proper else np.inf)]
+    _report_words = ReportWords(
+        summary="The design columns",
+        variance_of="the design columns",
+    )
 
-    def block(self, coefs: tuple[str, ...], scale: float = np.inf) -> Dense:
+    def learn(self, setting: TermContext) -> list[Block]:
+        """Build the block ``beta``."""
+        prior = Fixed(setting.scale) if setting.proper else None
+        return [self.block(setting.survey.coefs, prior)]
+
+    def block(self, coefs: tuple[str, ...], prior: BlockPrior | None = None) -> Dense:
         """Build the block from its labels alone."""
-        return Dense(
-            name="beta", term=self, labels=coefs, scale=scale, learned=False, shared_dim="coef"
-        )
+        return Dense(name="beta", term=self, labels=coefs, prior=prior or Flat(), shared_dim="coef")
 
     def replay(self, block: Block, rows: Rows) -> Floats:
         """Give the design itself."""

@@ -1,28 +1,45 @@
 """Errors that are wider for some units than for others."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.kernels.matmul import times
+from pymc_sae._runtime.kernels.matmul import row_products
 from pymc_sae._runtime.present.text import quoted
+from pymc_sae.constants.automatic import SPREAD_COLUMN_LIMIT
+from pymc_sae.constants.priors import (
+    DESIGN_SPREAD_PRIOR_SCALE,
+    FITTED_SPREAD_PRIOR_SD,
+    NAMED_SPREAD_PRIOR_SCALE,
+)
 from pymc_sae.errors import DataError
-from pymc_sae.structure.blocks import Block, Dense, Rows, Term, block_name, column_name
-from pymc_sae.structure.term_context import Setting
+from pymc_sae.structure.blocks import (
+    Block,
+    Constants,
+    Dense,
+    ReportWords,
+    Rows,
+    Term,
+    block_name,
+    column_name,
+)
+from pymc_sae.structure.priors import BlockPrior, Fixed, Independent
+from pymc_sae.structure.term_context import TermContext
 
-_LIMIT = 3.0  # SDs; an extreme covariate must not make a unit's error vanish or explode
+
+def _covariates(constants: Constants, rows: Rows) -> Floats:
+    """Return what the spread depends on: the pilot regression's fitted value, or some columns."""
+    is_of_fitted_value = "pilot" in constants
+    if is_of_fitted_value:
+        return row_products(rows.x, constants["pilot"])[:, None]
+    return np.column_stack([rows.column(position) for position in constants["positions"]])
 
 
-def _columns(own: Any, rows: Rows) -> Floats:
-    if "pilot" in own:
-        return times(rows.x, own["pilot"])[:, None]
-    return np.column_stack([rows.column(position) for position in own["positions"]])
-
-
-def _standardised(own: Any, rows: Rows) -> Floats:
-    return np.clip((_columns(own, rows) - own["centre"]) / own["sd"], -_LIMIT, _LIMIT)
+def _standardised(constants: Constants, rows: Rows) -> Floats:
+    """Return those covariates, standardised and clipped."""
+    standardised = (_covariates(constants, rows) - constants["centre"]) / constants["sd"]
+    return np.clip(standardised, -SPREAD_COLUMN_LIMIT, SPREAD_COLUMN_LIMIT)
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -44,64 +61,98 @@ class Spread(Term):
     columns: tuple[str, ...]
     known: str | None
 
+    _report_words = ReportWords(
+        summary="A regression for the log of the errors' SD",
+        variance_of="a regression for the log of the errors' SD",
+    )
+
     def __init__(self, *columns: str, known: str | None = None) -> None:
         object.__setattr__(self, "columns", tuple(column_name(self, name) for name in columns))
         object.__setattr__(self, "known", known if known is None else column_name(self, known))
 
     def __repr__(self) -> str:
-        known = [f"known={self.known!r}"] if self.known else []
-        return f"Spread({', '.join([*map(repr, self.columns), *known])})"
+        arguments = [repr(column) for column in self.columns]
+        if self.known:
+            arguments.append(f"known={self.known!r}")
+        return f"Spread({', '.join(arguments)})"
 
-    def learn(self, setting: Setting) -> list[Block]:
+    def learn(self, setting: TermContext) -> list[Block]:
         """Build an offset for known variances, and blocks for the rest."""
-        blocks = [] if self.known is None else [self._offset(setting, self.known)]
+        if self.known is None and not self.columns:
+            return self._default_blocks(setting)
+        blocks = []
+        if self.known is not None:
+            blocks.append(self._offset(setting, self.known))
         if self.columns:
-            positions = [at for name in self.columns for at in setting.numbers(name)]
-            blocks.append(self._of_columns(setting, list(dict.fromkeys(positions)), 0.25))
-        elif self.known is None and np.ptp(times(setting.rows.x, setting.pilot)) > 0:
-            own = {"pilot": setting.pilot}
-            blocks.append(self._block(setting, "spread_fitted", ["fitted value"], own, 0.5, False))
-            if len(setting.varying) > 1:
-                blocks.append(self._of_columns(setting, setting.varying, 0.1))
+            positions = [position for name in self.columns for position in setting.numbers(name)]
+            distinct = list(dict.fromkeys(positions))
+            blocks.append(self._columns_block(setting, distinct, NAMED_SPREAD_PRIOR_SCALE))
         return blocks
 
-    def _offset(self, setting: Setting, column: str) -> Block:
+    def _default_blocks(self, context: TermContext) -> list[Block]:
+        """Build a block for the fitted value, and one for the design if that says more."""
+        fitted = row_products(context.rows.x, context.pilot)
+        blocks = []
+        if np.ptp(fitted) > 0:
+            blocks.append(self._fitted_value_block(context))
+            if len(context.varying) > 1:
+                blocks.append(
+                    self._columns_block(context, context.varying, DESIGN_SPREAD_PRIOR_SCALE)
+                )
+        return blocks
+
+    def _offset(self, context: TermContext, column: str) -> Block:
         return Dense(
             name=block_name("known_spread", column),
             term=self,
             labels=(),
-            scale=0.0,
-            learned=False,
+            prior=Fixed(0.0),
             to_spread=True,
-            constants={"known": np.array(setting.positive_number(column))},
+            constants={"known": np.array(context.positive_number(column))},
         )
 
-    def _of_columns(self, setting: Setting, positions: list[int], scale: float) -> Block:
-        labels = [setting.name_of(position) for position in positions]
+    def _fitted_value_block(self, context: TermContext) -> Block:
+        source = {"pilot": context.pilot}
+        prior = Fixed(FITTED_SPREAD_PRIOR_SD)
+        return self._block(context, "spread_fitted", ["fitted value"], source, prior)
+
+    def _columns_block(
+        self, context: TermContext, positions: list[int], prior_scale: float
+    ) -> Block:
+        labels = [context.name_of(position) for position in positions]
         for label, position in zip(labels, positions, strict=True):
-            if not np.ptp(setting.rows.column(position)):
+            if np.ptp(context.rows.column(position)) == 0:
                 raise DataError(f"{quoted(label)} is constant in the sample.")
         name = block_name("spread", *self.columns)
-        return self._block(setting, name, labels, {"positions": np.array(positions)}, scale, True)
+        source = {"positions": np.array(positions)}
+        return self._block(context, name, labels, source, Independent(prior_scale))
 
     def _block(
-        self, setting: Setting, name: str, labels: list[str], own: Any, scale: float, learned: bool
+        self,
+        context: TermContext,
+        name: str,
+        labels: list[str],
+        source: Constants,
+        prior: BlockPrior,
     ) -> Block:
-        values = _columns(own, setting.rows)
-        own = {**own, "centre": values.mean(axis=0), "sd": values.std(axis=0)}
+        """Build a block of the covariates that ``source`` names, standardised on the sample."""
+        values = _covariates(source, context.rows)
+        constants = {**source, "centre": values.mean(axis=0), "sd": values.std(axis=0)}
+        constants["clipped_centre"] = _standardised(constants, context.rows).mean(axis=0)
         return Dense(
             name=name,
             term=self,
             labels=tuple(labels),
-            scale=scale,
-            learned=learned,
+            prior=prior,
             to_spread=True,
-            constants={**own, "clipped_centre": _standardised(own, setting.rows).mean(axis=0)},
+            constants=constants,
         )
 
     def replay(self, block: Block, rows: Rows) -> Floats:
         """Give half the log of known variances, or the standardised columns."""
-        own = block.constants
-        if "known" in own:
-            return 0.5 * np.log(rows.column(own["known"]))
-        return _standardised(own, rows) - own["clipped_centre"]
+        constants = block.constants
+        is_offset = "known" in constants
+        if is_offset:
+            known_variances = rows.column(constants["known"])
+            return 0.5 * np.log(known_variances)
+        return _standardised(constants, rows) - constants["clipped_centre"]

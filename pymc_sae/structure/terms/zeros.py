@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae.structure.blocks import Block, Rows, Term
-from pymc_sae.structure.term_context import Setting
+from pymc_sae.structure.term_context import TermContext
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,7 +19,7 @@ class Zeros(Term):
     needs_census = "a mean chance of 0 does not follow from the means of the covariates"
     splits_zeros = True
 
-    def learn(self, setting: Setting) -> list[Block]:
+    def learn(self, setting: TermContext) -> list[Block]:
         """Build nothing: the second part is built from the other terms."""
         return []
 

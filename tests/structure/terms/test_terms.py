@@ -4,11 +4,13 @@ import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae import terms
@@ -28,7 +30,7 @@ def test_every_exported_term_is_tested():
 
 
 def cases():
-    """Each term with one law, in turn. The other pairs are slow tests."""
+    """Each term with one family, in turn. The other pairs are slow tests."""
     for k, name in enumerate(TERMS):
         for turn, model in enumerate(MODELS):
             yield pytest.param(name, model, marks=() if turn == k % 3 else pytest.mark.slow)
@@ -185,7 +187,21 @@ def test_a_response_of_0_and_1_gives_proportions(tmp_path):
     truth = (people.census["y"] > 0).groupby(people.census["area"]).mean()
     assert (truth.between(table["lower"], table["upper"]) & (table["upper"] <= 1)).all()
     assert list(sae.check_model(fit).table.index) == ["trend", "area_effects"]
-    fit.loo("area", max_refits=0), fit.loo(max_refits=0)
+
+    by_unit = fit.loo(max_refits=0)
+    by_area = fit.loo("area", max_refits=0)
+    sample = people.sample
+    share_alone = stats.bernoulli.logpmf(sample["y"], sample["y"].mean()).sum()
+    true_chances = stats.bernoulli.logpmf(sample["y"], sample["chance"]).sum()
+    for result, count in (by_unit, len(sample)), (by_area, sample["area"].nunique()):
+        is_legacy_arviz = isinstance(result, pd.Series)
+        log_chances = result["loo_i" if is_legacy_arviz else "elpd_i"].to_numpy()
+        assert log_chances.shape == (count,)
+        assert (log_chances < 0).all()
+        # The covariates must beat the sample's share, but cannot clearly beat the true chances: a
+        # likelihood ratio against the truth passes 1,000 at most about once in 1,000.
+        assert share_alone < log_chances.sum() < true_chances + np.log(1000)
+
     sae.write_report(fit, tmp_path / "report.html", table)
     with pytest.raises(sae.DataError, match="only 0 and 1"):
         sae.plots.qq(fit)

@@ -9,7 +9,8 @@ from scipy import stats
 import pymc_sae as sae
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.sampling.contract import Settings
-from pymc_sae.sampling.run import Run, make_sampler
+from pymc_sae.sampling.dispatch import make_sampler
+from pymc_sae.sampling.run import Run
 from tests.features import TERMS, population
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")]
