@@ -33,5 +33,8 @@ class Choices(Worded):
     def _words(self) -> tuple[str, list[str]]:
         if not self._made:
             return 'Nothing was chosen: the model is as you gave it. Try model="auto".', []
-        points = [f"{own.topic.capitalize()}: {own.chosen}. {own.reason}" for own in self._made]
+        points = [
+            f"{choice.topic.capitalize()}: {choice.chosen}. {choice.reason}"
+            for choice in self._made
+        ]
         return "These choices were made from the data.", points

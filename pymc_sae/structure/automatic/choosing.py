@@ -8,22 +8,39 @@ from scipy import stats
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae.constants.automatic import (
+    COVARIATE_MARGIN_SHARE,
+    FEWEST_VALUES_FOR_AUTOMATIC_SMOOTH,
+    FEWEST_VALUES_FOR_LOG,
+    LOG_CANDIDATE_SKEWNESS,
+    LOG_SHIFT_QUANTILE,
+    LOWEST_PREDICTION_SHARE,
+    MANY_ZEROS_SHARE,
+    MISLEADING_ZEROS_SHARE,
+    MOST_SMOOTHS,
+    RESPONSE_HEADROOM_SHARE,
+)
+from pymc_sae.constants.response import USUAL_CUT
 from pymc_sae.data.regression.basis import ridge
 from pymc_sae.data.regression.robust import winsorised
-from pymc_sae.data.response.mistakes import USUAL_CUT, mistaken_rows
-from pymc_sae.data.response.scale_choice import choose_scale
+from pymc_sae.data.response.mistakes import mistaken_rows
+from pymc_sae.data.response.scale_choice import Scale, choose_scale
 from pymc_sae.data.response.values import stray_codes, two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.automatic.choices import Choice
-from pymc_sae.structure.automatic.reasons import other_choices, scale_choices
+from pymc_sae.structure.automatic.reasons import (
+    chosen_scale_choice,
+    given_scale_choice,
+    other_choices,
+)
 from pymc_sae.structure.blocks import Term
 from pymc_sae.structure.building import build_structure
-from pymc_sae.structure.families import GeneralMixture, Normal
+from pymc_sae.structure.families import Family, GeneralMixture, Normal
 from pymc_sae.structure.model import Structure
-from pymc_sae.structure.model_data import blurred, rescaled
+from pymc_sae.structure.model_data import rescaled, with_rounding_variance
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.terms.area_interactions import AreaInteractions
 from pymc_sae.structure.terms.area_means import AreaMeans
@@ -34,128 +51,186 @@ from pymc_sae.structure.terms.smooth import Smooth
 from pymc_sae.structure.terms.spread import Spread
 from pymc_sae.structure.terms.zeros import Zeros
 
-_MANY_ZEROS = 0.05
-_MISLEADING_ZEROS = 0.25  # with fewer, the other values still decide a mixture's fit
-_SKEWED = 1.0
-_MOST_SMOOTHS = 12
-_MARGIN = 0.1  # of a covariate's range in the sample: how far beyond it a census value counts
-_HEADROOM = 0.25  # of the response's range on the model's scale: how far above it predictions go
-
 
 def _log_shifts(survey: Survey) -> dict[int, float]:
-    """Give the c of log(x + c) for each skewed, non-negative column that the formula has plain."""
-    plain, shifts = parse_formula(survey.formula).columns, {}
-    for k, column in enumerate(survey.units.x.T):
-        if survey.coefs[k] in plain and column.min() >= 0 and len(np.unique(column)) > 8:
-            column = np.sort(column)
-            if stats.skew(column / column[-1]) > _SKEWED:
-                shifts[k] = 0.0 if column[0] else float(np.quantile(column[column > 0], 0.1))
+    """Return the c of log(x + c) for each untransformed, skewed, non-negative column."""
+    table_columns = parse_formula(survey.formula).columns
+    shifts = {}
+    for column, values in enumerate(survey.units.x.T):
+        if survey.coefs[column] not in table_columns:
+            continue
+        if f"log({survey.coefs[column]})" in survey.coefs:  # the formula has its log already
+            continue
+        if values.min() < 0 or len(np.unique(values)) < FEWEST_VALUES_FOR_LOG:
+            continue
+        ordered = np.sort(values)
+        if stats.skew(ordered / ordered[-1]) > LOG_CANDIDATE_SKEWNESS:
+            if ordered[0] > 0:
+                shifts[column] = 0.0
+            else:
+                shifts[column] = float(np.quantile(ordered[ordered > 0], LOG_SHIFT_QUANTILE))
     return shifts
 
 
+def _is_scale_free(response: Response) -> bool:
+    """Tell whether the formula leaves the response's scale open."""
+    return response.kind == "identity" or response.chosen
+
+
+def _choose_scale_and_logs(
+    survey: Survey, rows: Ints, is_binary: bool
+) -> tuple[Scale, dict[int, float]]:
+    """Return the response's scale, and the c of log(x + c) for each column to take in logs."""
+    units = survey.units
+    response: Response | str  # a column's name leaves the scale to be chosen
+    if is_binary:
+        response = Response(survey.response.column)
+    elif _is_scale_free(survey.response):
+        response = survey.response.column
+    else:
+        response = survey.response
+    raw = units.raw[rows]
+    least = float(raw.min())
+    if least <= 0:  # a wild negative value must not set the shift
+        least = min(winsorised(raw).min(), 0)
+    area_rank = np.argsort(survey.areas.by_label)[units.area[rows]]
+    candidates = _log_shifts(survey)
+    logs = {column: np.log(units.x[rows, column] + shift) for column, shift in candidates.items()}
+    scale = choose_scale(response, raw, units.x[rows], area_rank, least=least, logs=logs)
+    shifts = {
+        column: candidates[column]
+        for column, is_logged in zip(candidates, scale.logged, strict=True)
+        if is_logged
+    }
+    return scale, shifts
+
+
 def _reshaping(x: Floats, shifts: dict[int, float]) -> Reshaping:
-    low, high, shift = x.min(axis=0), x.max(axis=0), np.full(x.shape[1], np.nan)
-    low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
-    for k, c in shifts.items():
-        ends = np.array([x[:, k].min(), x[:, k].max()]) + c
-        low[k], high[k] = ends * (ends[1] / ends[0]) ** np.array([-_MARGIN, _MARGIN]) - c
-        shift[k] = c
-    return Reshaping(low, high, shift)
+    """Return the logs, with bounds a little beyond the sample's range on each column's scale."""
+    least = x.min(axis=0)
+    greatest = x.max(axis=0)
+    margin = COVARIATE_MARGIN_SHARE * (greatest - least)
+    low = least - margin
+    high = greatest + margin
+    shift_by_column = np.full(x.shape[1], np.nan)
+    margin_powers = np.array([-COVARIATE_MARGIN_SHARE, COVARIATE_MARGIN_SHARE])
+    for column, shift in shifts.items():
+        ends = np.array([least[column], greatest[column]]) + shift
+        log_margins = (ends[1] / ends[0]) ** margin_powers  # as factors
+        low[column], high[column] = ends * log_margins - shift
+        shift_by_column[column] = shift
+    return Reshaping(low, high, shift_by_column)
 
 
 def _smooths(survey: Survey, rows: Ints) -> list[Term]:
-    """Give a smooth of each design column of many values, or of those with the largest effects."""
-    x, plain = survey.units.x[rows], parse_formula(survey.formula).columns
-    usable = [
-        k
-        for k, name in enumerate(survey.coefs)
+    """Return a smooth of each column of many values, or of those with the largest effects."""
+    x = survey.units.x[rows]
+    table_columns = parse_formula(survey.formula).columns
+    usable = []
+    for column, name in enumerate(survey.coefs):
         # The columns of a product or of a spline have their shape from the formula.
-        if len(np.unique(x[:, k])) > 4 and (name in plain or not set(name) & set(":["))
-    ]
-    strength = np.abs(ridge(x, winsorised(survey.units.y[rows])) * x.std(axis=0))
-    chosen = sorted(usable, key=lambda k: -strength[k])[:_MOST_SMOOTHS]
-    return [Smooth(survey.coefs[k]) for k in sorted(chosen)]
+        is_shaped = name not in table_columns and (":" in name or "[" in name)
+        if not is_shaped and len(np.unique(x[:, column])) >= FEWEST_VALUES_FOR_AUTOMATIC_SMOOTH:
+            usable.append(column)
+    effect_sizes = np.abs(ridge(x, winsorised(survey.units.y[rows])) * x.std(axis=0))
+    largest_first = sorted(usable, key=lambda column: -effect_sizes[column])
+    return [Smooth(survey.coefs[column]) for column in sorted(largest_first[:MOST_SMOOTHS])]
+
+
+def _automatic_terms(survey: Survey, rows: Ints, family: Family, splits_zeros: bool) -> list[Term]:
+    """Return every term that the population table can serve."""
+    terms: list[Term] = []
+    if survey.has_census:
+        terms += _smooths(survey, rows)
+        terms += [Interactions(), AreaInteractions()]
+    terms += [AreaMeans(), AreaSlope()]
+    if family.is_mixture:  # else an area whose few units agree would seem to have no spread
+        terms += [Spread(), AreaSpread()]
+    if splits_zeros:
+        terms.append(Zeros())
+    return terms
 
 
 def highest_prediction(response: Response, y: Floats) -> float:
     """Give the most that a census unit may get, from the sample's values on the model's scale."""
-    return float(response.inverse(y.max(keepdims=True) + _HEADROOM * np.ptp(y))[0])
+    highest = y.max(keepdims=True) + RESPONSE_HEADROOM_SHARE * np.ptp(y)
+    return float(response.inverse(highest)[0])
 
 
-def _limits(survey: Survey, rows: Ints) -> tuple[float, float]:
-    raw, y = survey.units.raw, survey.units.y[rows]
+def _prediction_limits(survey: Survey, rows: Ints) -> tuple[float, float]:
+    """Return the least and the greatest response that may be predicted."""
+    raw = survey.units.raw
     if levels := two_values(raw):
         return levels
-    least = float(raw.min()) / 2 if raw.min() >= 0 else -np.inf  # so that positive stays positive
+    least = LOWEST_PREDICTION_SHARE * float(raw.min()) if raw.min() >= 0 else -np.inf
+    ceiling = survey.bounds[1]
     if not survey.has_census:
-        return least, survey.bounds[1]
-    return least, min(highest_prediction(survey.response, y), survey.bounds[1])
+        return least, ceiling
+    return least, min(highest_prediction(survey.response, survey.units.y[rows]), ceiling)
+
+
+def _has_zeros_over(share: float, raw: Floats) -> bool:
+    """Tell whether the response is never negative, and is 0 in over this share of the units."""
+    return bool(raw.min() == 0 and (raw == 0).mean() > share)
 
 
 def _mixture_would_mislead(survey: Survey) -> bool:
-    """Tell whether a mixture would fit one heap, and take all other values for outliers.
-
-    With a census, zeros get a model of their own. A mistake needs the mixture's protection more.
-    """
+    """Tell whether a mixture would fit one heap, and take all other values for outliers."""
     raw = survey.units.raw
     if two_values(raw):
         return True
-    is_heaped = raw.min() == 0 and (raw == 0).mean() > _MISLEADING_ZEROS
-    return bool(is_heaped and not survey.has_census and not len(mistaken_rows(survey, USUAL_CUT)))
+    if survey.has_census:  # zeros then get a separate model
+        return False
+    if not _has_zeros_over(MISLEADING_ZEROS_SHARE, raw):
+        return False
+    # A sample with a mistake needs the mixture's protection more.
+    return len(mistaken_rows(survey, USUAL_CUT)) == 0
+
+
+def _needs_logistic_part(survey: Survey, is_binary: bool, more_terms: Sequence[Term]) -> bool:
+    """Tell whether zeros, or the lower of two values, get a logistic model."""
+    if not survey.has_census:
+        return False
+    is_asked_for = any(term.splits_zeros for term in more_terms)
+    return is_binary or is_asked_for or _has_zeros_over(MANY_ZEROS_SHARE, survey.units.raw)
 
 
 def automatic_structure(
     survey: Survey, more_terms: Sequence[Term] = (), weighted: bool = False
 ) -> tuple[Structure, Survey, tuple[Choice, ...]]:
     """Choose the model. Also give the data as it sees them, and the choices with their reasons."""
-    units, coefs, census = survey.units, survey.coefs, survey.has_census
-    raw, rows = units.raw, survey.canonical_rows
+    raw = survey.units.raw
+    plain_names = survey.coefs
     if problem := stray_codes(survey):
         raise DataError(f'{problem} If it is a real amount, fit model="dg".')
     is_binary = two_values(raw) is not None
-    law = Normal() if _mixture_would_mislead(survey) else GeneralMixture()
-    many_zeros = bool(raw.min() == 0 and (raw == 0).mean() > _MANY_ZEROS)
-    splits = census and (is_binary or many_zeros or any(own.splits_zeros for own in more_terms))
-    rows = rows[raw[rows] > 0] if splits and not is_binary and raw.any() else rows
+    family = Normal() if _mixture_would_mislead(survey) else GeneralMixture()
+    splits_zeros = _needs_logistic_part(survey, is_binary, more_terms)
+    rows = survey.canonical_rows
+    if splits_zeros and not is_binary and raw.any():
+        rows = rows[raw[rows] > 0]
 
-    made, response, reshaping, shifts = [], survey.response, None, {}
+    response = survey.response
+    scale_choice = given_scale_choice(response)
+    shifts: dict[int, float] = {}
+    reshaping = None
     with single_threaded_blas:
-        if census:
-            response = Response(response.column) if is_binary else response
-            shifts, is_free = _log_shifts(survey), response.kind == "identity" or response.chosen
-            scale = choose_scale(
-                response.column if is_free and not is_binary else response,
-                raw[rows],
-                units.x[rows],
-                np.argsort(survey.areas.by_label)[units.area[rows]],
-                least=float(
-                    raw[rows].min() if raw[rows].min() > 0 else min(winsorised(raw[rows]).min(), 0)
-                ),
-                logs={k: np.log(units.x[rows, k] + c) for k, c in shifts.items()},
-            )
-            shifts = {
-                k: c for (k, c), keep in zip(shifts.items(), scale.logged, strict=True) if keep
-            }
-            response, reshaping = scale.response, _reshaping(units.x, shifts)
-            if is_free and not is_binary:
-                made += scale_choices(scale)
-        if not made and not is_binary:
-            reason = (
-                "The formula names it."
-                if response.kind != "identity"
-                else "Area means serve no other."
-            )
-            made.append(Choice("scale", response.written, reason, "Box-Cox power", response.power))
-        survey = blurred(rescaled(survey, response, reshaping), splits, law)
-        terms = [*_smooths(survey, rows), Interactions(), AreaInteractions()] if census else []
-    terms += [AreaMeans(), AreaSlope()]
-    if law.is_mixture:  # else an area whose few units agree would seem to have no spread
-        terms += [Spread(), AreaSpread()]
-    if splits:
-        terms.append(Zeros())
+        if survey.has_census:
+            scale, shifts = _choose_scale_and_logs(survey, rows, is_binary)
+            if _is_scale_free(response):
+                scale_choice = chosen_scale_choice(scale)
+            response = scale.response
+            reshaping = _reshaping(survey.units.x, shifts)
+        survey = rescaled(survey, response, reshaping)
+        survey = with_rounding_variance(survey, splits_zeros, family)
+        terms = _automatic_terms(survey, rows, family, splits_zeros)
     terms = list(dict.fromkeys([*terms, *more_terms]))
     structure, survey = build_structure(
-        survey, law, terms, weighted=weighted, proper=True, reshaping=reshaping
+        survey, family, terms, weighted=weighted, proper=True, reshaping=reshaping
     )
-    structure = replace(structure, limits=_limits(survey, rows), local_errors=True)
-    return structure, survey, (*made, *other_choices(structure, survey, shifts, coefs))
+    structure = replace(structure, limits=_prediction_limits(survey, rows), local_errors=True)
+
+    choices = other_choices(structure, survey, shifts, plain_names)
+    if not is_binary:  # two values are two values on any scale
+        choices.insert(0, scale_choice)
+    return structure, survey, tuple(choices)

@@ -1,53 +1,68 @@
 """What the automatic model chose, in words."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from pymc_sae._runtime.present.text import counted, listing, quoted
+from pymc_sae.constants.automatic import MANY_TIES_SHARE
 from pymc_sae.data.response.scale_choice import Scale
 from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
+from pymc_sae.formulas.response import Response
 from pymc_sae.structure.automatic.choices import Choice
 from pymc_sae.structure.model import Structure
 from pymc_sae.tables.labels import label_text
 
-_MANY_TIES = 0.05  # of the responses: with fewer, the floor under the errors is not worth a word
+_MOST_LISTED = 20  # columns named in one reason
 
 
-def scale_choices(scale: Scale) -> list[Choice]:
+def _scale_choice(response: Response, reason: str) -> Choice:
+    return Choice("scale", response.written, reason, "Box-Cox power", response.power)
+
+
+def chosen_scale_choice(scale: Scale) -> Choice:
     """Explain a chosen transform."""
-    response = scale.response
-    reason = "No Box-Cox transform fits clearly better."
-    if response.kind != "identity":
+    if scale.response.kind == "identity":
+        reason = "No Box-Cox transform fits clearly better."
+    else:
         reason = (
             "Among Box-Cox powers from 0 to 1 and shifts of the response, this fits best: its log "
             f"likelihood is {scale.gain:,.0f} above that of the response as it stands."
         )
     if scale.wild:
         reason += f" {counted(scale.wild, 'wild value')} had no say."
-    return [Choice("scale", response.written, reason, "Box-Cox power", response.power)]
+    return _scale_choice(scale.response, reason)
+
+
+def given_scale_choice(response: Response) -> Choice:
+    """Explain a scale that the automatic model was not free to choose."""
+    if response.kind == "identity":
+        return _scale_choice(response, "Area means serve no other.")
+    return _scale_choice(response, "The formula names it.")
 
 
 def formula_choices(survey: Survey) -> tuple[Choice, ...]:
     """Explain what `prepare` chose for a formula with ``boxcox(y)``."""
-    if not (response := survey.response).chosen:
+    if not survey.response.chosen:
         return ()
     reason = (
         "Among Box-Cox powers from 0 to 1 and shifts of the response, none fits clearly better."
     )
-    return (Choice("scale", response.written, reason, "Box-Cox power", response.power),)
+    return (_scale_choice(survey.response, reason),)
 
 
 def _term_choice(structure: Structure) -> Choice:
     used = {block.term for block in structure.blocks}
+    n_coefficients = sum(block.size for block in structure.blocks)
+    formula_block = structure.main.mean.dense[0]
     return Choice(
         "terms",
         ", ".join(repr(term) for term in structure.terms if term in used) or "none",
         "They let effects curve and interact, let an area's averages speak for it, and let slopes "
         "and spread differ. Each is shrunk toward no effect, so those not needed cost little.",
         "coefficients beyond the formula's",
-        sum(block.size for block in structure.blocks) - len(structure.main.mean.dense[0].labels),
+        n_coefficients - formula_block.size,
     )
 
 
@@ -66,57 +81,105 @@ def _binary_choice(survey: Survey, levels: tuple[float, float]) -> Choice:
     return Choice("two values", "a linear model", reason, "share of the lower", share)
 
 
-def other_choices(
-    structure: Structure, survey: Survey, shifts: dict[int, float], coefs: Sequence[str]
-) -> list[Choice]:
-    """Explain every choice but the scale."""
-    units, made = survey.units, []
-    if levels := two_values(units.raw):
-        made.append(_binary_choice(survey, levels))
-    elif structure.presence:
-        share = float((units.raw == 0).mean())
+def _zero_share(survey: Survey) -> float:
+    return float((survey.units.raw == 0).mean())
+
+
+def _response_choice(structure: Structure, survey: Survey) -> Choice | None:
+    """Explain how two values, zeros or a ceiling are treated, if the response has any."""
+    if levels := two_values(survey.units.raw):
+        return _binary_choice(survey, levels)
+    if structure.hurdle:
+        share = _zero_share(survey)
         reason = f"{share:.0%} of the responses are 0."
-        made.append(Choice("zeros", "a model of their own", reason, "share of zeros", share))
-    elif np.isfinite(survey.bounds[1]):
-        ceiling = survey.bounds[1]
+        return Choice("zeros", "a model of their own", reason, "share of zeros", share)
+    ceiling = survey.bounds[1]
+    if np.isfinite(ceiling):
         reason = f"The responses come near {ceiling:g} and never pass it, so no prediction does."
-        made.append(Choice("range", f"up to {ceiling:g}", reason, "ceiling", ceiling))
-    if shifts:
-        logs = [survey.coefs[k] for k in shifts]
-        reason = f"The sample is skewed to the right in {listing((coefs[k] for k in shifts), 20)}."
-        made.append(Choice("logs", listing(logs, 20, quote=False), reason, "columns", len(logs)))
-    made.append(_term_choice(structure))
-    if survey.clusters is not None:
-        reason = "Units of one cluster are alike, so they say less than as many scattered ones."
-        made.append(Choice("clusters", "an effect each", reason, "clusters", len(survey.clusters)))
-    if structure.main.law.is_mixture:
-        weighted = ", weighted by the survey weights" * (units.weight is not None)
+        return Choice("range", f"up to {ceiling:g}", reason, "ceiling", ceiling)
+    return None
+
+
+def _logs_choice(
+    survey: Survey, logged: Collection[int], plain_names: Sequence[str]
+) -> Choice | None:
+    if not logged:
+        return None
+    logs = [survey.coefs[column] for column in logged]
+    skewed = [plain_names[column] for column in logged]
+    reason = f"The sample is skewed to the right in {listing(skewed, _MOST_LISTED)}."
+    return Choice("logs", listing(logs, _MOST_LISTED, quote=False), reason, "columns", len(logs))
+
+
+def _clusters_choice(survey: Survey) -> Choice | None:
+    if survey.clusters is None:
+        return None
+    reason = "Units of one cluster are alike, so they say less than as many scattered ones."
+    return Choice("clusters", "an effect each", reason, "clusters", len(survey.clusters))
+
+
+def _errors_choice(structure: Structure, survey: Survey) -> Choice | None:
+    """Explain the family of the errors, unless the response has two values."""
+    if structure.main.family.is_mixture:
+        weighted = "" if survey.units.weight is None else ", weighted by the survey weights"
         reason = (
             "The mixture keeps wild values out of the coefficients. Other units are predicted with "
             f"the sample's own errors{weighted}. "
-            + "They come from units with a like fitted value. " * survey.has_census
-            + "The intervals allow for each area's errors being a little unlike the others'."
         )
-        made.append(Choice("errors", "a mixture of two normals", reason))
-        rows = units.raw > 0 if structure.presence else slice(None)
-        tied = 1 - len(np.unique(units.raw[rows])) / len(units.raw[rows])
-        if tied > _MANY_TIES:
-            reason = f"{tied:.0%} of the responses repeat another, as rounded values do."
-            reason += " Predictions heap where the sample does." * survey.has_census
-            made.append(Choice("ties", "a floor under the errors", reason, "share repeated", tied))
-    elif structure.amount and not levels:
-        share = float((units.raw == 0).mean())
-        reason = (
-            f"{share:.0%} of the responses are 0, and a mixture would take the rest for outliers."
-        )
-        made.append(Choice("errors", "normal", reason, "share of zeros", share))
+        if survey.has_census:
+            reason += "They come from units with a like fitted value. "
+        reason += "The intervals allow for each area's errors being a little unlike the others'."
+        return Choice("errors", "a mixture of two normals", reason)
+    if two_values(survey.units.raw):
+        return None
+    share = _zero_share(survey)
+    reason = f"{share:.0%} of the responses are 0, and a mixture would take the rest for outliers."
+    return Choice("errors", "normal", reason, "share of zeros", share)
+
+
+def _ties_choice(structure: Structure, survey: Survey) -> Choice | None:
+    """Explain the rounding variance, if a mixture's responses have many ties."""
+    if not structure.main.family.is_mixture:
+        return None
+    responses = survey.units.raw
+    if structure.hurdle:
+        responses = responses[responses > 0]
+    tied_share = 1 - len(np.unique(responses)) / len(responses)
+    if tied_share <= MANY_TIES_SHARE:
+        return None
+    reason = f"{tied_share:.0%} of the responses repeat another, as rounded values do."
+    if survey.has_census:
+        reason += " Predictions heap where the sample does."
+    return Choice("ties", "a floor under the errors", reason, "share repeated", tied_share)
+
+
+def _population_choice(survey: Survey) -> Choice:
+    """Explain what follows from having a census, or only area means."""
     if survey.has_census:
         reason = "A census unit beyond the sample's range is predicted as if near its edge."
-        made.append(Choice("extrapolation", "held in", reason))
-    else:
-        reason = (
-            "Area means cannot serve them. A census would add a choice of scale, curves, "
-            "interactions and a model of zeros, and targets such as poverty rates."
-        )
-        made.append(Choice("left out", "what is not linear", reason))
-    return made
+        return Choice("extrapolation", "held in", reason)
+    reason = (
+        "Area means cannot serve them. A census would add a choice of scale, curves, "
+        "interactions and a model of zeros, and targets such as poverty rates."
+    )
+    return Choice("left out", "what is not linear", reason)
+
+
+def other_choices(
+    structure: Structure, survey: Survey, logged: Collection[int], plain_names: Sequence[str]
+) -> list[Choice]:
+    """Explain every choice but the scale.
+
+    ``logged`` has the design columns that are taken in logs, and ``plain_names`` the columns' names
+    before that.
+    """
+    choices = [
+        _response_choice(structure, survey),
+        _logs_choice(survey, logged, plain_names),
+        _term_choice(structure),
+        _clusters_choice(survey),
+        _errors_choice(structure, survey),
+        _ties_choice(structure, survey),
+        _population_choice(survey),
+    ]
+    return [choice for choice in choices if choice is not None]

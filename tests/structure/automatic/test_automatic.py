@@ -7,10 +7,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.cli.main import main
 from pymc_sae.models.resolving import resolve_model
+from pymc_sae.structure.automatic.choosing import automatic_structure
+from pymc_sae.structure.layout import lay_out
 from tests.features import fitted, population
 from tests.support import paper_data
 
@@ -51,6 +54,64 @@ def test_a_named_scale_is_kept_and_a_skewed_covariate_is_logged():
     assert table.loc["logs", "chosen"] == "log(a)"
 
 
+def normal_mad(values):
+    return stats.median_abs_deviation(values, scale="normal")
+
+
+@pytest.mark.parametrize(
+    ("change", "is_mixture"),
+    [(lambda y: np.round(4 * y), True), (lambda y: np.round(np.clip(y, 0, 3), 1), False)],
+    ids=["rounded", "heaped on 0"],
+)
+def test_the_rounding_variance_is_a_floor_plus_that_of_the_ties(change, is_mixture):
+    people = with_response(change)
+    spec, survey = resolve_model("auto", people.by_means()._survey)
+    assert spec.structure.main.family.is_mixture == is_mixture
+
+    # The floor is a twentieth of the residuals' robust SD, in a ridge regression with penalty 1.
+    y = people.sample["y"]
+    x = stats.zscore(people.sample[["a", "b"]].to_numpy())
+    slopes = np.linalg.solve(x.T @ x + np.eye(2), x.T @ y)
+    expected = np.full(len(y), (normal_mad(y - x @ slopes) / 20) ** 2)
+    if is_mixture:
+        # A value is uniform on the interval that would hold its ties at a normal density's peak.
+        tied_share = (y.map(y.value_counts()) - 1) / len(y)
+        assert tied_share.min() == 0 < tied_share.max()
+        width = tied_share / stats.norm(scale=y.std(ddof=0)).pdf(0)
+        expected += width.to_numpy() ** 2 / 12
+    assert_allclose(survey.units.rounding_variance, expected, rtol=1e-9)
+
+
+def automatic_layout(people):
+    spec, survey = resolve_model("auto", people.by_means()._survey)
+    (sample,) = spec.structure.on_sample(survey)
+    return lay_out(sample, survey)
+
+
+def test_a_sample_of_over_500_units_has_a_floor_under_its_narrow_variance():
+    people = with_response(lambda y: y, m=48, n=20)
+    layout = automatic_layout(people)
+    sample = people.sample[["a", "b", "y"]]
+    assert len(sample) == 900
+
+    within = sample - sample.groupby(people.sample["area"]).transform("mean")
+    x = within[["a", "b"]].to_numpy()
+    residuals = within["y"] - x @ np.linalg.lstsq(x, within["y"])[0]
+    degrees_of_freedom = 900 - people.sample["area"].nunique() - layout.x.shape[1]
+    residual_variance = normal_mad(residuals) ** 2 * 900 / degrees_of_freedom
+    floor = 0.067 * residual_variance * np.sqrt(900 - 500)
+    ceiling = 4 * sample["y"].var(ddof=0)
+    # The package's regression has a ridge of a millionth.
+    assert_allclose(layout.variance_bounds, (floor, ceiling), rtol=1e-4)
+
+
+def test_a_sample_of_500_units_has_only_the_bounds_that_make_its_prior_proper():
+    people = with_response(lambda y: y, m=28, n=20)
+    assert len(people.sample) == 500
+    variance = people.sample["y"].var(ddof=0)
+    assert_allclose(automatic_layout(people).variance_bounds, (1e-4 * variance, 4 * variance))
+
+
 def many_covariates():
     people = with_response(lambda y: y)
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(people.census), 58)))
@@ -71,6 +132,20 @@ AWKWARD = {
 }
 
 
+def longest_direct_intervals(people):
+    """The widths of 99% t intervals around the sampled areas' sample means.
+
+    The census gives their standard errors. A sample overstates those by more than is allowed here
+    with a chance of 0.001, under normal theory.
+    """
+    by_area = people.census.groupby("area")["y"]
+    n = people.sample.groupby("area").size()
+    standard_errors = np.sqrt(by_area.var() * (1 / n - 1 / by_area.size()))[n.index]
+    df = len(people.sample) - 1
+    overstatement = np.sqrt(stats.chi2.ppf(0.999, df) / df)
+    return 2 * stats.t.ppf(0.995, df) * overstatement * standard_errors
+
+
 def assert_covers(case, **options):
     made = AWKWARD[case]()
     people, formula = made if case == "60 covariates" else (made, "y ~ a + b")
@@ -79,6 +154,10 @@ def assert_covers(case, **options):
     truth = people.census.groupby("area")["y"].mean()
     # At most 3 misses in 40 has a chance of 0.999 for independent areas.
     assert (~truth.between(table["lower"], table["upper"])).sum() <= min(3, len(truth) // 6)
+
+    # Wide intervals would cover too, so on average they must beat the plain sample means'.
+    longest = longest_direct_intervals(people)
+    assert (table["upper"] - table["lower"])[longest.index].mean() < longest.mean()
     return fit
 
 
@@ -176,3 +255,14 @@ def test_a_log_response_with_area_means_has_every_output(tmp_path):
     sae.export(fit, tmp_path / "e.xlsx")
     fit.save(tmp_path / "fit.nc", microdata=False)
     assert_frame_equal(sae.load(tmp_path / "fit.nc").estimates(), fit.estimates())
+
+
+@pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
+def test_a_covariate_is_not_logged_if_the_formula_has_its_log_too():
+    people = population()
+    skewed = type(people)(*(table.assign(a=np.exp(table["a"])) for table in people))
+    for formula, coefs in {
+        "y ~ a + b": ("Intercept", "log(a)", "b"),
+        "y ~ a + log(a) + b": ("Intercept", "a", "log(a)", "b"),
+    }.items():
+        assert automatic_structure(skewed.prepared(formula)._survey)[1].coefs == coefs
