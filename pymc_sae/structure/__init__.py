@@ -1,1 +1,1 @@
-"""A model as a value: a transform, terms that build blocks, and an error law. No PyMC."""
+"""A model as a value: a transform, terms that build blocks, and a family. No PyMC."""

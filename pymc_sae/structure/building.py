@@ -1,4 +1,4 @@
-"""From a law and a list of terms to a `Structure`, and the data as that structure sees them."""
+"""From a family and a list of terms to a `Structure`, and the data as it sees them."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.present.text import counted, listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.checks.propriety import Information, check_rank
 from pymc_sae.data.response.values import two_values
@@ -16,35 +17,36 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Term
-from pymc_sae.structure.families import Law
+from pymc_sae.structure.families import Family
 from pymc_sae.structure.families.bernoulli import Bernoulli
 from pymc_sae.structure.model import Part, Structure
-from pymc_sae.structure.model_data import likelihood_powers, rescaled
+from pymc_sae.structure.model_data import likelihood_weights, rescaled
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.sums import Sum
-from pymc_sae.structure.term_context import AddedColumns, Setting
+from pymc_sae.structure.term_context import AddedColumns, TermContext
 from pymc_sae.structure.terms.area_effect import AreaEffect
 from pymc_sae.structure.terms.cluster_effect import ClusterEffect
 from pymc_sae.structure.terms.regression import Regression
 from pymc_sae.tables.labels import label_text
 
 ALWAYS = (Regression(), AreaEffect(), ClusterEffect())
-_LOG_ODDS_SCALE = 1.8  # the logistic distribution's SD
-_PRESENCE = "nonzero_"
+_HURDLE_PREFIX = "nonzero_"
 
 
-def plain_structure(survey: Survey, law: Law) -> Structure:
+def plain_structure(survey: Survey, family: Family) -> Structure:
     """Give one of the paper's models, which learns nothing from the units."""
     areas = tuple(map(label_text, survey.areas.labels))
     mean = Sum((Regression().block(survey.coefs), AreaEffect().block(areas)))
-    return Structure(survey.response, Part(law, mean, information=survey.information))
+    return Structure(survey.response, Part(family, mean, information=survey.information))
 
 
 def check_terms(terms: Any) -> tuple[Term, ...]:
     """Check the ``terms`` argument."""
-    given: Any = (
-        (terms,) if isinstance(terms, Term | type | str) else () if terms is None else terms
-    )
+    given: Any = terms
+    if terms is None:
+        given = ()
+    elif isinstance(terms, Term | type | str):
+        given = (terms,)
     example = 'such as [sae.terms.Smooth("age"), sae.terms.Spread()]'
     if not isinstance(given, Sequence):
         raise DataError(f"terms must be a list, {example}.")
@@ -53,16 +55,17 @@ def check_terms(terms: Any) -> tuple[Term, ...]:
             raise DataError(f"Call {term.__name__}(...) to make the term, and pass the result.")
         if not isinstance(term, Term):
             raise DataError(f"terms must come from sae.terms, {example}, not be {quoted(term)}.")
-    if repeated := [term for term, count in Counter(given).items() if count > 1]:
+    repeated = [term for term, count in Counter(given).items() if count > 1]
+    if repeated:
         raise DataError(f"terms has {listing(repeated)} more than once.")
     return tuple(given)
 
 
-def _blocks(terms: Sequence[Term], setting: Setting) -> list[Block]:
+def _learn_blocks(terms: Sequence[Term], context: TermContext) -> list[Block]:
     blocks: list[Block] = []
     for term in terms:
         try:
-            blocks += term.learn(setting)
+            blocks += term.learn(context)
         except DataError as error:
             raise DataError(f"Cannot use {term!r}. {error}") from None
     return blocks
@@ -76,36 +79,53 @@ def _distinct(blocks: list[Block], prefix: str = "") -> tuple[Block, ...]:
         while name in names:
             name += "_"
         names.append(name)
-    return tuple(replace(own, name=name) for own, name in zip(blocks, names, strict=True))
+    return tuple(replace(block, name=name) for block, name in zip(blocks, names, strict=True))
 
 
-def _amount(law: Law, terms: Sequence[Term], added: AddedColumns, rows: Ints, proper: bool) -> Part:
-    survey = added.survey
-    units, information = survey.units, None if proper else survey.information
-    if not proper and len(rows) < len(units.y):
-        try:
-            check_rank(survey.coefs, units.x[rows])
-        except DataError as error:
-            raise DataError(f"Among the responses above 0: {error}") from None
-        information = Information.of(units.x[rows], units.y[rows], units.area[rows])
-    setting = Setting(added, rows, units.y[rows], None, proper)
-    blocks = _distinct(_blocks(terms, setting))
-    mean, spread = (Sum(tuple(b for b in blocks if b.to_spread == own)) for own in (False, True))
-    return Part(law, mean, spread, setting.scale, information)
+def _information_above_zero(survey: Survey, rows: Ints) -> Information:
+    """Return what the units with a response above 0 say about propriety."""
+    units = survey.observations
+    try:
+        check_rank(survey.coefs, units.x[rows])
+    except DataError as error:
+        raise DataError(f"Among the responses above 0: {error}") from None
+    return Information.of(units.x[rows], units.y[rows], units.area[rows])
 
 
-def _presence(
-    terms: Sequence[Term], added: AddedColumns, rows: Ints, absent: float, prefix: str
+def _part(
+    family: Family, terms: Sequence[Term], added: AddedColumns, rows: Ints, proper: bool
 ) -> Part:
-    above = (added.survey.units.raw[rows] > absent).astype(float)
-    setting = Setting(added, rows, above, _LOG_ODDS_SCALE, proper=True)
-    blocks = [block for block in _blocks(terms, setting) if not block.to_spread]
-    return Part(Bernoulli(), Sum(_distinct(blocks, prefix)), scale=_LOG_ODDS_SCALE)
+    """Build the part that describes the response in some rows."""
+    survey = added.survey
+    units = survey.observations
+    if proper:
+        information = None
+    elif len(rows) < len(units.y):
+        information = _information_above_zero(survey, rows)
+    else:
+        information = survey.information
+    y = family.on_link_scale(units.y[rows])
+    context = TermContext(added, rows, y, family.prior_unit, proper)
+    blocks = _distinct(_learn_blocks(terms, context))
+    mean = Sum(tuple(block for block in blocks if not block.to_spread))
+    spread = Sum(tuple(block for block in blocks if block.to_spread))
+    return Part(family, mean, spread, context.scale, information)
+
+
+def _binary_part(
+    terms: Sequence[Term], added: AddedColumns, rows: Ints, lower_level: float, prefix: str
+) -> Part:
+    """Build the logistic part for whether a response is above the lower level."""
+    is_above = (added.survey.observations.raw[rows] > lower_level).astype(float)
+    context = TermContext(added, rows, is_above, Bernoulli.prior_unit, proper=True)
+    blocks = [block for block in _learn_blocks(terms, context) if not block.to_spread]
+    return Part(Bernoulli(), Sum(_distinct(blocks, prefix)), scale=context.scale)
 
 
 def _check_zeros(term: Term, survey: Survey, proper: bool) -> None:
-    units = survey.units
-    if (negative := units.raw < 0).any() and not two_values(units.raw):
+    units = survey.observations
+    negative = units.raw < 0
+    if negative.any() and not two_values(units.raw):
         raise DataError(
             f"Cannot use {term!r}. The response is negative in "
             f"{counted(int(negative.sum()), 'row')} ({listing(units.row_names[negative])})."
@@ -114,9 +134,28 @@ def _check_zeros(term: Term, survey: Survey, proper: bool) -> None:
         raise DataError(f"Cannot use {term!r}. The response is 0 in every row.")
 
 
+def _check_population_serves(terms: Sequence[Term], survey: Survey) -> None:
+    for term in terms:
+        if term.needs_census and not survey.has_census:
+            raise DataError(
+                f"Cannot use {term!r} with area means: {term.needs_census}. Pass census= to "
+                "prepare in place of means=."
+            )
+
+
+def _notify_of_idle_terms(structure: Structure) -> None:
+    """Name the terms that built no block, though they were meant to."""
+    used = {
+        block.term for part in structure.parts for block in part.mean.blocks + part.spread.blocks
+    }
+    idle = [term for term in structure.terms if term not in used and not term.splits_zeros]
+    if idle:
+        notify(f"These data give {listing(idle)} nothing to work on, so the model is without it.")
+
+
 def build_structure(
     survey: Survey,
-    law: Law,
+    family: Family,
     terms: Sequence[Term] = (),
     *,
     weighted: bool = False,
@@ -129,40 +168,38 @@ def build_structure(
             "The release that saved this fit kept only the logs of some covariates' area means, so "
             "its data cannot be fitted again. Use data from sae.prepare."
         )
-    power = likelihood_powers(survey) if weighted else None
-    if power is not None:
-        survey = replace(survey, microdata=replace(survey.units, power=power))
-    if not (terms or proper) and power is None and survey.clusters is None:
-        return plain_structure(survey, law), survey
-    for term in terms:
-        if term.needs_census and not survey.has_census:
-            raise DataError(
-                f"Cannot use {term!r} with area means: {term.needs_census}. Pass census= to "
-                "prepare in place of means=."
-            )
+    likelihood_weight = likelihood_weights(survey) if weighted else None
+    if likelihood_weight is not None:
+        survey = replace(
+            survey, observed=replace(survey.observations, likelihood_weight=likelihood_weight)
+        )
+    if not (terms or proper) and likelihood_weight is None and survey.clusters is None:
+        return plain_structure(survey, family), survey
+    _check_population_serves(terms, survey)
 
-    splitter = next((term for term in terms if term.splits_zeros), None)
-    binary_levels = two_values(survey.units.raw) if splitter else None
+    zeros_term = next((term for term in terms if term.splits_zeros), None)
+    binary_levels = two_values(survey.observations.raw) if zeros_term else None
     if binary_levels:  # two values are two values on any scale
         survey = rescaled(survey, Response(survey.response.column), None)
+    if zeros_term is not None:
+        _check_zeros(zeros_term, survey, proper)
     levels = binary_levels or (0.0, 1.0)
-    added, rows, raw = AddedColumns(survey, reshaping), survey.canonical_rows, survey.units.raw
-    every, amount, presence = [*ALWAYS, *terms], None, None
+    added = AddedColumns(survey, reshaping)
+    rows = survey.canonical_rows
+    every_term = [*ALWAYS, *terms]
+    hurdle = None
     with single_threaded_blas:
-        if splitter is None:
-            amount = _amount(law, every, added, rows, proper)
+        if zeros_term is None:
+            main = _part(family, every_term, added, rows, proper)
+        elif binary_levels:
+            main = _binary_part(every_term, added, rows, levels[0], prefix="")
         else:
-            _check_zeros(splitter, survey, proper)
-            if not binary_levels:
-                amount = _amount(law, every, added, rows[raw[rows] > 0], proper)
-            presence = _presence(every, added, rows, levels[0], _PRESENCE if amount else "")
-    structure = Structure(survey.response, amount, presence, tuple(terms), levels=levels)
-    used = {
-        splitter,
-        *(own.term for p in structure.parts for own in p.mean.blocks + p.spread.blocks),
-    }
-    if not proper and (idle := [term for term in terms if term not in used]):
-        notify(f"These data give {listing(idle)} nothing to work on, so the model is without it.")
+            positive_rows = rows[survey.observations.raw[rows] > 0]
+            main = _part(family, every_term, added, positive_rows, proper)
+            hurdle = _binary_part(every_term, added, rows, levels[0], prefix=_HURDLE_PREFIX)
+    structure = Structure(survey.response, main, hurdle, tuple(terms), levels=levels)
+    if not proper:  # the automatic model offers terms that the user never asked for
+        _notify_of_idle_terms(structure)
     population = added.population
     structure = replace(
         structure,
@@ -170,6 +207,6 @@ def build_structure(
         added=tuple(added.columns),
         added_digest=population.digest(),
         reshaping=reshaping,
-        weighted=power is not None,
+        weighted=likelihood_weight is not None,
     )
     return structure, added.survey

@@ -6,11 +6,20 @@ and areas are sorted, so that a seed's draws do not depend on the tables' order.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
+from pymc_sae.constants.priors import (
+    INTERCEPT_PRIOR_SDS,
+    SPIKE_FLOOR_FACTOR,
+    SPIKE_FLOOR_LEAST_DF,
+    SPIKE_FLOOR_RIDGE,
+    UNITS_WITHOUT_SPIKE_FLOOR,
+    VARIANCE_CEILING_SHARE,
+    VARIANCE_FLOOR_SHARE,
+)
 from pymc_sae.data.regression.basis import Basis, centring
 from pymc_sae.data.regression.robust import robust_sd, winsorised
 from pymc_sae.data.survey import Survey
@@ -19,8 +28,8 @@ from pymc_sae.structure.model import Part, PartSample
 
 # A block with few labels is tied to the intercept, so it is sampled with the dense ones.
 _MOST_DENSE_LABELS = 150
-_SPIKE_FLOOR, _FEWEST_FREE, _UNTRAPPED_UNITS = 0.067, 50, 500
-_INTERCEPT_SDS = 5.0  # of the response: the SD of a proper prior on the intercept
+_AREA_BLOCK = 0  # positions among the indexed blocks
+_CLUSTER_BLOCK = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +41,8 @@ class Layout:
     y: Floats
     base: Floats  # the mean when every coefficient is 0
     offset: Floats  # the log SD then
-    blur: Floats
-    power: Floats
+    rounding_variance: Floats
+    likelihood_weight: Floats
     x: Floats  # (row, coefficient) of the mean
     z: Floats  # (row, coefficient) of the log SD
     codes: Ints  # (indexed block, row): positions among the effects
@@ -44,14 +53,22 @@ class Layout:
     owner: Ints  # by coefficient: its learned variance, or -1
     fixed_precision: Floats  # by coefficient of x and z; 0 for a learned or flat prior
     scales: Floats  # by variance: as in `Block`
-    first_beta: Floats
-    to_beta: Floats
+    first_beta: Floats  # beta when every coefficient is 0
+    to_beta: Floats  # from the formula's coefficients here to beta's departure from that
     positions: dict[str, Ints]  # of each block's coefficients
 
     @property
     def has_clusters(self) -> bool:
         """Whether the second indexed block is nested in the areas."""
         return self.part.clusters is not None
+
+    @property
+    def formula_widths(self) -> Floats:
+        """The prior SDs of the formula's standardised coefficients, in units of its block's."""
+        formula = self.part.mean.dense[0]
+        if formula.prior.is_flat:
+            return np.ones(formula.size)
+        return self.fixed_precision[: formula.size] ** -0.5 / formula.prior.scale
 
     @cached_property
     def variance_bounds(self) -> tuple[float, float]:
@@ -64,29 +81,39 @@ class Layout:
         """
         if self.part.information is not None:
             return 0.0, np.inf
-        typical = self.part.scale**2 * np.exp(-2 * self.offset.mean())
-        beyond = max(self.power.sum() - _UNTRAPPED_UNITS, 0)
-        floor = _SPIKE_FLOOR * self._residual_variance() * np.sqrt(beyond)
-        return max(floor, 1e-4 * typical), 4 * typical
+        response_variance = self.part.scale**2 * np.exp(-2 * self.offset.mean())
+        excess_units = max(self.likelihood_weight.sum() - UNITS_WITHOUT_SPIKE_FLOOR, 0)
+        spike_floor = SPIKE_FLOOR_FACTOR * self._residual_variance() * np.sqrt(excess_units)
+        floor = max(spike_floor, VARIANCE_FLOOR_SHARE * response_variance)
+        return floor, VARIANCE_CEILING_SHARE * response_variance
 
     def _residual_variance(self) -> float:
-        """Give a robust variance within areas or clusters, or 0 if too few units show it."""
-        group = self.codes[int(self.has_clusters)]
-        counts, both = np.bincount(group), np.column_stack([self.x, winsorised(self.y) - self.base])
-        both -= (sum_by(group, both, len(counts)) / counts.clip(1)[:, None])[group]
-        shared = counts[group] > 1
-        free = shared.sum() - (counts > 1).sum() - self.x.shape[1]
-        if free < _FEWEST_FREE or not self.part.law.is_mixture:
+        """Return a mixture's robust variance within areas or clusters, or 0 if too few show it."""
+        if not self.part.family.is_mixture:
             return 0.0
-        x, y = both[shared, :-1], both[shared, -1]
+        group = self.codes[_CLUSTER_BLOCK if self.has_clusters else _AREA_BLOCK]
+        group_sizes = np.bincount(group)
+        # A unit that is alone in its group says nothing about the variance within groups.
+        is_informative = group_sizes[group] > 1
+        n_informative = is_informative.sum()
+        degrees_of_freedom = n_informative - (group_sizes > 1).sum() - self.x.shape[1]
+        if degrees_of_freedom < SPIKE_FLOOR_LEAST_DF:
+            return 0.0
+
+        x_and_y = np.column_stack([self.x, winsorised(self.y) - self.base])
+        group_means = sum_by(group, x_and_y, len(group_sizes)) / group_sizes.clip(1)[:, None]
+        x_and_y -= group_means[group]
+        x = x_and_y[is_informative, :-1]
+        y = x_and_y[is_informative, -1]
         gram = x.T @ x
-        slopes = np.linalg.solve(gram + 1e-6 * np.diag(np.diag(gram) + 1), x.T @ y)
-        residuals = (y - x @ slopes) * np.exp(-self.offset[shared])
-        return float(robust_sd(residuals) ** 2 * shared.sum() / free)
+        penalty = SPIKE_FLOOR_RIDGE * np.diag(np.diag(gram) + 1)
+        slopes = np.linalg.solve(gram + penalty, x.T @ y)
+        residuals = (y - x @ slopes) * np.exp(-self.offset[is_informative])
+        return float(robust_sd(residuals) ** 2 * n_informative / degrees_of_freedom)
 
     def named(self, coefficients: Any, variances: Any) -> dict[str, Any]:
         """Name a sampler's vectors, which lie on the last axis. They may be symbolic."""
-        named = {name: coefficients[..., at] for name, at in self.positions.items()}
+        named = {name: coefficients[..., indices] for name, indices in self.positions.items()}
         formula = self.part.mean.dense[0].name
         named[formula] = self.first_beta + named[formula] @ self.to_beta.T
         return named | {name: variances[..., k] for k, name in enumerate(self.part.variances)}
@@ -94,87 +121,142 @@ class Layout:
 
 def regression_basis(block: Block, x: Floats, centre: float) -> tuple[Floats, ...]:
     """Give beta's prior mean, the map from standardised coefficients to it, and their SDs."""
-    has_intercept, q = bool((x[:, 0] == 1).all()), x.shape[1]
-    first, sds = np.zeros(q), np.full(q, block.scale)
+    has_intercept = bool((x[:, 0] == 1).all())
+    prior_mean = np.zeros(x.shape[1])
+    prior_sds = np.full(x.shape[1], block.prior.scale)
     if has_intercept:
-        first[0] = centre
-    sds[: 1 if has_intercept else q] *= _INTERCEPT_SDS
-    return first, centring(x)[1], sds
+        prior_mean[0] = centre
+        prior_sds[0] *= INTERCEPT_PRIOR_SDS
+    else:  # any column may have to carry the level
+        prior_sds *= INTERCEPT_PRIOR_SDS
+    _, to_beta = centring(x)
+    return prior_mean, to_beta, prior_sds
 
 
 def prior_centre(sample: PartSample) -> float:
     """Give the centre of a proper prior on the intercept."""
-    return float(np.median(sample.y)) if sample.part.law.variances else 0.0
+    return float(np.median(sample.y)) if sample.part.family.has_errors else 0.0
 
 
 def _regression(sample: PartSample) -> tuple[Floats, Floats, Floats, Floats]:
     """Give a well-conditioned basis, the beta at its origin, the map to beta, and precisions."""
     block = sample.part.mean.dense[0]
     x = sample.mean.x[:, : block.size]
-    if np.isinf(block.scale):
-        basis = Basis.of(x, sample.y)
+    if np.isinf(block.prior.scale):
+        basis = Basis.of(x, sample.part.family.on_link_scale(sample.y))
         return basis.columns, basis.to_beta @ basis.fitted, basis.to_beta, np.zeros(block.size)
-    first, to_beta, sds = regression_basis(block, x, prior_centre(sample))
-    return centring(x)[0], first, to_beta, sds**-2.0
+    prior_mean, to_beta, prior_sds = regression_basis(block, x, prior_centre(sample))
+    standardised, _ = centring(x)
+    return standardised, prior_mean, to_beta, prior_sds**-2.0
 
 
-def _is_few(block: Indexed) -> bool:
-    own_labels = block.shared_dim is None and not block.multiplied and not block.to_spread
-    return own_labels and block.size <= _MOST_DENSE_LABELS
+class _IndexedOnRows(NamedTuple):
+    """An indexed block, with each row's code and multiplier."""
+
+    block: Indexed
+    codes: Ints
+    multipliers: Floats
+
+
+def _indexed_on_rows(sample: PartSample) -> list[_IndexedOnRows]:
+    """Return the indexed blocks of the mean, and then those of the log SD."""
+    part = sample.part
+    return [
+        _IndexedOnRows(block, design.codes[:, k], design.multipliers[:, k])
+        for blocks, design in ((part.mean, sample.mean), (part.spread, sample.spread))
+        for k, block in enumerate(blocks.indexed)
+    ]
+
+
+def _is_sampled_as_dummies(block: Indexed) -> bool:
+    is_plain_effect = block.shared_dim is None and not block.multiplied and not block.to_spread
+    return is_plain_effect and block.size <= _MOST_DENSE_LABELS
+
+
+def _ranks(block: Block, area_rank: Ints) -> Ints:
+    """Return each coefficient's position within its block, once the areas are sorted."""
+    return area_rank if block.shared_dim == "area" else np.arange(block.size)
+
+
+def _parents(part: Part, codes: Ints, starts: Ints) -> Ints:
+    """Return, for each indexed effect, its area if it is a cluster's, and else -1."""
+    parent = np.full(starts[-1], -1)
+    if part.clusters is not None:
+        clusters = slice(starts[_CLUSTER_BLOCK], starts[_CLUSTER_BLOCK + 1])
+        parent[clusters] = 0  # any area serves a cluster with no rows
+        parent[codes[_CLUSTER_BLOCK]] = codes[_AREA_BLOCK]
+    return parent
+
+
+def _owners(part: Part, blocks: list[Block]) -> Ints:
+    """Return, for each coefficient, the position of its learned variance, or -1."""
+    by_block = [part.variances.index(block.variance) if block.learned else -1 for block in blocks]
+    return np.repeat(by_block, [block.size for block in blocks])
+
+
+def _fixed_precision(dense: list[Block], formula_precision: Floats) -> Floats:
+    """Return each dense coefficient's prior precision, or 0 if it is learned or flat."""
+    by_block = [0 if block.learned else block.prior.scale**-2 for block in dense]
+    precision = np.repeat(by_block, [block.size for block in dense]).astype(float)
+    precision[: len(formula_precision)] = formula_precision
+    return precision
 
 
 def lay_out(sample: PartSample, survey: Survey) -> Layout:
     """Arrange a part."""
-    order = np.argsort(np.argsort(survey.canonical_rows)[sample.rows])
-    part, sample, area_rank = sample.part, sample.take(order), np.argsort(survey.areas.by_label)
-    basis, first_beta, to_beta, precision = _regression(sample)
+    canonical_rank = np.argsort(survey.canonical_rows)
+    order = np.argsort(canonical_rank[sample.rows])
+    sample = sample.take(order)
+    part = sample.part
+    area_rank = np.argsort(survey.areas.by_label)
 
-    indexed = [
-        (block, design.codes[:, k], design.multipliers[:, k])
-        for total, design in ((part.mean, sample.mean), (part.spread, sample.spread))
-        for k, block in enumerate(total.indexed)
+    every_indexed = _indexed_on_rows(sample)
+    as_dummies = [effect for effect in every_indexed if _is_sampled_as_dummies(effect.block)]
+    indexed = [effect for effect in every_indexed if not _is_sampled_as_dummies(effect.block)]
+
+    basis, first_beta, to_beta, formula_precision = _regression(sample)
+    formula_columns = sample.mean.x[:, : len(first_beta)]
+    term_columns = sample.mean.x[:, basis.shape[1] :]
+    dummies = [np.eye(effect.block.size)[effect.codes] for effect in as_dummies]
+    x = np.concatenate([basis, term_columns, *dummies], axis=1)
+
+    dense: list[Block] = [
+        *part.mean.dense,
+        *(effect.block for effect in as_dummies),
+        *part.spread.dense,
     ]
-    few = [(block, codes) for block, codes, _ in indexed if _is_few(block)]
-    indexed = [own for own in indexed if not _is_few(own[0])]
-    dummies = (np.eye(block.size)[codes] for block, codes in few)
-    x = np.concatenate([basis, sample.mean.x[:, basis.shape[1] :], *dummies], axis=1)
-    dense: list[Block] = [*part.mean.dense, *(block for block, _ in few), *part.spread.dense]
-
-    def ranks(block: Block) -> Ints:
-        return area_rank if block.shared_dim == "area" else np.arange(block.size)
-
-    blocks = [*dense, *(block for block, _, _ in indexed)]
-    sizes = [block.size for block in blocks]
-    firsts = np.cumsum([0, *sizes])
-    starts = firsts[len(dense) :] - firsts[len(dense)]
-    codes = np.array([starts[k] + ranks(own[0])[own[1]] for k, own in enumerate(indexed)])
-    parent = np.full(starts[-1], -1)
-    if part.clusters is not None:
-        parent[starts[1] : starts[2]] = 0  # any area serves a cluster with no rows
-        parent[codes[1]] = codes[0]
-
-    owners = [part.variances.index(own.variance) if own.learned else -1 for own in blocks]
-    fixed = np.repeat([0 if own.learned else own.scale**-2 for own in dense], sizes[: len(dense)])
-    scales = {block.variance: block.scale for block in blocks}
+    blocks = [*dense, *(effect.block for effect in indexed)]
+    block_starts = np.cumsum([0, *(block.size for block in blocks)])
+    effect_starts = block_starts[len(dense) :] - block_starts[len(dense)]
+    codes = np.array(
+        [
+            effect_starts[k] + _ranks(effect.block, area_rank)[effect.codes]
+            for k, effect in enumerate(indexed)
+        ]
+    )
+    positions = {
+        block.name: block_starts[k] + _ranks(block, area_rank) for k, block in enumerate(blocks)
+    }
+    prior_scales = {block.variance: block.prior.scale for block in blocks}
     return Layout(
         part=part,
         order=order,
         y=sample.y,
-        base=sample.mean.x[:, : len(first_beta)] @ first_beta + sample.mean.offset,
+        base=formula_columns @ first_beta + sample.mean.offset,
         offset=sample.spread.offset,
-        blur=sample.blur,
-        power=sample.power,
+        rounding_variance=sample.rounding_variance,
+        likelihood_weight=sample.likelihood_weight,
         x=np.ascontiguousarray(x),
         z=sample.spread.x,
         codes=codes,
-        multipliers=np.array([multiplier for _, _, multiplier in indexed]),
-        n_mean_indexed=sum(not block.to_spread for block, _, _ in indexed),
-        starts=starts,
-        parent=parent,
-        owner=np.repeat(owners, sizes),
-        fixed_precision=np.r_[precision, fixed[len(precision) :]].astype(float),
-        scales=np.array([scales[name] for name in part.variances]),
+        multipliers=np.array([effect.multipliers for effect in indexed]),
+        n_mean_indexed=sum(not effect.block.to_spread for effect in indexed),
+        starts=effect_starts,
+        parent=_parents(part, codes, effect_starts),
+        owner=_owners(part, blocks),
+        fixed_precision=_fixed_precision(dense, formula_precision),
+        scales=np.array([prior_scales[name] for name in part.variances]),
         first_beta=first_beta,
         to_beta=to_beta,
-        positions={own.name: firsts[k] + ranks(own) for k, own in enumerate(blocks)},
+        positions=positions,
     )

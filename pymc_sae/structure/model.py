@@ -1,4 +1,4 @@
-"""`Structure`: a transform, terms with their blocks, and a law."""
+"""`Structure`: a transform, terms with their blocks, and an error family."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.kernels.matmul import Design
+from pymc_sae._runtime.kernels.matmul import BlockDesign
 from pymc_sae.data.checks.propriety import Information, check_rank
 from pymc_sae.data.population.added_columns import AddedColumn
 from pymc_sae.data.survey import Survey
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Indexed, Term
-from pymc_sae.structure.families import Law
-from pymc_sae.structure.families.base import Lookup, Units
+from pymc_sae.structure.families import Family
+from pymc_sae.structure.families.base import FittedRows, Lookup
 from pymc_sae.structure.population import sample_rows
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.sums import Sum
@@ -23,12 +23,12 @@ from pymc_sae.structure.sums import Sum
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One response with its law: y = mean + exp(spread) * error.
+    """One response with its family: y = mean + exp(spread) * error.
 
     The mean's first dense block is the formula's, and its first indexed one the area effect.
     """
 
-    law: Law
+    family: Family
     mean: Sum
     spread: Sum = Sum()
     scale: float = 1.0  # of the response
@@ -41,13 +41,24 @@ class Part:
     @property
     def clusters(self) -> Indexed | None:
         """The cluster effects, if the survey has clusters."""
-        return next((own for own in self.mean.indexed if own.shared_dim == "cluster"), None)
+        return next((block for block in self.mean.indexed if block.shared_dim == "cluster"), None)
+
+    @property
+    def learned_blocks(self) -> list[Block]:
+        """The blocks that have hyperparameters, the area effect first."""
+        ordered = [*self.mean.indexed, *self.mean.dense, *self.spread]
+        return [block for block in ordered if block.learned]
 
     @property
     def variances(self) -> tuple[str, ...]:
-        """The learned variances, the area effect's first."""
-        ordered = [*self.mean.indexed, *self.mean.dense, *self.spread]
-        return tuple(block.variance for block in ordered if block.learned)
+        """Those blocks' variances."""
+        return tuple(block.variance for block in self.learned_blocks)
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        """The blocks' hyperparameters, and then the family's parameters."""
+        of_blocks = [name for block in self.learned_blocks for name in block.hyperparameters]
+        return (*of_blocks, *self.family.parameters)
 
 
 class PartSample(NamedTuple):
@@ -56,22 +67,31 @@ class PartSample(NamedTuple):
     part: Part
     rows: Ints  # their positions in the sample
     y: Floats
-    blur: Floats
-    power: Floats
-    mean: Design
-    spread: Design
+    rounding_variance: Floats
+    likelihood_weight: Floats
+    mean: BlockDesign
+    spread: BlockDesign
 
     def take(self, rows: Ints | slice) -> "PartSample":
         """Keep some units, given by their positions here."""
-        by_unit = (values[rows] for values in (self.rows, self.y, self.blur, self.power))
-        return PartSample(self.part, *by_unit, self.mean.take(rows), self.spread.take(rows))  # type: ignore[call-arg,arg-type]
+        return PartSample(
+            part=self.part,
+            rows=self.rows[rows],
+            y=self.y[rows],
+            rounding_variance=self.rounding_variance[rows],
+            likelihood_weight=self.likelihood_weight[rows],
+            mean=self.mean.take(rows),
+            spread=self.spread.take(rows),
+        )
 
-    def units(self, draws: Lookup, without: Block | None = None) -> Units:
+    def fitted_rows(self, draws: Lookup, without: Block | None = None) -> FittedRows:
         """Give the units' fitted values and log SDs, as (draw, unit)."""
         fitted = self.part.mean.evaluate(self.mean, draws, without)
-        varies = self.part.spread.blocks
-        log_sd = self.part.spread.evaluate(self.spread, draws) if varies else np.zeros((1, 1))
-        return Units(self.y, fitted, log_sd, self.blur)
+        if self.part.spread.blocks:
+            log_sd = self.part.spread.evaluate(self.spread, draws)
+        else:
+            log_sd = np.zeros((1, 1))
+        return FittedRows(self.y, fitted, log_sd, self.rounding_variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +99,8 @@ class Structure:
     """A model, with every constant that it learned from the data."""
 
     response: Response
-    amount: Part | None  # of the response; with `presence`, of those above 0
-    presence: Part | None = None  # of whether the response is above the first of `levels`
+    main: Part  # of the response; with a hurdle, of the responses above 0
+    hurdle: Part | None = None  # of whether the response is above 0
     terms: tuple[Term, ...] = ()  # beyond those that every model has
     averages: sparse.csr_array | None = None  # from the main mean's coefficients to theta
     added: tuple[AddedColumn, ...] = ()
@@ -89,18 +109,22 @@ class Structure:
     weighted: bool = False
     limits: tuple[float, float] = (-np.inf, np.inf)  # of a predicted response
     local_errors: bool = False  # sample errors follow the fitted value, the area and any heaps
-    # A response that is absent, and one that is present if there is no amount to say how much.
-    levels: tuple[float, float] = (0.0, 1.0)
+    levels: tuple[float, float] = (0.0, 1.0)  # the values that a binary part's 0 and 1 stand for
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        """The parts, whose posteriors are independent."""
-        return tuple(part for part in (self.amount, self.presence) if part is not None)
+        """The parts, whose posteriors are independent. ``beta`` and ``theta`` are the first's."""
+        return (self.main,) if self.hurdle is None else (self.main, self.hurdle)
 
     @property
-    def main(self) -> Part:
-        """The part that ``beta``, ``v`` and ``theta`` belong to."""
-        return self.parts[0]
+    def is_binary(self) -> bool:
+        """Whether the response is one of the two `levels`."""
+        return self.main.family.is_binary
+
+    @property
+    def binary_part(self) -> Part | None:
+        """The part that says whether a response is above the lower of the `levels`, if any does."""
+        return self.main if self.is_binary else self.hurdle
 
     @property
     def blocks(self) -> list[Block]:
@@ -110,13 +134,16 @@ class Structure:
     @property
     def coords(self) -> dict[str, list[str]]:
         """The labels of the blocks' dimensions, other than the areas and the design columns."""
-        own = (block for block in self.blocks if block.dim not in ("area", "coef"))
-        return {block.dim: list(block.labels) for block in own}
+        return {
+            block.dim: list(block.labels)
+            for block in self.blocks
+            if block.dim not in ("area", "coef")
+        }
 
     @property
     def scalars(self) -> tuple[str, ...]:
         """The parameters other than coefficients."""
-        return tuple(name for own in self.parts for name in (*own.variances, *own.law.parameters))
+        return tuple(name for part in self.parts for name in part.scalars)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -126,55 +153,73 @@ class Structure:
     @property
     def least(self) -> float:
         """The least response that may be predicted, whatever the transform allows."""
-        return max(self.limits[0], self.levels[0]) if self.presence else self.limits[0]
+        return max(self.limits[0], self.levels[0]) if self.binary_part else self.limits[0]
 
     @property
-    def is_plain(self) -> bool:
-        """Whether this is one of the paper's models as it stands, which has samplers of its own."""
-        return self.averages is None
+    def is_nested_error(self) -> bool:
+        """Whether the model is a regression, area effects and errors, with the paper's priors."""
+        has_additions = bool(self.terms) or self.weighted or self.main.clusters is not None
+        return not has_additions and self.main.information is not None
+
+    def without_averages(self) -> "Structure":
+        """Drop the large matrix behind theta, which a worker that predicts units does not need."""
+        return replace(self, averages=None)
 
     def problem(self, proper: Collection[str]) -> str | None:
         """Say why the posterior is improper, given the parameters that have proper priors."""
-        counts = self.main.information
-        return None if counts is None else counts.problem(self.main.law.variances, proper)
+        information = self.main.information
+        if information is None:
+            return None
+        family = self.main.family
+        return information.problem(family.variances, proper, family.exact_fit_limit)
 
     def theta_terms(self, survey: Survey) -> dict[str, sparse.csr_array]:
         """Give, by block, the matrix that takes its coefficients to their share of each theta."""
-        averages, mean = self.averages, list(self.main.mean)
-        if averages is None:
-            means = survey.areas.means
-            averages = sparse.hstack(
-                [sparse.csr_array(means), sparse.eye_array(len(means))]
-            ).tocsr()
-        ends = np.cumsum([block.size for block in mean])
+        averages = self.averages
+        if averages is None:  # theta is the area's means times beta, plus its effect
+            means = sparse.csr_array(survey.areas.means)
+            averages = sparse.hstack([means, sparse.eye_array(means.shape[0])]).tocsr()
+        blocks = list(self.main.mean)
+        ends = np.cumsum([block.size for block in blocks])
         return {
             block.name: sparse.csr_array(averages[:, end - block.size : end])
-            for block, end in zip(mean, ends, strict=True)
+            for block, end in zip(blocks, ends, strict=True)
         }
 
     def on_sample(self, survey: Survey) -> list[PartSample]:
         """Replay each part on the sample."""
-        units, everyone, result = survey.units, sample_rows(survey), []
-        blur = np.zeros(len(units.y)) if units.blur is None else units.blur
-        power = np.ones(len(units.y)) if units.power is None else units.power
-        for part in self.parts:
-            split = part is self.amount and self.presence is not None
-            at = np.flatnonzero(units.raw > 0) if split else np.arange(len(units.y))
-            rows = everyone.take(at) if split else everyone
-            y = units.y[at] if part is self.amount else (units.raw > self.levels[0]).astype(float)
-            designs = part.mean.design(rows), part.spread.design(rows)
-            result.append(PartSample(part, at, y, blur[at], power[at], *designs))
-        return result
+        return [self._part_on_sample(part, survey) for part in self.parts]
+
+    def _part_on_sample(self, part: Part, survey: Survey) -> PartSample:
+        units = survey.observations
+        count = len(units.y)
+        rows = sample_rows(survey)
+        positions = np.arange(count)
+        if part is self.main and self.hurdle is not None:
+            positions = np.flatnonzero(units.raw > 0)
+            rows = rows.take(positions)
+        y = (units.raw > self.levels[0]).astype(float) if part.family.is_binary else units.y
+        rounding = np.zeros(count) if units.rounding_variance is None else units.rounding_variance
+        weight = np.ones(count) if units.likelihood_weight is None else units.likelihood_weight
+        return PartSample(
+            part,
+            positions,
+            y[positions],
+            rounding[positions],
+            weight[positions],
+            part.mean.design(rows),
+            part.spread.design(rows),
+        )
 
     def on_rows(self, survey: Survey, kept: Ints) -> tuple["Structure", Survey]:
         """Keep some of the sample, for a refit. The blocks keep the constants that they learned."""
-        units = survey.units.take(kept)
+        units = survey.observations.take(kept)
         areas = replace(survey.areas, n=np.bincount(units.area, minlength=len(survey.areas.n)))
-        survey = replace(survey, microdata=units, areas=areas)
-        if self.amount is None or self.amount.information is None:
+        survey = replace(survey, observed=units, areas=areas)
+        if self.main.information is None:
             return self, survey
-        rows = units.raw > 0 if self.presence else slice(None)
+        rows = units.raw > 0 if self.hurdle else slice(None)
         check_rank(survey.coefs, units.x[rows])
         information = Information.of(units.x[rows], units.y[rows], units.area[rows])
-        amount = replace(self.amount, information=information)
-        return replace(self, amount=amount), replace(survey, information=information)
+        main = replace(self.main, information=information)
+        return replace(self, main=main), replace(survey, information=information)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_sae._runtime.arrays import Floats, Ints, blocks
-from pymc_sae._runtime.kernels.matmul import Design, add_rows
+from pymc_sae._runtime.arrays import Floats, Ints, slices
+from pymc_sae._runtime.kernels.matmul import BlockDesign, add_rows
 from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.data.population.added_columns import AddedColumn, ColumnReader, population_source
 from pymc_sae.data.population.census import CensusDecoder
@@ -24,20 +24,23 @@ PIECE_ROWS = 8192  # a wide design of this many rows stays in the processor's ca
 
 def sample_rows(survey: Survey) -> Rows:
     """Give the sampled units."""
-    units = survey.units
+    units = survey.observations
     return Rows(units.x, units.area, units.cluster, units.added)
 
 
-def _added(readers: Sequence[ColumnReader], frame: pd.DataFrame) -> Floats | None:
+def _read_added(readers: Sequence[ColumnReader], frame: pd.DataFrame) -> Floats | None:
+    """Return the added columns, as (row, column), or None if there are none."""
     return np.column_stack([reader.read(frame) for reader in readers]) if readers else None
 
 
 def area_rows(survey: Survey, added: Sequence[AddedColumn]) -> Rows:
     """Give a table of means, with each area as one row."""
-    source, count = population_source(survey), len(survey.areas.n)
+    source = population_source(survey)
     readers = [ColumnReader(source, column) for column in added]
     frame = source.read(list({reader.name for reader in readers}))
-    return Rows(survey.areas.means, np.arange(count), None, _added(readers, frame))
+    return Rows(
+        survey.areas.means, np.arange(len(survey.areas.n)), None, _read_added(readers, frame)
+    )
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class RowDecoder:
     @property
     def names(self) -> list[str]:
         """The columns to read."""
-        return list(dict.fromkeys([*self.census.names, *(own.name for own in self.readers)]))
+        return list(dict.fromkeys([*self.census.names, *(reader.name for reader in self.readers)]))
 
     def rows(self, frame: pd.DataFrame) -> Rows:
         """Decode a chunk."""
@@ -70,7 +73,7 @@ class RowDecoder:
             x if self.reshaping is None else self.reshaping.apply(x),
             self.census.area.read(frame),
             self.census.clusters(frame),
-            _added(self.readers, frame),
+            _read_added(self.readers, frame),
         )
 
 
@@ -92,7 +95,7 @@ class Population:
         for frame in population_source(survey).frames(decoder.names):
             rows = decoder.rows(frame)
             shares = decoder.census.weights(frame) / survey.areas.mass[rows.area]
-            for piece in blocks(len(frame), PIECE_ROWS):
+            for piece in slices(len(frame), PIECE_ROWS):
                 yield rows.take(piece), shares[piece]
 
     def area_means(self, columns: Callable[[Rows], Floats]) -> Floats:
@@ -100,7 +103,8 @@ class Population:
         sums = None
         for rows, shares in self.pieces():
             values = np.ascontiguousarray(columns(rows), float)
-            sums = np.zeros((len(self.survey.areas.n), values.shape[1])) if sums is None else sums
+            if sums is None:
+                sums = np.zeros((len(self.survey.areas.n), values.shape[1]))
             add_rows(sums, rows.area.astype(np.int64), shares, values)
         assert sums is not None
         return sums
@@ -110,20 +114,23 @@ class Population:
 
         Clusters are left out, since their effects average 0 over an area's population.
         """
-        count, kept = len(self.survey.areas.n), Sum(tuple(mean))
-        indexed = [sparse.csr_array((count, block.size)) for block in kept.indexed]
+        n_areas = len(self.survey.areas.n)
+        without_offsets = Sum(tuple(mean))
 
-        def replayed(piece: tuple[Rows, Floats]) -> tuple[Ints, Floats, Design]:
-            return piece[0].area.astype(np.int64), piece[1], kept.design(piece[0])
+        def replayed(piece: tuple[Rows, Floats]) -> tuple[Ints, Floats, BlockDesign]:
+            rows, shares = piece
+            return rows.area.astype(np.int64), shares, without_offsets.design(rows)
 
-        sums = np.zeros((count, sum(block.size for block in kept.dense)))
+        dense_means = np.zeros((n_areas, sum(block.size for block in mean.dense)))
+        indexed_means = [sparse.csr_array((n_areas, block.size)) for block in mean.indexed]
         for area, shares, design in map_on_threads(replayed, self.pieces()):
-            add_rows(sums, area, shares, design.x)
-            for k, block in enumerate(kept.indexed):
+            add_rows(dense_means, area, shares, design.x)
+            for k, block in enumerate(mean.indexed):
                 if block.shared_dim != "cluster":
-                    entries = shares * design.multipliers[:, k], (area, design.codes[:, k])
-                    indexed[k] += sparse.csr_array(entries, indexed[k].shape)
-        return sparse.hstack([sparse.csr_array(sums), *indexed], format="csr")
+                    values = shares * design.multipliers[:, k]
+                    cells = (area, design.codes[:, k])
+                    indexed_means[k] += sparse.csr_array((values, cells), (n_areas, block.size))
+        return sparse.hstack([sparse.csr_array(dense_means), *indexed_means], format="csr")
 
     def digest(self) -> str:
         """Check the added columns in every row, and identify them with the sample's."""
@@ -132,7 +139,8 @@ class Population:
         source = population_source(self.survey)
         readers = [ColumnReader(source, column) for column in self.added]
         frames = source.frames(list({reader.name for reader in readers}))
-        digest, streamed = hashlib.sha256(), (_added(readers, frame) for frame in frames)
-        for values in itertools.chain([self.survey.units.added], streamed):
-            digest.update((np.asarray(values, "<f8") + 0.0).tobytes())
+        in_population = (_read_added(readers, frame) for frame in frames)
+        digest = hashlib.sha256()
+        for values in itertools.chain([self.survey.observations.added], in_population):
+            digest.update((np.asarray(values, "<f8") + 0.0).tobytes())  # adding 0 turns -0 into 0
         return digest.hexdigest()

@@ -7,6 +7,23 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats
 
 
+def _logged_name(name: str, shift: float) -> str:
+    if np.isnan(shift):
+        return name
+    return f"log({name}{_name_ending(shift)}"
+
+
+def _plain_name(name: str, shift: float) -> str:
+    if np.isnan(shift):
+        return name
+    return name.removeprefix("log(").removesuffix(_name_ending(shift))
+
+
+def _name_ending(shift: float) -> str:
+    """Return what follows the column in the name of its log."""
+    return f" + {shift:.4g})" if shift else ")"
+
+
 @dataclass(frozen=True, eq=False)
 class Reshaping:
     """For each design column: its bounds, and then the c of log(x + c), or NaN for no log."""
@@ -25,8 +42,7 @@ class Reshaping:
     def names(self, coefs: tuple[str, ...]) -> tuple[str, ...]:
         """Name the reshaped columns."""
         return tuple(
-            name if np.isnan(c) else f"log({name} + {c:.4g})" if c else f"log({name})"
-            for name, c in zip(coefs, self.shift, strict=True)
+            _logged_name(name, shift) for name, shift in zip(coefs, self.shift, strict=True)
         )
 
     def undo(self, x: Floats) -> Floats:
@@ -37,10 +53,7 @@ class Reshaping:
         return x
 
     def plain_names(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        """Give back the columns' own names."""
+        """Give back the names that the columns had before."""
         return tuple(
-            name
-            if np.isnan(c)
-            else name.removeprefix("log(").removesuffix(f" + {c:.4g})" if c else ")")
-            for name, c in zip(names, self.shift, strict=True)
+            _plain_name(name, shift) for name, shift in zip(names, self.shift, strict=True)
         )

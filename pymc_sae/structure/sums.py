@@ -5,10 +5,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, blocks
-from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, Design, Stacked
+from pymc_sae._runtime.arrays import Floats, Ints, slices
+from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, BlockDesign, Stacked
 from pymc_sae.structure.blocks import Block, Dense, Groups, Indexed, Rows
 from pymc_sae.structure.families.base import Lookup
+
+_TRANSPOSED_DRAWS = 64  # at a time, since a whole transpose would miss the cache
+
+
+def _check_codes(block: Block, codes: Ints) -> None:
+    """Refuse codes out of range, since compiled loops index by them without checking."""
+    if block.shared_dim == "cluster":  # one that was not sampled has no coefficient
+        return
+    if not 0 <= codes.min() <= codes.max() < block.size:
+        raise ValueError(f"the codes of {block.name} do not match its labels")
+
+
+def _side_by_side(matrices: list[Floats], n_rows: int) -> Floats:
+    """Join any number of matrices by column. A lone one is not copied."""
+    if len(matrices) == 1:
+        return matrices[0]
+    return np.concatenate([np.empty((n_rows, 0)), *matrices], axis=1)
 
 
 @dataclass(frozen=True)
@@ -31,53 +48,48 @@ class Sum:
         """Yield the blocks that have coefficients, dense ones first."""
         return iter([*self.dense, *self.indexed])
 
-    def design(self, rows: Rows) -> Design:
+    def design(self, rows: Rows) -> BlockDesign:
         """Replay every block."""
-        n, shape = len(rows.area), (len(rows.area), len(self.indexed))
-        codes, multipliers = np.empty(shape, np.int64), np.empty(shape)
-        columns, offset, k = [], np.zeros(n), 0
+        n_rows = len(rows.area)
+        codes = np.empty((n_rows, len(self.indexed)), np.int64)
+        multipliers = np.empty(codes.shape)
+        offset = np.zeros(n_rows)
+        dense_columns = []
+        next_indexed = 0
         for block in self.blocks:
             values = block.term.replay(block, rows)
             if isinstance(values, Groups):
-                codes[:, k], multipliers[:, k] = values
-                # Compiled loops index by these without checking.
-                if (
-                    block.shared_dim != "cluster"
-                    and not 0 <= values.codes.min() <= values.codes.max() < block.size
-                ):
-                    raise ValueError(f"the codes of {block.name} do not match its labels")
-                k += 1
+                codes[:, next_indexed] = values.codes
+                multipliers[:, next_indexed] = values.multiplier
+                _check_codes(block, values.codes)
+                next_indexed += 1
             elif block.size:
-                columns.append(values)
+                dense_columns.append(values)
             else:
                 offset += values
-        x = (
-            columns[0]
-            if len(columns) == 1
-            else np.concatenate([np.empty((n, 0)), *columns], axis=1)
-        )
+        x = _side_by_side(dense_columns, n_rows)
         if x.shape[1] != sum(block.size for block in self.dense):
             raise ValueError("the blocks do not match their labels")
-        return Design(np.require(x, requirements=["C", "W"]), codes, multipliers, offset)
+        return BlockDesign(np.require(x, requirements=["C", "W"]), codes, multipliers, offset)
 
     def coefficients(self, draws: Lookup) -> Floats:
         """Give the dense blocks' coefficients side by side, as (draw, coefficient)."""
-        none = np.empty((len(draws("beta")), 0))
-        return np.concatenate([none, *(draws(block.name) for block in self.dense)], axis=1)
+        no_columns = np.empty((len(draws("beta")), 0))
+        return np.concatenate([no_columns, *(draws(block.name) for block in self.dense)], axis=1)
 
     def stacked(self, draws: Lookup) -> Stacked:
         """Arrange the coefficients for compiled loops."""
         coefficients = self.coefficients(draws)
         dense = np.ascontiguousarray(np.pad(coefficients, ((0, TILE_DRAWS), (0, 0))).T)
-        firsts = np.cumsum([0, *(block.size for block in self.indexed)])
-        effects = np.empty((firsts[-1], len(coefficients)))
-        for block, first in zip(self.indexed, firsts, strict=False):
+        starts = np.cumsum([0, *(block.size for block in self.indexed)])
+        effects = np.empty((starts[-1], len(coefficients)))
+        for block, start in zip(self.indexed, starts[:-1], strict=True):
             values = draws(block.name)
-            for some in blocks(len(values), 64):  # a whole transpose would miss the cache
-                effects[first : first + block.size, some] = values[some].T
-        return Stacked(dense, effects, firsts[:-1])
+            for batch in slices(len(values), _TRANSPOSED_DRAWS):
+                effects[start : start + block.size, batch] = values[batch].T
+        return Stacked(dense, effects, starts[:-1])
 
-    def evaluate(self, design: Design, draws: Lookup, without: Block | None = None) -> Floats:
+    def evaluate(self, design: BlockDesign, draws: Lookup, without: Block | None = None) -> Floats:
         """Give the sum on sampled rows, as (draw, row)."""
         total = self.coefficients(draws) @ design.x.T + design.offset
         for k, block in enumerate(self.indexed):
