@@ -1,206 +1,337 @@
-"""A quick approximate fit of one part. It shapes the coordinates, and never the posterior."""
+"""A quick approximate fit of one part. It shapes the coordinates, and never the posterior.
+
+An estimate is held as its information d and its canonical mean t, which is d times the estimate.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
+from pymc_sae.constants.priors import SD_PRIOR_DF
 from pymc_sae.data.regression.robust import robust_sd
-from pymc_sae.structure.families.base import Units
+from pymc_sae.structure.blocks import Block
+from pymc_sae.structure.families.base import FittedRows
 from pymc_sae.structure.layout import Layout
 
 _ROUNDS = 8
-_GRID = np.linspace(-16, 12, 141)  # log variances, about the least that the data can detect
+_LONGEST_STEP = 4.0  # in log odds or the like, where a full Newton step can overshoot
+_LONGEST_LOG_SD_STEP = 1.0
+_MOST_LEVERAGE = 0.9
+_NORMAL_LOG_SD_INFORMATION = 2.0  # of one normal error
+_LEAST_LOG_SD_INFORMATION = 1.0  # of one error with long tails
+_JITTER = 1e-11  # relative, on a precision's diagonal, in case columns are nearly collinear
+_LEAST_VARIANCE_SHARE = 1e-14  # of a posterior variance in the prior one: less is rounding error
+_LEAST_INFORMATION = 1e-9  # relative to the prior's precision: less counts as none
+
+# A block's log variance has its posterior tabulated on a grid, and then on a finer one.
+_GRID = np.linspace(-16, 12, 141)  # about the log of the least variance that the data can detect
+_GRID_TAIL = 1e-4  # the finer grid leaves out this probability at each end,
+_GRID_MARGIN = 0.2  # but for this margin
+_QUANTILES = (0.16, 0.5, 0.84)  # for a normal, the mean and one SD to each side
+_SUBSET_SIZE = 1000  # over twice as many estimates are thinned to about so many
+# A flat prior on the variance of fewer estimates gives a posterior with no mean, or an improper one
+# that a user's prior must mend. The prior then tapers off, from this far below the grid's end.
+_FEWEST_FOR_FLAT_PRIOR = 5
+_TAPER_DISTANCE = 6
+
+# The numbers of the first two variances, in a part with clusters.
+_AREAS = 0
+_CLUSTERS = 1
+
+
+def _log_prior(grid: Floats, scale: float, n_estimates: int) -> Floats:
+    """Return the log prior density of log variances: from a half-t on the SD, or else flat."""
+    if np.isfinite(scale):
+        ratio = np.exp(grid) / (SD_PRIOR_DF * scale**2)
+        return 0.5 * grid - (SD_PRIOR_DF + 1) / 2 * np.log1p(ratio)
+    if n_estimates < _FEWEST_FOR_FLAT_PRIOR:
+        return grid - np.log1p(np.exp(grid - grid[-1] + _TAPER_DISTANCE))
+    return grid
 
 
 @dataclass(frozen=True)
 class Shrunken:
-    """One block's coefficients as independent estimates: pull / information, each."""
+    """One block's coefficients as independent estimates."""
 
     information: Floats
-    pull: Floats
+    canonical_mean: Floats
     positions: Ints | None = None  # of a dense block, with the rotation that makes them so
     rotation: Floats | None = None
 
     def log_variance(self, scale: float) -> Floats:
-        """Give the 16%, 50% and 84% points of the log variance's posterior."""
-        seen = self.information > 0
-        d, t = self.information[seen], self.pull[seen]
-        if len(d) > 2000:  # an even subset, counted for all
-            d, t = d[:: len(d) // 1000], t[:: len(d) // 1000]
-        grid = _GRID + np.log(min(scale**2, 1 / np.median(d) if d.size else np.inf))
-        for _ in range(2):
+        """Return the 16%, 50% and 84% points of the log variance's posterior."""
+        is_informed = self.information > 0
+        d = self.information[is_informed]
+        t = self.canonical_mean[is_informed]
+        n_informed = len(d)
+        if n_informed > 2 * _SUBSET_SIZE:
+            stride = n_informed // _SUBSET_SIZE
+            d = d[::stride]
+            t = t[::stride]
+
+        def cdf_on(grid: Floats) -> Floats:
             variance = np.exp(grid)[:, None]
             terms = t**2 * variance / (1 + variance * d) - np.log1p(variance * d)
-            density = 0.5 * terms.sum(axis=1) * seen.sum() / max(len(d), 1)
-            if np.isfinite(scale):
-                density += 0.5 * grid - 2.5 * np.log1p(variance[:, 0] / (4 * scale**2))
-            else:  # flat, though kept proper for when a user's prior is what makes it so
-                density += grid - np.log1p(np.exp(grid - grid[-1] + 6)) * (len(d) < 5)
-            mass = np.exp(density - density.max())
-            cdf = (np.cumsum(mass) - mass / 2) / mass.sum()
-            points = np.interp([0.16, 0.5, 0.84], cdf, grid)
-            ends = np.interp([1e-4, 1 - 1e-4], cdf, grid)
-            grid = np.linspace(ends[0] - 0.2, ends[1] + 0.2, len(grid))
-        return points
+            log_likelihood = 0.5 * terms.sum(axis=1) * n_informed / max(len(d), 1)
+            log_density = log_likelihood + _log_prior(grid, scale, len(d))
+            mass = np.exp(log_density - log_density.max())
+            return (np.cumsum(mass) - mass / 2) / mass.sum()
+
+        detectable = 1 / np.median(d) if d.size else np.inf
+        coarse = _GRID + np.log(min(scale**2, detectable))
+        low, high = np.interp([_GRID_TAIL, 1 - _GRID_TAIL], cdf_on(coarse), coarse)
+        fine = np.linspace(low - _GRID_MARGIN, high + _GRID_MARGIN, len(coarse))
+        return np.interp(_QUANTILES, cdf_on(fine), fine)
 
 
-class Regression:
-    """A weighted regression on dense columns and indexed effects, with normal priors."""
+class WeightedRegression:
+    """A weighted regression on dense columns and indexed effects, with normal priors.
+
+    The arguments are as in `Layout`. `solve` finds the posterior's mode, and moves the current
+    coefficients, ``dense`` and ``indexed``, toward it.
+    """
 
     def __init__(
-        self, x: Floats, fixed: Floats, owner: Ints, effects: sparse.csr_array, parent: Ints
+        self,
+        x: Floats,
+        fixed_precision: Floats,
+        owner: Ints,
+        effects: sparse.csr_array,
+        parent: Ints,
     ) -> None:
-        self.x, self.fixed, self.effects, self.parent = x, fixed, effects, parent
-        self.owner, self.effect_owner = owner[: x.shape[1]], owner[x.shape[1] :]
-        self.dense, self.indexed = np.zeros(x.shape[1]), np.zeros(effects.shape[1])
+        n_dense = x.shape[1]
+        self.x = x
+        self.fixed_precision = fixed_precision
+        self.effects = effects
+        self.parent = parent
+        self.owner = owner[:n_dense]
+        self.effect_owner = owner[n_dense:]
+        self.dense = np.zeros(n_dense)
+        self.indexed = np.zeros(effects.shape[1])
 
     @property
     def fitted(self) -> Floats:
         """The current fit."""
         return self.x @ self.dense + self.effects @ self.indexed
 
-    def solve(self, weights: Floats, score: Floats, variances: Floats, reach: float) -> None:
-        """Take a Newton step, which moves no fitted value by more than ``reach``."""
-        before, self.variances = self.fitted, variances
-        target = weights * before + score
-        weighted = self.effects.T.multiply(weights).tocsr()
-        self.gram, self.coupling = weighted @ self.effects, weighted @ self.x
-        own_prior = np.where(self.owner >= 0, 1 / variances[self.owner], self.fixed)
-        root = self.x * np.sqrt(weights)[:, None]
-        precision, pull = root.T @ root + np.diag(own_prior), self.x.T @ target
-        self.effect_pull, solved = self.effects.T @ target, np.zeros((0, len(pull) + 1))
-        if len(self.indexed):
-            inner = splu((self.gram + sparse.diags_array(1 / variances[self.effect_owner])).tocsc())
-            solved = inner.solve(np.column_stack([self.coupling, self.effect_pull]))
-        precision -= self.coupling.T @ solved[:, :-1]
-        precision[np.diag_indices_from(precision)] *= 1 + 1e-11
-        self.covariance = linalg.cho_solve(linalg.cho_factor(precision), np.eye(len(pull)))
-        self.mode = self.covariance @ (pull - self.coupling.T @ solved[:, -1])
-        self.effect_mode = solved[:, -1] - solved[:, :-1] @ self.mode
-        moved = np.abs(self.x @ self.mode + self.effects @ self.effect_mode - before).max()
-        share = min(1, reach / max(moved, 1e-300))
+    def solve(self, weights: Floats, score: Floats, variances: Floats, longest_step: float) -> None:
+        """Take a Newton step, which moves no fitted value by more than ``longest_step``."""
+        self.variances = variances
+        before = self.fitted
+        self._find_mode(weights, weights * before + score)
+        full_step = np.abs(self.x @ self.mode + self.effects @ self.effect_mode - before).max()
+        share = longest_step / full_step if full_step > longest_step else 1
         self.dense = self.dense + share * (self.mode - self.dense)
         self.indexed = self.indexed + share * (self.effect_mode - self.indexed)
 
-    def own_terms(self) -> tuple[Floats, Floats]:
-        """Give each effect's information, and its pull when the dense coefficients are 0.
+    def _find_mode(self, weights: Floats, weighted_response: Floats) -> None:
+        """Solve the mixed model equations, with the effects eliminated first."""
+        weighted_effects = self.effects.T.multiply(weights).tocsr()
+        self.gram = weighted_effects @ self.effects
+        self.coupling = weighted_effects @ self.x
+        self.effect_canonical_mean = self.effects.T @ weighted_response
+        effect_slopes, effects_at_zero = self._effects_given_dense()
 
-        Areas with clusters have none of their own. Other blocks' effects are held at the mode.
+        is_learned = self.owner >= 0
+        prior_precision = np.where(is_learned, 1 / self.variances[self.owner], self.fixed_precision)
+        root = self.x * np.sqrt(weights)[:, None]
+        precision = root.T @ root + np.diag(prior_precision)
+        precision -= self.coupling.T @ effect_slopes
+        precision[np.diag_indices_from(precision)] *= 1 + _JITTER
+        canonical_mean = self.x.T @ weighted_response - self.coupling.T @ effects_at_zero
+        self.covariance = linalg.cho_solve(linalg.cho_factor(precision), np.eye(len(precision)))
+        self.mode = self.covariance @ canonical_mean
+        self.effect_mode = effects_at_zero - effect_slopes @ self.mode
+
+    def _effects_given_dense(self) -> tuple[Floats, Floats]:
+        """Return how the effects' mode falls as the dense coefficients rise, and it at 0."""
+        if not len(self.indexed):
+            return np.zeros((0, len(self.dense))), np.zeros(0)
+        precision = self.gram + sparse.diags_array(1 / self.variances[self.effect_owner])
+        right_sides = np.column_stack([self.coupling, self.effect_canonical_mean])
+        solved = splu(precision.tocsc()).solve(right_sides)
+        return solved[:, :-1], solved[:, -1]
+
+    def effect_terms(self) -> tuple[Floats, Floats]:
+        """Return each effect's information, and its canonical mean when the dense ones are 0.
+
+        Areas with clusters have neither, apart from their clusters'. Other blocks' effects are held
+        at the mode.
         """
-        information, is_child = self.gram.diagonal(), self.parent >= 0
-        pull = self.effect_pull - self.gram @ self.effect_mode + information * self.effect_mode
-        pull[is_child] += information[is_child] * self.effect_mode[self.parent[is_child]]
-        if is_child.any():
-            is_area = self.effect_owner == 0
-            information, pull = information * ~is_area, pull * ~is_area
-        return information, pull
+        information = self.gram.diagonal()
+        canonical_mean = self.effect_canonical_mean - self.gram @ self.effect_mode
+        canonical_mean += information * self.effect_mode
+        is_cluster = self.parent >= 0
+        if is_cluster.any():
+            area_effects = self.effect_mode[self.parent[is_cluster]]
+            canonical_mean[is_cluster] += information[is_cluster] * area_effects
+            is_area = self.effect_owner == _AREAS
+            information = np.where(is_area, 0.0, information)
+            canonical_mean = np.where(is_area, 0.0, canonical_mean)
+        return information, canonical_mean
 
     def blocks(self) -> dict[int, Shrunken]:
-        """Give each learned block's estimates, with the other blocks integrated out or held."""
-        found = {}
-        for k in np.unique(self.owner[self.owner >= 0]).tolist():
-            at = np.flatnonzero(self.owner == k)
-            spreads, rotation = np.linalg.eigh(self.covariance[np.ix_(at, at)])
-            spreads = np.clip(spreads, 1e-14 * self.variances[k], self.variances[k])
-            information = 1 / spreads - 1 / self.variances[k]
-            information[information * self.variances[k] < 1e-9] = 0
-            pull = (information > 0) * (self.mode[at] @ rotation) / spreads
-            found[k] = Shrunken(information, pull, at, rotation)
-        information, pull = self.own_terms()
-        pull = (information > 0) * (pull - self.coupling @ self.mode)
-        if (children := np.flatnonzero(self.parent >= 0)).size:
-            area, d, t = self.parent[children], information[children], pull[children]
-            kept = 1 / (1 + self.variances[1] * d)
-            information = information + sum_by(area, kept * d, len(pull))
-            pull = pull + sum_by(area, kept * t, len(pull))
-            # What the area's other clusters say of its effect is noise to this one.
-            doubt = 1 / (1 / self.variances[0] + np.maximum(information[area] - kept * d, 0))
-            information[children] = d / (1 + d * doubt)
-            pull[children] = (t - d * doubt * (pull[area] - kept * t)) / (1 + d * doubt)
-        for k in np.unique(self.effect_owner).tolist():
-            found[k] = Shrunken(information[self.effect_owner == k], pull[self.effect_owner == k])
-        return found
+        """Return each learned block's estimates, with the other blocks integrated out or held."""
+        dense_numbers = np.unique(self.owner[self.owner >= 0]).tolist()
+        blocks = {number: self._dense_block(number) for number in dense_numbers}
+        information, at_zero = self.effect_terms()
+        canonical_mean = np.where(information > 0, at_zero - self.coupling @ self.mode, 0.0)
+        if (self.parent >= 0).any():
+            information, canonical_mean = self._unnested(information, canonical_mean)
+        for number in np.unique(self.effect_owner).tolist():
+            in_block = self.effect_owner == number
+            blocks[number] = Shrunken(information[in_block], canonical_mean[in_block])
+        return blocks
+
+    def _dense_block(self, number: int) -> Shrunken:
+        """Rotate a block to independent values, and take the prior out of their posterior."""
+        positions = np.flatnonzero(self.owner == number)
+        prior_variance = self.variances[number]
+        variances, rotation = np.linalg.eigh(self.covariance[np.ix_(positions, positions)])
+        variances = np.clip(variances, _LEAST_VARIANCE_SHARE * prior_variance, prior_variance)
+        information = 1 / variances - 1 / prior_variance
+        information[information * prior_variance < _LEAST_INFORMATION] = 0
+        canonical_mean = np.where(information > 0, self.mode[positions] @ rotation / variances, 0.0)
+        return Shrunken(information, canonical_mean, positions, rotation)
+
+    def _unnested(self, information: Floats, canonical_mean: Floats) -> tuple[Floats, Floats]:
+        """Integrate the clusters out of each area's estimate, and the area out of a cluster's."""
+        clusters = np.flatnonzero(self.parent >= 0)
+        area = self.parent[clusters]
+        d = information[clusters]
+        t = canonical_mean[clusters]
+        shrinkage = 1 / (1 + self.variances[_CLUSTERS] * d)
+        information = information + sum_by(area, shrinkage * d, len(information))
+        canonical_mean = canonical_mean + sum_by(area, shrinkage * t, len(information))
+
+        # A cluster's rows estimate its effect plus its area's. So the area's posterior mean, given
+        # its other clusters, is taken from that estimate, and its posterior variance is added.
+        others_information = np.maximum(information[area] - shrinkage * d, 0)
+        others_canonical_mean = canonical_mean[area] - shrinkage * t
+        area_variance = 1 / (1 / self.variances[_AREAS] + others_information)
+        inflation = 1 + d * area_variance
+        information[clusters] = d / inflation
+        canonical_mean[clusters] = (t - d * area_variance * others_canonical_mean) / inflation
+        return information, canonical_mean
 
 
 @dataclass(frozen=True)
 class Pilot:
     """The fit. The spread's last dense coefficient is the errors' overall log SD, from 0."""
 
-    mean: Regression
-    spread: Regression
-    errors: Floats
+    mean: WeightedRegression
+    spread: WeightedRegression
+    values: dict[str, float]  # the family's parameters
     log_variances: Floats  # (variance, 3), as in `Shrunken.log_variance`
 
+    def variance_of(self, block: Block, layout: Layout) -> float:
+        """Return the prior variance at which a block was last fitted."""
+        if not block.learned:
+            return block.prior.scale**2
+        return float(self.mean.variances[layout.part.variances.index(block.variance)])
 
-def _regressions(layout: Layout) -> tuple[Regression, Regression]:
-    (n, p), n_dense = layout.x.shape, len(layout.fixed_precision)
+
+def _regressions(layout: Layout) -> tuple[WeightedRegression, WeightedRegression]:
+    """Return the regressions of the mean and of the log SD, which gains an intercept."""
+    n, p = layout.x.shape
+    n_dense = len(layout.fixed_precision)
     rows = np.broadcast_to(np.arange(n), layout.codes.shape).ravel()
     entries = layout.multipliers.ravel(), (rows, layout.codes.ravel())
     effects = sparse.csr_array(entries, (n, len(layout.parent)))
-    cut, owner, fixed = layout.starts[layout.n_mean_indexed], layout.owner, layout.fixed_precision
-    mean_owner = np.r_[owner[:p], owner[n_dense : n_dense + cut]]
-    spread_owner = np.r_[owner[p:n_dense], -1, owner[n_dense + cut :]]
-    z = np.column_stack([layout.z, np.ones(n)])
-    return (
-        Regression(layout.x, fixed[:p], mean_owner, effects[:, :cut], layout.parent[:cut]),
-        Regression(z, np.r_[fixed[p:], 1.0], spread_owner, effects[:, cut:], layout.parent[cut:]),
+    effect_owner = layout.owner[n_dense:]
+    n_mean_effects = layout.starts[layout.n_mean_indexed]
+    mean = WeightedRegression(
+        x=layout.x,
+        fixed_precision=layout.fixed_precision[:p],
+        owner=np.r_[layout.owner[:p], effect_owner[:n_mean_effects]],
+        effects=effects[:, :n_mean_effects],
+        parent=layout.parent[:n_mean_effects],
     )
+    spread = WeightedRegression(
+        x=np.column_stack([layout.z, np.ones(n)]),
+        fixed_precision=np.r_[layout.fixed_precision[p:], 1.0],
+        owner=np.r_[layout.owner[p:n_dense], -1, effect_owner[n_mean_effects:]],
+        effects=effects[:, n_mean_effects:],
+        parent=layout.parent[n_mean_effects:],
+    )
+    return mean, spread
 
 
-def _fit_errors(layout: Layout, squares: Floats, errors: Floats) -> Floats:
-    """Take a few EM steps for the law's parameters."""
-    power, total, least = layout.power, layout.power.sum(), 1e-12 * np.median(squares) + 1e-300
-    if not layout.part.law.is_mixture:
-        return np.array([max(power @ squares / total, least)] * 2 + [1.0])
-    narrow, wide, p = errors
-    for _ in range(4):
-        odds = special.logit(p) + 0.5 * (np.log(wide / narrow) - squares * (1 / narrow - 1 / wide))
-        is_narrow = power * special.expit(odds)
-        count = is_narrow.sum()
-        p = np.clip(count / total, 0.05, 1 - 0.5 / max(total, 2))
-        narrow = max(is_narrow @ squares / (count + 1e-9), least)
-        wide = max((power - is_narrow) @ squares / (total - count + 1e-9), 2 * narrow)
-    return np.array([narrow, wide, p])
+def _first_log_variances(layout: Layout, residual_variance: float) -> Floats:
+    """Guess each block's log variance, as `Shrunken.log_variance` gives them."""
+    if layout.part.family.has_errors:
+        unexplained = residual_variance * np.exp(2 * layout.offset.mean())
+    else:
+        unexplained = 1.0
+    guesses = np.where(np.isfinite(layout.scales), layout.scales**2 / 2, unexplained / 3)
+    return np.tile(np.log(guesses)[:, None], len(_QUANTILES))
+
+
+def _fitted_variance(
+    layout: Layout, blocks: dict[int, Shrunken], variances: Floats, information: Floats
+) -> float:
+    """Return a typical fitted value's variance, by which residuals are smaller than errors."""
+    n_flat = len(layout.first_beta) if np.isinf(layout.part.mean.dense[0].prior.scale) else 0
+    n_effective = sum(
+        (1 - 1 / (1 + variances[number] * block.information)).sum()
+        for number, block in blocks.items()
+    )
+    leverage = min((n_flat + n_effective) / len(layout.y), _MOST_LEVERAGE)
+    return float(leverage / np.median(information))
+
+
+def _refit_spread(
+    layout: Layout, spread: WeightedRegression, score: Floats, variances: Floats
+) -> float:
+    """Take a step for the log SD. Return its overall level, which is taken out of the fit."""
+    information = _NORMAL_LOG_SD_INFORMATION
+    if layout.part.family.resists_outliers:
+        information = np.clip(np.mean(score**2), _LEAST_LOG_SD_INFORMATION, information)
+    weights = layout.likelihood_weight
+    spread.solve(weights * information, weights * score, variances, _LONGEST_LOG_SD_STEP)
+    level = spread.dense[-1]
+    spread.effect_canonical_mean -= spread.coupling[:, -1] * spread.mode[-1]
+    spread.dense[-1] = spread.mode[-1] = 0
+    return float(level)
 
 
 def fit_pilot(layout: Layout) -> Pilot:
-    """Alternate between the mean, the spread, the law and the variances."""
-    law, power, (mean, spread) = layout.part.law, layout.power, _regressions(layout)
-    first = (layout.y - layout.base) * np.exp(-layout.offset)
-    typical = (robust_sd(first) or layout.part.scale) ** 2
-    errors = np.array([0.5 * typical, 5 * typical, 0.8 if law.is_mixture else 1.0])
-    guess = typical * np.exp(2 * layout.offset.mean()) if law.variances else 1.0
-    points = np.log(np.where(np.isfinite(layout.scales), layout.scales**2 / 2, guess / 3))
-    log_variances = np.tile(points[:, None], 3)
-    blur = layout.blur
+    """Alternate between the mean, the family's parameters, the spread and the variances."""
+    family = layout.part.family
+    weights = layout.likelihood_weight
+    mean, spread = _regressions(layout)
+    residuals = (family.on_link_scale(layout.y) - layout.base) * np.exp(-layout.offset)
+    residual_variance = (robust_sd(residuals) or layout.part.scale) ** 2
+    values = family.first_guess(residual_variance)
+    log_variances = _first_log_variances(layout, residual_variance)
+    added_variance = layout.rounding_variance
+    longest_step = np.inf if family.has_errors else _LONGEST_STEP
 
-    def units() -> Units:
-        return Units(layout.y, layout.base + mean.fitted, layout.offset + spread.fitted, blur)
+    def fitted_rows() -> FittedRows:
+        log_sd = layout.offset + spread.fitted
+        return FittedRows(layout.y, layout.base + mean.fitted, log_sd, added_variance)
 
     for _ in range(_ROUNDS):
         variances = np.exp(log_variances[:, 1])
-        score, weights, _ = law.scores(units(), errors)
-        mean.solve(power * weights, power * score, variances, np.inf if law.variances else 4)
+        score, information, _ = family.scores(fitted_rows(), values)
+        mean.solve(weights * information, weights * score, variances, longest_step)
         blocks = mean.blocks()
-        if law.variances:
-            # Residuals are smaller than errors, by the doubt about the fitted values.
-            used = np.isinf(layout.part.mean.dense[0].scale) * len(layout.first_beta) + sum(
-                (1 - 1 / (1 + variances[k] * own.information)).sum() for k, own in blocks.items()
-            )
-            blur = layout.blur + min(used / len(power), 0.9) / np.median(weights)
-            errors = _fit_errors(layout, units().squares, errors)
-            score = law.scores(units(), errors)[2]
-            information = np.clip(np.mean(score**2), 1, 2) if law.is_mixture else 2
-            spread.solve(power * information, power * score, variances, 1)
-            errors[:2] *= np.exp(2 * spread.dense[-1])
-            spread.effect_pull = spread.effect_pull - spread.coupling[:, -1] * spread.mode[-1]
-            spread.dense[-1] = spread.mode[-1] = 0
+        if family.has_errors:
+            of_fit = _fitted_variance(layout, blocks, variances, information)
+            added_variance = layout.rounding_variance + of_fit
+        values = family.improved(fitted_rows(), weights, values)
+        if family.has_errors:
+            score = family.scores(fitted_rows(), values).of_log_sd
+            level = _refit_spread(layout, spread, score, variances)
+            for name in family.variances:
+                values[name] *= np.exp(2 * level)
             blocks |= spread.blocks()
-        for k, block in blocks.items():
-            log_variances[k] = block.log_variance(layout.scales[k])
-    if not law.variances:
-        spread.solve(np.zeros(len(power)), np.zeros(len(power)), variances, 1)
-    return Pilot(mean, spread, errors, log_variances)
+        for number, block in blocks.items():
+            log_variances[number] = block.log_variance(layout.scales[number])
+    if not family.has_errors:  # the spread is its prior, which the coordinates still need
+        no_data = np.zeros(len(weights))
+        spread.solve(no_data, no_data, variances, _LONGEST_LOG_SD_STEP)
+    return Pilot(mean, spread, values, log_variances)
