@@ -1,0 +1,174 @@
+"""One part of any model, from PyMC's own distributions.
+
+Each block's coefficients are its prior's map of standard normals. Those normals are sampled after a
+shift and a stretch, which are chosen so that the posterior is close to a standard normal too.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from pymc_sae.models.graph_tools import matvec
+from pymc_sae.models.ordinary.inputs import (
+    BlockInputs,
+    PartInputs,
+    SumInputs,
+    arrays_in,
+    with_arrays,
+)
+from pymc_sae.models.ordinary.standardising import Standardising
+from pymc_sae.models.priors import add_other_priors, add_variance_bounds, add_variance_prior
+from pymc_sae.models.spec import Prior
+from pymc_sae.structure.families.base import Values
+
+
+def _shared(name: str, array: Any) -> Any:
+    return pytensor.shared(array, name)
+
+
+def as_variables(
+    inputs: PartInputs, prefix: str, hold: Callable[[str, Any], Any] = _shared
+) -> tuple[PartInputs, list[Any]]:
+    """Put each array in a variable, so that none is built into the graph. Also list those."""
+    arrays = arrays_in(inputs)
+    variables = [hold(f"{prefix}_{k}", array) for k, array in enumerate(arrays)]
+    remaining = iter(variables)
+
+    def variable_for(array: Any) -> Any:
+        variable = next(remaining)
+        return variable if array.ndim else variable[0]
+
+    return with_arrays(inputs, variable_for), variables
+
+
+def _add_normals(block: BlockInputs, sd: Any, information: Any, score: Any) -> Any:
+    """Add a block's free variable, and return the standard normals that it stands for."""
+    name = f"{block.name}_whitened"
+    shape = block.standardising.information.shape
+    if block.prior.is_flat:
+        return score / information + pm.Flat(name, shape=shape) / pt.sqrt(information)
+    stretch = pt.sqrt(1 + sd**2 * information)
+    shift = -sd * score / stretch
+    return (pm.Normal(name, shift, stretch, shape=shape) - shift) / stretch
+
+
+def _score(standardising: Standardising, joint: list[Any]) -> Any:
+    if standardising.coupling is None:
+        return standardising.score
+    return standardising.score - matvec(standardising.coupling, pt.concatenate(joint))
+
+
+def _seen_through_clusters(
+    areas: Standardising, clusters: Standardising, cluster_sd: Any, joint: list[Any]
+) -> tuple[Any, Any]:
+    """Return the areas' information and scores, with their clusters' effects integrated out."""
+    kept = 1 / (1 + cluster_sd**2 * clusters.information)
+    of_clusters = pt.zeros_like(areas.information)[clusters.parent]
+    information = pt.inc_subtensor(of_clusters, kept * clusters.information)
+    score = pt.inc_subtensor(of_clusters, kept * _score(clusters, joint))
+    return information, score
+
+
+def _add_coefficients(total: SumInputs) -> dict[str, Any]:
+    """Add every block's hyperparameters and free variable. Return its coefficients, by name."""
+    hyperparameters = {}
+    sds = {}
+    for block in total.blocks:
+        added = block.prior.add_hyperparameters(
+            pm, block.name, block.prior_fields, block.typical_variance
+        )
+        hyperparameters[block.name] = added
+        sds[block.name] = 0.0
+        if block.prior.is_independent:
+            sds[block.name] = block.prior.coefficients(1.0, added, block.prior_fields)
+
+    indexed = [block for block in total.blocks if not block.standardising.is_joint]
+    clusters = next((block for block in indexed if block.standardising.parent is not None), None)
+    coefficients = {}
+    joint: list[Any] = []
+    area_effects: Any = None
+    for block in total.blocks:
+        standardising = block.standardising
+        is_parent = clusters is not None and block is indexed[0]
+        information = standardising.information
+        score = _score(standardising, joint)
+        if clusters is not None and is_parent:
+            information, score = _seen_through_clusters(
+                standardising, clusters.standardising, sds[clusters.name], joint
+            )
+        elif block is clusters:
+            score -= information * area_effects[standardising.parent]
+
+        normals = _add_normals(block, sds[block.name], information, score)
+        if standardising.rotation is not None:
+            normals = matvec(standardising.rotation, normals)
+        values = block.prior.coefficients(normals, hyperparameters[block.name], block.prior_fields)
+        if is_parent:
+            area_effects = values
+        if standardising.position is not None:  # last, so that no sum depends on the table's order
+            values = values[standardising.position]
+        coefficients[block.name] = values
+        if standardising.is_joint:
+            joint.append(values)
+    return coefficients
+
+
+def _add_sum(total: SumInputs, dims: Mapping[str, str]) -> Any:
+    """Add a linear predictor's blocks, and return its value in each row."""
+    coefficients = _add_coefficients(total)
+    predictor = total.offset
+    for block in total.blocks:
+        values = coefficients[block.name]
+        if block.to_beta is not None:
+            values = block.first_beta + matvec(block.to_beta, values)
+        values = pm.Deterministic(block.name, values, dims=dims.get(block.name))
+        if block.x is not None:
+            predictor = predictor + matvec(block.x, values)
+        elif block.multipliers is not None:
+            predictor = predictor + block.multipliers * values[block.codes]
+        else:
+            predictor = predictor + values[block.codes]
+    return predictor
+
+
+def _add_weights(response: str, part: PartInputs, fitted: Any, log_sd: Any, values: Values) -> None:
+    """Turn the responses' likelihood into one with any weights and rounding variances."""
+    distribution = part.family.distribution(pm, fitted, log_sd, values)
+    y = pt.cast(part.y, distribution.dtype)
+    plain = pm.logp(distribution, y, warn_rvs=False)
+    wanted = plain
+    if part.rounding_variance is not None:  # which adds to the squared error
+        error = pt.sqrt((y - fitted) ** 2 + part.rounding_variance)
+        wanted = pm.logp(distribution, fitted + error, warn_rvs=False)
+    if part.likelihood_weight is not None:
+        wanted = part.likelihood_weight * wanted
+    pm.Potential(f"{response}_weights", (wanted - plain).sum())
+
+
+def add_part(
+    part: PartInputs, priors: Mapping[str, Prior], response: str, dims: Mapping[str, str]
+) -> None:
+    """Add a part to the current model. ``part`` holds variables, and ``dims`` are by name."""
+    model = pm.modelcontext(None)
+    family = part.family
+    fitted = _add_sum(part.mean, dims)
+    log_sd = pt.zeros(()) if part.spread is None else _add_sum(part.spread, dims)
+
+    values = family.add_parameters(pm, part.origin)
+    variances = [values[name] for name in family.variances]
+    if variances:
+        add_variance_prior(family, variances, priors)
+    if part.variance_bounds is not None:
+        lower = part.variance_bounds[0]
+        upper = part.variance_bounds[1]
+        add_variance_bounds(pt.min(pt.stack(variances)), lower, 1 / upper)
+    add_other_priors(family, {**{name: model[name] for name in priors}, **values}, priors)
+
+    distribution = family.distribution(pm, fitted, log_sd, values)
+    rows = (dims[response],) if dims else None
+    model.register_rv(distribution, response, observed=part.y, dims=rows)
+    if part.likelihood_weight is not None or part.rounding_variance is not None:
+        _add_weights(response, part, fitted, log_sd, values)
