@@ -22,7 +22,7 @@ from pymc_sae.structure.model import PartSample
 
 def build_paper(sample: PartSample, priors: Mapping[str, Prior], dim: str) -> None:
     """Add the hierarchy to the current model."""
-    law, q = sample.part.law, sample.part.mean.dense[0].size
+    law, q = sample.part.family, sample.part.mean.dense[0].size
     x, area, y = sample.mean.x[:, :q], sample.mean.codes[:, 0], sample.y
     # A flat prior would start its chain near 0 or 1, whatever the data's scale.
     basis = Basis.of(x, y)

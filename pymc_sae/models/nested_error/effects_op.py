@@ -1,4 +1,4 @@
-"""`whitened.plain_effects` as one operation, which compiles and runs faster than its graph."""
+"""`graph.plain_effects` as one operation, which compiles and runs faster than its graph."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 
-from pymc_sae.models.nested_error.effects_kernel import effects, pull_back
+from pymc_sae.models.nested_error.effects_kernel import effects, effects_gradient
 from pymc_sae.models.nested_error.graph import Effects
 from pymc_sae.models.nested_error.whitening import CentredArrays
 from pymc_sae.models.numba_ops import KernelOp, or_zeros
@@ -17,7 +17,7 @@ def _effects(free_beta: Any, free_v: Any, scales: Any, sums: Any, maps: Any) -> 
     return np.asarray(log_prior), np.asarray(log_jacobian), gamma, beta, v
 
 
-def _pull_back(
+def _effects_gradient(
     free_v: Any,
     scales: Any,
     sums: Any,
@@ -29,17 +29,20 @@ def _pull_back(
     d_beta: Any,
     d_v: Any,
 ) -> Any:
-    return pull_back(
+    return effects_gradient(
         free_v, scales, sums, maps, v, d_prior.item(), d_jacobian.item(), d_gamma, d_beta, d_v
     )
 
 
 class _EffectsGradient(KernelOp):
-    function, output_ranks = staticmethod(_pull_back), (1, 1, 1)
+    function = staticmethod(_effects_gradient)
+    output_ranks = (1, 1, 1)
 
 
 class _FusedEffects(KernelOp):
-    function, output_ranks, data_inputs = staticmethod(_effects), (0, 0, 1, 1, 1), (3, 4)
+    function = staticmethod(_effects)
+    output_ranks = (0, 0, 1, 1, 1)
+    data_inputs = (3, 4)
 
     def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
         by_free = _EffectsGradient()(*inputs[1:], outputs[-1], *or_zeros(outputs, upstream))
@@ -49,7 +52,8 @@ class _FusedEffects(KernelOp):
 def fused_effects(
     arrays: CentredArrays, free_beta: Any, free_v: Any, sigma2_v: Any, precision: Any
 ) -> Effects:
-    """Give the same as `plain_effects`, with first derivatives alone. gamma is centred too."""
+    """Return the same as `plain_effects`, with first derivatives alone. gamma is centred too."""
     scales = pt.stack([sigma2_v, precision])
-    own = Effects(*_FusedEffects()(free_beta, free_v, scales, arrays.area_sums, arrays.coef_maps))
-    return own._replace(beta=arrays.first_beta + own.beta)
+    outputs = _FusedEffects()(free_beta, free_v, scales, arrays.area_sums, arrays.coef_maps)
+    centred = Effects(*outputs)
+    return centred._replace(beta=arrays.first_beta + centred.beta)

@@ -4,7 +4,7 @@ Its log density is a plain graph with one value a unit, so PyMC can use it point
 that is only summed, as for sampling, a rewrite swaps in the fused loop or DG's sums by area.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,29 +16,22 @@ from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_stabilize
 
+from pymc_sae.models.compiled_errors import mixture_logp
+from pymc_sae.models.graph_tools import as_node
 from pymc_sae.models.nested_error.likelihood_kernel import mixture_logp_and_gradient
 from pymc_sae.models.nested_error.whitening import ModelArrays
-from pymc_sae.models.numba_ops import compile_with_numba
+from pymc_sae.models.numba_ops import compile_with_numba, is_disconnected
+from pymc_sae.structure.families.normal import normal_log_density
+
+_AREA_INPUT = 1  # its position among the arguments of `plain_mixture_logp`
 
 
 def _means(area: Any, design: Any, gamma: Any, v: Any) -> Any:
     return (design * gamma[None, :, None]).sum(axis=1).ravel()[: area.shape[0]] + v[area]
 
 
-def normal_logp(square: Any, variance: Any) -> Any:
-    """Give a normal error's log density, from its square."""
-    return -0.5 * (square / variance + pt.log(2 * np.pi * variance))
-
-
-def mixture_logp(square: Any, errors: Any) -> Any:
-    """Give an error's log density. ``errors`` is (narrow, wide, the narrow one's log odds)."""
-    narrow = normal_logp(square, errors[0]) - pt.softplus(-errors[2])
-    wide = normal_logp(square, errors[1]) - pt.softplus(errors[2])
-    return wide + pt.softplus(narrow - wide)
-
-
 def plain_mixture_logp(y: Any, area: Any, design: Any, gamma: Any, v: Any, errors: Any) -> Any:
-    """Give each unit's log density."""
+    """Return each unit's log density."""
     return mixture_logp((y - _means(area, design, gamma, v)) ** 2, errors)
 
 
@@ -60,24 +53,27 @@ class FusedMixture(Op):
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Say that only the areas' positions have no gradient."""
-        return [[position != 1] * 4 for position in range(6)]
+        has_gradient = [k != _AREA_INPUT for k in range(len(node.inputs))]
+        return [[is_connected for _ in node.outputs] for is_connected in has_gradient]
 
     def _gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
-        if all(isinstance(other.type, DisconnectedType) for other in upstream[1:]):
+        if all(map(is_disconnected, upstream[1:])):
             by_parameters = [upstream[0] * gradient for gradient in outputs[1:]]
         else:
             by_parameters = self._second_derivatives(inputs, upstream)
-        by_data = [grad_not_implemented(self, k, inputs[k]) for k in (0, 2)]
-        return [by_data[0], DisconnectedType()(), by_data[1], *by_parameters]
+        by_y = grad_not_implemented(self, 0, inputs[0])
+        by_design = grad_not_implemented(self, 2, inputs[2])
+        return [by_y, DisconnectedType()(), by_design, *by_parameters]
 
     @staticmethod
     def _second_derivatives(inputs: Any, upstream: Any) -> list[Any]:
+        """Differentiate the plain graph, since the loop has first derivatives alone."""
         from pytensor.graph import graph_replace
 
         free = [parameter.type() for parameter in inputs[3:]]
         total = plain_mixture_logp(*inputs[:3], *free).sum()
         pairs = zip([total, *pt.grad(total, free)], upstream, strict=True)
-        known = {out: g for out, g in pairs if not isinstance(g.type, DisconnectedType)}
+        known = {output: gradient for output, gradient in pairs if not is_disconnected(gradient)}
         gradients = pt.grad(None, free, known_grads=known)
         return list(graph_replace(gradients, dict(zip(free, inputs[3:], strict=True))))
 
@@ -110,25 +106,22 @@ class _NormalTerms(OpFromGraph):
     """DG's log density for each unit, carrying along the sums that give its total."""
 
 
-def as_node(node_type: type[OpFromGraph], graph: Callable[..., Any], inputs: list[Any]) -> Any:
-    """Make a graph one node, which a rewrite can recognise."""
-    placeholders = [value.type() for value in inputs]
-    return node_type(placeholders, [graph(*placeholders)], on_unused_input="ignore")(*inputs)
-
-
 def _plain_normal_logp(
     y: Any, area: Any, design: Any, gamma: Any, v: Any, variance: Any, *_: Any
 ) -> Any:
-    return normal_logp((y - _means(area, design, gamma, v)) ** 2, variance)
+    return normal_log_density((y - _means(area, design, gamma, v)) ** 2, variance, pt)
 
 
 def _normal_total(
     gamma: Any, v: Any, variance: Any, area_sums: Any, scatter: Any, coef_maps: Any
 ) -> Any:
+    """Return DG's log likelihood from the sums of squares within and between areas."""
     contrast = pt.concatenate([pt.ones(1), coef_maps[0] - gamma])
     counts = area_sums[:, 0]
     mean_residual = (area_sums[:, 1:] * contrast).sum(axis=1) / pt.maximum(counts, 1) - v
-    squares = (scatter * contrast * contrast[:, None]).sum() + (counts * mean_residual**2).sum()
+    within = (scatter * contrast * contrast[:, None]).sum()
+    between = (counts * mean_residual**2).sum()
+    squares = within + between
     return -0.5 * (squares / variance + counts.sum() * pt.log(2 * np.pi * variance))
 
 
@@ -168,7 +161,11 @@ def observe_mixture(arrays: ModelArrays, gamma: Any, v: Any, errors: Any) -> Non
     """Add the response, with two-normal errors, to the current model."""
     pm.CustomDist(
         "y",
-        *(arrays.area, arrays.design, gamma, v, errors),
+        arrays.area,
+        arrays.design,
+        gamma,
+        v,
+        errors,
         logp=_two_normal_logp,
         dist=_mixture_response,
         signature="(n),(b,q,w),(q),(m),(e)->(n)",
@@ -182,8 +179,16 @@ def observe_normal(arrays: ModelArrays, gamma: Any, v: Any, variance: Any) -> No
     """Add the response, with normal errors, to the current model."""
     pm.CustomDist(
         "y",
-        *(arrays.area, arrays.design, gamma, v, variance),
-        *(arrays.area_sums, arrays.scatter, arrays.coef_maps, arrays.y),
+        arrays.area,
+        arrays.design,
+        gamma,
+        v,
+        variance,
+        # The rest are carried along for the rewrite.
+        arrays.area_sums,
+        arrays.scatter,
+        arrays.coef_maps,
+        arrays.y,
         logp=_dg_logp,
         dist=_dg_response,
         signature="(n),(b,q,w),(q),(m),(),(m,s),(t,t),(u,q),(n)->(n)",

@@ -15,7 +15,7 @@ from pymc_sae.models.nested_error.likelihood import FusedMixture, plain_mixture_
 from pymc_sae.models.nested_error.whitening import model_arrays
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.sampling.nuts.translation import fused_model
-from pymc_sae.structure.families import LAWS
+from pymc_sae.structure.families import FAMILIES
 from tests.support import MODELS, paper_data, scalar_parameters, simulated
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -39,7 +39,7 @@ def scipy_density(kind, data, at, priors):
     units = data._survey.units
     e = units.y - units.x @ at["beta"] - at["v"][units.area]
     total = stats.norm(0, np.sqrt(at["sigma2_v"])).logpdf(at["v"]).sum()
-    total += sum(law.logpdf(at[name]).sum() for name, law in priors.items())
+    total += sum(family.logpdf(at[name]).sum() for name, family in priors.items())
     if kind == "dg":
         total += stats.norm(0, np.sqrt(at["sigma2_e"])).logpdf(e).sum()
         return total if "sigma2_e" in priors else total - np.log(at["sigma2_e"])
@@ -131,7 +131,7 @@ def test_the_fused_loop_equals_the_plain_graph(
 ):
     rng, arrays = (
         np.random.default_rng(seed),
-        model_arrays(simulated(m=20, n=n)._survey, LAWS["gdm"]),
+        model_arrays(simulated(m=20, n=n)._survey, FAMILIES["gdm"]),
     )
     area, rows = arrays.area.copy(), int(shuffled * len(arrays.area))
     rng.shuffle(area[:rows])
@@ -189,7 +189,7 @@ def test_bad_priors(priors, message):
 def test_the_fused_effects_give_the_factorys_density_and_gradient(kind):
     data, rng = simulated(m=6, n=3, unsampled=1), np.random.default_rng(0)
     spec, survey = resolve_model(kind, data._survey, {"beta": pm.Normal.dist(0.3, 2)})
-    (plain, (arrays,)), fused = build_model(survey, spec), fused_model(survey, spec)[0]
+    (plain, arrays), fused = build_model(survey, spec), fused_model(survey, spec)[0]
     # The two then have the same design, and the same residuals at the preliminary fit.
     design, y = arrays.design.get_value(), arrays.y.get_value()
     rounding = design.astype(np.float32) - design
