@@ -11,25 +11,32 @@ from pymc_sae._runtime.compile.packing import (
     Vector,
     unpacker,
 )
+from pymc_sae.structure.families.base import Form
 
 BLOCK_ROWS = 256
 BLOCK_COLUMNS = 4  # taken at a time, which spares loads and stores
 
+# A family's form as a number, which can be packed with the arrays.
+FORM_CODES = {form: code for code, form in enumerate(Form)}
+NORMAL = FORM_CODES[Form.NORMAL]
+TWO_NORMALS = FORM_CODES[Form.TWO_NORMALS]
+LOGISTIC = FORM_CODES[Form.LOGISTIC]
 
-class Units(NamedTuple):
+
+class LikelihoodArrays(NamedTuple):
     """What the likelihood needs. The fields are those of `Layout`.
 
     Dense blocks are multiplied in single precision, which halves their cost. Only the coefficients'
     distance from ``reference`` is, so a fitted value is off by about 1e-7 of its own posterior SD.
     """
 
-    components: Indices  # one number: the law's normals, or 0 for a response of 0 or 1
+    form: Indices  # one number, from FORM_CODES
     reference: Vector  # dense coefficients near the mode, which base and offset include
     widths: Indices  # the columns of x and of z, before they were padded with zeros
     base: Vector
     offset: Vector
-    blur: Vector
-    power: Vector
+    rounding_variance: Vector
+    likelihood_weight: Vector
     x: ShortCube  # (block of rows, coefficient, row in block), for one pass over memory
     z: ShortCube
     mean_codes: IndexMatrix
@@ -51,15 +58,17 @@ class Coordinates(NamedTuple):
     fixed_precision: Vector  # of the joint values' priors
     owner: Indices  # of each rotated value and effect: its variance, or -1
     information: Vector  # the data's, on each of those
-    pull: Vector  # information times estimate; for an effect, when the joint values are at `middle`
-    coupling: ShortMatrix  # (effect, joint value): how the pull falls as that value rises
-    middle: Vector
-    parent: Indices
-    centre: Vector  # by variance: where its free number's 0 lies,
-    step: Vector  # how far one unit of that goes,
-    knee: Vector  # with the rate: SD = knee * expm1(rate * softplus), or 0 to stay in logs,
+    # Information times estimate. An effect's is for joint values that are at `middle`.
+    canonical_mean: Vector
+    coupling: ShortMatrix  # (effect, joint value): how the canonical mean falls as that value rises
+    middle: Vector  # the joint values in the preliminary fit
+    parent: Indices  # by effect: a cluster's area, or -1
+    # By variance. With t = centre + step * free number, SD = knee * expm1(rate * softplus(t)).
+    centre: Vector
+    step: Vector
+    knee: Vector  # or 0, in which case t is the log variance
     rate: Vector
-    scale: Vector  # and its prior's scale
+    scale: Vector  # of the half-t prior on the SD, or infinite for a flat prior on the variance
     log_share: Vector  # one number, or none: if so, the first two variances are a sum and a share
 
 
@@ -77,4 +86,5 @@ class PartArrays(NamedTuple):
     bounds: Vector  # (a, 1 / b) of `Layout.variance_bounds`
 
 
-unpack_units, unpack_coordinates = unpacker(Units), unpacker(Coordinates)
+unpack_units = unpacker(LikelihoodArrays)
+unpack_coordinates = unpacker(Coordinates)

@@ -1,8 +1,10 @@
 """From free numbers to coefficients and variances, and the gradient's way back.
 
-A shrunken coefficient with information d and pull t is c t + sqrt(c) w, where c is
+A shrunken coefficient with information d and canonical mean t is c t + sqrt(c) w, where c is
 1/(1/variance + d). That is its approximate conditional mean, plus w conditional SDs.
 docs/samplers.md gives the whole map.
+
+A name that starts with ``d_`` holds the derivative of the final result by that quantity.
 """
 
 import math
@@ -12,17 +14,36 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
+from pymc_sae.constants.priors import SD_PRIOR_DF
 from pymc_sae.models.blockwise.arrays import Coordinates, unpack_coordinates
 
 # The rows of the record that the gradient reuses. Each is by rotated value, then effect.
-_NOISE, _VALUE, _INFORMATION, _PULL, _OWN_PULL = range(5)
+_NOISE = 0  # w
+_VALUE = 1
+_INFORMATION = 2  # d
+_CANONICAL_MEAN = 3  # t
+_UNNESTED_MEAN = 4  # a cluster's t before its area's effect is taken from it
+_RECORD_ROWS = 5
 
-_inner = helper(fastmath=VECTORISE, _nrt=False)
+# The rows that `_log_variances` writes. Slopes are by a variance's free number.
+_LOG_VARIANCE = 0
+_LOG_VARIANCE_SLOPE = 1
+_LOG_JACOBIAN_SLOPE = 2
+_VARIANCE_ROWS = 3
+
+# The first two variances. With `Coordinates.log_share`, they are sampled as a sum and log odds.
+_AREAS = _SUM = 0
+_CLUSTERS = _ODDS = 1
+
+_HALF_T_POWER = (SD_PRIOR_DF + 1) / 2  # in the density of the prior on a block's SD
+_LARGEST_PRODUCT = 1e100  # factors are multiplied up to this, so that one log serves many
+
+_inner = helper(fastmath=VECTORISE, _nrt=False, forceinline=True)
 
 
 @_inner
 def _dot(first: Any, second: Any) -> float:
-    total = first[0] * second[0]  # in the arrays' own precision
+    total = first[0] * second[0]  # in the arrays' precision, which may be single
     for k in range(np.uint64(1), np.uint64(first.size)):
         total += first[k] * second[k]
     return total
@@ -40,103 +61,261 @@ def _softplus(t: float) -> float:
 
 
 @_inner
-def _log_variances(own: Coordinates, free: Floats, out: Floats) -> float:
-    """Write the log variances, their slopes in the free numbers, and the log Jacobian's slopes."""
+def _log_variances(coordinates: Coordinates, free: Floats, out: Floats) -> float:
+    """Write the log variances and two rows of slopes; return the log Jacobian."""
+    step = coordinates.step
+    knee = coordinates.knee
+    rate = coordinates.rate
     log_jacobian = 0.0
     for k in range(free.size):
-        t = own.centre[k] + own.step[k] * free[k]
-        out[0, k], out[1, k], out[2, k] = t, own.step[k], 0.0
-        if own.knee[k] > 0:
-            ratio, rising = math.expm1(own.rate[k] * _softplus(t)), 1 / (1 + math.exp(-t))
-            slope = own.rate[k] * rising * (1 + 1 / ratio)  # of the log SD
-            out[0, k] = 2 * math.log(own.knee[k] * ratio)
-            out[1, k] *= 2 * slope
-            out[2, k] = own.step[k] * (1 - rising - own.rate[k] * rising / ratio)
-            log_jacobian += math.log(slope)
-    if own.log_share.size:  # its Jacobian is 1
-        total, odds = out[0, 0], out[0, 1]
-        out[0, 0] = total - _softplus(odds)
-        out[0, 1] = total - _softplus(-odds) - own.log_share[0]
+        t = coordinates.centre[k] + step[k] * free[k]
+        out[_LOG_VARIANCE, k] = t
+        out[_LOG_VARIANCE_SLOPE, k] = step[k]
+        out[_LOG_JACOBIAN_SLOPE, k] = 0.0
+        if knee[k] > 0:
+            sd_over_knee = math.expm1(rate[k] * _softplus(t))
+            logistic = 1 / (1 + math.exp(-t))  # the slope of the softplus
+            log_sd_slope = rate[k] * logistic * (1 + 1 / sd_over_knee)
+            out[_LOG_VARIANCE, k] = 2 * math.log(knee[k] * sd_over_knee)
+            out[_LOG_VARIANCE_SLOPE, k] *= 2 * log_sd_slope
+            log_jacobian_by_t = 1 - logistic - rate[k] * logistic / sd_over_knee
+            out[_LOG_JACOBIAN_SLOPE, k] = step[k] * log_jacobian_by_t
+            log_jacobian += math.log(log_sd_slope)
+    if coordinates.log_share.size > 0:  # this map's Jacobian is 1
+        log_sum = out[_LOG_VARIANCE, _SUM]
+        log_odds = out[_LOG_VARIANCE, _ODDS]
+        out[_LOG_VARIANCE, _AREAS] = log_sum - _softplus(log_odds)
+        out[_LOG_VARIANCE, _CLUSTERS] = log_sum - _softplus(-log_odds) - coordinates.log_share[0]
     return log_jacobian
 
 
 @_inner
-def _place(record: Floats, i: int, variance: float) -> tuple[float, float]:
-    """Write one value; give its log prior less a constant, and the inverse of its shrinkage."""
+def _write_variances(
+    coordinates: Coordinates, free: Floats, logs: Floats, variances: Floats
+) -> float:
+    """Write the variances, and return their log prior with the Jacobian.
+
+    A prior is flat in the variance, or a half-t on the SD.
+    """
+    logp = _log_variances(coordinates, free, logs)
+    for k in range(variances.size):
+        variances[k] = math.exp(logs[_LOG_VARIANCE, k])
+        if coordinates.scale[k] == math.inf:
+            logp += logs[_LOG_VARIANCE, k]
+        else:
+            ratio = variances[k] / (SD_PRIOR_DF * coordinates.scale[k] ** 2)
+            logp += 0.5 * logs[_LOG_VARIANCE, k] - _HALF_T_POWER * math.log1p(ratio)
+    return logp
+
+
+@_inner
+def _start_record(coordinates: Coordinates, free: Floats, record: Floats) -> None:
+    """Write each value's noise, information and canonical mean. Unshrunken, it is its noise."""
+    n_joint = coordinates.origin.size
+    for i in range(coordinates.owner.size):
+        noise = _dot(coordinates.mixing[i, : i + 1], free) if i < n_joint else free[i]
+        record[_NOISE, i] = noise
+        record[_VALUE, i] = noise
+        record[_INFORMATION, i] = coordinates.information[i]
+        record[_CANONICAL_MEAN, i] = coordinates.canonical_mean[i]
+
+
+@_inner
+def _shrink(record: Floats, i: int, variance: float) -> tuple[float, float]:
+    """Write one value; return the exponent of its prior, and its prior variance over c."""
     inflation = 1 + variance * record[_INFORMATION, i]
     c = variance / inflation
-    value = record[_VALUE, i] = c * record[_PULL, i] + math.sqrt(c) * record[_NOISE, i]
+    value = c * record[_CANONICAL_MEAN, i] + math.sqrt(c) * record[_NOISE, i]
+    record[_VALUE, i] = value
     return -0.5 * value * value / variance, inflation
+
+
+@_inner
+def _shrink_range(
+    coordinates: Coordinates,
+    variances: Floats,
+    record: Floats,
+    start: int,
+    stop: int,
+    logp: float,
+    product: float,
+) -> tuple[float, float]:
+    """Write the shrunken values in a range, and return ``logp`` and ``product`` with their terms.
+
+    The log prior with the Jacobian is ``logp`` less half the log of ``product``.
+    """
+    n_joint = coordinates.origin.size
+    for i in range(start, stop):
+        if i >= n_joint and coordinates.parent[i - n_joint] >= 0:  # a cluster, given its area
+            area = n_joint + coordinates.parent[i - n_joint]
+            record[_CANONICAL_MEAN, i] -= coordinates.information[i] * record[_VALUE, area]
+        if coordinates.owner[i] >= 0:
+            exponent, inflation = _shrink(record, i, variances[coordinates.owner[i]])
+            logp += exponent
+            product *= inflation
+            if product > _LARGEST_PRODUCT:
+                logp -= 0.5 * math.log(product)
+                product = 1.0
+    return logp, product
+
+
+@_inner
+def _condition_effects(
+    coordinates: Coordinates, variances: Floats, distance: Any, record: Floats
+) -> None:
+    """Adjust the effects' canonical means to the joint values, and integrate clusters out of areas.
+
+    ``distance`` is that of the joint values from `Coordinates.middle`.
+    """
+    n_joint = coordinates.origin.size
+    for i in range(n_joint, coordinates.owner.size):
+        information = coordinates.information[i]
+        if information > 0:
+            record[_CANONICAL_MEAN, i] -= _dot(coordinates.coupling[i - n_joint], distance)
+        record[_UNNESTED_MEAN, i] = record[_CANONICAL_MEAN, i]
+        if coordinates.parent[i - n_joint] >= 0:
+            area = n_joint + coordinates.parent[i - n_joint]
+            shrinkage = 1 / (1 + variances[coordinates.owner[i]] * information)
+            record[_INFORMATION, area] += shrinkage * information
+            record[_CANONICAL_MEAN, area] += shrinkage * record[_CANONICAL_MEAN, i]
 
 
 @kernel(fastmath=VECTORISE)
 def unwhiten(free: Floats, packed: Ints) -> tuple[float, float, Floats, Floats, Floats]:
-    """Give the log prior with the Jacobian, the errors' log SD, coefficients and variances."""
-    own = unpack_coordinates(packed)
-    n_joint, size = own.origin.size, own.owner.size
-    logs, variances = np.empty((3, own.scale.size)), np.empty(own.scale.size)
-    logp = _log_variances(own, free[size:], logs)
-    for k in range(variances.size):
-        variances[k] = math.exp(logs[0, k])
-        if own.scale[k] == math.inf:
-            logp += logs[0, k]
-        else:
-            logp += 0.5 * logs[0, k] - 2.5 * math.log1p(variances[k] / (4 * own.scale[k] ** 2))
+    """Return the log prior with the Jacobian, the errors' log SD, coefficients and variances.
 
-    record, joint, product = np.empty((5, size)), np.empty(n_joint), 1.0
+    The fifth result is a record of the steps, for `unwhiten_gradient`.
+    """
+    coordinates = unpack_coordinates(packed)
+    n_joint = coordinates.origin.size
+    size = coordinates.owner.size
+    variances = np.empty(coordinates.scale.size)
+    logs = np.empty((_VARIANCE_ROWS, variances.size))
+    logp = _write_variances(coordinates, free[size:], logs, variances)
+
+    record = np.empty((_RECORD_ROWS, size))
+    _start_record(coordinates, free, record)
+    logp, product = _shrink_range(coordinates, variances, record, 0, n_joint, logp, 1.0)
+    joint = np.empty(n_joint)
     distance = np.empty(n_joint, np.float32)
-    for i in range(size):
-        record[_NOISE, i] = _dot(own.mixing[i, : i + 1], free) if i < n_joint else free[i]
-        record[_VALUE, i] = record[_NOISE, i]
-        record[_INFORMATION, i], record[_PULL, i] = own.information[i], own.pull[i]
-    for i in range(size):
-        if i == n_joint:  # the joint values are ready, and the effects depend on them
-            for k in range(n_joint):
-                joint[k] = own.origin[k] + _dot(own.rotation[k], record[_VALUE])
-                logp -= 0.5 * own.fixed_precision[k] * joint[k] ** 2
-                distance[k] = joint[k] - own.middle[k]
-            for k in range(n_joint, size):
-                if own.information[k] > 0:
-                    record[_PULL, k] -= _dot(own.coupling[k - n_joint], distance)
-                record[_OWN_PULL, k] = record[_PULL, k]
-                if own.parent[k - n_joint] >= 0:  # an area sees its clusters integrated out
-                    area = n_joint + own.parent[k - n_joint]
-                    kept = 1 / (1 + variances[own.owner[k]] * own.information[k])
-                    record[_INFORMATION, area] += kept * own.information[k]
-                    record[_PULL, area] += kept * record[_PULL, k]
-        if i >= n_joint and own.parent[i - n_joint] >= 0:
-            record[_PULL, i] -= (
-                own.information[i] * record[_VALUE, n_joint + own.parent[i - n_joint]]
-            )
-        if own.owner[i] >= 0:
-            prior, inflation = _place(record, i, variances[own.owner[i]])
-            logp, product = logp + prior, product * inflation
-            if product > 1e100:  # one log serves many
-                logp, product = logp - 0.5 * math.log(product), 1.0
+    for k in range(n_joint):
+        joint[k] = coordinates.origin[k] + _dot(coordinates.rotation[k], record[_VALUE])
+        logp -= 0.5 * coordinates.fixed_precision[k] * joint[k] ** 2
+        distance[k] = joint[k] - coordinates.middle[k]
+    _condition_effects(coordinates, variances, distance, record)
+    logp, product = _shrink_range(coordinates, variances, record, n_joint, size, logp, product)
 
+    n_dense = n_joint - 1  # the last joint value is the errors' log SD
     coefficients = np.empty(size - 1)
     for i in range(size - 1):
-        coefficients[i] = joint[i] if i < n_joint - 1 else record[_VALUE, i + 1]
-    return logp - 0.5 * math.log(product), joint[n_joint - 1], coefficients, variances, record
+        coefficients[i] = joint[i] if i < n_dense else record[_VALUE, i + 1]
+    return logp - 0.5 * math.log(product), joint[n_dense], coefficients, variances, record
 
 
 @_inner
-def _unplace(
+def _shrink_gradient(
     record: Floats, i: int, variance: float, d_value: float, d_logp: float
 ) -> tuple[float, float, float, float]:
-    """Give one value's derivatives by its noise, log variance, information and pull."""
-    value, information = record[_VALUE, i], record[_INFORMATION, i]
-    kept = 1 / (1 + variance * information)
-    c = variance * kept
-    root = math.sqrt(c)
+    """Return the derivatives by one value's noise, log variance, information and canonical mean."""
+    value = record[_VALUE, i]
+    information = record[_INFORMATION, i]
+    shrinkage = 1 / (1 + variance * information)
+    c = variance * shrinkage
+    sd = math.sqrt(c)
     d_value -= d_logp * value / variance
-    d_log_c = d_value * (c * record[_PULL, i] + 0.5 * root * record[_NOISE, i])
-    d_log_variance = d_log_c * kept + 0.5 * d_logp * (value * value / variance - c * information)
-    return d_value * root, d_log_variance, -c * (d_log_c + 0.5 * d_logp), d_value * c
+    d_log_c = d_value * (c * record[_CANONICAL_MEAN, i] + 0.5 * sd * record[_NOISE, i])
+    through_prior = 0.5 * d_logp * (value * value / variance - c * information)
+    d_log_variance = d_log_c * shrinkage + through_prior
+    d_information = -c * (d_log_c + 0.5 * d_logp)
+    return d_value * sd, d_log_variance, d_information, d_value * c
+
+
+@_inner
+def _shrink_range_gradient(
+    coordinates: Coordinates,
+    variances: Floats,
+    record: Floats,
+    start: int,
+    stop: int,
+    d_logp: float,
+    d_record: Floats,
+    d_log_variances: Floats,
+) -> None:
+    """Carry derivatives back through `_shrink_range`, from the row of values in ``d_record``."""
+    n_joint = coordinates.origin.size
+    for i in range(stop - 1, start - 1, -1):
+        owner = coordinates.owner[i]
+        if owner >= 0:
+            d_noise, d_log_variance, d_information, d_canonical_mean = _shrink_gradient(
+                record, i, variances[owner], d_record[_VALUE, i], d_logp
+            )
+            d_record[_NOISE, i] = d_noise
+            d_record[_INFORMATION, i] = d_information
+            d_record[_CANONICAL_MEAN, i] = d_canonical_mean
+            d_log_variances[owner] += d_log_variance
+        else:
+            d_record[_NOISE, i] = d_record[_VALUE, i]
+        if i >= n_joint and coordinates.parent[i - n_joint] >= 0:
+            area = n_joint + coordinates.parent[i - n_joint]
+            d_record[_VALUE, area] -= coordinates.information[i] * d_record[_CANONICAL_MEAN, i]
+
+
+@_inner
+def _condition_effects_gradient(
+    coordinates: Coordinates,
+    variances: Floats,
+    record: Floats,
+    d_record: Floats,
+    d_log_variances: Floats,
+    d_distance: Any,
+) -> None:
+    """Carry derivatives back through `_condition_effects`."""
+    n_joint = coordinates.origin.size
+    d_information = d_record[_INFORMATION]
+    d_canonical_mean = d_record[_CANONICAL_MEAN]
+    for i in range(n_joint, coordinates.owner.size):
+        information = coordinates.information[i]
+        if coordinates.parent[i - n_joint] >= 0:
+            area = n_joint + coordinates.parent[i - n_joint]
+            owner = coordinates.owner[i]
+            shrinkage = 1 / (1 + variances[owner] * information)
+            d_shrinkage = (
+                d_information[area] * information
+                + d_canonical_mean[area] * record[_UNNESTED_MEAN, i]
+            )
+            d_log_variances[owner] -= d_shrinkage * shrinkage * (1 - shrinkage)
+            d_canonical_mean[i] += d_canonical_mean[area] * shrinkage
+        if information > 0:
+            factor = np.float32(-d_canonical_mean[i])
+            _add_multiple(d_distance, factor, coordinates.coupling[i - n_joint])
+
+
+@_inner
+def _log_variances_gradient(
+    coordinates: Coordinates,
+    free: Floats,
+    logs: Floats,
+    d_logp: float,
+    d_log_variances: Floats,
+    out: Floats,
+) -> None:
+    """Write the derivatives by the variances' free numbers. ``d_log_variances`` is overwritten."""
+    _log_variances(coordinates, free, logs)
+    if coordinates.log_share.size > 0:
+        log_odds = coordinates.centre[_ODDS] + coordinates.step[_ODDS] * free[_ODDS]
+        share = 1 / (1 + math.exp(-log_odds))
+        d_areas = d_log_variances[_AREAS]
+        d_clusters = d_log_variances[_CLUSTERS]
+        d_log_variances[_SUM] = d_areas + d_clusters
+        d_log_variances[_ODDS] = (1 - share) * d_clusters - share * d_areas
+    for k in range(out.size):
+        through_variance = d_log_variances[k] * logs[_LOG_VARIANCE_SLOPE, k]
+        through_jacobian = d_logp * logs[_LOG_JACOBIAN_SLOPE, k]
+        out[k] = through_variance + through_jacobian
 
 
 @kernel(fastmath=VECTORISE)
-def pull_back(
+def unwhiten_gradient(
     free: Floats,
     packed: Ints,
     level: float,
@@ -148,55 +327,48 @@ def pull_back(
     d_coefficients: Floats,
     d_variances: Floats,
 ) -> Floats:
-    """Give the gradient by the free numbers, from that by the results of `unwhiten`."""
-    own = unpack_coordinates(packed)
-    n_joint, size = own.origin.size, own.owner.size
-    gradient, work, d_logs = np.zeros(free.size), np.zeros((4, size)), np.empty(variances.size)
-    d_values, d_information, d_pull, d_joint = work[0], work[1], work[2], work[3, :n_joint]
-    d_distance = np.zeros(n_joint, np.float32)
+    """Return the gradient by the free numbers, from that by the results of `unwhiten`.
+
+    It takes that function's steps in reverse. ``level`` is the errors' log SD.
+    """
+    coordinates = unpack_coordinates(packed)
+    n_joint = coordinates.origin.size
+    n_dense = n_joint - 1
+    size = coordinates.owner.size
+    d_log_variances = np.empty(variances.size)
     for k in range(variances.size):
-        share = variances[k] / (variances[k] + 4 * own.scale[k] ** 2)
-        slope = 1.0 if own.scale[k] == math.inf else 0.5 - 2.5 * share
-        d_logs[k] = d_variances[k] * variances[k] + d_logp * slope
+        share = variances[k] / (variances[k] + SD_PRIOR_DF * coordinates.scale[k] ** 2)
+        prior_slope = 1.0 if coordinates.scale[k] == math.inf else 0.5 - _HALF_T_POWER * share
+        d_log_variances[k] = d_variances[k] * variances[k] + d_logp * prior_slope
+    d_joint = np.empty(n_joint)
     for k in range(n_joint):
-        value, upstream = (
-            (coefficients[k], d_coefficients[k]) if k < n_joint - 1 else (level, d_level)
-        )
-        d_joint[k] = upstream - d_logp * own.fixed_precision[k] * value
+        value = coefficients[k] if k < n_dense else level
+        d_value = d_coefficients[k] if k < n_dense else d_level
+        d_joint[k] = d_value - d_logp * coordinates.fixed_precision[k] * value
+    d_record = np.zeros(record.shape)
     for i in range(n_joint, size):
-        d_values[i] = d_coefficients[i - 1]
+        d_record[_VALUE, i] = d_coefficients[i - 1]
 
-    for i in range(size - 1, -1, -1):
-        if i == n_joint - 1:  # the effects are done, and hand back to the joint values
-            for k in range(n_joint, size):
-                if own.parent[k - n_joint] >= 0:
-                    area, information = n_joint + own.parent[k - n_joint], own.information[k]
-                    kept = 1 / (1 + variances[own.owner[k]] * information)
-                    d_kept = d_information[area] * information + d_pull[area] * record[_OWN_PULL, k]
-                    d_logs[own.owner[k]] -= d_kept * kept * (1 - kept)
-                    d_pull[k] += d_pull[area] * kept
-                if own.information[k] > 0:
-                    _add_multiple(d_distance, np.float32(-d_pull[k]), own.coupling[k - n_joint])
-            for k in range(n_joint):
-                _add_multiple(d_values, d_joint[k] + d_distance[k], own.rotation[k])
-        d_noise, k = d_values[i], own.owner[i]
-        if k >= 0:
-            d_noise, d_log, d_information[i], d_pull[i] = _unplace(
-                record, i, variances[k], d_values[i], d_logp
-            )
-            d_logs[k] += d_log
-        if i < n_joint:
-            _add_multiple(gradient, d_noise, own.mixing[i, : i + 1])
-        else:
-            gradient[i] = d_noise
-            if own.parent[i - n_joint] >= 0:
-                d_values[n_joint + own.parent[i - n_joint]] -= own.information[i] * d_pull[i]
+    _shrink_range_gradient(
+        coordinates, variances, record, n_joint, size, d_logp, d_record, d_log_variances
+    )
+    d_distance = np.zeros(n_joint, np.float32)
+    _condition_effects_gradient(
+        coordinates, variances, record, d_record, d_log_variances, d_distance
+    )
+    for k in range(n_joint):
+        _add_multiple(d_record[_VALUE], d_joint[k] + d_distance[k], coordinates.rotation[k])
+    _shrink_range_gradient(
+        coordinates, variances, record, 0, n_joint, d_logp, d_record, d_log_variances
+    )
 
-    logs = np.empty((3, variances.size))
-    _log_variances(own, free[size:], logs)
-    if own.log_share.size:
-        share = 1 / (1 + math.exp(-own.centre[1] - own.step[1] * free[size + 1]))
-        d_logs[0], d_logs[1] = d_logs[0] + d_logs[1], (1 - share) * d_logs[1] - share * d_logs[0]
-    for k in range(variances.size):
-        gradient[size + k] = d_logs[k] * logs[1, k] + d_logp * logs[2, k]
+    gradient = np.zeros(free.size)
+    for i in range(n_joint, size):
+        gradient[i] = d_record[_NOISE, i]
+    for i in range(n_joint - 1, -1, -1):
+        _add_multiple(gradient, d_record[_NOISE, i], coordinates.mixing[i, : i + 1])
+    logs = np.empty((_VARIANCE_ROWS, variances.size))
+    _log_variances_gradient(
+        coordinates, free[size:], logs, d_logp, d_log_variances, gradient[size:]
+    )
     return gradient

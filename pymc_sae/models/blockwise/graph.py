@@ -18,11 +18,14 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_stab
 
 from pymc_sae.models.blockwise.arrays import PartArrays
 from pymc_sae.models.blockwise.ops import FusedLikelihood, Unwhiten
-from pymc_sae.models.nested_error.graph import add_user_priors, ordered_errors, reported, times
-from pymc_sae.models.nested_error.likelihood import as_node, mixture_logp, normal_logp
-from pymc_sae.models.priors import add_variance_prior
+from pymc_sae.models.blockwise.whitening import free_size
+from pymc_sae.models.compiled_errors import add_mixture, mixture_logp
+from pymc_sae.models.graph_tools import as_node, matvec
+from pymc_sae.models.priors import add_other_priors, add_variance_bounds, add_variance_prior
 from pymc_sae.models.spec import Prior
-from pymc_sae.structure.families import Law
+from pymc_sae.structure.families import Family
+from pymc_sae.structure.families.base import Form
+from pymc_sae.structure.families.normal import normal_log_density
 from pymc_sae.structure.layout import Layout
 
 
@@ -42,26 +45,47 @@ def _sum_of_block_terms(_fgraph: Any, node: Any) -> list[Any] | None:
 
 
 def _plain_logp(
-    law: Law, y: Any, mean: Any, log_sd: Any, blur: Any, power: Any, errors: Any, *_: Any
+    family: Family,
+    y: Any,
+    mean: Any,
+    log_sd: Any,
+    rounding_variance: Any,
+    likelihood_weight: Any,
+    errors: Any,
+    *_: Any,
 ) -> Any:
-    if not law.variances:
-        return power * (y * mean - pt.softplus(mean))
-    square = ((y - mean) ** 2 + blur) * pt.exp(-2 * log_sd)
-    logp = mixture_logp(square, errors) if law.is_mixture else normal_logp(square, errors[1])
-    return power * (logp - log_sd)
+    if family.form is Form.LOGISTIC:
+        return likelihood_weight * (y * mean - pt.softplus(mean))
+    square = ((y - mean) ** 2 + rounding_variance) * pt.exp(-2 * log_sd)
+    if family.is_mixture:
+        logp = mixture_logp(square, errors)
+    else:
+        logp = normal_log_density(square, errors[1], pt)
+    return likelihood_weight * (logp - log_sd)
 
 
-def _logp(law: Law, *inputs: Any) -> Any:
-    return as_node(_UnitTerms, partial(_plain_logp, law), list(inputs))
+def _logp(family: Family, *inputs: Any) -> Any:
+    return as_node(_UnitTerms, partial(_plain_logp, family), list(inputs))
 
 
 def _response(
-    law: Law, mean: Any, log_sd: Any, _blur: Any, _power: Any, errors: Any, *_: Any
+    family: Family,
+    mean: Any,
+    log_sd: Any,
+    _rounding_variance: Any,
+    _likelihood_weight: Any,
+    errors: Any,
+    *_: Any,
 ) -> Any:
-    coins = pm.Logistic.dist(shape=mean.shape)
-    if not law.variances:
-        return (coins < mean).astype("float64")
-    variance = pt.switch(coins < errors[2], errors[0], errors[1]) if law.is_mixture else errors[1]
+    """Return the random response. A logistic variable below some log odds is a Bernoulli one."""
+    logistic = pm.Logistic.dist(shape=mean.shape)
+    if family.form is Form.LOGISTIC:
+        return (logistic < mean).astype("float64")
+    if family.is_mixture:
+        is_narrow = logistic < errors[2]
+        variance = pt.switch(is_narrow, errors[0], errors[1])
+    else:
+        variance = errors[1]
     return pm.Normal.dist(mean, pt.exp(log_sd) * pt.sqrt(variance))
 
 
@@ -69,42 +93,52 @@ def _observe(
     name: str, dim: str, layout: Layout, arrays: PartArrays, coefficients: Any, errors: Any
 ) -> None:
     """Add the response, with its units in the sample's order."""
-    back, p, n_dense = np.argsort(layout.order), layout.x.shape[1], len(layout.fixed_precision)
-    effects = coefficients[n_dense + layout.codes[:, back]] * layout.multipliers[:, back]
-    cut, law = layout.n_mean_indexed, layout.part.law
-    mean = layout.base[back] + times(layout.x[back], coefficients[:p]) + effects[:cut].sum(axis=0)
-    log_sd = layout.offset[back] + effects[cut:].sum(axis=0)
+    family = layout.part.family
+    rows = np.argsort(layout.order)
+    p = layout.x.shape[1]
+    n_dense = len(layout.fixed_precision)
+    effects = coefficients[n_dense + layout.codes[:, rows]] * layout.multipliers[:, rows]
+    mean = layout.base[rows] + matvec(layout.x[rows], coefficients[:p])
+    mean += effects[: layout.n_mean_indexed].sum(axis=0)
+    log_sd = layout.offset[rows] + effects[layout.n_mean_indexed :].sum(axis=0)
     if n_dense > p:
-        log_sd += times(layout.z[back], coefficients[p:n_dense])
+        log_sd += matvec(layout.z[rows], coefficients[p:n_dense])
     pm.CustomDist(
         name,
-        *(mean, log_sd, layout.blur[back], layout.power[back], errors),
-        *(arrays.order, arrays.units, coefficients),
-        logp=partial(_logp, law),
-        dist=partial(_response, law),
+        mean,
+        log_sd,
+        layout.rounding_variance[rows],
+        layout.likelihood_weight[rows],
+        errors,
+        # The rest are carried along for the rewrite.
+        arrays.order,
+        arrays.units,
+        coefficients,
+        logp=partial(_logp, family),
+        dist=partial(_response, family),
         signature="(n),(n),(n),(n),(e),(n),(u),(c)->(n)",
-        class_name=f"{type(law).__name__}Response",
+        class_name=f"{type(family).__name__}Response",
         observed=arrays.y,
         dims=dim,
     )
 
 
 def _add_errors(
-    law: Law, arrays: PartArrays, level: Any, priors: Mapping[str, Prior]
+    family: Family, arrays: PartArrays, level: Any, priors: Mapping[str, Prior]
 ) -> tuple[Any, dict[str, Any]]:
-    """Add the law's parameters; give them as the likelihood takes them, and by name."""
-    if law.is_mixture:
+    """Add the family's parameters. Return them as the likelihood takes them, and by name."""
+    if family.is_mixture:
         further = pm.Flat("mixture_whitened", shape=2) * arrays.steps
-        errors, log_jacobian = ordered_errors([2 * level, further[0], further[1]], arrays.centres)
-        named = reported(law, errors)
+        free = [2 * level, further[0], further[1]]
+        errors, log_jacobian, named = add_mixture(family, free, arrays.centres)
     else:
-        variance = pm.Deterministic(law.variances[0], arrays.centres[1] * pt.exp(2 * level))
-        errors, log_jacobian = pt.stack([variance, variance, 0.0]), 2 * level
-        named = {law.variances[0]: variance}
-    add_variance_prior(law, [named[name] for name in law.variances], priors)
+        variance = pm.Deterministic(family.variances[0], arrays.centres[1] * pt.exp(2 * level))
+        errors = pt.stack([variance, variance, 0.0])
+        log_jacobian = 2 * level
+        named = {family.variances[0]: variance}
+    add_variance_prior(family, [named[name] for name in family.variances], priors)
     pm.Potential("log_jacobian", log_jacobian)
-    below, above = arrays.bounds[0] / errors[0], arrays.bounds[1] * errors[0]
-    pm.Potential("variance_bounds", -below * below - above)
+    add_variance_bounds(errors[0], arrays.bounds[0], arrays.bounds[1])
     return errors, named
 
 
@@ -116,6 +150,13 @@ def build_part(
     The result has the vectors of coefficients and variances, which hold no constant of the data.
     """
     part = layout.part
+    model = pm.modelcontext(None)
+    for block in part:
+        if block.dim not in model.coords:
+            model.add_coord(block.dim, block.labels)
+    if dim not in model.coords:
+        model.add_coord(dim, length=len(layout.y))
+    model.add_coord(f"{response}_whitened_dim", length=free_size(layout))
     free = pm.Flat(f"{response}_whitened", dims=f"{response}_whitened_dim")
     log_prior, level, coefficients, variances, _ = Unwhiten()(free, arrays.coordinates)
     pm.Potential(f"{response}_blocks_prior", log_prior)
@@ -123,11 +164,12 @@ def build_part(
     dims = {block.name: block.dim for block in part}
     for name, value in layout.named(coefficients, variances).items():
         pm.Deterministic(name, value, dims=dims.get(name))
-    errors = pt.ones(3)
-    if part.law.variances:
-        errors, named = _add_errors(part.law, arrays, level, priors)
-        beta = arrays.first_beta + times(arrays.to_beta, coefficients[: arrays.first_beta.shape[0]])
+    errors = pt.ones(3)  # a binary response ignores them
+    if part.family.has_errors:
+        errors, named = _add_errors(part.family, arrays, level, priors)
+        of_formula = coefficients[: arrays.first_beta.shape[0]]
+        beta = arrays.first_beta + matvec(arrays.to_beta, of_formula)
         named |= {part.mean.dense[0].name: beta, part.variances[0]: variances[0]}
-        add_user_priors(part.law, named, priors)
+        add_other_priors(part.family, named, priors)
     _observe(response, dim, layout, arrays, coefficients, errors)
     return {"coefficients": coefficients, "variances": variances}

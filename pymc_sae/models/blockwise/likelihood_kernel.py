@@ -1,4 +1,8 @@
-"""Any part's log likelihood and its gradient, in one pass over the rows."""
+"""Any part's log likelihood and its gradient, in one pass over the rows.
+
+A score is the derivative of the log likelihood by a row's mean or by its log SD. A name that starts
+with ``d_`` holds the derivative by that quantity.
+"""
 
 import math
 from typing import Any
@@ -8,171 +12,264 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log1p
-from pymc_sae.models.blockwise.arrays import BLOCK_COLUMNS, BLOCK_ROWS, unpack_units
+from pymc_sae.models.blockwise.arrays import (
+    BLOCK_COLUMNS,
+    BLOCK_ROWS,
+    LOGISTIC,
+    NORMAL,
+    TWO_NORMALS,
+    unpack_units,
+)
+from pymc_sae.structure.families.two_normals_kernel import terms_given_excess, two_normal_terms
 
 # These run for every block of rows, so they are compiled without reference counting.
 _inner = helper(fastmath=VECTORISE, _nrt=False)
 
 
 @_inner
-def _add_up(
+def _add_predictor(
     out: Floats,
     start: int,
     x: Any,
     dense: Any,
-    codes: Ints,
-    times: Floats,
+    indexed: tuple[Ints, Floats],
     effects: Floats,
     work: Any,
 ) -> None:
-    """Add the dense and indexed blocks to some rows."""
+    """Add the dense blocks, and the ``indexed`` ones' (codes, multipliers), to some rows."""
     for j in range(BLOCK_ROWS):
         work[j] = 0
     for k in range(0, x.shape[0], BLOCK_COLUMNS):
-        a, b, c, d = dense[k], dense[k + 1], dense[k + 2], dense[k + 3]
-        first, second, third, fourth = x[k], x[k + 1], x[k + 2], x[k + 3]
+        b0 = dense[k]
+        b1 = dense[k + 1]
+        b2 = dense[k + 2]
+        b3 = dense[k + 3]
+        x0 = x[k]
+        x1 = x[k + 1]
+        x2 = x[k + 2]
+        x3 = x[k + 3]
         for j in range(BLOCK_ROWS):
-            work[j] += a * first[j] + b * second[j] + c * third[j] + d * fourth[j]
+            work[j] += b0 * x0[j] + b1 * x1[j] + b2 * x2[j] + b3 * x3[j]
     for j in range(out.size):
         out[j] += work[j]
-    for k in range(codes.shape[0]):
-        own, multipliers = codes[k, start:], times[k, start:]
+    all_codes, all_multipliers = indexed
+    for k in range(all_codes.shape[0]):
+        codes = all_codes[k, start:]
+        multipliers = all_multipliers[k, start:]
         for j in range(out.size):
-            out[j] += multipliers[j] * effects[np.uint64(own[j])]
+            out[j] += multipliers[j] * effects[np.uint64(codes[j])]
 
 
 @_inner
-def _hand_back(
+def _add_gradient(
     score: Floats,
     start: int,
     x: Any,
-    dense: Floats,
-    codes: Ints,
-    times: Floats,
-    effects: Floats,
+    d_dense: Floats,
+    indexed: tuple[Ints, Floats],
+    d_effects: Floats,
     work: Any,
 ) -> None:
-    """Add some rows' scores to the gradients of the blocks: the transpose of `_add_up`."""
-    for k in range(codes.shape[0]):
-        own, multipliers = codes[k, start:], times[k, start:]
-        code, total = own[0], 0.0
+    """Add some rows' scores to the gradients of the blocks: the transpose of `_add_predictor`."""
+    all_codes, all_multipliers = indexed
+    for k in range(all_codes.shape[0]):
+        codes = all_codes[k, start:]
+        multipliers = all_multipliers[k, start:]
+        code = codes[0]
+        total = 0.0
         for j in range(score.size):  # rows of one group mostly follow each other
-            if own[j] != code:
-                effects[np.uint64(code)] += total
-                code, total = own[j], 0.0
+            if codes[j] != code:
+                d_effects[np.uint64(code)] += total
+                code = codes[j]
+                total = 0.0
             total += multipliers[j] * score[j]
-        effects[np.uint64(code)] += total
+        d_effects[np.uint64(code)] += total
     for j in range(score.size):  # any rows beyond are 0 in x
         work[j] = score[j]
     for k in range(0, x.shape[0], BLOCK_COLUMNS):
-        a = b = c = d = np.float32(0)
-        first, second, third, fourth = x[k], x[k + 1], x[k + 2], x[k + 3]
+        total0 = total1 = total2 = total3 = np.float32(0)
+        x0 = x[k]
+        x1 = x[k + 1]
+        x2 = x[k + 2]
+        x3 = x[k + 3]
         for j in range(BLOCK_ROWS):
-            a += work[j] * first[j]
-            b += work[j] * second[j]
-            c += work[j] * third[j]
-            d += work[j] * fourth[j]
-        dense[k], dense[k + 1] = dense[k] + a, dense[k + 1] + b
-        dense[k + 2], dense[k + 3] = dense[k + 2] + c, dense[k + 3] + d
+            total0 += work[j] * x0[j]
+            total1 += work[j] * x1[j]
+            total2 += work[j] * x2[j]
+            total3 += work[j] * x3[j]
+        d_dense[k] += total0
+        d_dense[k + 1] += total1
+        d_dense[k + 2] += total2
+        d_dense[k + 3] += total3
 
 
 @_inner
-def _score_coins(y: Floats, mean: Floats, power: Floats) -> float:
-    """Replace each log odds by its score, and give the log likelihood."""
+def _score_bernoulli(y: Floats, mean: Floats, weight: Floats) -> float:
+    """Replace each log odds in ``mean`` by its score, and return the log likelihood."""
     logp = 0.0
     for j in range(mean.size):
-        odds = mean[j]
-        small = vector_exp(-abs(odds))
-        logp += power[j] * (y[j] * odds - (odds if odds > 0 else 0.0) - vector_log1p(small))
-        mean[j] = power[j] * (y[j] - (1.0 if odds > 0 else small) / (1 + small))
+        log_odds = mean[j]
+        lesser_odds = vector_exp(-abs(log_odds))
+        positive_part = log_odds if log_odds > 0 else 0.0
+        logp += weight[j] * (y[j] * log_odds - positive_part - vector_log1p(lesser_odds))
+        probability = (1.0 if log_odds > 0 else lesser_odds) / (1 + lesser_odds)
+        mean[j] = weight[j] * (y[j] - probability)
     return logp
 
 
 @_inner
-def _score_errors(
-    y: Floats, mean: Floats, log_sd: Floats, blur: Floats, power: Floats, law: Floats, work: Floats
-) -> tuple[float, float, float, float]:
-    """Replace each mean and log SD by its score, and sum what the law's derivatives need.
+def _standardise(
+    y: Floats,
+    mean: Floats,
+    log_sd: Floats,
+    rounding_variance: Floats,
+    weight: Floats,
+    squares: Floats,
+) -> float:
+    """Write the squares of the errors over their scale factors, and return the log Jacobian.
 
-    ``law`` holds the narrow and wide precisions, and the narrow one's log odds at an error of 0.
+    Each mean is replaced by the score that it would have if those errors had a precision of 1.
     """
-    narrow, wide, odds = law[0], law[1], law[2]
-    squares, is_wide, logp = work[0], work[1], 0.0
+    log_jacobian = 0.0
     for j in range(mean.size):
-        residual, inverse = y[j] - mean[j], vector_exp(-2 * log_sd[j])
-        squares[j] = (residual * residual + blur[j]) * inverse
-        mean[j] = power[j] * residual * inverse
-        logp -= power[j] * (log_sd[j] + 0.5 * wide * squares[j])
-        is_wide[j] = 1.0
-    if odds > -math.inf:
-        for j in range(mean.size):
-            lead = odds - 0.5 * (narrow - wide) * squares[j]
-            small = vector_exp(-abs(lead))
-            logp += power[j] * ((lead if lead > 0 else 0.0) + vector_log1p(small))
-            is_wide[j] = (small if lead > 0 else 1.0) / (1 + small)
-    shares = narrow_squares = wide_squares = 0.0
+        residual = y[j] - mean[j]
+        relative_precision = vector_exp(-2 * log_sd[j])
+        squares[j] = (residual * residual + rounding_variance[j]) * relative_precision
+        mean[j] = weight[j] * residual * relative_precision
+        log_jacobian -= weight[j] * log_sd[j]
+    return log_jacobian
+
+
+@_inner
+def _score_normal(
+    squares: Floats, mean: Floats, log_sd: Floats, weight: Floats, precision: float
+) -> float:
+    """After `_standardise`, put scores in place of the means and log SDs. Sum the squares."""
+    total = 0.0
     for j in range(mean.size):
-        precision = narrow * (1 - is_wide[j]) + wide * is_wide[j]
-        shares += power[j] * is_wide[j]
-        narrow_squares += power[j] * (1 - is_wide[j]) * squares[j]
-        wide_squares += power[j] * is_wide[j] * squares[j]
+        total += weight[j] * squares[j]
         mean[j] *= precision
-        log_sd[j] = power[j] * (precision * squares[j] - 1)
-    return logp, shares, narrow_squares, wide_squares
+        log_sd[j] = weight[j] * (precision * squares[j] - 1)
+    return total
+
+
+@_inner
+def _score_two_normals(
+    squares: Floats,
+    mean: Floats,
+    log_sd: Floats,
+    weight: Floats,
+    mixture: tuple[float, float, float],
+    excess: Floats,
+) -> tuple[float, float, float, float]:
+    """After `_standardise`, put scores in place of the means and log SDs.
+
+    Return the log likelihood relative to the wide component's height, the expected number of wide
+    errors, and the expected sums of squares of the narrow errors and of the wide ones.
+    """
+    log_odds_at_zero, narrow_precision, wide_precision = mixture
+    for j in range(mean.size):
+        terms = two_normal_terms(squares[j], log_odds_at_zero, narrow_precision, wide_precision)
+        excess[j] = terms.excess
+    logp = 0.0
+    for j in range(mean.size):
+        logp += weight[j] * vector_log1p(excess[j])
+    n_wide = narrow_squares = wide_squares = 0.0
+    for j in range(mean.size):
+        terms = terms_given_excess(
+            excess[j], squares[j], log_odds_at_zero, narrow_precision, wide_precision
+        )
+        logp += weight[j] * terms.exponent
+        n_wide += weight[j] * terms.wide_chance
+        narrow_squares += weight[j] * terms.narrow_chance * squares[j]
+        wide_squares += weight[j] * terms.wide_chance * squares[j]
+        precision = terms.narrow_chance * narrow_precision + terms.wide_chance * wide_precision
+        mean[j] *= precision
+        log_sd[j] = weight[j] * (precision * squares[j] - 1)
+    return logp, n_wide, narrow_squares, wide_squares
+
+
+@_inner
+def _padded_position(k: int, x_width: int, padded_x_width: int) -> int:
+    """Return a dense coefficient's place among the padded columns of x and then of z."""
+    return k if k < x_width else padded_x_width + k - x_width
 
 
 @kernel(fastmath=VECTORISE)
 def logp_and_gradient(
     y: Floats, packed: Ints, coefficients: Floats, errors: Floats
 ) -> tuple[float, Floats, Floats]:
-    """Give the total, and its derivatives by ``coefficients`` and ``errors``.
+    """Return the log likelihood, and its derivatives by ``coefficients`` and ``errors``.
 
     ``errors`` holds the narrow variance, the wide one and the narrow one's log odds. Normal errors
     have only the wide variance.
     """
     units = unpack_units(packed)
-    (n_blocks, p, width), n_dense = units.x.shape, units.reference.size
-    components, padding = units.components[0], p - units.widths[0]
-    short, distance = np.empty(width, np.float32), np.zeros(p + units.z.shape[1], np.float32)
-    d_dense = np.zeros(distance.size)
+    form = units.form[0]
+    n_blocks, p, block_rows = units.x.shape
+    n_dense = units.reference.size
+    distance = np.zeros(p + units.z.shape[1], np.float32)
     for k in range(n_dense):
-        distance[k + padding * (k >= units.widths[0])] = coefficients[k] - units.reference[k]
-    lo, hi, logit = errors[0], errors[1], errors[2]
-    gradient, work, law = np.zeros(coefficients.size), np.empty((4, width)), np.empty(3)
-    law[0], law[1] = 1 / lo, 1 / hi
-    law[2] = logit + 0.5 * math.log(hi / lo) if components == 2 else -math.inf
-    effects, d_effects = coefficients[n_dense:], gradient[n_dense:]
+        distance[_padded_position(k, units.widths[0], p)] = coefficients[k] - units.reference[k]
+    effects = coefficients[n_dense:]
     in_mean = units.mean_codes, units.mean_multipliers
     in_spread = units.spread_codes, units.spread_multipliers
+    narrow = errors[0]
+    wide = errors[1]
+    log_odds = errors[2]
+    mixture = log_odds + 0.5 * math.log(wide / narrow), 1 / narrow, 1 / wide
+
+    gradient = np.zeros(coefficients.size)
+    d_effects = gradient[n_dense:]
+    d_dense = np.zeros(distance.size)
+    work = np.empty((4, block_rows))
+    short_work = np.empty(block_rows, np.float32)
     logp = n = n_wide = narrow_squares = wide_squares = 0.0
     for block in range(n_blocks):
-        start, x, z = block * width, units.x[block], units.z[block]
-        count = min(width, y.size - start)
-        mean, log_sd, power = work[2, :count], work[3, :count], units.power[start:]
-        base, offset = units.base[start:], units.offset[start:]
+        start = block * block_rows
+        count = min(block_rows, y.size - start)
+        x = units.x[block]
+        z = units.z[block]
+        weight = units.likelihood_weight[start:]
+        base = units.base[start:]
+        offset = units.offset[start:]
+        mean = work[0, :count]
+        log_sd = work[1, :count]
+        squares = work[2, :count]
         for j in range(count):
-            mean[j], log_sd[j] = base[j], offset[j]
-            n += power[j]
-        _add_up(mean, start, x, distance, in_mean[0], in_mean[1], effects, short)
-        if components:
-            _add_up(log_sd, start, z, distance[p:], in_spread[0], in_spread[1], effects, short)
-            sums = _score_errors(y[start:], mean, log_sd, units.blur[start:], power, law, work)
-            _hand_back(log_sd, start, z, d_dense[p:], in_spread[0], in_spread[1], d_effects, short)
-            logp, n_wide = logp + sums[0], n_wide + sums[1]
-            narrow_squares, wide_squares = narrow_squares + sums[2], wide_squares + sums[3]
+            mean[j] = base[j]
+            log_sd[j] = offset[j]
+            n += weight[j]
+        _add_predictor(mean, start, x, distance, in_mean, effects, short_work)
+        if form == LOGISTIC:
+            logp += _score_bernoulli(y[start:], mean, weight)
         else:
-            logp += _score_coins(y[start:], mean, power)
-        _hand_back(mean, start, x, d_dense, in_mean[0], in_mean[1], d_effects, short)
+            _add_predictor(log_sd, start, z, distance[p:], in_spread, effects, short_work)
+            rounding_variance = units.rounding_variance[start:]
+            logp += _standardise(y[start:], mean, log_sd, rounding_variance, weight, squares)
+            if form == TWO_NORMALS:
+                block_logp, block_n_wide, block_narrow_squares, block_wide_squares = (
+                    _score_two_normals(squares, mean, log_sd, weight, mixture, work[3])
+                )
+                logp += block_logp
+                n_wide += block_n_wide
+                narrow_squares += block_narrow_squares
+                wide_squares += block_wide_squares
+            else:
+                wide_squares += _score_normal(squares, mean, log_sd, weight, 1 / wide)
+            _add_gradient(log_sd, start, z, d_dense[p:], in_spread, d_effects, short_work)
+        _add_gradient(mean, start, x, d_dense, in_mean, d_effects, short_work)
     for k in range(n_dense):
-        gradient[k] = d_dense[k + padding * (k >= units.widths[0])]
+        gradient[k] = d_dense[_padded_position(k, units.widths[0], p)]
 
     d_errors = np.zeros(3)
-    if components:
-        logp -= 0.5 * n * math.log(2 * math.pi * hi)
-        d_errors[1] = 0.5 * (wide_squares / hi - n_wide) / hi
-    if components == 2:
-        log_wide_weight = -max(logit, 0.0) - math.log1p(math.exp(-abs(logit)))
-        logp += n * log_wide_weight
-        d_errors[0] = 0.5 * (narrow_squares / lo - (n - n_wide)) / lo
+    if form == TWO_NORMALS:
+        log_wide_weight = -max(log_odds, 0.0) - math.log1p(math.exp(-abs(log_odds)))
+        logp += n * (log_wide_weight - 0.5 * math.log(2 * math.pi * wide))
+        d_errors[0] = 0.5 * (narrow_squares / narrow - (n - n_wide)) / narrow
+        d_errors[1] = 0.5 * (wide_squares / wide - n_wide) / wide
         d_errors[2] = n * math.exp(log_wide_weight) - n_wide
+    elif form == NORMAL:
+        logp -= 0.5 * (wide_squares / wide + n * math.log(2 * math.pi * wide))
+        d_errors[1] = 0.5 * (wide_squares / wide - n) / wide
     return logp, gradient, d_errors

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 
-from pymc_sae.models.blockwise.coordinates_kernel import pull_back, unwhiten
+from pymc_sae.models.blockwise.coordinates_kernel import unwhiten, unwhiten_gradient
 from pymc_sae.models.blockwise.likelihood_kernel import logp_and_gradient
-from pymc_sae.models.numba_ops import KernelOp, is_idle, or_zeros
+from pymc_sae.models.numba_ops import KernelOp, is_disconnected, or_zeros
 
 _contiguous = np.ascontiguousarray
 
@@ -17,7 +17,7 @@ def _unwhiten(free: Any, packed: Any) -> Any:
     return np.asarray(logp), np.asarray(level), coefficients, variances, record
 
 
-def _pull_back(
+def _unwhiten_gradient(
     free: Any,
     packed: Any,
     level: Any,
@@ -29,7 +29,7 @@ def _pull_back(
     d_coefficients: Any,
     d_variances: Any,
 ) -> Any:
-    return pull_back(
+    return unwhiten_gradient(
         _contiguous(free),
         _contiguous(packed),
         level.item(),
@@ -50,31 +50,35 @@ def _likelihood(y: Any, packed: Any, coefficients: Any, errors: Any) -> Any:
     return np.asarray(logp), d_coefficients, d_errors
 
 
-class PullBack(KernelOp):
+class _UnwhitenGradient(KernelOp):
     """The gradient of `Unwhiten`."""
 
-    function, output_ranks = staticmethod(_pull_back), (1,)
+    function = staticmethod(_unwhiten_gradient)
+    output_ranks = (1,)
 
 
 class Unwhiten(KernelOp):
     """From free numbers to the log prior, the errors' log SD, coefficients and variances."""
 
-    function, output_ranks = staticmethod(_unwhiten), (0, 0, 1, 1, 2)
+    function = staticmethod(_unwhiten)
+    output_ranks = (0, 0, 1, 1, 2)
 
     def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
-        """Give the gradient by the free numbers."""
-        known = or_zeros(outputs[:4], upstream[:4])
-        return [PullBack()(*inputs, *outputs[1:], *known), DisconnectedType()()]
+        """Return the gradient by the free numbers."""
+        d_outputs = or_zeros(outputs[:4], upstream[:4])  # the fifth is the record
+        return [_UnwhitenGradient()(*inputs, *outputs[1:], *d_outputs), DisconnectedType()()]
 
 
 class FusedLikelihood(KernelOp):
     """A part's log likelihood, with its two gradients as further outputs."""
 
-    function, output_ranks = staticmethod(_likelihood), (0, 1, 1)
+    function = staticmethod(_likelihood)
+    output_ranks = (0, 1, 1)
 
     def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
-        """Give the gradient by the coefficients and the law's parameters."""
-        if not all(map(is_idle, upstream[1:])):
+        """Return the gradient by the coefficients and the family's parameters."""
+        if not all(map(is_disconnected, upstream[1:])):
             return super().gradient(inputs, outputs, upstream)
         by_data = [grad_not_implemented(self, 0, inputs[0]), DisconnectedType()()]
-        return [*by_data, *(upstream[0] * own for own in outputs[1:])]
+        by_parameters = [upstream[0] * gradient for gradient in outputs[1:]]
+        return by_data + by_parameters
