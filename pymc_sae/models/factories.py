@@ -1,20 +1,20 @@
-"""`dg_model`, `cdm_model` and `gdm_model`, and telling what a user has done to their results."""
+"""The factories of PyMC models."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
 
-from pymc_sae._runtime.present.text import choose
-from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae._runtime.arguments import choose
+from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.data.prepared import SAEData, survey_of
-from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.models.assembling import build_model
-from pymc_sae.models.resolving import specify, specify_automatic
-from pymc_sae.models.spec import ModelSpec
-from pymc_sae.structure.families import Contaminated, GeneralMixture, Law, Normal
+from pymc_sae.models.engines import PARAMETERIZATIONS
+from pymc_sae.models.origin import marked_model
+from pymc_sae.models.resolving import resolve_model
+from pymc_sae.models.spec import AUTOMATIC, KINDS, MODELS
+from pymc_sae.structure.families import Contaminated, GeneralMixture, Normal
 
 
 def dg_model(
@@ -31,7 +31,7 @@ def dg_model(
     ----------
     data : SAEData
         From `prepare`.
-    parameterization : {"whitened", "paper"}
+    parameterization : {"whitened", "ordinary", "paper"}
         As in `gdm_model`. Sampling from the prior needs ``parameterization="paper"``.
     priors : dict, optional
         Proper priors for any of ``beta``, ``sigma2_v`` and ``sigma2_e``.
@@ -44,7 +44,14 @@ def dg_model(
         With ``beta``, ``v``, ``theta``, ``sigma2_v``, ``sigma2_e``, the Potential
         ``variance_prior`` and the observed ``y``.
     """
-    return _checked_model(Normal(), data, parameterization, priors, terms, weighted)
+    return pymc_model(
+        data,
+        Normal.name,
+        parameterization=parameterization,
+        priors=priors,
+        terms=terms,
+        weighted=weighted,
+    )
 
 
 def cdm_model(
@@ -63,7 +70,7 @@ def cdm_model(
     ----------
     data : SAEData
         From `prepare`.
-    parameterization : {"whitened", "paper"}
+    parameterization : {"whitened", "ordinary", "paper"}
         As in `gdm_model`. Sampling from the prior needs ``parameterization="paper"``.
     priors : dict, optional
         As in `gdm_model`. One for ``sigma2_2`` is truncated to lie above ``sigma2_1``.
@@ -75,7 +82,14 @@ def cdm_model(
     pymc.Model
         With the same variables as `gdm_model`.
     """
-    return _checked_model(Contaminated(), data, parameterization, priors, terms, weighted)
+    return pymc_model(
+        data,
+        Contaminated.name,
+        parameterization=parameterization,
+        priors=priors,
+        terms=terms,
+        weighted=weighted,
+    )
 
 
 def gdm_model(
@@ -94,11 +108,12 @@ def gdm_model(
     ----------
     data : SAEData
         From `prepare`.
-    parameterization : {"whitened", "paper"}
+    parameterization : {"whitened", "ordinary", "paper"}
         ``"paper"`` is the hierarchy line for line: the one to read, and the one for forward
         sampling. ``"whitened"`` is the same posterior in coordinates where NUTS works. On it
         ``pm.sample_prior_predictive`` raises NotImplementedError: pass
-        ``parameterization="paper"``, with proper ``priors`` for every parameter.
+        ``parameterization="paper"``, with proper ``priors`` for every parameter. ``"ordinary"``
+        is as in `pymc_model`.
     priors : dict, optional
         Proper priors for any of ``beta``, ``sigma2_v``, ``sigma2_1``, ``sigma2_2`` and ``p_e``,
         such as ``{"sigma2_v": pm.InverseGamma.dist(3, 200)}``. One for ``p_e`` is truncated to
@@ -113,7 +128,14 @@ def gdm_model(
         Potential ``variance_prior`` and the observed ``y``. Extend it inside ``with model:``, and
         sample it with `fit` or ``pm.sample``.
     """
-    return _checked_model(GeneralMixture(), data, parameterization, priors, terms, weighted)
+    return pymc_model(
+        data,
+        GeneralMixture.name,
+        parameterization=parameterization,
+        priors=priors,
+        terms=terms,
+        weighted=weighted,
+    )
 
 
 def auto_model(
@@ -136,89 +158,49 @@ def auto_model(
         With the variables of `gdm_model` and those of its terms. Passed to `fit`, edited or not, it
         gives a fit that has ``choices``.
     """
-    return _marked_model(*specify_automatic(survey_of(data), terms, weighted))
+    return pymc_model(data, AUTOMATIC, terms=terms, weighted=weighted)
 
 
-@dataclass(frozen=True)
-class _Origin:
-    """A model as it left its factory."""
-
-    spec: ModelSpec
-    data: Survey  # as the model sees them
-    names: frozenset[str]
-    density: tuple[Any, ...]
-    settings: tuple[Any, ...]
-    arrays: list[tuple[Any, Any]]
-
-
-def _density_terms(model: pm.Model) -> tuple[Any, ...]:
-    observed = (model.rvs_to_values[rv] for rv in model.observed_RVs)
-    return (*model.free_RVs, *model.observed_RVs, *observed, *model.potentials)
-
-
-def _settings(model: pm.Model) -> tuple[Any, ...]:
-    return (*model.rvs_to_initial_values.values(), *model.rvs_to_transforms.values())
-
-
-def _same_objects(now: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
-    return len(now) == len(before) and all(a is b for a, b in zip(now, before, strict=True))
-
-
-def _checked_model(
-    law: Law, data: SAEData, parameterization: str, priors: Any, terms: Any, weighted: bool
+def pymc_model(
+    data: SAEData,
+    name: str,
+    *,
+    parameterization: str = "whitened",
+    priors: Mapping[str, Any] | None = None,
+    terms: Sequence[Any] | None = None,
+    weighted: bool = False,
 ) -> pm.Model:
-    form = choose("parameterization", parameterization, ("whitened", "paper"))
-    spec, survey = specify(survey_of(data), law, priors, terms, weighted)
-    return _marked_model(replace(spec, parameterization=form), survey)
+    """Build any model that `fit` takes by name.
 
+    Parameters
+    ----------
+    data : SAEData
+        From `prepare`.
+    name : {"gdm", "auto", "cdm", "dg", "t"}
+        As in `fit`.
+    parameterization : {"whitened", "ordinary", "paper"}
+        All three give one posterior. ``"whitened"`` uses compiled kernels where the model has
+        them. ``"ordinary"`` is made only of PyMC's own distributions, so it has second derivatives
+        and serves any backend. ``"paper"`` is for DG, CDM and GDM, as in `gdm_model`.
+    priors : dict, optional
+        Proper priors, as in `gdm_model`. The model ``"t"`` takes them for ``beta``, ``sigma2_v``,
+        ``sigma2_e`` and ``nu``. One for ``nu`` is truncated to lie above 2.
+    terms, weighted
+        As in `fit`.
 
-def _marked_model(spec: ModelSpec, data: Survey) -> pm.Model:
-    with single_threaded_blas:
-        model, held = build_model(data, spec)
-    model.sae_origin = _Origin(
-        spec,
-        data,
-        frozenset(model.named_vars),
-        _density_terms(model),
-        _settings(model),
-        [(array, array.get_value(borrow=True)) for arrays in held for array in arrays],
-    )
-    return model
-
-
-def snapshot(model: pm.Model) -> pm.Model:
-    """Copy a model's registers, so that later edits to it do not reach the copy.
-
-    PyMC's own copy refuses a model with initial values.
+    Returns
+    -------
+    pymc.Model
+        With ``beta``, ``v``, ``theta``, ``sigma2_v``, the errors' parameters, the Potential
+        ``variance_prior`` and the observed ``y``. Extend it inside ``with model:``, and sample it
+        with `fit` or ``pm.sample``.
     """
-    copy = object.__new__(type(model))
-    for name, value in vars(model).items():
-        setattr(copy, name, value)
-        for plain in (list, dict):
-            if isinstance(value, plain):
-                setattr(copy, name, plain(value))
-    return copy
-
-
-def inspect_model(model: Any, data: Survey) -> tuple[ModelSpec, Survey]:
-    """Tell which factory a model came from, and what has been done to it since."""
-    origin = getattr(model, "sae_origin", None)
-    if not isinstance(origin, _Origin):
+    name = choose("name", name, MODELS)
+    form = choose("parameterization", parameterization, PARAMETERIZATIONS)
+    if form == "paper" and name not in KINDS:
         raise DataError(
-            'model must be "auto", "dg", "cdm", "gdm", or a pm.Model from sae.dg_model, '
-            "sae.cdm_model, sae.gdm_model or sae.auto_model. Edit such a model inside "
-            "`with model:`; a copy, as pm.do makes, can be sampled with pm.sample."
+            f"Only {listing(KINDS)} have the paper's form. For {quoted(name)} use "
+            'parameterization="ordinary".'
         )
-    if origin.data.digest != data.digest or any(
-        array.get_value(borrow=True) is not value for array, value in origin.arrays
-    ):
-        raise DataError("The model was built from other data. Build it from the data that you fit.")
-    additions = tuple(name for name in model.named_vars if name not in origin.names)
-    altered = not _same_objects(_density_terms(model), origin.density)
-    is_stock = (
-        origin.spec.parameterization == "whitened"
-        and not (additions or altered)
-        and _same_objects(_settings(model), origin.settings)
-    )
-    own = None if is_stock else snapshot(model)
-    return replace(origin.spec, additions=additions, altered=altered, pymc_model=own), origin.data
+    spec, survey = resolve_model(name, survey_of(data), priors, terms, weighted)
+    return marked_model(replace(spec, parameterization=form), survey)

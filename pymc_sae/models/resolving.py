@@ -2,56 +2,62 @@
 
 from typing import Any
 
-from pymc_sae._runtime.present.text import choose, truth_value
+from pymc_sae._runtime.arguments import choose, truth_value
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import AUTOMATIC, MODELS, ModelSpec
 from pymc_sae.structure.automatic.choosing import automatic_structure
 from pymc_sae.structure.automatic.reasons import formula_choices
 from pymc_sae.structure.building import build_structure, check_terms
-from pymc_sae.structure.families import LAWS, Law
+from pymc_sae.structure.families import FAMILIES, Family
 
 
 def specify(
-    data: Survey, law: Law, priors: Any = None, terms: Any = None, weighted: bool = False
+    data: Survey, family: Family, priors: Any = None, terms: Any = None, weighted: bool = False
 ) -> tuple[ModelSpec, Survey]:
     """Build a named model, and check that its posterior is proper."""
     weighted = truth_value("weighted", weighted)
-    structure, data = build_structure(data, law, check_terms(terms), weighted=weighted)
+    structure, data = build_structure(data, family, check_terms(terms), weighted=weighted)
     checked = {}
     if priors is not None:
         from pymc_sae.models.priors import check_priors
 
-        if structure.amount is None:
+        if structure.is_binary:
             raise DataError("A response of only two values has proper priors, and takes no others.")
-        checked = check_priors(law, priors, len(data.coefs))
-    if problem := structure.problem(checked):
+        checked = check_priors(family, priors, len(data.coefs))
+    problem = structure.problem(checked)
+    if problem:
         raise DataError(problem)
     return ModelSpec(structure, checked, choices=formula_choices(data)), data
 
 
 def specify_automatic(data: Survey, terms: Any, weighted: bool) -> tuple[ModelSpec, Survey]:
     """Build the automatic model, with any further terms."""
-    more, weighted = check_terms(terms), truth_value("weighted", weighted)
-    structure, data, choices = automatic_structure(data, more, weighted)
+    further_terms = check_terms(terms)
+    weighted = truth_value("weighted", weighted)
+    structure, data, choices = automatic_structure(data, further_terms, weighted)
     return ModelSpec(structure, automatic=True, choices=choices), data
 
 
 def resolve_model(
     model: Any, data: Survey, priors: Any = None, terms: Any = None, weighted: bool = False
 ) -> tuple[ModelSpec, Survey]:
-    """Check a model's name with its options, or a model object. Also give its view of the data."""
+    """Check a model's name and options, or a model object. Also return its view of the data."""
     if isinstance(model, str):
-        if (name := choose("model", model, MODELS)) != AUTOMATIC:
-            return specify(data, LAWS[name], priors, terms, weighted)
+        name = choose("model", model, MODELS)
+        if name != AUTOMATIC:
+            return specify(data, FAMILIES[name], priors, terms, weighted)
         if priors is not None:
             raise DataError(
                 "The automatic model has proper priors of its own, and takes no others."
             )
         return specify_automatic(data, terms, weighted)
-    from pymc_sae.models.factories import inspect_model
+    from pymc_sae.models.origin import inspect_model
 
-    given = {"priors": priors is not None, "terms": terms is not None, "weighted": weighted}
-    for name in filter(given.get, given):
-        raise DataError(f"{name}= goes with a model's name. Give a model object's to its factory.")
+    options = {"priors": priors is not None, "terms": terms is not None, "weighted": weighted}
+    for option, is_given in options.items():
+        if is_given:
+            raise DataError(
+                f"{option}= goes with a model's name. Give a model object's to its factory."
+            )
     return inspect_model(model, data)

@@ -7,12 +7,12 @@ import numpy as np
 
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.automatic.choices import Choice
-from pymc_sae.structure.families import LAWS, Law
-from pymc_sae.structure.model import Structure
+from pymc_sae.structure.families import FAMILIES, PAPER_FAMILIES, Family
+from pymc_sae.structure.model import Part, Structure
 
 AUTOMATIC = "auto"
-KINDS = tuple(LAWS)
-MODELS = (*KINDS, AUTOMATIC)
+KINDS = tuple(family.name for family in PAPER_FAMILIES)
+MODELS = (*FAMILIES, AUTOMATIC)
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,27 @@ class ModelSpec:
     choices: tuple[Choice, ...] = ()
 
     @property
-    def law(self) -> Law:
-        """The law of the main part."""
-        return self.structure.main.law
+    def family(self) -> Family:
+        """The family of the main part."""
+        return self.structure.main.family
+
+    def priors_of(self, part: Part) -> dict[str, Prior]:
+        """Return the user's priors on one part. A hurdle takes none."""
+        return self.priors if part is self.structure.main else {}
 
     @property
     def name(self) -> str:
         """The model's name, as `fit` takes it."""
-        return AUTOMATIC if self.automatic else self.law.name
+        return AUTOMATIC if self.automatic else self.family.name
 
     @property
     def usual_errors(self) -> str:
         """What predictions draw their errors from, unless the user says."""
-        return "sample" if self.automatic else "model"
+        # Undoing a transform takes a power or the exponential of an error, and the result has no
+        # mean or no variance if the family's tails are those of a power.
+        is_transformed = self.structure.response.kind != "identity"
+        would_explode = is_transformed and np.isfinite(self.family.moment_order)
+        return "sample" if self.automatic or would_explode else "model"
 
     @property
     def scalars(self) -> tuple[str, ...]:
@@ -62,7 +70,8 @@ class ModelSpec:
     def title(self) -> str:
         """The model's name for people."""
         edited = " (edited)" if self.altered or self.additions else ""
-        return f"{'Automatic' if self.automatic else self.law.title}{edited}"
+        title = "Automatic" if self.automatic else self.family.title
+        return title + edited
 
 
 def gives_a_mean(data: Survey) -> bool:
@@ -71,7 +80,7 @@ def gives_a_mean(data: Survey) -> bool:
     return has_sizes and (data.has_census or data.response.kind == "identity")
 
 
-def target_in_own_units(data: Survey) -> str | None:
+def target_in_response_units(data: Survey) -> str | None:
     """Name a target that is in the response's units, if these data give one."""
     if gives_a_mean(data):
         return "mean"

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import pymc_sae as sae
 from pymc_sae.diagnostics.loo.leave_out import leave_out
+from pymc_sae.models.resolving import resolve_model
 from tests.support import assert_same_means, paper_data, paper_fit, reference
 
 pytestmark = pytest.mark.filterwarnings(
@@ -75,11 +76,11 @@ def test_a_refit_that_does_not_converge_is_never_called_good():
     """Taking the normal likelihood back out leaves a refit with an improper posterior."""
     units = paper_data("corn")._survey.units
     with sae.dg_model(paper_data("corn"), parameterization="paper") as model:
-        law = {
+        family = {
             "mu": units.x @ model["beta"] + model["v"][units.area],
             "sigma": model["sigma2_e"] ** 0.5,
         }
-        t, normal = pm.StudentT.dist(3, **law), pm.Normal.dist(**law)
+        t, normal = pm.StudentT.dist(3, **family), pm.Normal.dist(**family)
         pm.Potential("t", (pm.logp(t, units.y) - pm.logp(normal, units.y)).sum())
     fit = sae.fit(paper_data("corn"), model, draws=500, random_seed=1, progressbar=False)
     result = leave_out(fit._run, "unit", 2, None, False)
@@ -188,3 +189,12 @@ def test_gibbs_checks_conjugate_priors():
     assert sae.check_against_gibbs(fit).ok
     assert fit.summary().loc["sigma2_v", "median"] < 60  # 130 under the flat prior
     assert "sigma2_v ~ InverseGamma(3" in repr(fit)
+
+
+def test_a_response_that_pymc_has_listed_twice_is_no_edit():
+    data = paper_data("corn")
+    model = sae.dg_model(data)
+    model.observed_RVs.append(model["y"])  # as PyMC 5's sample_posterior_predictive does
+    spec, _ = resolve_model(model, data._survey)
+    assert not spec.altered
+    assert model.observed_RVs == [model["y"]]
