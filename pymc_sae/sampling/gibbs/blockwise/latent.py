@@ -1,73 +1,122 @@
-"""The latent variables that make the mean's coefficients normal."""
+"""The latent variables that make the mean's coefficients normal.
+
+Given them, each unit is a normal observation of its fitted value. It is described by its precision
+and its canonical mean, which is that precision times its working response.
+"""
 
 import math
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log1p
-from pymc_sae.sampling.gibbs.blockwise.state import Generator, Problem, State, components, helper
+from pymc_sae.sampling.gibbs.blockwise.densities import (
+    mixture_components,
+    standardised_square,
+    two_normal_density,
+    two_normals,
+)
+from pymc_sae.sampling.gibbs.blockwise.state import (
+    BERNOULLI,
+    MEAN_LOG_VARIANCE,
+    MIXTURE,
+    Generator,
+    PartData,
+    State,
+    helper,
+)
+
+_EXACT_TERMS = 3  # of the Pólya-Gamma series. The rest hold under 1e-4 of the variance at tilt 0
+_LEAST_TILT = 1e-3  # the formulas for the moments are 0/0 at a tilt of 0
 
 
 @helper
 def polya_gamma(rng: Generator, shape: float, tilt: float) -> float:
-    """Draw the first three terms of the law's series, and one gamma for the rest.
+    """Draw from PG(shape, tilt), which is an infinite weighted sum of gamma variables.
 
-    The mean and variance are exact. The rest holds under 1e-4 of the variance at a tilt of 0.
+    One gamma stands for all but the first few, and keeps the mean and variance exact.
     """
-    c = max(abs(tilt), 1e-3)
-    ratio = math.tanh(c / 2)
-    mean, variance, total = ratio / (2 * c), (2 * ratio - c * (1 - ratio**2)) / (4 * c**3), 0.0
-    for k in range(3):
+    c = max(abs(tilt), _LEAST_TILT)
+    tanh = math.tanh(c / 2)
+    # The moments of the terms not yet drawn, for a shape of 1.
+    mean = tanh / (2 * c)
+    variance = (2 * tanh - c * (1 - tanh**2)) / (4 * c**3)
+    total = 0.0
+    for k in range(_EXACT_TERMS):
         weight = 1 / (2 * math.pi**2 * (k + 0.5) ** 2 + c * c / 2)
         total += weight * rng.standard_gamma(shape)
-        mean, variance = mean - weight, variance - weight**2
+        mean -= weight
+        variance -= weight**2
     return total + variance / mean * rng.standard_gamma(shape * mean**2 / variance)
 
 
 @helper
-def _leads(problem: Problem, state: State, fitted: Floats, out: Floats) -> None:
-    """Write each unit's log odds of the first component."""
-    first, second, _ = components(state.law)
-    offset = state.law[1] + 0.5 * (second - first)
-    slope = 0.5 * (math.exp(-first) - math.exp(-second))
-    y, blur, log_sd = problem.y, problem.blur, state.log_sd
-    for j in range(y.size):
-        out[j] = offset - slope * ((y[j] - fitted[j]) ** 2 + blur[j]) * vector_exp(-2 * log_sd[j])
+def _first_component_log_odds(problem: PartData, state: State, fitted: Floats, out: Floats) -> None:
+    """Write each unit's log odds of the first component, given its error."""
+    mixture = two_normals(state.error_parameters)
+    for j in range(out.size):
+        square = standardised_square(problem, fitted, state.log_sd, j)
+        _, log_odds, _ = two_normal_density(mixture, square)
+        out[j] = log_odds
+
+
+@helper
+def _draw_components(rng: Generator, problem: PartData, state: State, out: Floats) -> None:
+    """Draw each unit's component, and write that component's log variance.
+
+    A unit's odds are raised to the power of its likelihood weight.
+    """
+    first_log_variance, second_log_variance, _ = mixture_components(state.error_parameters)
+    log_odds = state.scratch
+    _first_component_log_odds(problem, state, state.fitted, log_odds)
+    uniforms = out  # drawn beforehand, so that the loop which uses them is vectorised
+    for j in range(out.size):
+        uniforms[j] = rng.random()
+    for j in range(out.size):
+        odds_against = vector_exp(-problem.likelihood_weight[j] * log_odds[j])
+        is_first = uniforms[j] * (1 + odds_against) < 1
+        out[j] = first_log_variance if is_first else second_log_variance
 
 
 @helper
 def draw_latent(
-    rng: Generator, problem: Problem, state: State, weights: Floats, pulls: Floats
+    rng: Generator, problem: PartData, state: State, precisions: Floats, canonical_means: Floats
 ) -> None:
-    """Write each unit's precision, and that times its working response."""
-    y, power = problem.y, problem.power
-    if problem.components == 0:
+    """Draw the latent variables, and write each unit's precision and canonical mean."""
+    y = problem.y
+    weight = problem.likelihood_weight
+    if problem.family_kind == BERNOULLI:
         for j in range(y.size):
-            weights[j] = polya_gamma(rng, power[j], state.fitted[j])
-            pulls[j] = power[j] * (y[j] - 0.5)
+            precisions[j] = polya_gamma(rng, weight[j], state.fitted[j])
+            canonical_means[j] = weight[j] * (y[j] - 0.5)
         return
-    first, second, _ = components(state.law)
-    _leads(problem, state, state.fitted, weights)
+
+    log_variances = precisions  # each is overwritten after its one use
+    if problem.family_kind == MIXTURE:
+        _draw_components(rng, problem, state, log_variances)
+    else:
+        for j in range(y.size):
+            log_variances[j] = state.error_parameters[MEAN_LOG_VARIANCE]
     for j in range(y.size):
-        pulls[j] = rng.random() if problem.components == 2 else 0.0
-    log_sd = state.log_sd
-    for j in range(y.size):
-        is_first = pulls[j] * (1 + vector_exp(-power[j] * weights[j])) < 1
-        weights[j] = power[j] * vector_exp(-2 * log_sd[j] - (first if is_first else second))
-        pulls[j] = weights[j] * y[j]
+        precisions[j] = weight[j] * vector_exp(-2 * state.log_sd[j] - log_variances[j])
+        canonical_means[j] = precisions[j] * y[j]
 
 
 @helper
-def mismatch(problem: Problem, state: State, fitted: Floats, out: Floats) -> float:
-    """Write log (a + b)**w - log (a**w + b**w): what the latent variables leave out.
+def weighting_correction(problem: PartData, state: State, fitted: Floats, out: Floats) -> float:
+    """Write what the latent variables leave out of each unit's log likelihood; return the sum.
 
-    Normal draws are then proposals, which this accepts or rejects. It is 0 unless tempered.
+    With components' densities a and b and likelihood weight w, a unit's likelihood is (a + b)**w.
+    The latent variables give a**w + b**w. So in a weighted mixture a normal draw is a proposal,
+    which the log of the ratio of those two accepts or rejects.
     """
-    _leads(problem, state, fitted, out)
-    power, total = problem.power, 0.0
+    log_odds = out  # each is overwritten after its one use
+    _first_component_log_odds(problem, state, fitted, log_odds)
+    weight = problem.likelihood_weight
+    total = 0.0
     for j in range(out.size):
-        lead = -abs(out[j])
-        out[j] = power[j] * vector_log1p(vector_exp(lead)) - vector_log1p(
-            vector_exp(power[j] * lead)
-        )
+        # Both are divided by the larger of a**w and b**w.
+        smaller_log_odds = -abs(log_odds[j])
+        exact = weight[j] * vector_log1p(vector_exp(smaller_log_odds))
+        augmented = vector_log1p(vector_exp(weight[j] * smaller_log_odds))
+        out[j] = exact - augmented
         total += out[j]
     return total

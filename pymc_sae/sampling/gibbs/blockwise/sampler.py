@@ -1,173 +1,214 @@
-"""One sweep through the moves, and a chain of such sweeps."""
+"""Setting up chains, and naming their draws."""
 
 from functools import partial
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, sum_by
-from pymc_sae._runtime.compile.jit import kernel
+from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae.data.regression.robust import robust_sd
-from pymc_sae.sampling.gibbs.blockwise.effects import (
-    collapsed_scatter,
-    draw_dense,
-    draw_effects,
-    move_dense_variances,
-    refit,
+from pymc_sae.sampling.contract import Arrays, Settings
+from pymc_sae.sampling.gibbs.blockwise.moves import NORMAL_LOG_SD_INFORMATION
+from pymc_sae.sampling.gibbs.blockwise.state import (
+    AREAS,
+    BERNOULLI,
+    FIRST_LOG_ODDS,
+    LOG_VARIANCE_RATIO,
+    MEAN_LOG_VARIANCE,
+    MIXTURE,
+    N_ERROR_PARAMETERS,
+    NORMAL,
+    Generator,
+    PartData,
+    State,
 )
-from pymc_sae.sampling.gibbs.blockwise.latent import draw_latent
-from pymc_sae.sampling.gibbs.blockwise.moves import (
-    move_along_ridge,
-    move_each_effect,
-    move_law,
-    move_spread,
-    move_variance,
-    recentre_spread,
-    share_nested_effects,
-)
-from pymc_sae.sampling.gibbs.blockwise.state import Generator, Problem, State, copy, unit_terms
+from pymc_sae.sampling.gibbs.blockwise.sweep import blockwise_sweep
 from pymc_sae.sampling.gibbs.running import chain_runner
 from pymc_sae.sampling.parts import PartSampler
+from pymc_sae.structure.families import Family
 from pymc_sae.structure.layout import Layout
 
+# The default priors of a variance, as an inverse gamma's shape and scale.
+_FLAT = (-1.0, 0.0)
+_FLAT_IN_LOG = (0.0, 0.0)
 
-@kernel()
-def sweep(rng: Generator, problem: Problem, state: State, out: Floats) -> None:
-    """Advance ``state``, filling each row of ``out`` with its coefficients, variances and law."""
-    n, size, p = problem.y.size, state.coefficients.size, problem.x.shape[1]
-    weights, pulls = np.empty(n), np.empty(n)
-    n_dense = problem.fixed_precision.size
-    first_spread = n_dense + problem.starts[problem.n_mean_indexed]
-    for row in range(out.shape[0]):
-        draw_latent(rng, problem, state, weights, pulls)
-        scatter, sums = collapsed_scatter(problem, state, weights, pulls)
-        if not problem.tempered:
-            move_dense_variances(rng, problem, state, scatter)
-        draw_dense(rng, problem, state, scatter, sums)
-        refit(problem, state.coefficients, state.fitted)
-        for block in range(problem.n_mean_indexed):
-            if block == 0 or block >= problem.n_nested:
-                draw_effects(rng, problem, state, block, weights, pulls)
+# A rough figure, which only scales proposals. Heavy tails make it less than a normal error's.
+_MIXTURE_LOG_SD_INFORMATION = 1.5
 
-        unit_terms(problem, state.law, state.fitted, state.log_sd, state.terms)
-        for k in range(problem.ridges.shape[0]):
-            move_along_ridge(rng, problem, state, k)
-        if problem.components:
-            move_law(rng, problem, state)
-        if problem.z.shape[1]:
-            move_spread(rng, problem, state)
-        for block in range(problem.n_mean_indexed if problem.components == 2 else 0):
-            move_each_effect(rng, problem, state, block)
-        for k in range(state.variances.size):
-            start = problem.spans[k, 0]
-            # The mean's moved with their blocks integrated out.
-            if p <= start < n_dense or (problem.tempered and start < first_spread):
-                move_variance(rng, problem, state, k, weights)
-        for block in range(problem.n_mean_indexed, problem.codes.shape[0]):
-            # These mix the slowest, and cost the less the wider the mean's design is.
-            for _ in range(min(1 + p // 30, 5)):
-                for _ in range(3):
-                    move_each_effect(rng, problem, state, block)
-                recentre_spread(rng, problem, state, block)
-                k = problem.owner[n_dense + problem.starts[block]]
-                move_variance(rng, problem, state, k, weights)
-        if problem.tempered and problem.n_nested == 2:
-            share_nested_effects(rng, problem, state)
-        copy(state.coefficients, out[row])
-        copy(state.variances, out[row, size:])
-        copy(state.law, out[row, size + state.variances.size :])
+# Area effects can take up what differs between areas, so a ridge is fitted almost wholly within
+# them. A little of each area's mean is left, for the columns that are constant within areas.
+_AREA_CENTRING = 0.999
+
+# The ranges of uniform starts. They are wide, so that R-hat can see a chain that is stuck.
+_START_LOG_ERROR_VARIANCE = (-1, 1)  # about a typical value
+_START_LOG_BLOCK_VARIANCE = (-2, 1)  # the same
+_START_LOG_ODDS = (-1, 2)
+_START_LOG_VARIANCE_RATIO = (0.5, 3)
+
+# A unit's rough cost in a sweep, in the measure that `chain_runner` takes.
+_WORK_PER_UNIT = 8
+_COLUMNS_PER_EXTRA_WORK = 4
+
+
+def _n_nested(layout: Layout) -> int:
+    """Count the blocks of areas and of clusters."""
+    return 2 if layout.has_clusters else 1
+
+
+def _ridge(layout: Layout, block: int) -> tuple[Floats, Floats]:
+    """Return a direction among the coefficients, and how the fitted values change along it.
+
+    It lowers all of a crossed block's effects by 1. The formula and the area effects make up for
+    that as well as they can.
+    """
+    x = layout.x[:, : len(layout.first_beta)]
+    multipliers = layout.multipliers[block]
+    area = layout.codes[AREAS]
+    n_areas = layout.starts[AREAS + 1]
+    area_sizes = np.bincount(area, minlength=n_areas).clip(1)
+
+    columns = np.column_stack([x, multipliers])
+    area_means = sum_by(area, columns, n_areas) / area_sizes[:, None]
+    columns -= _AREA_CENTRING * area_means[area]
+    slopes = np.linalg.lstsq(columns[:, :-1], columns[:, -1])[0]
+    fitted_change = x @ slopes - multipliers
+    area_change = -sum_by(area, fitted_change, n_areas) / area_sizes
+
+    direction = np.zeros(len(layout.owner))
+    direction[: len(slopes)] = slopes
+    effects = direction[len(layout.fixed_precision) :]
+    effects[:n_areas] = area_change
+    effects[layout.starts[block] : layout.starts[block + 1]] = -1
+    return direction, fitted_change + area_change[area]
 
 
 def _ridges(layout: Layout) -> tuple[Floats, Floats]:
-    """For each crossed block, trade its average against the formula and the area effects."""
-    x, area, count = layout.x[:, : len(layout.first_beta)], layout.codes[0], layout.starts[1]
-    n_dense, sizes = len(layout.fixed_precision), np.bincount(area, minlength=count).clip(1)
-    crossed = range(1 + layout.has_clusters, layout.n_mean_indexed)
-    ridges, effects = np.zeros((len(crossed), len(layout.owner))), np.zeros((len(crossed), len(x)))
-    for ridge, effect, k in zip(ridges, effects, crossed, strict=True):
-        both = np.column_stack([x, layout.multipliers[k]])
-        both -= 0.999 * (sum_by(area, both, count) / sizes[:, None])[area]  # areas cost little
-        slopes = np.linalg.lstsq(both[:, :-1], both[:, -1])[0]
-        effect[:] = x @ slopes - layout.multipliers[k]
-        ridge[: len(slopes)] = slopes
-        ridge[n_dense : n_dense + count] = -sum_by(area, effect, count) / sizes
-        ridge[n_dense + layout.starts[k] : n_dense + layout.starts[k + 1]] = -1
-        effect += ridge[n_dense + area]
-    return ridges, effects
+    """Stack the `_ridge` of each of the mean's indexed blocks other than areas and clusters."""
+    crossed = range(_n_nested(layout), layout.n_mean_indexed)
+    directions = np.zeros((len(crossed), len(layout.owner)))
+    fitted_changes = np.zeros((len(crossed), len(layout.y)))
+    for row, block in enumerate(crossed):
+        directions[row], fitted_changes[row] = _ridge(layout, block)
+    return directions, fitted_changes
 
 
-def problem_of(layout: Layout, priors: dict[str, tuple[float, float]]) -> Problem:
+def _spans(layout: Layout) -> Ints:
+    """Return where each variance's coefficients start and stop."""
+    spans = []
+    for k in range(len(layout.scales)):
+        positions = np.flatnonzero(layout.owner == k)
+        spans.append((positions[0], positions[-1] + 1))
+    return np.array(spans)
+
+
+def _family_kind(family: Family) -> int:
+    if not family.variances:
+        return BERNOULLI
+    return MIXTURE if family.is_mixture else NORMAL
+
+
+def _part_data(layout: Layout, priors: dict[str, tuple[float, float]]) -> PartData:
     """Arrange a part, with any inverse gamma priors."""
-    law, owner, (least, most) = layout.part.law, layout.owner, layout.variance_bounds
-    shape, scale = priors.get(law.variances[0], (0.0, 0.0)) if law.variances else (0.0, 0.0)
-    spans = [np.flatnonzero(owner == k)[[0, -1]] + [0, 1] for k in range(len(layout.scales))]
-    information = 1.5 if law.is_mixture else 2.0  # of one unit, on its log SD
+    family = layout.part.family
+    within_prior = _FLAT_IN_LOG
+    if family.variances:
+        within_prior = priors.get(family.variances[0], _FLAT_IN_LOG)
+    information = _MIXTURE_LOG_SD_INFORMATION if family.is_mixture else NORMAL_LOG_SD_INFORMATION
+    is_weighted = bool((layout.likelihood_weight != 1).any())
+    floor, ceiling = layout.variance_bounds
     ridges, ridge_effects = _ridges(layout)
-    return Problem(
+    return PartData(
         y=layout.y - layout.base,
-        blur=layout.blur,
-        power=layout.power,
+        rounding_variance=layout.rounding_variance,
+        likelihood_weight=layout.likelihood_weight,
         x=layout.x,
         z=np.ascontiguousarray(layout.z),
-        z_information=information * (layout.z.T * layout.power) @ layout.z,
+        z_information=information * (layout.z.T * layout.likelihood_weight) @ layout.z,
         codes=layout.codes,
         multipliers=layout.multipliers,
         n_mean_indexed=layout.n_mean_indexed,
-        n_nested=1 + layout.has_clusters,
+        has_clusters=layout.has_clusters,
+        n_nested=_n_nested(layout),
         starts=layout.starts,
         parent=layout.parent,
         fixed_precision=layout.fixed_precision,
-        owner=owner,
-        spans=np.array(spans),
+        owner=layout.owner,
+        spans=_spans(layout),
         scales=layout.scales,
         ridges=ridges,
         ridge_effects=ridge_effects,
-        between_prior=priors.get(layout.part.variances[0], (-1.0, 0.0)),
-        within_prior=(shape, scale),
-        bounds=(float(least), float(most)),
-        components=len(law.variances),
-        ordered=law.ordered,
-        tempered=law.is_mixture and bool((layout.power != 1).any()),
+        between_prior=priors.get(layout.part.variances[AREAS], _FLAT),
+        within_prior=within_prior,
+        variance_bounds=(float(floor), float(ceiling)),
+        family_kind=_family_kind(family),
+        ordered=family.ordered,
+        is_weighted_mixture=family.is_mixture and is_weighted,
+    )
+
+
+def _starting_state(layout: Layout, problem: PartData, rng: Generator) -> State:
+    """Start the coefficients at 0, and the rest at random about typical values."""
+    typical_sd = robust_sd(problem.y * np.exp(-layout.offset)) or layout.part.scale
+    error_variance = typical_sd**2
+    error_parameters = np.zeros(N_ERROR_PARAMETERS)
+    error_parameters[MEAN_LOG_VARIANCE] = np.log(error_variance)
+    error_parameters[MEAN_LOG_VARIANCE] += rng.uniform(*_START_LOG_ERROR_VARIANCE)
+    if problem.family_kind == MIXTURE:
+        error_parameters[FIRST_LOG_ODDS] = rng.uniform(*_START_LOG_ODDS)
+        error_parameters[LOG_VARIANCE_RATIO] = rng.uniform(*_START_LOG_VARIANCE_RATIO)
+
+    response_variance = error_variance * np.exp(2 * layout.offset.mean())
+    variances = np.where(np.isfinite(layout.scales), layout.scales**2, response_variance)
+    variances *= np.exp(rng.uniform(*_START_LOG_BLOCK_VARIANCE, len(variances)))
+    n = len(problem.y)
+    return State(
+        coefficients=np.zeros(len(layout.owner)),
+        variances=variances,
+        error_parameters=error_parameters,
+        fitted=np.zeros(n),
+        log_sd=layout.offset.copy(),
+        log_density=np.empty(n),
+        new_fitted=np.empty(n),
+        new_log_sd=np.empty(n),
+        new_log_density=np.empty(n),
+        scratch=np.empty(n),
     )
 
 
 class BlockChain:
     """One chain of one part."""
 
-    def __init__(self, layout: Layout, problem: Problem, rng: Generator) -> None:
-        self._problem, self._rng, n = problem, rng, len(problem.y)
-        # Starts are far apart, so that R-hat can see a chain that is stuck.
-        typical = (robust_sd(problem.y * np.exp(-layout.offset)) or layout.part.scale) ** 2
-        between = typical * np.exp(2 * layout.offset.mean())
-        variances = np.where(np.isfinite(layout.scales), layout.scales**2, between)
-        law = np.array([np.log(typical) + rng.uniform(-1, 1), 0.0, 0.0])
-        if problem.components == 2:
-            law[1:] = rng.uniform(-1, 2), rng.uniform(0.5, 3)
-        self._state = State(
-            np.zeros(len(layout.owner)),
-            variances * np.exp(rng.uniform(-2, 1, len(variances))),
-            law,
-            np.zeros(n),
-            layout.offset.copy(),
-            *(np.empty(n) for _ in range(4)),
-        )
+    def __init__(self, layout: Layout, problem: PartData, rng: Generator) -> None:
+        self._problem = problem
+        self._rng = rng
+        self._state = _starting_state(layout, problem, rng)
 
     def advance(self, out: Floats) -> None:
-        """Fill each row with one sweep's coefficients, variances and law."""
-        sweep(self._rng, self._problem, self._state, out)
+        """Fill each row with one sweep's coefficients, variances and errors' parameters."""
+        blockwise_sweep(self._rng, self._problem, self._state, out)
 
 
-def named_draws(layout: Layout, out: Floats) -> dict[str, Floats]:
+def _named_draws(layout: Layout, rows: Floats) -> dict[str, Floats]:
     """Name what chains wrote."""
-    coefficients, variances, law = np.split(out, [len(layout.owner), -3], axis=-1)
-    level, logit, log_ratio = np.moveaxis(law, -1, 0)
-    p = 1 / (1 + np.exp(-logit))
-    first, second = np.exp(level - (1 - p) * log_ratio), np.exp(level + p * log_ratio)
-    return layout.named(coefficients, variances) | layout.part.law.named(first, second, p)
+    cuts = [len(layout.owner), -N_ERROR_PARAMETERS]
+    coefficients, variances, error_parameters = np.split(rows, cuts, axis=-1)
+    mean_log_variance = error_parameters[..., MEAN_LOG_VARIANCE]
+    log_ratio = error_parameters[..., LOG_VARIANCE_RATIO]
+    p = 1 / (1 + np.exp(-error_parameters[..., FIRST_LOG_ODDS]))
+    first_variance = np.exp(mean_log_variance - (1 - p) * log_ratio)
+    second_variance = np.exp(mean_log_variance + p * log_ratio)
+    errors = layout.part.family.named(first_variance, second_variance, p)
+    return layout.named(coefficients, variances) | errors
 
 
-def part_sampler(layout: Layout, priors: dict[str, tuple[float, float]]) -> PartSampler:
+def gibbs_part_sampler(layout: Layout, priors: dict[str, tuple[float, float]]) -> PartSampler:
     """Set up the sampler for one part."""
-    problem, width = problem_of(layout, priors), len(layout.owner) + len(layout.scales) + 3
-    work = len(layout.y) * (8 + layout.x.shape[1] // 4)
+    problem = _part_data(layout, priors)
+    width = len(layout.owner) + len(layout.scales) + N_ERROR_PARAMETERS
+    n, p = layout.x.shape
+    work = n * (_WORK_PER_UNIT + p // _COLUMNS_PER_EXTRA_WORK)
     run = chain_runner(partial(BlockChain, layout, problem), width, work)
-    return lambda settings: (named_draws(layout, run(settings)), {})
+
+    def sample(settings: Settings) -> tuple[Arrays, Arrays]:
+        return _named_draws(layout, run(settings)), {}  # Gibbs has no sampler statistics
+
+    return sample

@@ -1,32 +1,51 @@
-"""What a chain knows and holds, and each unit's log likelihood."""
+"""What a chain knows and holds."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile import jit
-from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log1p
 
 Generator = np.random.Generator
 
-helper = jit.helper(fastmath=jit.VECTORISE)
+# Counting references to all of a chain's arrays costs as much as a small move does. So only a
+# function that makes an array does it, and no other may return one. The options are spelled out,
+# since numba would take them from a caller.
+helper = jit.helper(fastmath=jit.VECTORISE, _nrt=False, forceinline=False)
+allocating = jit.helper(fastmath=jit.VECTORISE, _nrt=True)
+inlined = jit.helper(fastmath=jit.VECTORISE, _nrt=False, forceinline=True)  # for use inside loops
+
+# The kinds of family.
+BERNOULLI = 0  # a response of 0 or 1, with a logit link
+NORMAL = 1
+MIXTURE = 2  # of two normals
+
+# Positions in `State.error_parameters`. Only a mixture moves the last two from 0.
+MEAN_LOG_VARIANCE = 0  # of the two components, weighted by their probabilities
+FIRST_LOG_ODDS = 1  # the prior log odds of the first component
+LOG_VARIANCE_RATIO = 2  # log(second variance / first variance)
+N_ERROR_PARAMETERS = 3
+
+# Positions both among the indexed blocks and among the variances.
+AREAS = 0
+CLUSTERS = 1  # if the part has any
 
 
-class Problem(NamedTuple):
+class PartData(NamedTuple):
     """A part and its priors. Fields not described here are as in `Layout`."""
 
     y: Floats  # less the layout's base
-    blur: Floats
-    power: Floats
+    rounding_variance: Floats
+    likelihood_weight: Floats
     x: Floats
     z: Floats
-    z_information: Floats
+    z_information: Floats  # Fisher's, on the coefficients of z
     codes: Ints
     multipliers: Floats
     n_mean_indexed: int
-    n_nested: int  # the areas, or the areas and their clusters
+    has_clusters: bool
+    n_nested: int  # the nested blocks are the areas, or the areas and their clusters
     starts: Ints
     parent: Ints
     fixed_precision: Floats
@@ -35,123 +54,24 @@ class Problem(NamedTuple):
     scales: Floats
     ridges: Floats  # (direction, coefficient): along each, the fitted values hardly change
     ridge_effects: Floats  # (direction, row): how they do
-    between_prior: tuple[float, float]  # inverse gamma's, if the scale is infinite; flat is (-1, 0)
-    within_prior: tuple[float, float]  # the same for the narrow variance
-    bounds: tuple[float, float]  # `Layout.variance_bounds`
-    components: int  # the law's normals, or 0 for a response of 0 or 1
-    ordered: bool
-    tempered: bool  # a mixture under powers, which no latent variable makes exactly normal
+    between_prior: tuple[float, float]  # inverse gamma's, for a variance whose scale is infinite
+    within_prior: tuple[float, float]  # the same for the errors' narrow variance
+    variance_bounds: tuple[float, float]
+    family_kind: int  # BERNOULLI, NORMAL or MIXTURE
+    ordered: bool  # whether the second component must be the wider
+    is_weighted_mixture: bool  # if so, no latent variable makes the mean exactly normal
 
 
 class State(NamedTuple):
-    """One chain's position, and room to work."""
+    """One chain's position. The ``new_`` arrays hold a proposal's values."""
 
     coefficients: Floats
     variances: Floats
-    law: Floats  # the mean log variance, the first weight's log odds, log(second / first)
+    error_parameters: Floats
     fitted: Floats
     log_sd: Floats
-    terms: Floats  # each unit's term of the density that the present move targets
+    log_density: Floats  # each unit's term in the present move's acceptance ratio
     new_fitted: Floats
     new_log_sd: Floats
-    new_terms: Floats
-
-
-@helper
-def components(law: Floats) -> tuple[float, float, float]:
-    """Give the first and second log variances, and the first one's weight."""
-    p = 1 / (1 + math.exp(-law[1]))
-    return law[0] - (1 - p) * law[2], law[0] + p * law[2], p
-
-
-@helper
-def unit_terms(problem: Problem, law: Floats, fitted: Floats, log_sd: Floats, out: Floats) -> float:
-    """Write each unit's log likelihood times its power, and give their sum."""
-    y, blur, power, total = problem.y, problem.blur, problem.power, 0.0
-    if problem.components == 0:
-        for j in range(y.size):
-            against = (1 - 2 * y[j]) * fitted[j]
-            top = against if against > 0 else 0.0
-            out[j] = -power[j] * (top + vector_log1p(vector_exp(-abs(against))))
-            total += out[j]
-        return total
-    first, second, p = components(law)
-    first_height, second_height = math.log(p) - first / 2, math.log1p(-p) - second / 2
-    first_slope, second_slope = 0.5 * math.exp(-first), 0.5 * math.exp(-second)
-    for j in range(y.size):
-        out[j] = ((y[j] - fitted[j]) ** 2 + blur[j]) * vector_exp(-2 * log_sd[j])
-    if problem.components == 1:
-        for j in range(y.size):
-            out[j] = -power[j] * (first / 2 + first_slope * out[j] + log_sd[j])
-            total += out[j]
-        return total
-    for j in range(y.size):
-        a, b = first_height - first_slope * out[j], second_height - second_slope * out[j]
-        mixed = (a if a > b else b) + vector_log1p(vector_exp(-abs(a - b)))
-        out[j] = power[j] * (mixed - log_sd[j])
-        total += out[j]
-    return total
-
-
-@helper
-def accepts(rng: Generator, gain: float) -> bool:
-    """Apply Metropolis's rule to a rise in log density."""
-    return gain > -rng.standard_exponential()
-
-
-@helper
-def random_step(rng: Generator, smallest: float, largest: float) -> float:
-    """Propose a symmetric step of random size, so that nothing needs tuning."""
-    return largest * (smallest / largest) ** rng.random() * rng.standard_normal()
-
-
-@helper
-def variance_prior(problem: Problem, k: int, variance: float) -> float:
-    """Give the prior density of a block's log variance."""
-    if problem.scales[k] == math.inf:
-        return -problem.between_prior[0] * math.log(variance) - problem.between_prior[1] / variance
-    return 0.5 * math.log(variance) - 2.5 * math.log(4 + variance / problem.scales[k] ** 2)
-
-
-@helper
-def copy(source: Floats, out: Floats) -> None:
-    """Copy a vector. A loop compiles much faster than a slice assignment."""
-    for j in range(source.size):
-        out[j] = source[j]
-
-
-@helper
-def dot(first: Floats, second: Floats) -> float:
-    """Multiply two vectors, as far as the first one goes."""
-    total = 0.0
-    for k in range(first.size):
-        total += first[k] * second[k]
-    return total
-
-
-@helper
-def cholesky(matrix: Floats) -> float:
-    """Replace the lower triangle by its factor, and give the log of the factor's determinant."""
-    total = 0.0
-    for a in range(matrix.shape[0]):
-        for b in range(a):
-            matrix[a, b] = (matrix[a, b] - dot(matrix[a, :b], matrix[b])) / matrix[b, b]
-        matrix[a, a] = math.sqrt(matrix[a, a] - dot(matrix[a, :a], matrix[a]))
-        total += math.log(matrix[a, a])
-    return total
-
-
-@helper
-def solve_lower(factor: Floats, values: Floats) -> None:
-    """Multiply by the factor's inverse, in place."""
-    for a in range(values.size):
-        values[a] = (values[a] - dot(factor[a, :a], values)) / factor[a, a]
-
-
-@helper
-def solve_upper(factor: Floats, values: Floats) -> None:
-    """Multiply by the inverse of the factor's transpose, in place."""
-    for a in range(values.size - 1, -1, -1):
-        values[a] /= factor[a, a]
-        for b in range(a):
-            values[b] -= factor[a, b] * values[a]
+    new_log_density: Floats
+    scratch: Floats  # a value for each unit, which any move may overwrite

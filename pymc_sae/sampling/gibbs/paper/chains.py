@@ -11,7 +11,7 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.sampling.gibbs.paper.sweep import Problem, sweep
 from pymc_sae.sampling.gibbs.running import chain_runner
-from pymc_sae.structure.families import Law
+from pymc_sae.structure.families import Family
 
 
 class _Chain:
@@ -31,7 +31,9 @@ class _Chain:
 class GibbsSampler:
     """Takes data whose rows are sorted by area, and any inverse gamma priors."""
 
-    def __init__(self, data: Survey, law: Law, priors: Mapping[str, tuple[float, float]]) -> None:
+    def __init__(
+        self, data: Survey, law: Family, priors: Mapping[str, tuple[float, float]]
+    ) -> None:
         units, self._areas, self._law = data.units, data.areas, law
         self._basis = basis = Basis.of(units.x, units.y)
         self._sampled = self._areas.n > 0
