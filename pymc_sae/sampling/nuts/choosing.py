@@ -18,7 +18,7 @@ from pymc_sae.sampling.nuts.damaged_cache import despite_damaged_cache
 # of a posterior exactly, so its steps need not. Python 3.11 has no nutpie that offers it.
 HAS_NORMAL_INTEGRATOR = Version(version("nutpie")) >= Version("0.16.11")
 
-_stock_failed = threading.Event()
+_precompiled_failed = threading.Event()
 
 
 def public_sampler(data: Survey, spec: ModelSpec) -> Sampler:
@@ -29,17 +29,19 @@ def public_sampler(data: Survey, spec: ModelSpec) -> Sampler:
     return CustomSampler(spec.pymc_model or build_model(data, spec)[0])
 
 
-def stock_or_public(stock: Callable[[], Sampler], data: Survey, spec: ModelSpec) -> Sampler:
-    """Use the machine code that serves all data, unless the private parts it needs have changed."""
-    if _stock_failed.is_set():
+def precompiled_or_public(
+    make_precompiled: Callable[[], Sampler], data: Survey, spec: ModelSpec
+) -> Sampler:
+    """Set up the precompiled sampler, unless the libraries' private parts have changed."""
+    if _precompiled_failed.is_set():
         return public_sampler(data, spec)
     try:
         import_module("pymc_sae.sampling.nuts.precompiled").probe()
-        return despite_damaged_cache(stock)
+        return despite_damaged_cache(make_precompiled)
     except (SAEError, MemoryError, Warning):
         raise
     except Exception as error:
         sampler = public_sampler(data, spec)  # if this fails too, the model is at fault
-        _stock_failed.set()
+        _precompiled_failed.set()
         notice_public_path("numba, nutpie or PyTensor", error)
         return sampler

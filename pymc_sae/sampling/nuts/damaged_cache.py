@@ -14,8 +14,9 @@ Compiled = TypeVar("Compiled")
 def _is_whole(path: Path) -> bool:
     """Read a file's pickles without running them. An index has two, and compiled code one."""
     content = io.BytesIO(path.read_bytes())
+    n_pickles = 2 if path.suffix == ".nbi" else 1
     try:
-        for _ in range(2 if path.suffix == ".nbi" else 1):
+        for _ in range(n_pickles):
             list(pickletools.genops(content))
     except ValueError:
         return False

@@ -10,11 +10,12 @@ import nutpie
 from pymc_sae._runtime.arrays import child_seed
 from pymc_sae._runtime.compile.fallback_notice import notice_public_path
 from pymc_sae._runtime.workers import available_cores
+from pymc_sae.constants.convergence import NORMAL_INTEGRATOR_MAX_STEP, SHORT_PATH_DEPTH
 from pymc_sae.errors import SAEError
 from pymc_sae.sampling.contract import Arrays, Settings
 from pymc_sae.sampling.nuts.choosing import HAS_NORMAL_INTEGRATOR
 
-# nutpie's names, and ArviZ's.
+# From nutpie's names for the sampler's statistics to ArviZ's.
 _STATS = {
     "diverging": "diverging",
     "depth": "tree_depth",
@@ -26,17 +27,11 @@ _STATS = {
     "mean_tree_accept": "acceptance_rate",
 }
 
-
-# Uncapped, its steps grow to pi, which only mirrors each draw about the mean.
-_NORMAL_INTEGRATOR = {"exact_normal_trajectory": True, "max_step_size": 1.2}
-# A normal path turns after a time of pi, and so ends near its start's mirror image. With terms a
-# step is about 0.45, so seven cost half as much as such a path, and tell more about the tails.
-_SHORT_PATHS = {"maxdepth": 3}
-
 _raw_trace_failed = threading.Event()
 
 
 def _stacked(batches: Iterable[Any], name: str, shape: tuple[int, ...], settings: Settings) -> Any:
+    """Return a column of each chain's Arrow batch as (chain, draw, ...), without the warm-up."""
     import pyarrow as pa
 
     chains = []
@@ -49,8 +44,19 @@ def _stacked(batches: Iterable[Any], name: str, shape: tuple[int, ...], settings
     return np.stack(chains)
 
 
+def _path_options(settings: Settings) -> dict[str, Any]:
+    """Return nutpie's options for the integrator and for the length of its paths."""
+    options: dict[str, Any] = {}
+    if settings.near_normal and HAS_NORMAL_INTEGRATOR:
+        options["exact_normal_trajectory"] = True
+        options["max_step_size"] = NORMAL_INTEGRATOR_MAX_STEP
+    if settings.short_paths:
+        options["maxdepth"] = SHORT_PATH_DEPTH
+    return options
+
+
 def _trace(compiled: Any, settings: Settings, **options: Any) -> Any:
-    normal = settings.near_normal and HAS_NORMAL_INTEGRATOR
+    """Run nutpie to the end, and return its trace."""
     # A blocking call would swallow Ctrl-C and return a trace padded with NaN.
     sampler = nutpie.sample(
         compiled,
@@ -62,8 +68,7 @@ def _trace(compiled: Any, settings: Settings, **options: Any) -> Any:
         target_accept=settings.target_accept,
         progress_bar=settings.progressbar,
         blocking=False,
-        **(_NORMAL_INTEGRATOR if normal else {}),
-        **(_SHORT_PATHS if settings.short_paths else {}),
+        **_path_options(settings),
         **options,
     )
     try:
@@ -79,26 +84,34 @@ def _trace(compiled: Any, settings: Settings, **options: Any) -> Any:
 
 
 def _from_raw_trace(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
-    draws, stats = _trace(compiled, settings, return_raw_trace=True).get_arrow_trace()
-    return (
-        {name: _stacked(draws, name, compiled.shapes[name], settings) for name in names},
-        {ours: _stacked(stats, theirs, (), settings) for theirs, ours in _STATS.items()},
-    )
+    """Sample, and read nutpie's private trace, which is quicker than its ArviZ one."""
+    draw_batches, stat_batches = _trace(compiled, settings, return_raw_trace=True).get_arrow_trace()
+    variables = {
+        name: _stacked(draw_batches, name, compiled.shapes[name], settings) for name in names
+    }
+    stats = {
+        arviz_name: _stacked(stat_batches, nutpie_name, (), settings)
+        for nutpie_name, arviz_name in _STATS.items()
+    }
+    return variables, stats
 
 
 def _from_arviz(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
+    """Sample, and read nutpie's public trace."""
     trace = _trace(compiled, settings, save_warmup=False)
     energy = trace.sample_stats["energy"].to_numpy()
     if energy.shape[1] != settings.draws or np.isnan(energy).any():
-        raise KeyboardInterrupt
-    return (
-        {name: trace.posterior[name].to_numpy() for name in names},
-        {ours: trace.sample_stats[theirs].to_numpy() for theirs, ours in _STATS.items()},
-    )
+        raise KeyboardInterrupt  # the only way that nutpie ends a chain early without error
+    variables = {name: trace.posterior[name].to_numpy() for name in names}
+    stats = {
+        arviz_name: trace.sample_stats[nutpie_name].to_numpy()
+        for nutpie_name, arviz_name in _STATS.items()
+    }
+    return variables, stats
 
 
 def run_nutpie(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
-    """Sample, and give the named variables and the sampler's statistics."""
+    """Sample, and return the named variables and the sampler's statistics."""
     if _raw_trace_failed.is_set():
         return _from_arviz(compiled, names, settings)
     try:

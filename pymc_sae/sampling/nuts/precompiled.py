@@ -18,31 +18,58 @@ from nutpie.compile_pymc import CompiledPyMCModel
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.compile.numba_private import c_callback
-from pymc_sae._runtime.compile.packing import Vector, pack, unpacker
+from pymc_sae._runtime.compile.packing import Vector, pack, tuple_type_of, unpacker
+from pymc_sae.constants.convergence import LEAST_START_DISTANCE
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import SAEError
 from pymc_sae.models.blockwise.whitening import free_size, part_arrays
+from pymc_sae.models.engines import Engine, engine_of
 from pymc_sae.models.nested_error.whitening import centred, model_arrays
+from pymc_sae.models.ordinary.inputs import arrays_in, kind_of, part_inputs
 from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.sampling.contract import Arrays, Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.driver import run_nutpie
-from pymc_sae.sampling.parts import PartSampler
+from pymc_sae.sampling.parts import PartSampler, sampler_of_parts
+from pymc_sae.sampling.sorting import on_sorted_data
 from pymc_sae.structure.layout import Layout
+from pymc_sae.structure.model import PartSample
 
-_DOUBLES, _PACKED = types.CPointer(types.double), types.CPointer(types.int64)
-_LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _PACKED)
-_EXPAND = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, _PACKED)
-_SOURCES = ("structure/laws", "models", "sampling/nuts")
+_DOUBLES = types.CPointer(types.double)
+_PACKED = types.CPointer(types.int64)
+_LOGP_SIGNATURE = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _PACKED)
+_EXPAND_SIGNATURE = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, _PACKED)
+# A change to any of these folders makes the code on disk stale.
+_SOURCES = ("structure/priors", "models", "sampling/nuts")
 
-_callbacks: dict[str, tuple[Any, Any]] = {}
+# Beyond one error variance, a mixture has a weight and a ratio of variances.
+_MIXTURE_COORDINATES = 2
+
+# The probe samples a standard normal about this mean, which is far from where chains start.
+_PROBE_MEAN = 20.0
+_PROBE_TOLERANCE = 5
+
+
+class _MachineCode(NamedTuple):
+    """The two C callbacks that nutpie needs."""
+
+    logp: Any  # from a point to its log density and gradient
+    expand: Any  # from a point to the values that are reported
+
+
+_callbacks: dict[str, _MachineCode] = {}
 _compiling = threading.Lock()
 
 
 def _machine_code(
     name: str, priors: Mapping[str, Prior], translate: Callable[[Any], Any]
-) -> tuple[Any, Any]:
-    """Find or compile the callbacks. ``translate`` gets the module that loads PyMC."""
-    key = f"{name} { {parameter: prior.key for parameter, prior in priors.items()} }"
+) -> _MachineCode:
+    """Find or compile the callbacks.
+
+    ``translate`` takes the module `translation`, which loads PyMC and so is imported only if the
+    code has to be compiled.
+    """
+    prior_keys = {parameter: prior.key for parameter, prior in priors.items()}
+    key = f"{name} {prior_keys}"
 
     @functools.cache
     def translation() -> Any:
@@ -50,31 +77,37 @@ def _machine_code(
 
     with _compiling:
         if key not in _callbacks:
-            stack = f"{key} {version('pymc')} {version('pytensor')}"
-            _callbacks[key] = (
-                c_callback(f"logp {stack}", _SOURCES, _LOGP, lambda: translation().logp_callback()),
-                c_callback(
-                    f"expand {stack}", _SOURCES, _EXPAND, lambda: translation().expand_callback()
-                ),
+            disk_key = f"{key} {version('pymc')} {version('pytensor')}"
+            logp = c_callback(
+                f"logp {disk_key}", _SOURCES, _LOGP_SIGNATURE, lambda: translation().logp_callback()
             )
+            expand = c_callback(
+                f"expand {disk_key}",
+                _SOURCES,
+                _EXPAND_SIGNATURE,
+                lambda: translation().expand_callback(),
+            )
+            _callbacks[key] = _MachineCode(logp, expand)
         return _callbacks[key]
 
 
-def _bound(
-    code: tuple[Any, Any], arrays: Any, n_coefficients: int, n_free: int, n_reported: int
+def _bind(
+    code: _MachineCode, arrays: Any, *, n_free: int, n_off_centre: int, n_reported: int
 ) -> Callable[[Settings], tuple[Floats, Arrays]]:
-    """Bind machine code to its data. The result gives the reported values and the statistics."""
+    """Bind machine code to its data. The result returns the reported values and the statistics.
+
+    Of the ``n_free`` coordinates, the first ``n_off_centre`` start away from 0.
+    """
 
     def initial_point(seed: int) -> Floats:
         point = np.random.default_rng(seed).uniform(-1, 1, n_free)
-        # nutpie's first scales are 1/|gradient|, so one start near its mode makes all steps tiny.
-        point[:n_coefficients] += 0.5 * np.sign(point[:n_coefficients])
+        point[:n_off_centre] += LEAST_START_DISTANCE * np.sign(point[:n_off_centre])
         return point
 
     fields: dict[str, Any] = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
     fields.update(
-        compiled_logp_func=code[0],
-        compiled_expand_func=code[1],
+        compiled_logp_func=code.logp,
+        compiled_expand_func=code.expand,
         initial_point_func=initial_point,
         user_data=pack(arrays),
         n_expanded=n_reported,
@@ -118,50 +151,114 @@ def _probe_expand() -> Callable[..., int]:
 @functools.cache
 def probe() -> None:
     """Raise unless a normal distribution can be sampled in the way that the models are."""
-    code = (
-        c_callback("logp probe", _SOURCES, _LOGP, _probe_logp),
-        c_callback("expand probe", _SOURCES, _EXPAND, _probe_expand),
+    code = _MachineCode(
+        logp=c_callback("logp probe", _SOURCES, _LOGP_SIGNATURE, _probe_logp),
+        expand=c_callback("expand probe", _SOURCES, _EXPAND_SIGNATURE, _probe_expand),
     )
-    sample = _bound(code, _ProbeData(np.array([20.0])), 0, 1, 1)
+    arrays = _ProbeData(np.array([_PROBE_MEAN]))
+    run_chains = _bind(code, arrays, n_free=1, n_off_centre=0, n_reported=1)
     try:
-        draws = sample(Settings(draws=20, tune=50, chains=1, seed=0))[0]
+        draws, _ = run_chains(Settings(draws=20, tune=50, chains=1, seed=0))
     except SAEError as error:
         raise RuntimeError("nutpie could not call the package's machine code") from error
-    if not abs(draws.mean() - 20) < 5:
+    if not abs(draws.mean() - _PROBE_MEAN) < _PROBE_TOLERANCE:
         raise RuntimeError("nutpie misread the package's machine code")
 
 
-def plain_sampler(data: Survey, spec: ModelSpec) -> Sampler:
-    """Set up NUTS for one of the paper's models."""
-    code = _machine_code(spec.law.name, spec.priors, lambda own: own.translate_plain(data, spec))
-    (m, q), scalars = data.areas.means.shape, spec.scalars
-    arrays = centred(model_arrays(data, spec.law))
-    run = _bound(code, arrays, q + m, q + m + len(scalars), q + m + len(scalars))
+def _nested_error_sampler(data: Survey, spec: ModelSpec) -> Sampler:
+    """Set up NUTS for one of the paper's models, on sorted data."""
+    code = _machine_code(
+        spec.family.name, spec.priors, lambda module: module.translate_nested_error(data, spec)
+    )
+    n_areas, n_coefficients = data.areas.means.shape
+    n_linear = n_coefficients + n_areas
+    n_free = n_linear + len(spec.scalars)
+    arrays = centred(model_arrays(data, spec.family))
+    run_chains = _bind(code, arrays, n_free=n_free, n_off_centre=n_linear, n_reported=n_free)
 
     def sample(settings: Settings) -> Draws:
-        reported, stats = run(settings)
-        beta, v, rest = np.split(reported, [q, q + m], axis=-1)
-        variables = {name: rest[..., k].copy() for k, name in enumerate(scalars)}
-        return Draws({"beta": beta.copy(), "v": v, **variables}, stats)
+        reported, stats = run_chains(settings)
+        beta, v, scalars = np.split(reported, [n_coefficients, n_linear], axis=-1)
+        named_scalars = {name: scalars[..., k].copy() for k, name in enumerate(spec.scalars)}
+        return Draws({"beta": beta.copy(), "v": v, **named_scalars}, stats)
 
     return sample
 
 
-def part_sampler(layout: Layout, priors: Mapping[str, Prior]) -> PartSampler:
-    """Set up NUTS for one part of a model with terms."""
-    law, arrays, size = layout.part.law, part_arrays(layout), len(layout.owner)
-    priors = priors if law.variances else {}
+def blockwise_sampler(layout: Layout, priors: Mapping[str, Prior]) -> PartSampler:
+    """Set up NUTS for one part, on the blockwise kernels."""
+    family = layout.part.family
+    arrays = part_arrays(layout)
+    n_mixture_coordinates = _MIXTURE_COORDINATES if family.is_mixture else 0
     code = _machine_code(
-        f"{law.name} part", priors, lambda own: own.translate_part(layout, arrays, priors)
+        f"{family.name} part",
+        priors,
+        lambda module: module.translate_blockwise(layout, arrays, priors, n_mixture_coordinates),
     )
-    n_variances = len(layout.scales)
-    n_free = free_size(layout) + 2 * law.is_mixture
-    run = _bound(code, arrays, size + 1, n_free, size + n_variances + len(law.parameters))
+    n_coefficients = len(layout.owner)
+    variances_end = n_coefficients + len(layout.scales)
+    run_chains = _bind(
+        code,
+        arrays,
+        n_free=free_size(layout) + n_mixture_coordinates,
+        n_off_centre=n_coefficients + 1,
+        n_reported=variances_end + len(family.parameters),
+    )
 
     def sample(settings: Settings) -> tuple[Arrays, Arrays]:
-        reported, stats = run(settings)
-        coefficients, variances, rest = np.split(reported, [size, size + n_variances], axis=-1)
-        of_law = {name: rest[..., k] for k, name in enumerate(law.parameters)}
-        return layout.named(coefficients, variances) | of_law, stats
+        reported, stats = run_chains(settings)
+        coefficients, variances, scalars = np.split(
+            reported, [n_coefficients, variances_end], axis=-1
+        )
+        family_parameters = {name: scalars[..., k] for k, name in enumerate(family.parameters)}
+        return layout.named(coefficients, variances) | family_parameters, stats
 
     return sample
+
+
+def ordinary_sampler(
+    sample: PartSample, layout: Layout, priors: Mapping[str, Prior]
+) -> PartSampler:
+    """Set up NUTS for one part, on its ordinary graph."""
+    part = sample.part
+    inputs = part_inputs(sample.take(layout.order), layout)
+    arrays = arrays_in(inputs)
+    tuple_type = tuple_type_of(arrays)
+    names = [block.name for block in part] + list(part.scalars)
+    # The graph holds the blocks in a different order, so the key says where each one is.
+    graph_order = [block.name for block in inputs.blocks]
+    positions = [graph_order.index(block.name) for block in (*part, *part.learned_blocks)]
+    code = _machine_code(
+        f"{kind_of(inputs)} {positions}",
+        priors,
+        lambda module: module.translate_ordinary(inputs, priors, tuple_type, names),
+    )
+    block_ends = np.cumsum([block.size for block in part])
+    n_free = sum(block.prior.count_normals(block.size) for block in part) + len(part.scalars)
+    n_reported = int(block_ends[-1]) + len(part.scalars)
+    run_chains = _bind(
+        code, tuple_type(*arrays), n_free=n_free, n_off_centre=n_free, n_reported=n_reported
+    )
+
+    def draw(settings: Settings) -> tuple[Arrays, Arrays]:
+        reported, stats = run_chains(settings)
+        *block_draws, scalars = np.split(reported, block_ends, axis=-1)
+        values = [*block_draws, *np.moveaxis(scalars, -1, 0)]
+        return dict(zip(names, values, strict=True)), stats
+
+    return draw
+
+
+def precompiled_sampler(data: Survey, spec: ModelSpec) -> Sampler:
+    """Set up NUTS on the model's engine."""
+    engine = engine_of(spec)
+    if engine is Engine.NESTED_ERROR:
+        return on_sorted_data(data, lambda ordered: _nested_error_sampler(ordered, spec))
+
+    def part_sampler(sample: PartSample, layout: Layout) -> PartSampler:
+        priors = spec.priors_of(sample.part)
+        if engine is Engine.BLOCKWISE:
+            return blockwise_sampler(layout, priors)
+        return ordinary_sampler(sample, layout, priors)
+
+    return sampler_of_parts(data, spec.structure, part_sampler)

@@ -13,122 +13,170 @@ from pytensor.graph import graph_replace, rewrite_graph
 
 from pymc_sae._runtime.compile.packing import unpacker
 from pymc_sae.data.survey import Survey
-from pymc_sae.models.assembling import add_whitened_part, as_shared
 from pymc_sae.models.blockwise.arrays import PartArrays
+from pymc_sae.models.blockwise.graph import build_part
+from pymc_sae.models.graph_tools import as_shared
 from pymc_sae.models.nested_error.effects_op import fused_effects
 from pymc_sae.models.nested_error.graph import build_whitened
 from pymc_sae.models.nested_error.whitening import centred, model_arrays
+from pymc_sae.models.ordinary.graph import add_part, as_variables
+from pymc_sae.models.ordinary.inputs import PartInputs
 from pymc_sae.models.precision import double_precision
 from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.structure.layout import Layout
+
+# What a callback returns to nutpie, which counts a positive code as a divergence and stops at a
+# negative one.
+_SUCCESS = 0
+_LOGP_RAISED = 1
+_LOGP_NOT_FINITE = 3
+_EXPAND_WRONG_SIZE = -1
+_EXPAND_RAISED = -2
 
 
 class Translation:
     """A model's graphs as functions of one flat vector and the data."""
 
     def __init__(self, model: pm.Model, shared: Any, reported: Sequence[Any]) -> None:
-        self._model, self._reported = model, reported
+        self._model = model
+        self._reported = reported
         self.point = pt.dvector("point")
         self.arrays = type(shared)(*(array.type() for array in shared))
-        self.replacements = dict(zip(shared, self.arrays, strict=True))
+        self._array_inputs = dict(zip(shared, self.arrays, strict=True))
+        self.replacements: dict[Any, Any] = {}
 
     def split_point(self, ends: Sequence[Any]) -> None:
         """Take the free variables from the point, in order; all but the last end as given."""
         bounds = [0, *ends, None]
-        for k, value in enumerate(self._model.value_vars):
+        for k, variable in enumerate(self._model.value_vars):
+            if variable.ndim == 0:
+                self.replacements[variable] = self.point[bounds[k]]
+                continue
             piece = self.point[bounds[k] : bounds[k + 1]]
-            # A fixed length comes from stacking, since a check of the shape is slow to compile.
-            (length,) = value.type.shape
-            fixed = length and pt.stack([piece[position] for position in range(length)])
-            self.replacements[value] = fixed if length else piece
+            (fixed_length,) = variable.type.shape
+            if fixed_length:
+                # Stacking fixes the length, and compiles faster than a check of the shape.
+                piece = pt.stack([piece[position] for position in range(fixed_length)])
+            self.replacements[variable] = piece
 
     def _jitted(self, outputs: list[Any]) -> Any:
+        """Return the numba function from the point and the arrays to these outputs."""
         outputs = graph_replace(outputs, self.replacements, strict=False)
+        # The pieces of the point may have lengths that come from the data.
+        outputs = graph_replace(outputs, self._array_inputs, strict=False)
         inputs = [self.point, *self.arrays]
         # The callback is cached whole. PyTensor's cache, and a wrapper for Python, would each have
         # the same code optimised once more.
         with pytensor.config.change_flags(numba__cache=False):
-            inner = compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
-        inner.targetoptions.update(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-        return inner
+            function = compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+        jitted = function.vm.jit_fn
+        jitted.targetoptions.update(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+        return jitted
 
     @double_precision()
     def logp_callback(self) -> Callable[..., int]:
-        """Give the log density and its gradient, in the form that nutpie calls."""
+        """Return the log density and its gradient, in the form that nutpie calls."""
         logp = rewrite_graph(self._model.logp(), include=["canonicalize", "stabilize"])
-        inner = self._jitted([logp, pt.concatenate(pt.grad(logp, self._model.value_vars))])
+        gradients = pt.grad(logp, self._model.value_vars)
+        flat_gradient = pt.concatenate([pt.atleast_1d(piece) for piece in gradients])
+        evaluate = self._jitted([logp, flat_gradient])
         unpack = unpacker(type(self.arrays))
 
         def callback(size: int, point: Any, gradient: Any, out: Any, packed: Any) -> int:
             arguments = (numba.carray(point, (size,)),) + unpack(packed)[:]
             try:
-                value, derivatives = inner(*arguments)
+                value, derivatives = evaluate(*arguments)
             except Exception:
-                return 1
-            out[0] = check = value.item()
+                return _LOGP_RAISED
+            out[0] = value.item()
+            total = value.item()  # finite only if the density and every derivative are
             for k in range(derivatives.size):
                 gradient[k] = derivatives[k]
-                check += derivatives[k]
-            return 0 if np.isfinite(check) else 3  # nutpie counts a positive code as a divergence
+                total += derivatives[k]
+            return _SUCCESS if np.isfinite(total) else _LOGP_NOT_FINITE
 
         return callback
 
     @double_precision()
     def expand_callback(self) -> Callable[..., int]:
-        """Give the reported variables end to end, in the form that nutpie calls."""
+        """Return the reported variables end to end, in the form that nutpie calls."""
         values = self._model.replace_rvs_by_values(self._reported)
-        inner = self._jitted([pt.concatenate([value.ravel() for value in values])])
+        evaluate = self._jitted([pt.concatenate([value.ravel() for value in values])])
         unpack = unpacker(type(self.arrays))
 
         def callback(size: int, n_reported: int, point: Any, out: Any, packed: Any) -> int:
             arguments = (numba.carray(point, (size,)),) + unpack(packed)[:]
             try:
-                (reported,) = inner(*arguments)
+                (reported,) = evaluate(*arguments)
             except Exception:
-                return -2
+                return _EXPAND_RAISED
             if reported.size != n_reported:
-                return -1
+                return _EXPAND_WRONG_SIZE
             for k in range(reported.size):
                 out[k] = reported[k]
-            return 0
+            return _SUCCESS
 
         return callback
 
 
 @double_precision()
 def fused_model(data: Survey, spec: ModelSpec) -> tuple[pm.Model, Any]:
-    """Build a factory's whitened model as it is sampled, and give its data. Ignore its theta."""
-    shared = as_shared(centred(model_arrays(data, spec.law)), "sae")
+    """Build a factory's whitened model as it is sampled, and return its data. Ignore its theta."""
+    shared = as_shared(centred(model_arrays(data, spec.family)), "sae")
     with pm.Model(model=None) as model:
         lengths = {"area": len(data.areas.n), "coef": len(data.coefs), "unit": len(data.units.y)}
         for dim, length in lengths.items():
             model.add_coord(dim, length=length)
-        build_whitened(spec.law, shared, spec.priors, fused_effects)
+        build_whitened(spec.family, shared, spec.priors, fused_effects)
     return model, shared
 
 
 @double_precision()
-def translate_plain(data: Survey, spec: ModelSpec) -> Translation:
+def translate_nested_error(data: Survey, spec: ModelSpec) -> Translation:
     """Translate one of the paper's models. It reports beta, v and the other parameters."""
     model, shared = fused_model(data, spec)
     names = ("beta", "v", *spec.scalars)
-    result = Translation(model, shared, [model[name] for name in names])
-    m, q = result.arrays.area_means.shape
-    sizes = {"area": m, "coef": q, "unit": result.arrays.y.shape[0]}
-    result.replacements |= {model.dim_lengths[dim]: size for dim, size in sizes.items()}
-    result.split_point([q, q + m])
-    return result
+    translation = Translation(model, shared, [model[name] for name in names])
+    n_areas, n_coefficients = translation.arrays.area_means.shape
+    sizes = {"area": n_areas, "coef": n_coefficients, "unit": translation.arrays.y.shape[0]}
+    translation.replacements |= {model.dim_lengths[dim]: size for dim, size in sizes.items()}
+    translation.split_point([n_coefficients, n_coefficients + n_areas])
+    return translation
 
 
 @double_precision()
-def translate_part(layout: Layout, arrays: PartArrays, priors: Mapping[str, Prior]) -> Translation:
-    """Translate a part. It reports the coefficients, the variances and the law's parameters."""
+def translate_blockwise(
+    layout: Layout, arrays: PartArrays, priors: Mapping[str, Prior], n_mixture_coordinates: int
+) -> Translation:
+    """Translate a part. It reports the coefficients, the variances and the family's parameters.
+
+    The point is one whitened vector, followed by a mixture's further coordinates.
+    """
     shared = as_shared(arrays, "sae")
     with pm.Model(model=None) as model:
-        vectors = add_whitened_part(layout, shared, priors)
-    law = layout.part.law
-    result = Translation(model, shared, [*vectors.values(), *(model[n] for n in law.parameters)])
-    further = 2 * law.is_mixture
-    result.replacements[model.dim_lengths["y_whitened_dim"]] = result.point.shape[0] - further
-    result.split_point([-further] if further else [])
-    return result
+        vectors = build_part(layout, shared, priors, "y", "unit")
+    family_parameters = [model[name] for name in layout.part.family.parameters]
+    translation = Translation(model, shared, [*vectors.values(), *family_parameters])
+    whitened_length = translation.point.shape[0] - n_mixture_coordinates
+    translation.replacements[model.dim_lengths["y_whitened_dim"]] = whitened_length
+    translation.split_point([-n_mixture_coordinates] if n_mixture_coordinates else [])
+    return translation
+
+
+@double_precision()
+def translate_ordinary(
+    inputs: PartInputs, priors: Mapping[str, Prior], tuple_type: Any, reported: Sequence[str]
+) -> Translation:
+    """Translate a part's ordinary graph. ``tuple_type`` is the named tuple of its arrays."""
+    symbolic, variables = as_variables(inputs, "sae")
+    with pm.Model(model=None) as model:
+        add_part(symbolic, priors, "y", {})
+    translation = Translation(model, tuple_type(*variables), [model[name] for name in reported])
+    ends = []
+    end = 0
+    for variable in model.free_RVs[:-1]:
+        length = variable.owner.op.size_param(variable.owner)[0] if variable.ndim else 1
+        end = end + length
+        ends.append(end)
+    translation.split_point(ends)
+    return translation
