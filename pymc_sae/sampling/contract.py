@@ -1,4 +1,4 @@
-"""What every sampler takes and gives."""
+"""What every sampler takes and returns."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks
+from pymc_sae._runtime.arrays import SLICE_VALUES, Floats, Ints, slices
 from pymc_sae._runtime.workers import map_on_threads
 
 Arrays = dict[str, NDArray[Any]]
@@ -51,61 +51,66 @@ class Draws:
         return chains, draws
 
     def flat(self, name: str) -> Floats:
-        """Give a variable with its chains end to end."""
+        """Return a variable with its chains end to end."""
         values = self.variable(name)
         return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
 
     def variable(self, name: str) -> NDArray[Any]:
-        """Give a variable, whether it is stored or derived."""
+        """Return a variable, whether it is stored or derived."""
         if name != "theta" or name in self.variables:
             return self.variables[name]
         theta = np.empty(self.variables["v"].shape)
-        for some in self._area_blocks():
-            theta[..., some] = self.theta(some).reshape(*self.shape, -1)
+        for areas in self._area_blocks():
+            theta[..., areas] = self.theta(areas).reshape(*self.shape, -1)
         return theta
 
     def theta(self, areas: Ints | slice) -> Floats:
-        """Give some areas' theta, as (draw, area)."""
+        """Return some areas' theta, as (draw, area)."""
         if "theta" in self.variables:
             stored = self.variables["theta"][..., areas].reshape(math.prod(self.shape), -1)
             return np.asfortranarray(stored)  # as a derived one is, so that sums round alike
         return self.combined(self.theta_terms, areas)
 
-    def theta_moments(self, change: Callable[[Floats], Floats] = np.asarray) -> Floats:
-        """Give each area's mean and SD of theta, or of a function of it."""
+    def theta_moments(self, transform: Callable[[Floats], Floats] = np.asarray) -> Floats:
+        """Return each area's mean and SD of theta, or of a function of it."""
 
-        def of_areas(areas: slice) -> Floats:
-            values = change(self.theta(areas))
+        def moments(areas: slice) -> Floats:
+            values = transform(self.theta(areas))
             return np.array([values.mean(axis=0), values.std(axis=0)])
 
-        return np.concatenate(list(map_on_threads(of_areas, self._area_blocks())), axis=1)
+        return np.concatenate(list(map_on_threads(moments, self._area_blocks())), axis=1)
 
     def _area_blocks(self) -> Iterator[slice]:
-        return blocks(self.variables["v"].shape[-1], BLOCK_VALUES // (8 * math.prod(self.shape)))
+        """Yield slices of the areas, whose draws are small enough for a thread to hold."""
+        n_areas = self.variables["v"].shape[-1]
+        return slices(n_areas, SLICE_VALUES // (8 * math.prod(self.shape)))
 
     def combined(self, terms: Mapping[str, sparse.csr_array], areas: Ints | slice) -> Floats:
-        """Give some areas' sums, as `theta_terms` defines them. None depends on the others."""
-        total: Any = np.zeros((len(np.arange(terms["v"].shape[0])[areas]), math.prod(self.shape)))
+        """Return some areas' sums, as `theta_terms` defines them. None depends on the others."""
+        n_areas = len(np.arange(terms["v"].shape[0])[areas])
+        total: Any = np.zeros((n_areas, math.prod(self.shape)))
         for name, matrix in terms.items():
             rows = matrix[areas]
-            if (used := np.unique(rows.indices)).size:
+            used = np.unique(rows.indices)
+            if used.size:
                 values = self.variables[name].take(used, axis=-1).reshape(-1, len(used))
                 total += rows[:, used].sorted_indices() @ values.T
         return total.T
 
     def mean_of(self, name: str) -> Floats:
-        """Give a variable's mean, shaped as one draw."""
+        """Return a variable's mean, shaped as one draw."""
         return self.flat(name).mean(axis=0, keepdims=True)
 
     def each(self) -> Iterator[Callable[[str], Floats]]:
         """Yield, for each draw, a function like `flat` of that draw alone."""
         for chain, draw in np.ndindex(self.shape):
-            yield {
-                name: x[chain, draw : draw + 1] for name, x in self.variables.items()
-            }.__getitem__
+            one_draw = {
+                name: values[chain, draw : draw + 1] for name, values in self.variables.items()
+            }
+            yield one_draw.__getitem__
 
     def spaced(self, most: int | None) -> Ints:
-        """Give the numbers in a chain of evenly spaced draws, about ``most`` over all chains."""
+        """Return the numbers in a chain of evenly spaced draws, about ``most`` over all chains."""
         chains, length = self.shape
         count = length if most is None else min(length, max(most // chains, 1))
         return np.arange(count) * length // count
@@ -116,9 +121,9 @@ class Draws:
         return replace(self, variables=variables, stats={})
 
 
-def some_draws(flat: Mapping[str, Floats], some: slice) -> Callable[[str], Floats]:
-    """Give a function like `Draws.flat`, for some of the draws of flattened variables."""
-    return lambda name: flat[name][some]
+def some_draws(flat: Mapping[str, Floats], draws: slice) -> Callable[[str], Floats]:
+    """Return a function like `Draws.flat`, for some of the draws of flattened variables."""
+    return lambda name: flat[name][draws]
 
 
 # Compiling and other set-up happen once, when a sampler is made; it may then be run many times.

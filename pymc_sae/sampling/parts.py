@@ -10,9 +10,9 @@ from pymc_sae._runtime.arrays import child_seed
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import DIMS, Arrays, Draws, Sampler, Settings
 from pymc_sae.structure.layout import Layout, lay_out
-from pymc_sae.structure.model import Structure
+from pymc_sae.structure.model import PartSample, Structure
 
-PartSampler = Callable[[Settings], tuple[Arrays, Arrays]]  # gives variables and statistics
+PartSampler = Callable[[Settings], tuple[Arrays, Arrays]]  # returns variables and statistics
 
 
 def _joined(first: Arrays, second: Arrays) -> Arrays:
@@ -23,17 +23,19 @@ def _joined(first: Arrays, second: Arrays) -> Arrays:
 
 
 def sampler_of_parts(
-    data: Survey, structure: Structure, make: Callable[[Layout], PartSampler]
+    data: Survey, structure: Structure, make: Callable[[PartSample, Layout], PartSampler]
 ) -> Sampler:
     """Set up a sampler for each part, and join their draws."""
-    samplers = [make(lay_out(sample, data)) for sample in structure.on_sample(data)]
+    samplers = [make(sample, lay_out(sample, data)) for sample in structure.on_sample(data)]
     dims = DIMS | {block.name: (block.dim,) for block in structure.blocks}
 
     def sample(settings: Settings) -> Draws:
         variables, stats = samplers[0](settings)
-        for other in samplers[1:]:
-            more, more_stats = other(replace(settings, seed=child_seed(settings.seed, "part")))
-            variables, stats = variables | more, _joined(stats, more_stats)
+        for sampler in samplers[1:]:
+            part_settings = replace(settings, seed=child_seed(settings.seed, "part"))
+            part_variables, part_stats = sampler(part_settings)
+            variables = variables | part_variables
+            stats = _joined(stats, part_stats)
         variables = {name: np.ascontiguousarray(values) for name, values in variables.items()}
         return Draws(variables, stats, dims, structure.coords)
 
