@@ -6,26 +6,69 @@ from dataclasses import replace
 from pymc_sae._runtime.arrays import child_seed
 from pymc_sae._runtime.limits import MAX_DRAW_BYTES, check_draw_memory
 from pymc_sae._runtime.present.progress import progress
+from pymc_sae.constants.convergence import (
+    HUNDREDS_OF_DRAWS_PER_LOG_AREAS,
+    LARGE_SAMPLE_UNITS,
+    MAX_DRAWS,
+    SMALL_AUTOMATIC_DRAWS,
+    SMALL_AUTOMATIC_GIBBS_DRAWS,
+    SMALL_SAMPLE_DRAWS,
+    SMALL_SAMPLE_GIBBS_DRAWS,
+    SMALL_SAMPLE_TARGET_ACCEPT,
+    SMALL_SAMPLE_TUNE,
+    SMALL_SAMPLE_UNITS,
+    TARGET_ACCEPTS,
+    TINY_MIXTURE_TARGET_ACCEPT,
+    TINY_SAMPLE_UNITS,
+    USUAL_DRAWS,
+    USUAL_TARGET_ACCEPT,
+    USUAL_TUNE,
+)
 from pymc_sae.data.survey import Survey
+from pymc_sae.models.engines import Engine, engine_of
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.convergence import Diagnostics, diagnose, has_collapsed, is_unmixed
+from pymc_sae.sampling.dispatch import make_sampler
 from pymc_sae.sampling.nuts.choosing import HAS_NORMAL_INTEGRATOR
-from pymc_sae.sampling.run import Run, make_sampler
+from pymc_sae.sampling.run import Run
 
-MAX_DRAWS = 16_000  # a chain, when the user has not said how many
-_SMALL_SAMPLE = 1000  # rows; such posteriors have heavy tails, and their draws are cheap
-_TINY_SAMPLE = 60  # a mixture's narrow component then visits spikes, which need small steps
-_LARGE_SAMPLE = 5000  # beyond which even the variances of terms are nearly normal
-_TARGET_ACCEPTS = (0.85, 0.95, 0.99, 0.998)
+_BYTES_PER_VALUE = 8
+_OTHER_VALUES_PER_DRAW = 30  # an allowance for the scalars and the sampler's statistics
 
 
-def _draws_for_areas(count: int) -> int:
-    """Give NUTS draws at which a good run fails about 3% of the time, by one R-hat's chance.
+def _is_small(data: Survey) -> bool:
+    return data.information.n <= SMALL_SAMPLE_UNITS
 
-    The largest R-hat exceeds 1 in proportion to log(count) / draws.
-    """
-    return max(1000, 100 * math.ceil(1.7 * math.log(count)))
+
+def _first_draws(data: Survey, spec: ModelSpec, sampler: str) -> int:
+    """Return the number of draws in each chain of the first run."""
+    if _is_small(data) and spec.automatic:
+        return SMALL_AUTOMATIC_GIBBS_DRAWS if sampler == "gibbs" else SMALL_AUTOMATIC_DRAWS
+    if _is_small(data):
+        return SMALL_SAMPLE_GIBBS_DRAWS if sampler == "gibbs" else SMALL_SAMPLE_DRAWS
+    if sampler == "nuts":
+        hundreds = math.ceil(HUNDREDS_OF_DRAWS_PER_LOG_AREAS * math.log(len(data.areas.n)))
+        return max(USUAL_DRAWS, 100 * hundreds)
+    return USUAL_DRAWS
+
+
+def _first_target_accept(data: Survey, spec: ModelSpec) -> float:
+    """Return the target acceptance rate of the first run."""
+    # The automatic model's proper priors keep its mixture from spikes.
+    may_visit_spikes = spec.family.is_mixture and not spec.automatic
+    if may_visit_spikes and data.information.n <= TINY_SAMPLE_UNITS:
+        return TINY_MIXTURE_TARGET_ACCEPT
+    if _is_small(data):
+        return SMALL_SAMPLE_TARGET_ACCEPT
+    return USUAL_TARGET_ACCEPT
+
+
+def _starts_with_short_paths(data: Survey, spec: ModelSpec, sampler: str) -> bool:
+    """Tell whether the first run is NUTS on a large sample, for an unedited model with terms."""
+    if engine_of(spec) is not Engine.BLOCKWISE or spec.pymc_model is not None:
+        return False
+    return sampler == "nuts" and HAS_NORMAL_INTEGRATOR and data.information.n > LARGE_SAMPLE_UNITS
 
 
 def first_settings(
@@ -39,56 +82,48 @@ def first_settings(
     progressbar: bool,
 ) -> Settings:
     """Choose what the user left open."""
-    small = data.information.n <= _SMALL_SAMPLE
-    proper = spec.automatic  # so a small sample has light tails
-    spiky = spec.law.is_mixture and data.information.n <= _TINY_SAMPLE
-    if draws is None and small and proper:
-        draws = 2500 if sampler == "gibbs" else 1200
-    elif draws is None and small:
-        draws = 4000 if sampler == "gibbs" else 2500
-    elif draws is None:
-        draws = _draws_for_areas(len(data.areas.n)) if sampler == "nuts" else 1000
-    if tune is None:
-        tune = 500 if small else 300
-    target_accept = _TARGET_ACCEPTS[2 if spiky and not proper else 1 if small else 0]
-    tune = 0 if sampler == "exact" else tune
+    if draws is None:
+        draws = _first_draws(data, spec, sampler)
+    if sampler == "exact":
+        tune = 0
+    elif tune is None:
+        tune = SMALL_SAMPLE_TUNE if _is_small(data) else USUAL_TUNE
     # Two surveys that share a seed must not share random numbers, or their draws would correlate.
     survey_seed = child_seed(seed, "survey", data.fingerprint)
-    settings = Settings(
-        draws,
-        tune,
-        chains,
-        survey_seed,
-        progressbar,
-        target_accept,
-        near_normal=not small,
+    return Settings(
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        seed=survey_seed,
+        progressbar=progressbar,
+        target_accept=_first_target_accept(data, spec),
+        near_normal=not _is_small(data),
+        short_paths=_starts_with_short_paths(data, spec, sampler),
         random_seed=seed,
     )
-    if spec.structure.is_plain or spec.pymc_model is not None:
-        return settings
-    can_shorten = sampler == "nuts" and HAS_NORMAL_INTEGRATOR
-    return replace(settings, short_paths=can_shorten and data.information.n > _LARGE_SAMPLE)
 
 
 def _stored_values(spec: ModelSpec, settings: Settings) -> int:
-    structure = spec.structure
-    own = sum(block.size for block in structure.blocks) + structure.main.mean.indexed[0].size
-    per_draw = own + 30  # with the sampler's own statistics
+    """Return about how many numbers a run holds, with its warm-up."""
+    n_coefficients = sum(block.size for block in spec.structure.blocks)
+    n_areas = spec.structure.main.mean.indexed[0].size
+    per_draw = n_coefficients + n_areas + _OTHER_VALUES_PER_DRAW
     return settings.chains * (settings.draws + settings.tune) * per_draw
 
 
 def _next_settings(run: Run, diagnostics: Diagnostics, may_lengthen: bool) -> Settings:
+    """Return the settings to try next, or the run's if it passed or nothing is left to try."""
     settings = run.settings
     if has_collapsed(run):
         return settings
-    stricter = [target for target in _TARGET_ACCEPTS if target > settings.target_accept]
+    stricter = [target for target in TARGET_ACCEPTS if target > settings.target_accept]
     if diagnostics.divergences and stricter:
         return replace(settings, target_accept=stricter[0], near_normal=False, short_paths=False)
     if settings.short_paths and is_unmixed(run, diagnostics):
         return replace(settings, short_paths=False)
     if may_lengthen and is_unmixed(run, diagnostics):
         longer = replace(settings, draws=min(2 * settings.draws, MAX_DRAWS))
-        if 8 * _stored_values(run.spec, longer) <= MAX_DRAW_BYTES:
+        if _BYTES_PER_VALUE * _stored_values(run.spec, longer) <= MAX_DRAW_BYTES:
             return longer
     return settings
 
@@ -96,10 +131,10 @@ def _next_settings(run: Run, diagnostics: Diagnostics, may_lengthen: bool) -> Se
 def sample_until_converged(
     data: Survey, spec: ModelSpec, sampler_name: str, settings: Settings, *, may_lengthen: bool
 ) -> tuple[Run, Diagnostics]:
-    """Give the first run that passes, or the last that the caps allow."""
+    """Return the first run that passes, or the last that the caps allow."""
     check_draw_memory(_stored_values(spec, settings), "draws=, tune= or chains=")
-    shown = settings.progressbar and sampler_name == "nuts"
-    with progress("Compiling the model, unless it is cached", 1, shown) as advance:
+    show_progress = settings.progressbar and sampler_name == "nuts"
+    with progress("Compiling the model, unless it is cached", 1, show_progress) as advance:
         advance(0)
         sampler = make_sampler(sampler_name, data, spec)
     while True:

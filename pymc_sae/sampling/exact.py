@@ -7,117 +7,154 @@ After one pass over the rows, nothing here depends on their number.
 import numpy as np
 from scipy import special
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks, stream, sum_by
+from pymc_sae._runtime.arrays import SLICE_VALUES, Floats, slices, stream, sum_by
 from pymc_sae._runtime.workers import map_on_threads
+from pymc_sae.constants.convergence import (
+    DIAGONAL_JITTER,
+    FIRST_GRID_POINTS,
+    HIGHEST_LOG_RATIO,
+    LOWEST_LOG_RATIO,
+    NEGLIGIBLE_LOG_DENSITY,
+    REFINED_GRID_POINTS,
+)
 from pymc_sae.data.regression.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.structure.families import Normal
 
-_NEGLIGIBLE = 25.0  # log density below the peak
-
 
 class ExactSampler:
-    """Holds the sums by area, and the ratio's distribution function."""
+    """Holds the sums by area, and the ratio's distribution function.
+
+    X and y are the standardised columns and residual of `Basis`, and gamma is the vector of
+    coefficients of that y on that X. V is the covariance of y, over sigma2_e.
+    """
 
     def __init__(self, data: Survey) -> None:
-        units, self._counts = data.units, data.areas.n
-        self._basis = basis = Basis.of(units.x, units.y)
-        both = np.column_stack([basis.columns, basis.residual])
-        sums = sum_by(units.area, both, len(self._counts))
-        self._averages = sums / np.maximum(self._counts, 1)[:, None]
-        within = both - self._averages[units.area]
-        self._within = within.T @ within
-        self._df = len(both) - len(data.coefs) - 2
+        units = data.units
+        self._area_sizes = data.areas.n
+        self._basis = Basis.of(units.x, units.y)
+        xy = np.column_stack([self._basis.columns, self._basis.residual])
+        area_sums = sum_by(units.area, xy, len(self._area_sizes))
+        self._area_means = area_sums / np.maximum(self._area_sizes, 1)[:, None]
+        deviations = xy - self._area_means[units.area]
+        self._within_scatter = deviations.T @ deviations
+        self._df = len(xy) - len(data.coefs) - 2
         # Areas of one size share their weight, so their scatter is summed once.
-        self._sizes, self._repeats = np.unique(self._counts[self._counts > 0], return_counts=True)
-        alike = (self._averages[self._counts == size] for size in self._sizes)
-        self._between = np.stack([averages.T @ averages for averages in alike])
-        self._block = BLOCK_VALUES // (self._within.size + len(self._sizes))
+        sampled_sizes = self._area_sizes[self._area_sizes > 0]
+        self._distinct_sizes, self._size_counts = np.unique(sampled_sizes, return_counts=True)
+        means_by_size = (
+            self._area_means[self._area_sizes == size] for size in self._distinct_sizes
+        )
+        self._between_scatter = np.stack([means.T @ means for means in means_by_size])
+        values_per_ratio = self._within_scatter.size + len(self._distinct_sizes)
+        self._ratios_per_block = SLICE_VALUES // values_per_ratio
         self._grid, self._cdf = self._tabulate()
 
-    def _factor(self, ratio: Floats) -> Floats:
-        """Give the Cholesky factor of [X y]' V^-1 [X y], for each ratio."""
-        weights = self._sizes / (1 + ratio[:, None] * self._sizes)
-        scatter = self._within + np.tensordot(weights, self._between, 1)
-        diagonal = np.arange(len(self._within))
-        scatter[:, diagonal, diagonal] *= 1 + 1e-13  # keeps it positive at absurd ratios
+    def _cholesky(self, ratio: Floats) -> Floats:
+        """Return the Cholesky factor of [X y]' V^-1 [X y], for each ratio."""
+        weights = self._distinct_sizes / (1 + ratio[:, None] * self._distinct_sizes)
+        scatter = self._within_scatter + np.tensordot(weights, self._between_scatter, 1)
+        diagonal = np.arange(len(self._within_scatter))
+        scatter[:, diagonal, diagonal] *= 1 + DIAGONAL_JITTER
         return np.linalg.cholesky(scatter)
 
     def _log_density(self, log_ratio: Floats) -> Floats:
-        """Give the marginal of the log ratio, with beta, v and sigma2_e integrated out."""
-        density = log_ratio.copy()
-        for block in blocks(len(log_ratio), self._block):
+        """Return the log ratio's marginal, with beta, v and sigma2_e integrated out."""
+        log_density = log_ratio.copy()  # the Jacobian of the log
+        for block in slices(len(log_ratio), self._ratios_per_block):
             ratio = np.exp(log_ratio[block])
-            logs = np.log(np.diagonal(self._factor(ratio), axis1=1, axis2=2))
-            density[block] -= logs[:, :-1].sum(axis=1) + self._df * logs[:, -1]
-            density[block] -= 0.5 * np.log1p(ratio[:, None] * self._sizes) @ self._repeats
-        return density
+            log_diagonal = np.log(np.diagonal(self._cholesky(ratio), axis1=1, axis2=2))
+            half_log_det_precision = log_diagonal[:, :-1].sum(axis=1)  # of X' V^-1 X
+            log_residual_norm = log_diagonal[:, -1]
+            log_density[block] -= half_log_det_precision + self._df * log_residual_norm
+            area_log_dets = np.log1p(ratio[:, None] * self._distinct_sizes)  # of V's blocks
+            log_density[block] -= 0.5 * area_log_dets @ self._size_counts
+        return log_density
 
     def _tabulate(self) -> tuple[Floats, Floats]:
-        grid = np.linspace(-50, 70, 481)
-        for points in (401, 4001):
-            density = self._log_density(grid)
-            inside = np.flatnonzero(density > density.max() - _NEGLIGIBLE)
-            ends = grid[max(inside[0] - 1, 0)], grid[min(inside[-1] + 1, len(grid) - 1)]
-            grid = np.linspace(*ends, points)
-        density = self._log_density(grid)
-        density = np.exp(density - density.max())
-        cdf = np.r_[0, np.cumsum(density[1:] + density[:-1])]
+        """Return a grid over the log ratio's mass, and the distribution function on it."""
+        grid = np.linspace(LOWEST_LOG_RATIO, HIGHEST_LOG_RATIO, FIRST_GRID_POINTS)
+        for n_points in REFINED_GRID_POINTS:
+            log_density = self._log_density(grid)
+            with_mass = np.flatnonzero(log_density > log_density.max() - NEGLIGIBLE_LOG_DENSITY)
+            lowest = grid[max(with_mass[0] - 1, 0)]
+            highest = grid[min(with_mass[-1] + 1, len(grid) - 1)]
+            grid = np.linspace(lowest, highest, n_points)
+        log_density = self._log_density(grid)
+        density = np.exp(log_density - log_density.max())
+        cdf = np.r_[0, np.cumsum(density[1:] + density[:-1])]  # by the trapezoid rule
         return grid, cdf / cdf[-1]
 
     def log_marginal(self) -> float:
-        """Give the responses' log density with every parameter integrated out.
+        """Return the responses' log density with every parameter integrated out.
 
         The priors are improper, so only differences between samples of one design mean anything.
         """
-        density, half = self._log_density(self._grid), self._df / 2
-        over_ratio = special.logsumexp(density) + np.log(self._grid[1] - self._grid[0])
-        over_variance = special.gammaln(half) - half * np.log(np.pi * self._basis.scale**2)
-        to_coefficients = np.linalg.slogdet(self._basis.to_beta).logabsdet
-        return float(over_ratio + over_variance + to_coefficients)
+        grid_step = self._grid[1] - self._grid[0]
+        over_ratio = special.logsumexp(self._log_density(self._grid)) + np.log(grid_step)
+        half_df = self._df / 2
+        over_variance = special.gammaln(half_df) - half_df * np.log(np.pi * self._basis.scale**2)
+        log_jacobian = np.linalg.slogdet(self._basis.to_beta).logabsdet  # from gamma to beta
+        return float(over_ratio + over_variance + log_jacobian)
 
-    def _effects(
+    def _draw_variance_and_gamma(
+        self, rng: np.random.Generator, ratio: Floats
+    ) -> tuple[Floats, Floats]:
+        """Draw the standardised sigma2_e given each ratio, and then gamma given both."""
+        q = len(self._within_scatter) - 1
+        variance = 1 / rng.chisquare(self._df, len(ratio))
+        normals = rng.standard_normal((len(ratio), q))
+        gamma = np.empty_like(normals)
+        for block in slices(len(ratio), self._ratios_per_block):
+            factor = self._cholesky(ratio[block])
+            variance[block] *= factor[:, q, q] ** 2  # the residual sum of squares
+            whitened = factor[:, q, :q] + np.sqrt(variance[block, None]) * normals[block]
+            gamma[block] = np.linalg.solve(factor[:, :q, :q].mT, whitened[..., None])[..., 0]
+        return variance, gamma
+
+    def _draw_area_effects(
         self, rng: np.random.Generator, ratio: Floats, variance: Floats, gamma: Floats
     ) -> Floats:
         """Draw v on the user's scale, with no other array of its size."""
-        v = np.empty((len(ratio), len(self._counts)))
-        sizes, of_area = np.unique(self._counts, return_inverse=True)
-        c, scale = ratio[:, None] / (1 + ratio[:, None] * sizes), self._basis.scale
-        shrinkage, sd = scale * c * sizes, scale * np.sqrt(c * variance[:, None])
-        contrast = np.column_stack([-gamma, np.ones(len(ratio))])
+        v = np.empty((len(ratio), len(self._area_sizes)))
+        sizes, size_of_area = np.unique(self._area_sizes, return_inverse=True)
+        scale = self._basis.scale
+        # An effect's conditional variance over sigma2_e, as (draw, size).
+        relative_variance = ratio[:, None] / (1 + ratio[:, None] * sizes)
+        shrinkage = scale * relative_variance * sizes
+        sd = scale * np.sqrt(relative_variance * variance[:, None])
+        to_residual = np.column_stack([-gamma, np.ones(len(ratio))])  # from [X y] to y - X gamma
 
-        def with_normals(some: slice) -> slice:
-            rng.standard_normal(out=v[some])
-            return some
+        def fill_with_normals(draws: slice) -> slice:
+            rng.standard_normal(out=v[draws])
+            return draws
 
-        def scale_and_shift(some: slice) -> None:
-            v[some] *= sd[some].take(of_area, axis=1)
-            v[some] += shrinkage[some].take(of_area, axis=1) * (contrast[some] @ self._averages.T)
+        def scale_and_shift(draws: slice) -> None:
+            v[draws] *= sd[draws].take(size_of_area, axis=1)
+            mean_residuals = to_residual[draws] @ self._area_means.T
+            v[draws] += shrinkage[draws].take(size_of_area, axis=1) * mean_residuals
 
         # One thread draws, so that the number of cores changes nothing.
-        drawn = map(with_normals, blocks(len(v), BLOCK_VALUES // (16 * v.shape[1])))
-        list(map_on_threads(scale_and_shift, drawn))
+        filled = map(fill_with_normals, slices(len(v), SLICE_VALUES // (16 * v.shape[1])))
+        list(map_on_threads(scale_and_shift, filled))
         return v
 
     def __call__(self, settings: Settings) -> Draws:
         """Draw the ratio, then sigma2_e, beta and v in turn."""
         rng = np.random.default_rng(stream(settings.seed, "exact"))
-        count, q = settings.chains * settings.draws, len(self._within) - 1
-        ratio = np.exp(np.interp(rng.random(count), self._cdf, self._grid))
-        variance, gamma = 1 / rng.chisquare(self._df, count), rng.standard_normal((count, q))
-        for block in blocks(count, self._block):
-            factor = self._factor(ratio[block])
-            variance[block] *= factor[:, q, q] ** 2
-            whitened = factor[:, q, :q] + np.sqrt(variance[block, None]) * gamma[block]
-            gamma[block] = np.linalg.solve(factor[:, :q, :q].mT, whitened[..., None])[..., 0]
-
+        uniforms = rng.random(settings.chains * settings.draws)
+        ratio = np.exp(np.interp(uniforms, self._cdf, self._grid))
+        variance, gamma = self._draw_variance_and_gamma(rng, ratio)
         scale = self._basis.scale
         flat = {
             "beta": self._basis.beta(gamma),
-            "v": self._effects(rng, ratio, variance, gamma),
+            "v": self._draw_area_effects(rng, ratio, variance, gamma),
             "sigma2_v": scale**2 * ratio * variance,
             Normal.variances[0]: scale**2 * variance,
         }
-        shape = settings.chains, settings.draws
-        return Draws({name: x.reshape(*shape, *x.shape[1:]) for name, x in flat.items()})
+        by_chain = {
+            name: values.reshape(settings.chains, settings.draws, *values.shape[1:])
+            for name, values in flat.items()
+        }
+        return Draws(by_chain)

@@ -6,7 +6,7 @@ from arviz_stats.base import array_stats
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import signal
+from scipy import signal, stats
 
 import pymc_sae as sae
 from pymc_sae.sampling.convergence import diagnose
@@ -117,4 +117,4 @@ def test_false_alarms_are_rare():
         )
         alarms += not sae.check_against_gibbs(sae.fit(data, model, random_seed=seed)).ok
     print(f"{alarms} false alarms in 100")
-    assert alarms <= 5
+    assert stats.binomtest(alarms, 100, 0.005, alternative="greater").pvalue > 0.01  # at most 3
