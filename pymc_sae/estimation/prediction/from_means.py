@@ -1,5 +1,7 @@
 """Finite-population means from area means alone, for an untransformed response."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 
@@ -9,6 +11,7 @@ from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
 from pymc_sae.estimation.prediction.streamed import Streamed, Values, in_pieces, kept_if_small
 from pymc_sae.models.spec import gives_a_mean
 from pymc_sae.sampling.run import Run
+from pymc_sae.structure.families.symmetric import SymmetricErrors
 from pymc_sae.structure.population import area_rows
 
 
@@ -17,91 +20,148 @@ def can_predict_from_means(run: Run) -> bool:
     return gives_a_mean(run.data) and not run.data.has_census
 
 
-def _fitted_totals(run: Run, rows: Ints) -> dict[str, sparse.csr_array]:
-    """Give, by block, what takes it to the sums by area of some sampled units' fitted values.
+def _observed_rows(run: Run, errors: SampleErrors | None) -> Ints:
+    """Return the sampled units whose responses count as known parts of the population."""
+    if not run.data.has_units:
+        return np.empty(0, np.intp)
+    units = run.data.observations
+    rows = np.lexsort((units.y, units.area))  # so that the rounding ignores the table's order
+    if errors:
+        return rows[~np.isin(rows, errors.set_aside)]
+    return rows
+
+
+def _sample_design_totals(run: Run, rows: Ints) -> dict[str, sparse.csr_array]:
+    """Return, by block, the (area, coefficient) sums of the design over some sampled units.
 
     Cluster effects are left out, as they are from theta.
     """
-    sample, area = run.samples[0].take(rows), run.data.units.area[rows]
-    mean, design, count = sample.part.mean, sample.mean, len(run.data.areas.n)
-    ends = np.cumsum([block.size for block in mean.dense])[:-1]
-    sums = np.split(sum_by(area, design.x, count), ends, axis=1)
-    totals = {
-        block.name: sparse.csr_array(own) for block, own in zip(mean.dense, sums, strict=True)
-    }
-    for k, block in enumerate(mean.indexed):
-        entries = design.multipliers[:, k], (area, design.codes[:, k])
-        is_counted = block is not sample.part.clusters
-        totals[block.name] = sparse.csr_array(entries, (count, block.size)) * is_counted
+    sample = run.samples[0].take(rows)
+    area = run.data.observations.area[rows]
+    n_areas = len(run.data.areas.n)
+    blocks = sample.part.mean
+    design = sample.mean
+
+    totals = {}
+    block_ends = np.cumsum([block.size for block in blocks.dense])[:-1]
+    dense_totals = np.split(sum_by(area, design.x, n_areas), block_ends, axis=1)
+    for dense, block_totals in zip(blocks.dense, dense_totals, strict=True):
+        totals[dense.name] = sparse.csr_array(block_totals)
+    for k, indexed in enumerate(blocks.indexed):
+        shape = (n_areas, indexed.size)
+        if indexed is sample.part.clusters:
+            totals[indexed.name] = sparse.csr_array(shape)
+        else:
+            cells = (area, design.codes[:, k])
+            totals[indexed.name] = sparse.csr_array((design.multipliers[:, k], cells), shape)
     return totals
 
 
-def _spreads(run: Run) -> tuple[Floats, Floats]:
-    """Give each area's mean of the errors' SD factor and of its square, as (draw, area).
+def _unobserved_design_totals(run: Run, observed_rows: Ints) -> dict[str, sparse.csr_array]:
+    """Return the same sums over the rest of the population."""
+    sample_totals = _sample_design_totals(run, observed_rows)
+    sizes = sparse.diags_array(run.data.areas.size.astype(float))
+    return {
+        name: sparse.csr_array(sizes @ area_means - sample_totals[name])
+        for name, area_means in run.structure.theta_terms(run.data).items()
+    }
+
+
+def _spread_moments(run: Run) -> tuple[Floats, Floats]:
+    """Return each area's mean of the errors' SD factor and of its square, as (draw, area).
 
     Its log is known at the area's mean covariates. The sample shows how it varies about that.
     """
-    sample, data = run.samples[0], run.data
+    sample = run.samples[0]
     spread = sample.part.spread
     if not spread.blocks:
-        return np.ones((1, len(data.areas.n))), np.ones((1, len(data.areas.n)))
-    of_areas = spread.design(area_rows(data, run.structure.added))
-    centres = spread.evaluate(of_areas, run.draws.flat)
-    within = (sample.spread.x - of_areas.x[data.units.area]) @ spread.coefficients(
-        run.draws.mean_of
-    )[0]
-    return np.exp(centres) * np.exp(within).mean(), np.exp(2 * centres) * np.exp(2 * within).mean()
+        ones = np.ones((1, len(run.data.areas.n)))
+        return ones, ones
+    area_design = spread.design(area_rows(run.data, run.structure.added))
+    area_log_sd = spread.evaluate(area_design, run.draws.flat)
+    centred_x = sample.spread.x - area_design.x[run.data.observations.area]
+    deviations = centred_x @ spread.coefficients(run.draws.mean_of)[0]
+    mean = np.exp(area_log_sd) * np.exp(deviations).mean()
+    mean_square = np.exp(2 * area_log_sd) * np.exp(2 * deviations).mean()
+    return mean, mean_square
+
+
+class _FiniteMeans:
+    """Draws areas' means: the observed units' total, plus a normal total for the rest."""
+
+    def __init__(self, run: Run, errors: SampleErrors | None) -> None:
+        self._run = run
+        areas = run.data.areas
+        units = run.data.observations
+        draws = run.draws
+        n_areas = len(areas.n)
+
+        rows = _observed_rows(run, errors)
+        self._n_unobserved = areas.size - np.bincount(units.area[rows], minlength=n_areas)
+        self._observed_totals = sum_by(units.area[rows], units.y[rows], n_areas)
+        self._design_totals = _unobserved_design_totals(run, rows)
+        with single_threaded_blas:
+            self._mean_spread, self._mean_square_spread = _spread_moments(run)
+        self._sample_moments = errors.moments(draws, draws.spaced(None)) if errors else None
+        self._family_draws = {name: draws.flat(name) for name in run.family.parameters}
+        clusters = run.structure.main.clusters
+        self._cluster_variance = draws.flat(clusters.variance) if clusters else 0.0
+
+        self.n_draws = math.prod(draws.shape)
+        self.pieces = in_pieces(areas.by_label, self.n_draws)
+
+    def _expected_totals(self, areas: Ints) -> Floats:
+        """Return the expected total of the unobserved units, as (area, draw)."""
+        totals = self._run.draws.combined(self._design_totals, areas).T
+        if self._sample_moments is not None:
+            mean_error, _ = self._sample_moments
+            if mean_error.shape[1] > 1:  # otherwise one column serves all areas
+                mean_error = mean_error[:, areas]
+            totals += (self._n_unobserved[areas] * self._mean_spread[:, areas] * mean_error).T
+        return totals
+
+    def _variance_of_total(self, area: int, rng: np.random.Generator) -> Floats:
+        """Return the variance of the total of an area's unobserved units, by draw."""
+        n_unobserved = self._n_unobserved[area]
+        if self._sample_moments is not None:
+            _, error_variance = self._sample_moments
+        else:
+            family = self._run.family
+            assert isinstance(family, SymmetricErrors)
+            error_variance = family.mean_variance(rng, n_unobserved, self._family_draws)
+        unit_variance = self._mean_square_spread[:, area] * error_variance + self._cluster_variance
+        return n_unobserved * unit_variance
+
+    def _limit_of_totals(self, unit_limit: float, areas: Ints) -> Floats:
+        n_unobserved = self._n_unobserved[areas]
+        # An infinite limit times no units must be 0.
+        return np.where(n_unobserved > 0, unit_limit, 0) * n_unobserved
+
+    def _generator(self, piece: int) -> np.random.Generator:
+        position = () if piece == 0 else (piece,)
+        seed = stream(self._run.settings.seed, "finite means", *position)
+        return np.random.Generator(np.random.PCG64(seed))
+
+    def of_piece(self, piece: int) -> Floats:
+        """Draw the (draw, area) means of one of the ``pieces``."""
+        areas = self.pieces[piece]
+        rng = self._generator(piece)
+        totals_by_area = self._expected_totals(areas)
+        for area, area_totals in zip(areas, totals_by_area, strict=True):
+            sd = np.sqrt(self._variance_of_total(area, rng))
+            area_totals += sd * rng.standard_normal(len(area_totals))
+
+        totals = totals_by_area.T
+        unit_least, unit_most = self._run.structure.limits
+        least = self._limit_of_totals(unit_least, areas)
+        most = self._limit_of_totals(unit_most, areas)
+        if np.isfinite([least, most]).any():
+            np.clip(totals, least, most, out=totals)
+        totals += self._observed_totals[areas]
+        return np.divide(totals, self._run.data.areas.size[areas], out=totals)
 
 
 def finite_means(run: Run, errors: SampleErrors | None) -> Values:
-    """Give (draw, area) means: the observed units as they are, and the rest predicted."""
-    areas, units, draws = run.data.areas, run.data.units, run.draws
-    rows = np.lexsort((units.y, units.area))  # so that the rounding ignores the table's order
-    rows = rows[~np.isin(rows, errors.set_aside)] if errors else rows
-    count, clusters = len(areas.n), run.structure.main.clusters
-    unobserved = areas.size - np.bincount(units.area[rows], minlength=count)
-    observed = sum_by(units.area[rows], units.y[rows], count)
-    seen, sizes = _fitted_totals(run, rows), sparse.diags_array(areas.size.astype(float))
-    unseen = {
-        name: sparse.csr_array(sizes @ matrix - seen[name])
-        for name, matrix in run.structure.theta_terms(run.data).items()
-    }
-    with single_threaded_blas:
-        factor, square = _spreads(run)
-    if errors:
-        mean, sample_variance = errors.moments(draws, draws.spaced(None))
-    narrow, wide, weight = np.ascontiguousarray(run.errors().T)
-    between = draws.flat(clusters.variance) if clusters else 0.0
-    least, most = (np.where(unobserved > 0, end, 0) * unobserved for end in run.structure.limits)
-    pieces = in_pieces(areas.by_label, len(weight))
-
-    def of_piece(number: int) -> Floats:
-        own = pieces[number]
-        rest = draws.combined(unseen, own).T
-        if errors:
-            rest += (
-                unobserved[own] * factor[:, own] * mean[:, own if mean.shape[1] > 1 else [0]]
-            ).T
-        position = (number,) if number else ()
-        bits = np.random.PCG64(stream(run.settings.seed, "finite means", *position))
-        rng = np.random.Generator(bits)
-        for area, row in zip(own, rest, strict=True):
-            if errors:
-                variance = sample_variance
-            elif not run.law.is_mixture:
-                variance = narrow
-                bits.advance(len(row))  # as the binomial would, so saved fits keep their estimates
-            else:
-                trials = max(round(unobserved[area]), 1)
-                share = rng.binomial(trials, weight) / trials
-                variance = share * narrow + (1 - share) * wide
-            total = unobserved[area] * (square[:, area] * variance + between)
-            row += np.sqrt(total) * rng.standard_normal(len(row))
-        means = rest.T
-        if np.isfinite([least[own], most[own]]).any():
-            np.clip(means, least[own], most[own], out=means)
-        means += observed[own]
-        means /= areas.size[own]
-        return means
-
-    return kept_if_small(Streamed(len(weight), pieces, of_piece))
+    """Return (draw, area) means: the observed units as they are, and the rest predicted."""
+    means = _FiniteMeans(run, errors)
+    return kept_if_small(Streamed(means.n_draws, means.pieces, means.of_piece))
