@@ -1,5 +1,6 @@
 """Posterior draws of any target, for any grouping."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.limits import check_draw_memory
 from pymc_sae._runtime.present.text import quoted
+from pymc_sae.constants.prediction import DEFAULT_FEWEST_DRAWS, DEFAULT_MOST_SIMULATED_VALUES
 from pymc_sae.data.population.census import Census
 from pymc_sae.data.response.mistakes import mistaken_rows
 from pymc_sae.data.survey import Survey
@@ -19,9 +21,12 @@ from pymc_sae.estimation.grouping import (
     require_sizes,
     resolve_grouping,
 )
+from pymc_sae.estimation.prediction.census.compiled_loop import CompiledLoop
+from pymc_sae.estimation.prediction.census.job import Job, Observed
 from pymc_sae.estimation.prediction.census.median import population_medians
-from pymc_sae.estimation.prediction.census.posterior import posterior_for_units
-from pymc_sae.estimation.prediction.census.tasks import Job, Observed, Work, predict_census
+from pymc_sae.estimation.prediction.census.plain_loop import PlainLoop
+from pymc_sae.estimation.prediction.census.posterior import CensusPosterior, Simulator
+from pymc_sae.estimation.prediction.census.tasks import Work, predict_census
 from pymc_sae.estimation.prediction.from_means import can_predict_from_means, finite_means
 from pymc_sae.estimation.prediction.sample_errors.released_cut import released_errors
 from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
@@ -38,11 +43,11 @@ from pymc_sae.estimation.targets.moments import areas_lacking_moments, require_l
 from pymc_sae.estimation.targets.poverty_lines import census_line_reader
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.estimation.targets.undefined import blank_where_undefined
+from pymc_sae.models.engines import has_kernels
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import RowDecoder
 
-_UNIT_DRAWS = 1_000_000_000  # by default a census pass simulates no more values than this,
-_FEWEST_DRAWS = 1000  # unless that would leave fewer draws than this
+_COPIES_IN_A_PASS = 3  # of the targets' draws: the two halves of each exact sum, and the result
 
 
 @dataclass(frozen=True)
@@ -67,8 +72,21 @@ def _needs_census(data: Survey, target: Target) -> bool:
 
 def _has_a_pole(data: Survey, target: Target, values: Floats) -> Bools:
     """Flag a ratio of values that may be negative: it divides by a sum that may be near 0."""
-    outside = np.isinf(values) | ((values > 1) & (target.kind == "gini"))
-    return (outside.any(axis=0) | (data.units.raw.min() < 0)) & (target.kind in RATIOS)
+    n_groups = values.shape[1]
+    if target.kind not in RATIOS:
+        return np.zeros(n_groups, bool)
+    if data.units.raw.min() < 0:
+        return np.ones(n_groups, bool)
+    is_out_of_range = np.isinf(values)
+    if target.kind == "gini":
+        is_out_of_range |= values > 1
+    return is_out_of_range.any(axis=0)
+
+
+def _default_draws(data: Survey) -> int:
+    """Return the most draws that a pass over the census takes, unless the user says."""
+    n_units = max(int(np.nansum(data.areas.size)), 1)
+    return max(DEFAULT_MOST_SIMULATED_VALUES // n_units, DEFAULT_FEWEST_DRAWS)
 
 
 def check_available(data: Survey, targets: list[Target]) -> None:
@@ -78,8 +96,9 @@ def check_available(data: Survey, targets: list[Target]) -> None:
         if target.kind == "geometric_mean":
             require_log_response(data)
         elif _needs_census(data, target):
-            linear = target.kind in ("mean", "total") and not data.has_census
-            require_census(data, purpose + " of a transformed response" * linear)
+            if target.kind in ("mean", "total") and not data.has_census:
+                purpose += " of a transformed response"
+            require_census(data, purpose)
         elif target.kind != "theta":
             require_sizes(data, purpose)
         if target.line_column:
@@ -93,7 +112,7 @@ class Predictor:
         self, run: Run, saved_means: Floats | None = None, cut: float | None = None
     ) -> None:
         self.run = run
-        self.cut = cut  # None to predict from the law
+        self.cut = cut  # None to predict with the family's errors
         self._means: Values | None = saved_means
         self._groupings: dict[By, Grouping] = {}
         self._from_census: dict[tuple[str, int, int], Predicted] = {}
@@ -101,31 +120,35 @@ class Predictor:
 
     @cached_property
     def errors(self) -> SampleErrors | None:
-        """The sample's errors, unless predictions are from the law."""
+        """The sample's errors, unless predictions use the family's."""
         if self.cut is None:
             return None
-        if self.run.data.microdata is None:  # so only the saved means can be given
+        if self.run.data.observed is None:  # so only the saved means can be given
             return SampleErrors(self.run, np.empty(0, int))
         mistakes = mistaken_rows(self.run.data, self.cut)
-        released = released_errors(self.run, self.cut, mistakes) if self.run.has_old_cut else None
-        return released or SampleErrors(self.run, mistakes)
+        if self.run.has_old_cut:
+            released = released_errors(self.run, self.cut, mistakes)
+            if released is not None:
+                return released
+        return SampleErrors(self.run, mistakes)
 
     def grouping(self, by: By) -> Grouping:
         """Find the groups."""
         if not isinstance(by, By) or by not in self._groupings:
-            groups = resolve_grouping(self.run.data, by)
-            self._groupings[by] = groups
+            self._groupings[by] = resolve_grouping(self.run.data, by)
         return self._groupings[by]
 
     def finite_means(self) -> Values | None:
-        """Give the (draw, area) means, if they follow from area means alone."""
+        """Return the (draw, area) means, if they follow from area means alone."""
         if self._means is None and can_predict_from_means(self.run):
             self._means = finite_means(self.run, self.errors)
         return self._means
 
     def weights(self, target: Target) -> Floats | None:
-        """Give the weights that combine areas' values; a total's simply add."""
-        return None if target.kind == "total" else np.nan_to_num(self.run.data.areas.mass, nan=1.0)
+        """Return the weights that combine areas' values, or None for a total, whose values add."""
+        if target.kind == "total":
+            return None
+        return np.nan_to_num(self.run.data.areas.mass, nan=1.0)
 
     def combined(self, target: Target, areas: Predicted, groups: Grouping) -> Predicted:
         """Combine areas' draws into their groups', draw by draw."""
@@ -141,88 +164,110 @@ class Predictor:
     def predict(
         self, targets: list[Target], groups: Grouping, max_draws: int | None, work: Work
     ) -> list[Predicted]:
-        """Give each target's draws, with one pass over the census for all that need it."""
+        """Return each target's draws, with one pass over the census for all that need it."""
         check_available(self.run.data, targets)
         if any(target.averages for target in targets):
             return self._through_averages(targets, groups, max_draws, work)
         results = {
-            t: self._without_census(t, groups, max_draws)
-            for t in targets
-            if not _needs_census(self.run.data, t)
+            target: self._without_census(target, groups, max_draws)
+            for target in targets
+            if not _needs_census(self.run.data, target)
         }
-        if rest := [target for target in targets if target not in results]:
-            # Sums by area serve every grouping of whole areas, so they are worth keeping.
-            by_area = groups.of_area is not None and all(target.adds_up for target in rest)
-            level = self.grouping(None) if by_area else groups
-            for target, predicted in zip(
-                rest, self._by_census(rest, level, max_draws, work), strict=True
-            ):
-                results[target] = self.combined(target, predicted, groups) if by_area else predicted
+        census_targets = [target for target in targets if target not in results]
+        if census_targets:
+            predictions = self._with_census(census_targets, groups, max_draws, work)
+            results.update(zip(census_targets, predictions, strict=True))
         return [results[target] for target in targets]
 
     def _through_averages(
         self, targets: list[Target], groups: Grouping, max_draws: int | None, work: Work
     ) -> list[Predicted]:
-        """Predict functions of averages from those, which are streamed."""
-        plain = list(
-            dict.fromkeys(own for target in targets for own in target.averages or [target])
-        )
-        results = dict(zip(plain, self.predict(plain, groups, max_draws, work), strict=True))
-        for target in filter(lambda own: own.averages, targets):
-            mean, other = (results[own] for own in target.averages)
-            values = from_averages(target.kind, target.argument, [mean.values, other.values])
-            results[target] = replace(mean, source=blank_where_undefined(target, values))
+        """Predict functions of averages from those averages, which need no group gathered."""
+        needed = []
+        for target in targets:
+            needed += target.averages or [target]
+        needed = list(dict.fromkeys(needed))
+        results = dict(zip(needed, self.predict(needed, groups, max_draws, work), strict=True))
+        for target in targets:
+            if target.averages:
+                averages = [results[average] for average in target.averages]
+                average_values = [average.values for average in averages]
+                values = from_averages(target.kind, target.argument, average_values)
+                results[target] = replace(averages[0], source=blank_where_undefined(target, values))
         return [results[target] for target in targets]
 
+    def _area_values(self, target: Target) -> Values:
+        """Return every draw of the areas' means or totals, or else of their theta."""
+        areas = self.run.data.areas
+        draws = self.run.draws
+        n_draws = math.prod(draws.shape)
+        if target.kind not in ("mean", "total"):
+            pieces = in_pieces(np.arange(len(areas.n)), n_draws)
+            theta = Streamed(n_draws, pieces, lambda number: draws.theta(pieces[number]))
+            return kept_if_small(theta)
+        means = self.finite_means()
+        assert means is not None
+        if target.kind == "mean":
+            return means
+        return changed(means, lambda columns, piece: columns * areas.size[piece], n_draws)
+
     def _without_census(self, target: Target, groups: Grouping, max_draws: int | None) -> Predicted:
-        data, draws = self.run.data, self.run.draws
-        numbers, (chains, length) = draws.spaced(max_draws), draws.shape
-        if target.kind in ("mean", "total"):
-            values = self.finite_means()
-            assert values is not None
-        else:
-            pieces = in_pieces(np.arange(len(data.areas.n)), chains * length)
-            values = kept_if_small(
-                Streamed(chains * length, pieces, lambda k: draws.theta(pieces[k]))
-            )
-        if target.kind == "total":
-            values = changed(values, lambda own, at: own * data.areas.size[at], chains * length)
-        if len(numbers) < length:
-            rows = (length * np.arange(chains)[:, None] + numbers).ravel()
-            values = changed(values, lambda own, _: own[rows], len(rows))
+        n_chains, chain_length = self.run.draws.shape
+        numbers = self.run.draws.spaced(max_draws)
+        n_draws = n_chains * len(numbers)
+        values = self._area_values(target)
+        if len(numbers) < chain_length:
+            rows = (chain_length * np.arange(n_chains)[:, None] + numbers).ravel()
+            values = changed(values, lambda columns, _: columns[rows], n_draws)
         areas = Predicted(values, numbers, areas_lacking_moments(self.run, original_scale=False))
         predicted = self.combined(target, areas, groups)
         if target.kind == "geometric_mean":
-            values = changed(
-                predicted.source, lambda own, _: data.response.inverse(own), chains * len(numbers)
-            )
+            response = self.run.data.response
+            values = changed(predicted.source, lambda theta, _: response.inverse(theta), n_draws)
             return Predicted(values, numbers, np.ones_like(predicted.heavy))
         return predicted
 
-    def _by_census(
+    def _with_census(
         self, targets: list[Target], groups: Grouping, max_draws: int | None, work: Work
     ) -> list[Predicted]:
-        data = self.run.data
         if max_draws is None:
-            max_draws = max(_UNIT_DRAWS // max(int(np.nansum(data.areas.size)), 1), _FEWEST_DRAWS)
+            max_draws = _default_draws(self.run.data)
         numbers = self.run.draws.spaced(max_draws)
-        level = id(groups)  # groupings are kept too, so this identifies one
+        adds_up = groups.of_area is not None and all(target.adds_up for target in targets)
+        if not adds_up:
+            return self._remembered_pass(targets, groups, numbers, work)
+        # Sums by area serve every grouping of whole areas, so those are what is remembered.
+        by_area = self._remembered_pass(targets, self.grouping(None), numbers, work)
+        return [
+            self.combined(target, areas, groups)
+            for target, areas in zip(targets, by_area, strict=True)
+        ]
+
+    def _remembered_pass(
+        self, targets: list[Target], groups: Grouping, numbers: Ints, work: Work
+    ) -> list[Predicted]:
+        """Pass over the census for those of the targets that no earlier pass has given."""
 
         def key(target: Target) -> tuple[str, int, int]:
-            return target.definition, level, len(numbers)
+            # Groupings are kept too, so an id identifies one.
+            return target.definition, id(groups), len(numbers)
 
-        results = {t: self._from_census[key(t)] for t in targets if key(t) in self._from_census}
-        if new := [target for target in targets if target not in results]:
-            for target, predicted in zip(
-                new, self._census_pass(new, groups, numbers, work), strict=True
-            ):
+        results = {
+            target: self._from_census[key(target)]
+            for target in targets
+            if key(target) in self._from_census
+        }
+        new_targets = [target for target in targets if target not in results]
+        if new_targets:
+            predictions = self._census_pass(new_targets, groups, numbers, work)
+            for target, predicted in zip(new_targets, predictions, strict=True):
                 results[target] = predicted
                 if target.function is None:  # a user's function may not be the same next time
                     self._from_census[key(target)] = predicted
         return [results[target] for target in targets]
 
     def _observed(self, census: Census) -> Observed:
-        """Give the responses of the sampled units that the census names, less any mistakes."""
+        """Return the responses of the sampled units that the census names, less any mistakes."""
         if census.links is None:
             return Observed(np.empty(0, np.int64), np.empty(0))
         rows = np.argsort(census.links.position)
@@ -230,48 +275,69 @@ class Predictor:
             rows = rows[~np.isin(rows, self.errors.set_aside)]
         return Observed(census.links.position[rows], self.run.data.units.raw[rows])
 
+    def _simulator(self, numbers: Ints) -> Simulator:
+        posterior = CensusPosterior.of(self.run, numbers, self.errors)
+        if has_kernels(self.run.structure):
+            return CompiledLoop.of(posterior)
+        return PlainLoop(posterior)
+
+    def _job(self, census: Census, targets: list[Target], groups: Grouping, numbers: Ints) -> Job:
+        data = self.run.data
+        structure = self.run.structure
+        line_columns = [target.line_column for target in targets if target.line_column]
+        return Job(
+            simulator=self._simulator(numbers),
+            observed=self._observed(census),
+            decoder=RowDecoder.of(data, structure.reshaping, structure.added),
+            lines={column: census_line_reader(data, column) for column in line_columns},
+            targets=targets,
+            of_area=groups.of_area,
+            column=groups.column,
+        )
+
+    def _population_medians(self, census: Census, job: Job, numbers: Ints, work: Work) -> Floats:
+        if len(numbers) not in self._medians:
+            sample = self.run.data.units.raw
+            self._medians[len(numbers)] = population_medians(census, job, sample, work)
+        return self._medians[len(numbers)]
+
+    def _groups_lacking_moments(self, groups: Grouping) -> Bools:
+        """Flag the groups in which a target that grows with y has no posterior variance."""
+        lacking = areas_lacking_moments(
+            self.run, original_scale=True, bounded_errors=self.errors is not None
+        )
+        if groups.of_area is None:  # any group may hold units of any area
+            return np.full(len(groups.labels), lacking.any())
+        return groups.combine(lacking.astype(float), None) > 0
+
     def _census_pass(
         self, targets: list[Target], groups: Grouping, numbers: Ints, work: Work
     ) -> list[Predicted]:
-        run, data = self.run, self.run.data
+        data = self.run.data
         census = require_census(data, "Prediction")
-        if not np.isfinite(run.errors()).all():  # else a NaN would count as "not poor"
+        if not self.run.is_finite:  # else a NaN would count as "not poor"
             raise DataError(
                 "The fit's draws are not finite, so nothing can be predicted from them. "
                 "fit.diagnostics says why."
             )
-        check_draw_memory(
-            3 * len(targets) * len(groups.labels) * run.draws.shape[0] * len(numbers), "max_draws="
-        )
-        posterior = posterior_for_units(
-            run.draws.take(numbers), run.structure, numbers, run.settings.seed, self.errors
-        )
-        observed = self._observed(census)
-        decoder = RowDecoder.of(data, run.structure.reshaping, run.structure.added)
-        light = replace(run.structure, averages=None)  # it goes to a worker with each task
-        lines = {
-            t.line_column: census_line_reader(data, t.line_column) for t in targets if t.line_column
-        }
-        job = Job(
-            decoder, light, posterior, targets, groups.of_area, groups.column, observed, lines
-        )
-        if any(target.relative for target in targets):
-            if len(numbers) not in self._medians:
-                self._medians[len(numbers)] = population_medians(census, job, data.units.raw, work)
-            job = replace(job, medians=self._medians[len(numbers)])
-        values, unbounded = predict_census(census, job, groups.size, groups.mass, work)
+        n_draws = self.run.draws.shape[0] * len(numbers)
+        n_values = len(targets) * len(groups.labels) * n_draws
+        check_draw_memory(_COPIES_IN_A_PASS * n_values, "max_draws=")
 
-        lacking = areas_lacking_moments(run, original_scale=True, bounded_errors=bool(self.errors))
-        if groups.of_area is None:
-            heavy = np.full(len(groups.labels), lacking.any())
-        else:
-            heavy = groups.combine(lacking.astype(float), None) > 0
+        job = self._job(census, targets, groups, numbers)
+        if any(target.relative for target in targets):
+            job = replace(job, medians=self._population_medians(census, job, numbers, work))
+        all_values, unbounded = predict_census(census, job, groups.size, groups.mass, work)
+
+        lacks_moments = self._groups_lacking_moments(groups)
         has_no_line = job.medians is not None and (job.medians <= 0).any()
+        predictions = []
         for k, target in enumerate(targets):
             if target.relative and has_no_line:
-                values[k] = np.full_like(values[k], np.nan)
-            values[k] = blank_where_undefined(target, values[k])
-        return [
-            Predicted(own, numbers, heavy & grows | _has_a_pole(data, target, own))
-            for target, own, grows in zip(targets, values, unbounded, strict=True)
-        ]
+                all_values[k] = np.full_like(all_values[k], np.nan)
+            all_values[k] = blank_where_undefined(target, all_values[k])
+            heavy = _has_a_pole(data, target, all_values[k])
+            if unbounded[k]:
+                heavy |= lacks_moments
+            predictions.append(Predicted(all_values[k], numbers, heavy))
+        return predictions

@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks
+from pymc_sae._runtime.arrays import SLICE_VALUES, Floats, Ints, slices
 from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
 
 Result = TypeVar("Result")
 
-_MOST_KEPT = 4 * BLOCK_VALUES
+_MOST_KEPT = 4 * SLICE_VALUES
+_FEWEST_PIECE_AREAS = 100
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ Values = Floats | Streamed
 
 def in_pieces(areas: Ints, n_draws: int) -> list[Ints]:
     """Cut some areas into pieces whose draws are a small block."""
-    return [areas[some] for some in blocks(len(areas), max(BLOCK_VALUES // (8 * n_draws), 100))]
+    size = max(SLICE_VALUES // (8 * n_draws), _FEWEST_PIECE_AREAS)
+    return [areas[piece] for piece in slices(len(areas), size)]
 
 
 def each_piece(
@@ -53,7 +55,7 @@ def each_piece(
 
 
 def whole(values: Values) -> Floats:
-    """Give all the values at once."""
+    """Return all the values at once."""
     if not isinstance(values, Streamed):
         return values
     result = np.empty(values.shape)
@@ -77,8 +79,7 @@ def changed(values: Values, function: Callable[[Floats, Any], Floats], n_draws: 
     )
 
 
-def times(values: Values, matrix: Any) -> Floats:
+def multiplied(values: Values, matrix: Any) -> Floats:
     """Multiply by an (area, column) matrix, which may be sparse."""
-    return np.asarray(
-        sum(own for _, own in each_piece(values, lambda columns, areas: columns @ matrix[areas]))
-    )
+    products = each_piece(values, lambda columns, areas: columns @ matrix[areas])
+    return np.asarray(sum(product for _, product in products))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sae as sae
-from pymc_sae.estimation.prediction.census.tasks import Job, Observed
+from pymc_sae.estimation.prediction.census.job import Job, Observed
 from tests.support import VERDICT_ASIDE, quick
 
 

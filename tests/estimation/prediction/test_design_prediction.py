@@ -13,7 +13,7 @@ from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.estimation.prediction.sample_errors.quantile_tables import SLOT_OF_CELL, tabulate
-from pymc_sae.structure.model_data import likelihood_powers
+from pymc_sae.structure.model_data import likelihood_weights
 from tests.diagnostics.loo.test_loo import pointwise
 from tests.features import fitted, population
 from tests.support import mcse, quick
@@ -111,7 +111,7 @@ def test_equal_weights_give_the_plain_fit_and_their_scale_changes_nothing():
 
 def test_powers_sum_to_each_areas_effective_size():
     sample = informative().sample
-    by_area = sample.assign(power=likelihood_powers(informative().prepared(weights="w")._survey))
+    by_area = sample.assign(power=likelihood_weights(informative().prepared(weights="w")._survey))
     sums = by_area.assign(square=sample["w"] ** 2).groupby("area")[["w", "square", "power"]].sum()
     assert_allclose(sums["power"], sums["w"] ** 2 / sums["square"], rtol=1e-6)
 

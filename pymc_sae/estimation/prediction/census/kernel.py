@@ -1,321 +1,285 @@
-"""Simulating census units from the posterior.
+"""The census kernel: `plain_loop` compiled, for errors from one normal or two.
 
-A unit's error in a draw is a hash of the seed, its row and the draw's number. It is therefore the
-same whichever chunk or worker holds the row, and whichever targets are asked for.
+It takes one unit at a time through a block of draws, ``start:stop``. The innermost loops run over
+the draws ``s`` of that block, and most of them vectorise.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import helper, kernel
-from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, TILE_ROWS, evaluate_rows
-from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log, whole_as_float
-from pymc_sae.estimation.prediction.census.posterior import (
-    NORMAL_CELLS,
-    TAIL_SCALE,
-    CensusUnits,
-    Posterior,
-    Replayed,
+from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, TILE_ROWS, Stacked, evaluate_rows
+from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log
+from pymc_sae.estimation.prediction.census.exact_sums import two_sum
+from pymc_sae.estimation.prediction.census.kernel_arrays import Posterior, Replayed
+from pymc_sae.estimation.prediction.census.kernel_noise import (
+    add_new_cluster_effects,
+    add_unit_errors,
+    apply_binary_part,
+    inlined,
+    key_of_unit,
 )
-from pymc_sae.estimation.prediction.sample_errors.quantile_tables import CELLS
-from pymc_sae.estimation.targets.measures import AVERAGES
+from pymc_sae.estimation.prediction.census.posterior import CensusUnits
+from pymc_sae.estimation.targets.measures import AVERAGES, EXCESS
 
-SUMMED = {"total": 0} | {kind: number for number, kind in enumerate(AVERAGES)}
+# Compiled code knows a kind of indicator by its position in `AVERAGES`.
+_KIND_MEAN = AVERAGES.index("mean")
+_KIND_POVERTY_RATE = AVERAGES.index("poverty_rate")
+_KIND_POVERTY_GAP = AVERAGES.index("poverty_gap")
+_KIND_POVERTY_SEVERITY = AVERAGES.index("poverty_severity")
+_KIND_EXCESS = AVERAGES.index(EXCESS)
+_KIND_LOG = AVERAGES.index("log")
+_KIND_Y_LOG_Y = AVERAGES.index("y_log_y")
+_KIND_POWER = AVERAGES.index("power")
+CODE_OF_KIND = {kind: code for code, kind in enumerate(AVERAGES)} | {"total": _KIND_MEAN}
 
-_TAIL_CELLS = 64  # the normal table's outermost, where it bends too fast to interpolate
 _DRAW_BLOCK = 256  # keeps a block of coefficients in the cache
 _ROW_BLOCK = 4 * TILE_ROWS
-_MEAN, _SPREAD, _PRESENCE, _TYPICAL = range(4)  # the sums that are evaluated for a block of rows
 
-# These allocate nothing. Counting references would have threads contend at every slice.
-_per_unit = helper(forceinline=True, _nrt=False)
+# The linear predictors that are evaluated for a block of rows, as (predictor, row, draw).
+_MEAN = 0
+_LOG_SD = 1
+_LOG_ODDS = 2
+_TYPICAL = 3
+_PREDICTORS_SHAPE = (4, _ROW_BLOCK, _DRAW_BLOCK + TILE_DRAWS)
 
+# The rows of `Posterior.cluster_sd`, which also salt each part's cluster effects.
+_CONTINUOUS_PART = 0
+_BINARY_PART = 1
 
-# A unit's other random numbers come from its own key, changed by one of these.
-_CLUSTER, _ABOVE_ZERO = np.uint64(0xD1B54A32D192ED03), np.uint64(0x8CB92BA72F3D8DD7)
+# The rows of the scratch array. Drawing normal values takes the first two.
+_ERRORS_ROW = 2  # a unit's errors, and later its rounded values
+_VALUES_ROW = 0  # an indicator's values, once the unit is simulated
+_SCRATCH_SHAPE = (3, _DRAW_BLOCK)
 
+_TINY = 1e-300  # `vector_log` needs more, so a smaller base counts as 0
 
-@_per_unit
-def _mixed(state: Any) -> Any:
-    """Scramble 64 bits, with the constants of SplitMix64."""
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
-
-
-@helper(_nrt=False)
-def _add_normals(
-    posterior: Posterior,
-    unit: Any,
-    narrow: Floats,
-    wide: Floats,
-    start: int,
-    out: Floats,
-    scratch: Floats,
-) -> None:
-    """Add normal values that have the narrow SD or, with the law's chance, the wide one."""
-    keys, cuts = posterior.keys[start:], posterior.narrow_cut[start:]
-    narrow, wide, places, scales = narrow[start:], wide[start:], scratch[0], scratch[1]
-    # This loop vectorises, so it is kept apart from the look-ups, which do not.
-    for s in range(out.size):
-        bits = _mixed(unit + keys[s])  # 39 for the size, 1 for the sign, 24 for the component
-        places[s] = (whole_as_float(bits >> np.uint64(25)) + 0.5) * (NORMAL_CELLS / 2.0**39)
-        is_wide = np.int64(bits & np.uint64(0xFFFFFF)) >= cuts[s]
-        scale = narrow[s] + (1.0 if is_wide else 0.0) * (wide[s] - narrow[s])
-        scales[s] = scale if bits & np.uint64(1 << 24) else -scale
-    centre, tail = posterior.centre, posterior.tail
-    for s in range(out.size):
-        place = places[s]
-        if place >= _TAIL_CELLS:
-            cell = np.uint32(place)
-            low, high = centre[cell], centre[cell + np.uint32(1)]
-        else:
-            place = math.sqrt(-2 * math.log(place / (2 * NORMAL_CELLS))) * TAIL_SCALE
-            cell = np.uint32(place)
-            low, high = tail[cell], tail[cell + np.uint32(1)]
-        out[s] += scales[s] * (low + (place - cell) * (high - low))
+_two_sum = inlined(two_sum)
 
 
-@_per_unit
-def _place_among_bands(posterior: Posterior, typical: float) -> float:
-    values, places = posterior.knots[0], posterior.knots[1]
-    if values.size == 1:
-        return 0.0
-    fitted, k = min(max(typical, values[0]), values[-1]), 1
-    while values[k] < fitted:
-        k += 1
-    return places[k] - (values[k] - fitted) / (values[k] - values[k - 1]) * places[1]
-
-
-@helper(_nrt=False)
-def _add_errors(
-    posterior: Posterior,
-    area: int,
-    typical: float,
-    unit: Any,
-    start: int,
-    out: Floats,
-    scratch: Floats,
-) -> None:
-    if not posterior.sample_errors.size:
-        _add_normals(posterior, unit, posterior.narrow_sd, posterior.wide_sd, start, out, scratch)
-        return
-    keys = posterior.keys[start:]
-    table = posterior.sample_errors[start:]
-    slots = posterior.slot_of_cell
-    shifts = posterior.area_shift[min(area, len(posterior.area_shift) - 1), start:]
-    place = np.uint64(max(_place_among_bands(posterior, typical), 0.0) * 2**20)
-    for s in range(out.size):
-        bits = _mixed(unit + keys[s])
-        band = (place + (bits >> np.uint64(44))) >> np.uint64(20)
-        out[s] += shifts[s] + table[s, band, slots[bits % np.uint64(CELLS)]]
-
-
-@_per_unit
-def _add_new_cluster(
-    posterior: Posterior,
-    unit: Any,
-    cluster: int,
-    part: int,
-    start: int,
-    out: Floats,
-    scratch: Floats,
-) -> None:
-    if cluster:
-        own = unit if cluster < 0 else _mixed(~np.uint64(cluster))
-        key, sd = _mixed(own + _CLUSTER + np.uint64(part)), posterior.cluster_sd[part]
-        _add_normals(posterior, key, sd, sd, start, out, scratch)
-
-
-@_per_unit
-def _to_original_scale(posterior: Posterior, out: Floats, rounded: Floats) -> None:
-    first, density, heaps = posterior.heaps
-    for s in range(out.size if heaps.size else 0):
-        cell = (out[s] - first) * density
-        rounded[s] = heaps[int(min(cell, heaps.size - 1)) if cell > 0 else 0]
+@inlined
+def _undo_transform(posterior: Posterior, out: Floats) -> None:
     power, offset, factor, shift = posterior.transform
     if power == 0:
         for s in range(out.size):
             out[s] = vector_exp(out[s]) - shift
-    elif power > 0 and power != 0.5:
-        for s in range(out.size):
-            base = (out[s] - offset) / factor
-            out[s] = (vector_exp(vector_log(base) / power) if base > 1e-300 else 0.0) - shift
-    elif not math.isnan(power):
+    elif power == 0.5:
         for s in range(out.size):
             base = max((out[s] - offset) / factor, 0.0)
-            out[s] = (base * base if power == 0.5 else base ** (1 / power)) - shift
+            out[s] = base * base - shift
+    elif power > 0:
+        for s in range(out.size):
+            base = (out[s] - offset) / factor
+            out[s] = (vector_exp(vector_log(base) / power) if base > _TINY else 0.0) - shift
+    elif power < 0:
+        for s in range(out.size):
+            base = max((out[s] - offset) / factor, 0.0)
+            out[s] = base ** (1 / power) - shift
+
+
+@inlined
+def _to_original_scale(posterior: Posterior, out: Floats, rounded: Floats) -> None:
+    """Do as `rule.to_original_scale`, in place. ``rounded`` is scratch."""
+    heaps_start, cell_density, heap_values = posterior.heaps
+    if heap_values.size:  # the cells are on the model's scale, so they are looked up first
+        for s in range(out.size):
+            cell = (out[s] - heaps_start) * cell_density
+            rounded[s] = heap_values[int(min(cell, heap_values.size - 1)) if cell > 0 else 0]
+    _undo_transform(posterior, out)
     least, most = posterior.limits
     if least > -math.inf or most < math.inf:
         for s in range(out.size):
             out[s] = min(max(out[s], least), most)
-    for s in range(out.size if heaps.size else 0):
-        out[s] = out[s] if math.isnan(rounded[s]) else rounded[s]
+    if heap_values.size:
+        for s in range(out.size):
+            out[s] = out[s] if math.isnan(rounded[s]) else rounded[s]
+
+
+@inlined
+def _has_coefficients(stacked: Stacked) -> bool:
+    return stacked.dense.size + stacked.effects.size > 0
 
 
 @helper(_nrt=False)
-def _evaluate_block(
-    posterior: Posterior, blocks: Replayed, first: int, start: int, stop: int, sums: Floats
+def _evaluate_predictors(
+    posterior: Posterior, blocks: Replayed, first: int, start: int, stop: int, out: Floats
 ) -> None:
-    """Write the sums of a block of rows, as (sum, row, draw)."""
+    """Write the linear predictors of the block of rows that begins at ``first``."""
     last = min(first + _ROW_BLOCK, blocks.new_cluster.size)
-    designs = (blocks.mean, blocks.spread, blocks.presence, blocks.mean)
-    stacked = posterior.mean, posterior.spread, posterior.presence, posterior.typical
-    for k in range(4):
-        is_used = stacked[k].dense.size + stacked[k].effects.size > 0
-        if k == _SPREAD:  # known variances have no coefficients
-            for row in range(first, last):
-                is_used = is_used or blocks.spread.offset[row] != 0
-        if is_used and (k != _TYPICAL or posterior.knots.shape[1] > 1):
-            own = (0, 1) if k == _TYPICAL else (start, stop)
-            evaluate_rows(designs[k], first, last, stacked[k], own[0], own[1], sums[k])
+    has_spread = _has_coefficients(posterior.spread)
+    for row in range(first, last):
+        if blocks.spread.offset[row] != 0:  # known variances have no coefficients
+            has_spread = True
+    has_bands = posterior.knots.shape[1] > 1
+
+    if _has_coefficients(posterior.mean):
+        evaluate_rows(blocks.mean, first, last, posterior.mean, start, stop, out[_MEAN])
+    if has_spread:
+        evaluate_rows(blocks.spread, first, last, posterior.spread, start, stop, out[_LOG_SD])
+    if _has_coefficients(posterior.log_odds):
+        evaluate_rows(blocks.log_odds, first, last, posterior.log_odds, start, stop, out[_LOG_ODDS])
+    if has_bands and _has_coefficients(posterior.typical):
+        evaluate_rows(blocks.mean, first, last, posterior.typical, 0, 1, out[_TYPICAL])
+
+
+@inlined
+def _fill(out: Floats, value: float) -> None:
+    for s in range(out.size):
+        out[s] = value
 
 
 @helper(_nrt=False)
 def _simulate_unit(
     posterior: Posterior,
-    rows: CensusUnits,
+    units: CensusUnits,
     blocks: Replayed,
     row: int,
     start: int,
     stop: int,
-    sums: Floats,
+    predictors: Floats,
     scratch: Floats,
 ) -> None:
-    """Leave a unit's values in the place of its mean. The rows must come in order, from 0."""
-    at, count, has_amount = row % _ROW_BLOCK, stop - start, posterior.mean.firsts.size > 0
-    if at == 0:
-        _evaluate_block(posterior, blocks, row, start, stop, sums)
-    out = sums[_MEAN, at, :count]
-    if not math.isnan(rows.observed[row]) or not has_amount:
-        value = posterior.levels[1] if math.isnan(rows.observed[row]) else rows.observed[row]
-        for s in range(out.size):
-            out[s] = value
-        if not math.isnan(rows.observed[row]):
-            return
-    unit, cluster = _mixed(np.uint64(rows.position[row]) + np.uint64(1)), blocks.new_cluster[row]
-    if has_amount:
-        _add_new_cluster(posterior, unit, cluster, 0, start, out, scratch)
-        area, typical = blocks.mean.codes[row, 0], sums[_TYPICAL, at, 0]
-        spread, errors, log_sd = posterior.spread, scratch[2, :count], sums[_SPREAD, at]
-        if spread.dense.size or spread.effects.size or blocks.spread.offset[row]:
-            for s in range(count):
-                errors[s] = 0.0
-            _add_errors(posterior, area, typical, unit, start, errors, scratch)
-            for s in range(count):
-                out[s] += vector_exp(log_sd[s]) * errors[s]
+    """Leave a unit's responses in the place of its mean. The rows must come in order, from 0."""
+    row_in_block = row % _ROW_BLOCK
+    if row_in_block == 0:
+        _evaluate_predictors(posterior, blocks, row, start, stop, predictors)
+    n_draws = stop - start
+    y = predictors[_MEAN, row_in_block, :n_draws]
+    if not math.isnan(units.observed[row]):
+        _fill(y, units.observed[row])
+        return
+
+    key = key_of_unit(units.position[row])
+    new_cluster = blocks.new_cluster[row]
+    has_continuous_part = posterior.mean.firsts.size > 0
+    if has_continuous_part:
+        add_new_cluster_effects(posterior, key, new_cluster, _CONTINUOUS_PART, start, y, scratch)
+        area = blocks.mean.codes[row, 0]
+        typical = predictors[_TYPICAL, row_in_block, 0]
+        errors = scratch[_ERRORS_ROW, :n_draws]
+        if _has_coefficients(posterior.spread) or blocks.spread.offset[row] != 0:
+            log_sd = predictors[_LOG_SD, row_in_block]
+            _fill(errors, 0.0)
+            add_unit_errors(posterior, area, typical, key, start, errors, scratch)
+            for s in range(n_draws):
+                y[s] += vector_exp(log_sd[s]) * errors[s]
         else:
-            _add_errors(posterior, area, typical, unit, start, out, scratch)
-        _to_original_scale(posterior, out, errors)
-    if posterior.presence.firsts.size:
-        other = sums[_PRESENCE, at, :count]
-        _add_new_cluster(posterior, unit, cluster, 1, start, other, scratch)
-        key = _mixed(unit + _ABOVE_ZERO)
-        keys = posterior.keys[start:]
-        shifts = posterior.odds_shift[start:]
-        for s in range(out.size):
-            uniform = float(np.int64(_mixed(key + keys[s]) >> np.uint64(11))) / 2.0**53
-            is_above = uniform * (1 + vector_exp(-other[s] - shifts[s])) < 1
-            out[s] = out[s] if is_above else posterior.levels[0]
+            add_unit_errors(posterior, area, typical, key, start, y, scratch)
+        _to_original_scale(posterior, y, errors)
+    else:
+        _fill(y, posterior.levels[1])
+
+    has_binary_part = posterior.log_odds.firsts.size > 0
+    if has_binary_part:
+        log_odds = predictors[_LOG_ODDS, row_in_block, :n_draws]
+        add_new_cluster_effects(posterior, key, new_cluster, _BINARY_PART, start, log_odds, scratch)
+        apply_binary_part(posterior, key, log_odds, start, y)
 
 
 @kernel()
 def simulate(
-    posterior: Posterior, rows: CensusUnits, blocks: Replayed, start: int, stop: int
+    posterior: Posterior, units: CensusUnits, blocks: Replayed, start: int, stop: int
 ) -> Floats:
-    """Give the units' values on the original scale, as (unit, draw)."""
-    out, scratch = np.empty((rows.position.size, stop - start)), np.empty((3, _DRAW_BLOCK))
-    sums = np.empty((4, _ROW_BLOCK, _DRAW_BLOCK + TILE_DRAWS))
+    """Return the units' values on the original scale, as (unit, draw)."""
+    out = np.empty((units.position.size, stop - start))
+    scratch = np.empty(_SCRATCH_SHAPE)
+    predictors = np.empty(_PREDICTORS_SHAPE)
     for first in range(start, stop, _DRAW_BLOCK):
         last = min(first + _DRAW_BLOCK, stop)
-        for row in range(rows.position.size):
-            _simulate_unit(posterior, rows, blocks, row, first, last, sums, scratch)
+        for row in range(units.position.size):
+            _simulate_unit(posterior, units, blocks, row, first, last, predictors, scratch)
             for s in range(last - first):
-                out[row, first - start + s] = sums[_MEAN, row % _ROW_BLOCK, s]
+                out[row, first - start + s] = predictors[_MEAN, row % _ROW_BLOCK, s]
     return out
 
 
-@_per_unit
-def _unit_values(kind: int, argument: float, factors: Floats, y: Floats, out: Floats) -> None:
+@inlined
+def _poverty_gap(y: float, line: float) -> float:
+    return 1 - y / line if y < line else 0.0
+
+
+@inlined
+def _log_or_nan(y: float) -> float:
+    return math.log(y) if y >= 0 else math.nan
+
+
+@inlined
+def _unit_values(kind: int, argument: float, line_factors: Floats, y: Floats, out: Floats) -> None:
     """Write what `measures.unit_values` gives. A line is the argument times the draw's factor."""
-    if kind == 0:
+    if kind == _KIND_MEAN:
         for s in range(y.size):
             out[s] = y[s]
-    elif kind == 1:
+    elif kind == _KIND_POVERTY_RATE:
         for s in range(y.size):
-            out[s] = 1.0 if y[s] < argument * factors[s] else 0.0
-    elif kind <= 3:
+            out[s] = 1.0 if y[s] < argument * line_factors[s] else 0.0
+    elif kind == _KIND_POVERTY_GAP:
         for s in range(y.size):
-            line = argument * factors[s]
-            gap = 1 - y[s] / line if y[s] < line else 0.0
-            out[s] = gap if kind == 2 else gap * gap
-    elif kind == 4:
+            out[s] = _poverty_gap(y[s], argument * line_factors[s])
+    elif kind == _KIND_POVERTY_SEVERITY:
+        for s in range(y.size):
+            gap = _poverty_gap(y[s], argument * line_factors[s])
+            out[s] = gap * gap
+    elif kind == _KIND_EXCESS:
         for s in range(y.size):
             out[s] = y[s] - argument if y[s] > argument else 0.0
-    else:
+    elif kind == _KIND_LOG:
         for s in range(y.size):
-            log = math.log(y[s]) if y[s] >= 0 else math.nan
-            out[s] = log if kind == 5 else math.exp(argument * log) if kind == 7 else y[s] * log
-            out[s] = 0.0 if kind == 6 and y[s] == 0 else out[s]
+            out[s] = _log_or_nan(y[s])
+    elif kind == _KIND_Y_LOG_Y:
+        for s in range(y.size):
+            out[s] = 0.0 if y[s] == 0 else y[s] * _log_or_nan(y[s])
+    elif kind == _KIND_POWER:
+        for s in range(y.size):
+            out[s] = math.exp(argument * _log_or_nan(y[s]))
 
 
-@_per_unit
-def _add_block(
+@inlined
+def _add_block_of_draws(
     posterior: Posterior,
-    rows: CensusUnits,
+    units: CensusUnits,
     blocks: Replayed,
     kinds: Ints,
-    factors: Floats,
+    line_factors: Floats,
     high: Floats,
     low: Floats,
-    are_counted: bool,
     start: int,
-    sums: Floats,
+    predictors: Floats,
     scratch: Floats,
 ) -> None:
-    stop, values = min(start + _DRAW_BLOCK, posterior.keys.size), scratch[0]
-    for row in range(rows.position.size):
-        _simulate_unit(posterior, rows, blocks, row, start, stop, sums, scratch)
-        y = sums[_MEAN, row % _ROW_BLOCK, : stop - start]
-        group, weight = rows.group[row], rows.weight[row]
+    stop = min(start + _DRAW_BLOCK, posterior.keys.size)
+    values = scratch[_VALUES_ROW]
+    for row in range(units.position.size):
+        _simulate_unit(posterior, units, blocks, row, start, stop, predictors, scratch)
+        y = predictors[_MEAN, row % _ROW_BLOCK, : stop - start]
+        group = units.group[row]
+        weight = units.weight[row]
         for target in range(kinds.size):
-            argument, own = rows.argument[row, target], factors[target, start:]
-            totals, residues = high[target, group, start:], low[target, group, start:]
-            if are_counted and kinds[target] == 1:
-                for s in range(y.size):
-                    totals[s] += 1.0 if y[s] < argument * own[s] else 0.0
-                continue
-            _unit_values(kinds[target], argument, own, y, values)
+            argument = units.argument[row, target]
+            _unit_values(kinds[target], argument, line_factors[target, start:], y, values)
+            totals = high[target, group, start:]
+            rounding_errors = low[target, group, start:]
             for s in range(y.size):
-                term = weight * values[s]
-                total = totals[s] + term
-                added = total - totals[s]
-                residues[s] += (totals[s] - (total - added)) + (term - added)
+                total, error = _two_sum(totals[s], weight * values[s])
+                rounding_errors[s] += error
                 totals[s] = total
 
 
 @kernel()
 def add_sums(
     posterior: Posterior,
-    rows: CensusUnits,
+    units: CensusUnits,
     blocks: Replayed,
     kinds: Ints,
-    factors: Floats,
+    line_factors: Floats,
     high: Floats,
     low: Floats,
-    are_counted: bool,
 ) -> None:
-    """Add the rows to weighted sums of shape (target, group, draw).
-
-    Each sum is kept as ``high + low``, twice a float's precision, so that its rounded value does
-    not depend on the order in which chunks are added. If every weight is 1 the units
-    ``are_counted``, and a rate's sums are exact without that.
-    """
-    scratch, sums = np.empty((3, _DRAW_BLOCK)), np.empty((4, _ROW_BLOCK, _DRAW_BLOCK + TILE_DRAWS))
+    """Add the units to weighted sums, as `Simulator.add_sums` describes."""
+    scratch = np.empty(_SCRATCH_SHAPE)
+    predictors = np.empty(_PREDICTORS_SHAPE)
     for start in range(0, posterior.keys.size, _DRAW_BLOCK):
-        _add_block(
-            posterior, rows, blocks, kinds, factors, high, low, are_counted, start, sums, scratch
+        _add_block_of_draws(
+            posterior, units, blocks, kinds, line_factors, high, low, start, predictors, scratch
         )

@@ -4,35 +4,34 @@ Sums are made part by part, wherever the rows lie. A Gini, a quantile or a user'
 all of a group's units together, so then each task gathers the rows of some whole groups.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members
+from pymc_sae._runtime.arrays import SLICE_VALUES, Floats, Ints, members, slices
 from pymc_sae._runtime.present.progress import progress
 from pymc_sae._runtime.workers import available_cores, map_in_order, map_on_threads
-from pymc_sae.data.population.added_columns import ColumnReader
-from pymc_sae.data.population.census import Census, LabelColumn
-from pymc_sae.estimation.prediction.census.kernel import SUMMED, add_sums, simulate
-from pymc_sae.estimation.prediction.census.posterior import (
-    CensusUnits,
-    Posterior,
-    for_rates_alone,
-    replayed,
-)
+from pymc_sae.constants.prediction import GROWTH_PROBE_SCALES, UNBOUNDED_GROWTH
+from pymc_sae.data.population.census import Census
+from pymc_sae.estimation.prediction.census.exact_sums import two_sum
+from pymc_sae.estimation.prediction.census.job import Chunk, Job
 from pymc_sae.estimation.targets.measures import POVERTY
 from pymc_sae.estimation.targets.target import Target
-from pymc_sae.structure.blocks import Rows
-from pymc_sae.structure.model import Structure
-from pymc_sae.structure.population import PIECE_ROWS, RowDecoder
-from pymc_sae.tables.source import CHUNK_ROWS, Part
+from pymc_sae.structure.population import PIECE_ROWS
+from pymc_sae.tables.source import CHUNK_ROWS, TablePart
 
-_GATHERED_CHUNKS = 5
+_GATHERED_CHUNKS = 5  # a task gathers groups up to this many chunks' rows
+_FEWEST_TASK_ROWS = 2000
+# The tasks that wait at an executor. One that names its rows is light, one that carries them heavy.
+_LIGHT_TASKS_AHEAD = 64
+_HEAVY_TASKS_AHEAD = 8
+
+PartTask = tuple[int, TablePart]  # a part of the census, after the position of its first row
 
 
 @dataclass(frozen=True)
@@ -44,300 +43,222 @@ class Work:
     chunk_size: int = CHUNK_ROWS
 
 
-class Chunk(NamedTuple):
-    """Decoded census rows."""
-
-    units: CensusUnits
-    rows: Rows
-
-    def take(self, kept: Ints | slice) -> "Chunk":
-        """Keep some rows."""
-        return Chunk(CensusUnits._make(column[kept] for column in self.units), self.rows.take(kept))
-
-
-class Observed(NamedTuple):
-    """The responses that census units keep, in order of their positions in the census.
-
-    These are plain arrays, because threads share them and a pandas index builds its look-up table
-    on first use, with no lock.
-    """
-
-    position: Ints
-    response: Floats
-
-    def at(self, position: Ints) -> Floats:
-        """Give some census rows' responses, with NaN for those that must be predicted."""
-        if not len(self.position):
-            return np.full(len(position), np.nan)
-        nearest = np.searchsorted(self.position, position).clip(max=len(self.position) - 1)
-        return np.where(self.position[nearest] == position, self.response[nearest], np.nan)
-
-
-@dataclass(frozen=True)
-class Job:
-    """What every task of a pass needs."""
-
-    decoder: RowDecoder
-    structure: Structure
-    posterior: Posterior
-    targets: list[Target]
-    of_area: Ints | None
-    column: LabelColumn | None  # of groups that cut across areas
-    observed: Observed
-    lines: Mapping[str, ColumnReader]  # by the name that a target gives its column
-    medians: Floats | None = None  # the population's, by draw
-
-    @property
-    def summed(self) -> list[Target]:
-        """The targets that are weighted sums."""
-        return [target for target in self.targets if target.kind in SUMMED]
-
-    @property
-    def gathered(self) -> list[Target]:
-        """The targets that need whole groups."""
-        return [target for target in self.targets if target.kind not in SUMMED]
-
-    @property
-    def names(self) -> list[str]:
-        """The columns to read."""
-        lines = [reader.name for reader in self.lines.values()]
-        return list(
-            dict.fromkeys(self.decoder.names + lines + (self.column.names if self.column else []))
-        )
-
-    def _arguments(self, frame: pd.DataFrame) -> Floats:
-        arguments = np.empty((len(frame), len(self.summed)))
-        for own, target in zip(arguments.T, self.summed, strict=True):
-            own[:] = (
-                self.lines[target.line_column].read(frame)
-                if target.line_column
-                else target.argument
-            )
-        return arguments
-
-    def groups(self, frame: pd.DataFrame) -> Ints:
-        """Give each row's group."""
-        if self.column is not None:
-            return self.column.read(frame)
-        assert self.of_area is not None
-        return self.of_area[self.decoder.census.area.read(frame)]
-
-    def rows(self, first: int, part: Part, wanted: range | None = None) -> Iterator[Chunk]:
-        """Decode a part that starts at position ``first``, keeping the wanted groups."""
-        for whole in part.frames():
-            frame, group, position = whole, self.groups(whole), first + np.arange(len(whole))
-            first += len(whole)
-            if wanted is not None:
-                keep = (group >= wanted.start) & (group < wanted.stop)
-                frame, group, position = frame[keep], group[keep], position[keep]
-            if len(frame):
-                units = CensusUnits(
-                    position,
-                    group,
-                    self.decoder.census.weights(frame),
-                    self.observed.at(position),
-                    self._arguments(frame),
-                )
-                yield Chunk(units, self.decoder.rows(frame))
+# Some whole groups, with their rows or with the parts of the census that hold them.
+_GroupsTask = tuple[range, Chunk | list[PartTask]]
 
 
 class _Sums(NamedTuple):
-    groups: Ints
+    """Some groups' (summed target, group, draw) weighted sums, each kept as ``high + low``."""
+
+    groups: Ints  # sorted
     high: Floats
     low: Floats
 
+    @classmethod
+    def zeros(cls, job: Job, groups: Ints) -> "_Sums":
+        shape = (len(job.summed), len(groups), job.simulator.n_draws)
+        return cls(groups, np.zeros(shape), np.zeros(shape))
+
+    def add(self, other: "_Sums") -> None:
+        """Add, in place, the sums of some of these groups."""
+        columns = np.searchsorted(self.groups, other.groups)
+        with np.errstate(invalid="ignore"):  # the log of 0 leaves a target undefined
+            total, error = two_sum(self.high[:, columns], other.high)
+            self.low[:, columns] += error + other.low
+        self.high[:, columns] = total
+
 
 class _Outcome(NamedTuple):
+    """What a task returns."""
+
     n_rows: int
-    sums: list[_Sums]
+    sums: _Sums | None
     values: dict[int, Floats]  # by group: (gathered target, draw)
-    unbounded: list[bool] | None = None
+    unbounded: list[bool] | None = None  # by gathered target, from the task with the first group
 
 
-def _sums_of(job: Job, chunk: Chunk) -> list[_Sums]:
-    if not job.summed:
-        return []
-    groups, local = np.unique(chunk.units.group, return_inverse=True)
-    high, low = (np.zeros((len(job.summed), len(groups), job.posterior.keys.size)) for _ in "hl")
-    kinds = np.array([SUMMED[target.kind] for target in job.summed])
-    ones = np.ones(job.posterior.keys.size)
-    factors = np.array([job.medians if target.relative else ones for target in job.summed])
-    posterior, units = job.posterior, chunk.units._replace(group=local)
-    if all(target.kind == "poverty_rate" and not target.relative for target in job.summed):
-        posterior, units = for_rates_alone(posterior, units)
-    are_counted = bool((units.weight == 1).all())
-    for piece in map(Chunk(units, chunk.rows).take, blocks(len(local), PIECE_ROWS)):
-        add_sums(
-            posterior,
-            piece.units,
-            replayed(job.structure, piece.rows),
-            kinds,
-            factors,
-            high,
-            low,
-            are_counted,
-        )
-    return [_Sums(groups, high, low)]
+def _sum_chunk(job: Job, chunk: Chunk) -> _Sums:
+    groups, group_index = np.unique(chunk.units.group, return_inverse=True)
+    sums = _Sums.zeros(job, groups)
+    ones = np.ones(job.simulator.n_draws)
+    line_factors = np.array([job.medians if target.relative else ones for target in job.summed])
+    renumbered = Chunk(chunk.units._replace(group=group_index), chunk.rows)
+    for piece in slices(len(group_index), PIECE_ROWS):
+        units, rows = renumbered.take(piece)
+        replayed = job.simulator.replayed(rows)
+        job.simulator.add_sums(units, replayed, job.summed, line_factors, sums.high, sums.low)
+    return sums
 
 
-def _sum_part(job: Job, task: tuple[int, Part]) -> _Outcome:
-    total: list[_Sums] = []
-    for rows in job.rows(*task):
-        total += _sums_of(job, rows)
-        if len(total) > 1:
-            groups = np.union1d(total[0].groups, total[1].groups)
-            high, low = np.zeros((2, len(job.summed), len(groups), job.posterior.keys.size))
-            for sums in total:
-                _add(high, low, sums._replace(groups=np.searchsorted(groups, sums.groups)))
-            total = [_Sums(groups, high, low)]
-    return _Outcome(task[1].n_rows, total, {})
+def _merged(job: Job, first: _Sums, second: _Sums) -> _Sums:
+    total = _Sums.zeros(job, np.union1d(first.groups, second.groups))
+    total.add(first)
+    total.add(second)
+    return total
 
 
-def _add(high: Floats, low: Floats, sums: _Sums) -> None:
-    before = high[:, sums.groups]
-    with np.errstate(invalid="ignore"):
-        total = before + sums.high
-        added = total - before
-        low[:, sums.groups] += (before - (total - added)) + (sums.high - added) + sums.low
-    high[:, sums.groups] = total
+def _sum_part(job: Job, task: PartTask) -> _Outcome:
+    """Run a task of a pass whose targets are all weighted sums."""
+    first, part = task
+    total = None
+    for chunk in job.rows(first, part):
+        sums = _sum_chunk(job, chunk)
+        total = sums if total is None else _merged(job, total, sums)
+    return _Outcome(part.n_rows, total, {})
 
 
 def _grows_without_bound(target: Target, y: Floats, weights: Floats) -> bool:
     """Try a user's function on huge values, to learn whether its posterior mean can be infinite."""
     if target.function is None:
         return target.kind in ("quantile", "quintile_share")
-    huge = [(np.abs(y) + 1) * factor for factor in (1e6, 1e9)]
+    huge = [(np.abs(y) + 1) * scale for scale in GROWTH_PROBE_SCALES]
     try:
         with np.errstate(all="ignore"):
             smaller, larger = np.abs(target.evaluate(np.array(huge), weights))
     except Exception:  # it never meets such values in earnest
         return True
-    return not larger <= 10 * smaller
+    return not larger <= UNBOUNDED_GROWTH * smaller  # so NaN counts as unbounded
 
 
-def _gather(job: Job, parts: Iterable[tuple[int, Part]], wanted: range) -> Chunk:
-    pieces = [chunk for first, part in parts for chunk in job.rows(first, part, wanted)]
-    units = map(np.concatenate, zip(*(own.units for own in pieces), strict=True))
-    return Chunk(CensusUnits._make(units), Rows.joined([own.rows for own in pieces]))
+def _gather(job: Job, parts: Iterable[PartTask], wanted: range) -> Chunk:
+    """Collect the wanted groups' rows."""
+    return Chunk.joined([chunk for first, part in parts for chunk in job.rows(first, part, wanted)])
 
 
-def _evaluate_groups(job: Job, task: tuple[range, Chunk | list[tuple[int, Part]]]) -> _Outcome:
+def _evaluate_groups(job: Job, task: _GroupsTask) -> _Outcome:
+    """Run a task of a pass in which some targets need whole groups."""
     wanted, source = task
     chunk = source if isinstance(source, Chunk) else _gather(job, source, wanted)
-    values, unbounded = {}, None
-    rows_of = members(chunk.units.group - wanted.start, len(wanted))
-    for group, own in zip(wanted, rows_of, strict=True):
-        units, rows = chunk if len(wanted) == 1 else chunk.take(own)
-        design = replayed(job.structure, rows)
-        values[group] = np.empty((len(job.gathered), job.posterior.keys.size))
-        for block in blocks(job.posterior.keys.size, BLOCK_VALUES // (2 * len(own))):
-            y = np.ascontiguousarray(
-                simulate(job.posterior, units, design, block.start, block.stop).T
-            )
-            values[group][:, block] = [target.evaluate(y, units.weight) for target in job.gathered]
-            if group == 0 and block.start == 0:
-                unbounded = [_grows_without_bound(t, y[0], units.weight) for t in job.gathered]
-    return _Outcome(len(chunk.units.position), _sums_of(job, chunk), values, unbounded)
+    n_draws = job.simulator.n_draws
+    targets = job.gathered
+    values = {}
+    unbounded = None
+    rows_by_group = members(chunk.units.group - wanted.start, len(wanted))
+    for group, group_rows in zip(wanted, rows_by_group, strict=True):
+        units, rows = chunk if len(wanted) == 1 else chunk.take(group_rows)
+        replayed = job.simulator.replayed(rows)
+        values[group] = np.empty((len(targets), n_draws))
+        for draws in slices(n_draws, SLICE_VALUES // (2 * len(group_rows))):
+            y = np.ascontiguousarray(job.simulator.simulate(units, replayed, draws).T)
+            values[group][:, draws] = [target.evaluate(y, units.weight) for target in targets]
+            if group == 0 and draws.start == 0:
+                unbounded = [_grows_without_bound(target, y[0], units.weight) for target in targets]
+    sums = _sum_chunk(job, chunk) if job.summed else None
+    return _Outcome(len(chunk.units.position), sums, values, unbounded)
 
 
-def _positioned(parts: Iterable[Part]) -> Iterator[tuple[int, Part]]:
+def _part_tasks(census: Census, job: Job, chunk_size: int) -> Iterator[PartTask]:
+    """Cut the census into parts, each with the position of its first row."""
     first = 0
-    for part in parts:
+    for part in census.source.parts(job.names, chunk_size):
         yield first, part
         first += part.n_rows
 
 
-def _batches(sizes: Floats, most: int) -> Iterator[range]:
-    """Split the groups into runs of at most ``most`` rows, or of one group."""
-    start, held = 0, 0.0
+def _group_batches(sizes: Floats, most_rows: int) -> Iterator[range]:
+    """Split the groups into runs of at most ``most_rows`` rows, or of one group."""
+    start = 0
+    batch_rows = 0.0
     for group, size in enumerate(sizes):
-        if held and held + size > most:
+        if batch_rows > 0 and batch_rows + size > most_rows:
             yield range(start, group)
-            start, held = group, 0.0
-        held += size
+            start = group
+            batch_rows = 0.0
+        batch_rows += size
     yield range(start, len(sizes))
 
 
-def _gathering_tasks(
-    census: Census, job: Job, names: list[str], sizes: Floats, rows: int
-) -> Iterator[Any]:
-    source, batches = census.source, _batches(sizes, _GATHERED_CHUNKS * rows)
-    if not source.workers_can_read:
+def _groups_in(job: Job, part: TablePart) -> set[int]:
+    return {group for frame in part.frames() for group in np.unique(job.groups(frame)).tolist()}
+
+
+def _group_tasks(census: Census, job: Job, sizes: Floats, chunk_size: int) -> Iterator[_GroupsTask]:
+    """Yield batches of groups: with their rows, or with the parts that a worker must read."""
+    batches = _group_batches(sizes, _GATHERED_CHUNKS * chunk_size)
+    if not census.source.workers_can_read:
         for wanted in batches:
-            yield wanted, _gather(job, _positioned(source.parts(names, rows)), wanted)
+            yield wanted, _gather(job, _part_tasks(census, job, chunk_size), wanted)
         return
-    parts = list(_positioned(source.parts(names, rows)))
-    present = [
-        {group for frame in part.frames() for group in np.unique(job.groups(frame)).tolist()}
-        for part in source.parts((job.column or job.decoder.census.area).names)
-    ]
+    parts = list(_part_tasks(census, job, chunk_size))
+    group_column = job.column or job.decoder.census.area
+    groups_by_part = [_groups_in(job, part) for part in census.source.parts(group_column.names)]
     for wanted in batches:
-        yield (
-            wanted,
-            [part for part, own in zip(parts, present, strict=True) if not own.isdisjoint(wanted)],
-        )
+        needed_parts = [
+            part
+            for part, groups in zip(parts, groups_by_part, strict=True)
+            if not groups.isdisjoint(wanted)
+        ]
+        yield wanted, needed_parts
 
 
-def _outcomes(
-    census: Census, run: Callable[[Any], Any], tasks: Iterable[Any], work: Work
+def _run_tasks(
+    census: Census, function: Callable[[Any], Any], tasks: Iterable[Any], work: Work
 ) -> Iterator[Any]:
+    """Yield the tasks' results in order, from the user's executor or else from threads."""
     if work.executor is None:
-        return map_on_threads(run, tasks)
-    # A task that carries its rows is heavy, and one that names them is light.
-    return map_in_order(
-        run, tasks, work.executor, ahead=64 if census.source.workers_can_read else 8
-    )
+        return map_on_threads(function, tasks)
+    ahead = _LIGHT_TASKS_AHEAD if census.source.workers_can_read else _HEAVY_TASKS_AHEAD
+    return map_in_order(function, tasks, work.executor, ahead=ahead)
 
 
-def _with_rows(run: Callable[[tuple[int, Part]], Any], task: tuple[int, Part]) -> tuple[int, Any]:
-    return task[1].n_rows, run(task)
+def _with_row_count(function: Callable[[PartTask], Any], task: PartTask) -> tuple[int, Any]:
+    _, part = task
+    return part.n_rows, function(task)
 
 
 def map_parts(
-    census: Census, job: Job, run: Callable[[tuple[int, Part]], Any], work: Work, title: str
+    census: Census, job: Job, function: Callable[[PartTask], Any], work: Work, title: str
 ) -> Iterator[Any]:
     """Run a function on each part of the census, with its first row's position."""
-    tasks = _positioned(census.source.parts(job.names, work.chunk_size))
+    tasks = _part_tasks(census, job, work.chunk_size)
     with progress(title, census.n_rows, work.progressbar) as advance:
-        for n_rows, result in _outcomes(census, partial(_with_rows, run), tasks, work):
+        for n_rows, result in _run_tasks(census, partial(_with_row_count, function), tasks, work):
             yield result
             advance(n_rows)
+
+
+def _outcomes(census: Census, job: Job, sizes: Floats, work: Work) -> Iterator[_Outcome]:
+    """Run the pass by groups if any target needs them whole, and otherwise by parts."""
+    if job.gathered:
+        group_tasks = _group_tasks(census, job, sizes, work.chunk_size)
+        return _run_tasks(census, partial(_evaluate_groups, job), group_tasks, work)
+    # A small census is cut finer, so that every core has some of it.
+    even_share = math.ceil(census.n_rows / (2 * available_cores()))
+    chunk_size = min(work.chunk_size, max(even_share, _FEWEST_TASK_ROWS))
+    return _run_tasks(census, partial(_sum_part, job), _part_tasks(census, job, chunk_size), work)
+
+
+def _from_weighted_sums(target: Target, sums: Floats, masses: Floats) -> Floats:
+    """Return a target's (group, draw) values. ``masses`` are the groups' total weights."""
+    if target.kind == "total":
+        return sums
+    means = sums / masses[:, None]
+    if target.kind == "poverty_rate":
+        return np.minimum(means, 1)  # the masses are rounded too
+    return means
 
 
 def predict_census(
     census: Census, job: Job, sizes: Floats, masses: Floats, work: Work
 ) -> tuple[list[Floats], Sequence[bool]]:
-    """Give each target's (draw, group) values, and whether it grows without bound with y."""
-    names = job.names
-    run: Callable[[Any], _Outcome] = partial(_evaluate_groups if job.gathered else _sum_part, job)
-    if job.gathered:
-        tasks = _gathering_tasks(census, job, names, sizes, work.chunk_size)
-    else:
-        # A small census is cut finer, so that every core has some of it.
-        rows = min(work.chunk_size, max(-(-census.n_rows // (2 * available_cores())), 2000))
-        tasks = _positioned(census.source.parts(names, rows))
-    outcomes = _outcomes(census, run, tasks, work)
-
-    n_draws = job.posterior.keys.size
-    high, low = np.zeros((2, len(job.summed), len(sizes), n_draws))
-    values = np.empty((len(job.gathered), len(sizes), n_draws))
-    unbounded = {target: target.kind not in POVERTY for target in job.summed}
+    """Return each target's (draw, group) values, and whether it grows without bound with y."""
+    outcomes = _outcomes(census, job, sizes, work)
+    sums = _Sums.zeros(job, np.arange(len(sizes)))
+    gathered_values = np.empty((len(job.gathered), len(sizes), job.simulator.n_draws))
+    is_unbounded = {target: target.kind not in POVERTY for target in job.summed}
     with progress("Predicting the census", census.n_rows, work.progressbar) as advance:
         for outcome in outcomes:
-            for sums in outcome.sums:
-                _add(high, low, sums)
-            for group, own in outcome.values.items():
-                values[:, group] = own
+            if outcome.sums is not None:
+                sums.add(outcome.sums)
+            for group, group_values in outcome.values.items():
+                gathered_values[:, group] = group_values
             if outcome.unbounded is not None:
-                unbounded.update(zip(job.gathered, outcome.unbounded, strict=True))
+                is_unbounded.update(zip(job.gathered, outcome.unbounded, strict=True))
             advance(outcome.n_rows)
     census.source.check_unchanged()
 
-    results = dict(zip(job.gathered, values, strict=True))
-    for target, total in zip(job.summed, high + low, strict=True):
-        results[target] = total if target.kind == "total" else total / masses[:, None]
-        if target.kind == "poverty_rate":
-            results[target] = np.minimum(results[target], 1)  # the masses are rounded too
-    return [np.ascontiguousarray(results[t].T) for t in job.targets], [
-        unbounded[t] for t in job.targets
-    ]
+    by_target = dict(zip(job.gathered, gathered_values, strict=True))
+    for target, target_sums in zip(job.summed, sums.high + sums.low, strict=True):
+        by_target[target] = _from_weighted_sums(target, target_sums, masses)
+    values = [np.ascontiguousarray(by_target[target].T) for target in job.targets]
+    return values, [is_unbounded[target] for target in job.targets]
