@@ -1,71 +1,119 @@
 """A draw's errors as a table of quantiles, for each band of fitted values."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import kernel
+from pymc_sae.constants.prediction import (
+    BAND_COUNT_DIVISOR,
+    FEWEST_UNITS_PER_BAND,
+    KNOTS_PER_BAND,
+    MOST_BANDS,
+)
+from pymc_sae.structure.families.noise import Noise
 
-# Cells have equal chances. Away from the tails, several share one slot of the table.
+# An error is drawn by picking one of these equally likely cells of the distribution. The table has
+# one quantile for each slot, which is one cell wide in the far tails and wider towards the middle.
 CELLS = 4096
-_TAIL = np.repeat([1, 2, 4, 8, 16], [16, 8, 8, 8, 8])
-_WIDTHS = np.r_[_TAIL, np.full((CELLS - 2 * _TAIL.sum()) // 32, 32), _TAIL[::-1]]
-_STARTS = np.cumsum(_WIDTHS) - _WIDTHS
-SLOT_OF_CELL = np.repeat(np.arange(len(_WIDTHS)), _WIDTHS).astype(np.uint8)
+_TAIL_WIDTHS = np.repeat([1, 2, 4, 8, 16], [16, 8, 8, 8, 8])
+_MIDDLE_WIDTH = 32
+_MIDDLE_SLOTS = (CELLS - 2 * _TAIL_WIDTHS.sum()) // _MIDDLE_WIDTH
+_SLOT_WIDTHS = np.r_[_TAIL_WIDTHS, np.full(_MIDDLE_SLOTS, _MIDDLE_WIDTH), _TAIL_WIDTHS[::-1]]
+_SLOT_STARTS = np.cumsum(_SLOT_WIDTHS) - _SLOT_WIDTHS
+_SLOTS = len(_SLOT_WIDTHS)
+_IS_EVEN_SLOT = np.arange(_SLOTS) % 2 == 0
+SLOT_OF_CELL = np.repeat(np.arange(_SLOTS), _SLOT_WIDTHS).astype(np.uint8)
 
-_MOST_BANDS = 8
-_KNOTS_IN_A_BAND = 4
+_ROUNDING = 1e-9  # of a cumulative sum, which must not leave the last slots unfilled
 
 
 def band_knots(fitted: Floats, banded: bool) -> Floats:
-    """Give (2, knot): fitted values, and their places among the bands' centres 0, 1, 2, ...
+    """Return (2, knot): fitted values, and their places among the bands' centres 0, 1, 2, ...
 
     Bands hold equal shares of the sample, and a unit between two centres belongs to both.
     """
-    bands = min(round(len(fitted) ** (1 / 3) / 1.7), len(fitted) // 40, _MOST_BANDS)
-    places = np.linspace(0, max(bands - 1, 0), max(bands - 1, 0) * _KNOTS_IN_A_BAND + 1)
-    values = np.quantile(fitted, (places + 0.5) / max(bands, 1))
-    if not banded or not (np.diff(values) > 0).all():
-        return np.zeros((2, 1))
+    one_band = np.zeros((2, 1))
+    if not banded:
+        return one_band
+    n_units = len(fitted)
+    n_bands = round(n_units ** (1 / 3) / BAND_COUNT_DIVISOR)
+    n_bands = min(n_bands, n_units // FEWEST_UNITS_PER_BAND, MOST_BANDS)
+    n_bands = max(n_bands, 1)
+    places = np.linspace(0, n_bands - 1, (n_bands - 1) * KNOTS_PER_BAND + 1)
+    values = np.quantile(fitted, (places + 0.5) / n_bands)
+    if not (np.diff(values) > 0).all():  # tied fitted values cannot be told apart
+        return one_band
     return np.array([values, places])
 
 
 @kernel(_nrt=False)
-def _fill(
-    errors: Floats, order: Ints, shares: Floats, places: Floats, at: Floats, work: Floats, out: Any
+def _fill_quantiles(
+    errors: Floats,
+    order: Ints,
+    shares: Floats,
+    places: Floats,
+    probabilities: Floats,
+    scratch: Floats,
+    out: Any,
 ) -> None:
-    totals, sums, filled = work[0], work[1], work[2]
-    for j in range(errors.size):
-        band = int(places[j])
-        totals[band] += shares[j] * (band + 1 - places[j])
-        totals[band + 1] += shares[j] * (places[j] - band)
-    for j in order:
-        for band in range(int(places[j]), min(int(places[j]) + 2, len(out))):
-            sums[band] += shares[j] * (1 - abs(places[j] - band))
-            slot = int(filled[band])
-            while slot < at.size and at[slot] * totals[band] < sums[band] * (1 + 1e-9):
-                out[band, slot] = errors[j]
+    """Write one draw's (band, slot) weighted quantiles. ``scratch`` is (3, band + 1) zeros."""
+    band_totals = scratch[0]
+    cumulative = scratch[1]
+    next_slot = scratch[2]
+    for unit in range(errors.size):
+        band = int(places[unit])
+        band_totals[band] += shares[unit] * (band + 1 - places[unit])
+        band_totals[band + 1] += shares[unit] * (places[unit] - band)
+    for unit in order:
+        lower_band = int(places[unit])
+        for band in range(lower_band, min(lower_band + 2, len(out))):
+            cumulative[band] += shares[unit] * (1 - abs(places[unit] - band))
+            reached = cumulative[band] * (1 + _ROUNDING)
+            slot = int(next_slot[band])
+            while slot < probabilities.size and probabilities[slot] * band_totals[band] < reached:
+                out[band, slot] = errors[unit]
                 slot += 1
-            filled[band] = slot
+            next_slot[band] = slot
+
+
+def _slot_probabilities(uniform: float) -> Floats:
+    """Return the probability, within each slot, whose quantile stands for the slot.
+
+    Any fixed point of the slots would bias the tails, so it is random. Neighbouring slots take
+    opposite points, so that their errors cancel.
+    """
+    within_slot = np.where(_IS_EVEN_SLOT, uniform, 1 - uniform)
+    return (_SLOT_STARTS + within_slot * _SLOT_WIDTHS) / CELLS
 
 
 def tabulate(errors: Floats, shares: Floats, places: Floats) -> Any:
-    """Give the (draw, band, slot) table of (draw, unit) errors that have these shares."""
-    bands = int(np.ceil(places.max())) + 1
-    table = np.empty((len(errors), bands, len(_WIDTHS)), np.float32)
-    for own, order, weights, out in zip(errors, np.argsort(errors), shares, table, strict=True):
-        # Any one place in the slots would bias the tails, so it changes with the draw. Neighbouring
-        # slots take opposite places, so that their errors cancel.
-        within = np.abs(np.arange(len(_WIDTHS)) % 2 - weights[0] * 2**20 % 1)
-        at = (_STARTS + within * _WIDTHS) / CELLS
-        _fill(own, order, weights, places, at, np.zeros((3, bands + 1)), out)
+    """Return the (draw, band, slot) quantiles of (draw, unit) errors with bootstrap shares."""
+    n_bands = int(np.ceil(places.max())) + 1
+    table = np.empty((len(errors), n_bands, _SLOTS), np.float32)
+    for draw, order in enumerate(np.argsort(errors)):
+        # The low bits of the first unit's bootstrap weight serve as a uniform random number. They
+        # are as good as independent of its size, and change with the draw, so no generator is used.
+        uniform = (shares[draw, 0] * 2**20) % 1
+        probabilities = _slot_probabilities(uniform)
+        scratch = np.zeros((3, n_bands + 1))
+        _fill_quantiles(
+            errors[draw], order, shares[draw], places, probabilities, scratch, table[draw]
+        )
     return table
 
 
-def draw_errors(rng: np.random.Generator, table: Any, places: Floats) -> Floats:
-    """Draw (draw, unit) errors from a table, for units at these places."""
-    shape = len(table), len(places)
-    bands = (places + rng.random(shape)).astype(int)
-    slots = SLOT_OF_CELL[rng.integers(CELLS, size=shape)]
-    return table[np.arange(len(table))[:, None], bands, slots]
+class ErrorTable(NamedTuple):
+    """Tabulated errors, with some units' places in the table."""
+
+    quantiles: Any  # (draw, band, slot)
+    places: Floats  # of each unit among the bands
+    shifts: Floats | float = 0.0  # (draw, unit): added to the errors
+
+    def draw(self, noise: Noise) -> Floats:
+        """Draw (draw, unit) errors. A unit between two bands takes the nearer more often."""
+        cells, uniform = noise.integer_and_uniform(CELLS)
+        bands = (self.places + uniform).astype(int)
+        draws = np.arange(len(self.quantiles))[:, None]
+        return self.quantiles[draws, bands, SLOT_OF_CELL[cells]] + self.shifts

@@ -7,30 +7,33 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae.constants.prediction import HARMLESS_CUT_STANDARD_ERRORS
 from pymc_sae.data.regression.robust import robust_range
 from pymc_sae.data.response.mistakes import rare_count
 from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
 from pymc_sae.sampling.run import Run
 
-_HARMLESS = 0.5  # standard errors of the sample's mean, as for any fault in the verdict
-
 
 def released_errors(run: Run, cut: float, mistakes: Ints) -> SampleErrors | None:
-    """Give the errors as they were cut then, unless that took more than the ``mistakes`` do now."""
-    if run.structure.amount is None:
+    """Return the errors as they were cut then, or None if that lost more than the ``mistakes``."""
+    if not run.family.has_errors:
         return None
-    sample, raw = run.samples[0], run.data.units.raw
+    sample = run.samples[0]
     with single_threaded_blas:
-        units = sample.units(run.draws.mean_of)
+        units = sample.fitted_rows(run.draws.mean_of)
     errors = units.errors[0]
     bounds = robust_range(errors, cut)
-    bounded = np.clip(errors, *bounds)
-    was_cut = bounded != errors
+    clipped_errors = np.clip(errors, *bounds)
+    was_cut = clipped_errors != errors
 
-    was_data = was_cut & ~np.isin(sample.rows, mistakes)
-    left = run.data.response.inverse((units.fitted + np.exp(units.log_sd) * bounded)[0])
-    shift = (raw[sample.rows] - left)[was_data].sum() / len(raw)
+    raw = run.data.units.raw
+    was_wrongly_cut = was_cut & ~np.isin(sample.rows, mistakes)
+    clipped_y = units.fitted + np.exp(units.log_sd) * clipped_errors
+    clipped_raw = run.data.response.inverse(clipped_y[0])
+    shift_of_mean = (raw[sample.rows] - clipped_raw)[was_wrongly_cut].sum() / len(raw)
     standard_error = np.delete(raw, mistakes).std() / np.sqrt(len(raw))
-    if was_data.sum() > rare_count(len(raw)) or abs(shift) > _HARMLESS * standard_error:
+    if was_wrongly_cut.sum() > rare_count(len(raw)):
+        return None
+    if abs(shift_of_mean) > HARMLESS_CUT_STANDARD_ERRORS * standard_error:
         return None
     return SampleErrors(run, np.sort(sample.rows[was_cut]), bounds)

@@ -8,13 +8,24 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, stream, sum_by
-from pymc_sae._runtime.present.text import choose, quoted
+from pymc_sae._runtime.arguments import choose
+from pymc_sae._runtime.arrays import SLICE_VALUES, Bools, Floats, Ints, slices, stream, sum_by
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
+from pymc_sae.constants.prediction import (
+    FAR_ERROR_SDS,
+    HEAP_REPLICATED_VALUES,
+    ODDS_SHIFT_LARGEST_STEP,
+    ODDS_SHIFT_NEWTON_STEPS,
+    SHIFT_EFFECT_VARIANCE_SHARE,
+    SHIFT_MEAN_PRIOR_UNITS,
+    SHIFT_VARIANCE_PRIOR_UNITS,
+)
 from pymc_sae.data.regression.robust import robust_range
-from pymc_sae.data.sample.effective_sizes import unit_worths
+from pymc_sae.data.sample.effective_sizes import effective_weights
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.prediction.rule import Finishing, draw_on_model_scale
 from pymc_sae.estimation.prediction.sample_errors.heaping import (
     NO_HEAPS,
     Heaps,
@@ -23,55 +34,75 @@ from pymc_sae.estimation.prediction.sample_errors.heaping import (
     under_a_ceiling,
 )
 from pymc_sae.estimation.prediction.sample_errors.quantile_tables import (
+    ErrorTable,
     band_knots,
-    draw_errors,
     tabulate,
 )
 from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.automatic.choosing import highest_prediction
-from pymc_sae.structure.families.base import Units
+from pymc_sae.structure.families.base import FittedRows, Lookup
+from pymc_sae.structure.families.noise import GeneratorNoise
 from pymc_sae.structure.model import PartSample
 
 Result = TypeVar("Result")
 
-# With local errors, an area's mean error is as uncertain as if so many units had measured it,
-_ALLOWANCE_UNITS = 80
-_POOLED_UNITS = 300  # and its own units' errors count against so many that average 0
-_EFFECT_ALLOWANCE = 0.25  # of an area effect's posterior variance, since effects have long tails
-_FAR = 6.0  # robust SDs, beyond which a unit's spread does not explain its error
-_REPLICATED_VALUES = 200_000
+_MAIN_PART = 0
+# Each block of draws reads the whole design, so a large sample's has this many if they fit.
+_WANTED_BLOCK_DRAWS = 12
 
 
 def checked_cut(errors: Any, cut: Any, default: str) -> float | None:
-    """Check ``errors`` and ``error_cut``. Give the cut for sample errors, or None for the law's."""
+    """Check ``errors`` and ``error_cut``. Return the cut, or None for the family's errors."""
     is_number = isinstance(cut, Real) and not isinstance(cut, bool)
     if cut is not None and not (is_number and cut >= 1):
         raise DataError(
             f"error_cut must be a number of robust SDs, at least 1, or None, not {quoted(cut)}."
         )
-    if choose("errors", default if errors is None else errors, ("model", "sample")) == "model":
+    source = choose("errors", default if errors is None else errors, ("model", "sample"))
+    if source == "model":
         return None
     return np.inf if cut is None else float(cut)
 
 
-class _Resampled(NamedTuple):
-    """A part's units in some draws, each draw with a generator and Bayesian-bootstrap shares."""
+class _BootstrapBlock(NamedTuple):
+    """A part's sampled units in a block of draws, with a Bayesian bootstrap for each draw."""
 
-    units: Units
-    shares: Floats
-    generators: list[np.random.Generator]
+    draws: Lookup
+    units: FittedRows
+    shares: Floats  # (draw, unit): the bootstrap weights, which sum to 1 in each draw
+    generators: list[np.random.Generator]  # one for each draw
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether the errors' SD differs between units."""
+        return self.units.log_sd.shape[1] != 1
+
+    def weighted_by_spread(self) -> "_BootstrapBlock":
+        """Weight the shares by the spreads, so that spread times mean error is the mean residual.
+
+        Skewed errors lean further where they are wider, so their plain mean would predict too low.
+        """
+        if not self.has_spread:
+            return self
+        shares = self.shares * np.exp(self.units.log_sd)
+        return self._replace(shares=shares / shares.sum(axis=1, keepdims=True))
 
 
-def _by_spread(some: _Resampled) -> Floats:
-    """Weight the shares by the spreads, so that spread times mean error is the mean residual.
+class _EffectiveSample(NamedTuple):
+    """The sample's weights, scaled so that each area's sum to its effective sample size."""
 
-    Skewed errors lean further where they are wider, so their plain mean would predict too little.
-    """
-    if some.units.log_sd.shape[1] == 1:
-        return some.shares
-    shares = some.shares * np.exp(some.units.log_sd)
-    return shares / shares.sum(axis=1, keepdims=True)
+    area: Ints  # of each unit
+    weight: Floats  # of each unit
+    size: Floats  # of each area
+
+
+class _ErrorMoments(NamedTuple):
+    """The moments of the bootstrapped errors in a block of draws."""
+
+    mean: Floats  # (draw, 1)
+    variance: Floats  # (draw, 1)
+    area_shifts: Floats  # (draw, area), or one column for all: added to the mean
 
 
 @dataclass(frozen=True)
@@ -87,57 +118,80 @@ class SampleErrors:
         rank = np.argsort(self.run.data.canonical_rows)
         return sample.take(np.argsort(rank[sample.rows]))
 
+    def _is_kept(self, sample: PartSample) -> Bools:
+        return ~np.isin(sample.rows, self.set_aside)
+
     @cached_property
     def _samples(self) -> list[PartSample]:
         """Each part without the mistakes, in an order that does not depend on the table's."""
-        ordered = map(self._in_canonical_order, self.run.samples)
+        samples = [self._in_canonical_order(sample) for sample in self.run.samples]
         if self.bounds:
-            return list(ordered)
-        return [own.take(np.flatnonzero(~np.isin(own.rows, self.set_aside))) for own in ordered]
+            return samples
+        return [sample.take(np.flatnonzero(self._is_kept(sample))) for sample in samples]
+
+    @property
+    def _main_sample(self) -> PartSample:
+        return self._samples[_MAIN_PART]
 
     @cached_property
-    def _typical(self) -> Units:
+    def _at_posterior_mean(self) -> FittedRows:
         """The units at the posterior mean of every coefficient."""
         with single_threaded_blas:
-            return self._samples[0].units(self.run.draws.mean_of)
+            return self._main_sample.fitted_rows(self.run.draws.mean_of)
 
     @cached_property
     def trusted(self) -> Survey:
         """The data without the mistakes."""
         return self.run.data.without_rows(self.set_aside)
 
-    def _weights(self, sample: PartSample) -> Floats:
-        if (given := self.run.data.units.weight) is None:
+    def _survey_weights(self, sample: PartSample) -> Floats:
+        weights = self.run.data.units.weight
+        if weights is None:
             return np.ones(len(sample.y))
+        relative_weights = (weights / weights.max())[sample.rows]
         # Rounded, so that the weights' scale cannot change a digit.
-        return (given / given.max())[sample.rows].astype(np.float32).astype(float)
+        return relative_weights.astype(np.float32).astype(float)
 
-    def _resampled(
-        self, k: int, draws: Draws, numbers: Ints, use: Callable[[_Resampled], Result]
+    def _map_bootstrap(
+        self, part: int, draws: Draws, numbers: Ints, function: Callable[[_BootstrapBlock], Result]
     ) -> list[Result]:
-        """Use a part in blocks of draws. ``draws`` are those ``numbers`` of each chain."""
-        sample, seed = self._samples[k], self.run.settings.seed
-        positions = [(chain, int(number)) for chain in range(draws.shape[0]) for number in numbers]
-        flat = {name: draws.flat(name) for name in self.run.structure.variables}
-        weights, n = self._weights(sample), len(sample.y)
+        """Apply a function to each block of ``draws``, which are those ``numbers`` of each chain.
 
-        def of_block(some: slice) -> Result:
-            rngs = [
-                np.random.default_rng(stream(seed, "bootstrap", k, *at)) for at in positions[some]
+        A draw's bootstrap depends only on the seed, the part, the chain and the draw's number.
+        """
+        sample = self._samples[part]
+        n_units = len(sample.y)
+        weights = self._survey_weights(sample)
+        seed = self.run.settings.seed
+        draw_ids = [(chain, int(number)) for chain in range(draws.shape[0]) for number in numbers]
+        flat_draws = {name: draws.flat(name) for name in self.run.structure.variables}
+
+        def of_slice(block_draws: slice) -> Result:
+            generators = [
+                np.random.default_rng(stream(seed, "bootstrap", part, chain, number))
+                for chain, number in draw_ids[block_draws]
             ]
-            shares = weights * [own.standard_exponential(n) for own in rngs]
-            units = sample.units(some_draws(flat, some))
-            return use(_Resampled(units, shares / shares.sum(axis=1, keepdims=True), rngs))
+            shares = weights * [rng.standard_exponential(n_units) for rng in generators]
+            shares /= shares.sum(axis=1, keepdims=True)
+            lookup = some_draws(flat_draws, block_draws)
+            return function(_BootstrapBlock(lookup, sample.fitted_rows(lookup), shares, generators))
 
-        # Each block reads the whole design, so a large sample's has several draws if they fit.
-        size = max(BLOCK_VALUES // (16 * n), min(BLOCK_VALUES // (2 * n), 12))
+        usual_size = SLICE_VALUES // (16 * n_units)
+        largest_size = SLICE_VALUES // (2 * n_units)
+        block_size = max(usual_size, min(largest_size, _WANTED_BLOCK_DRAWS))
         with single_threaded_blas:
-            return list(map_on_threads(of_block, blocks(len(positions), size)))
+            return list(map_on_threads(of_slice, slices(len(draw_ids), block_size)))
 
     def typical(self, name: str) -> Floats:
-        """Give the coefficients that place a unit among the bands: the means, less any clusters."""
+        """Return the coefficients that place a unit among the bands.
+
+        They are the posterior means, with 0 for the clusters' effects.
+        """
+        means = self.run.draws.mean_of(name)
         clusters = self.run.structure.main.clusters
-        return self.run.draws.mean_of(name) * (clusters is None or name != clusters.name)
+        if clusters is not None and name == clusters.name:
+            return np.zeros_like(means)
+        return means
 
     def _typical_fitted(self, sample: PartSample) -> Floats:
         with single_threaded_blas:
@@ -147,149 +201,189 @@ class SampleErrors:
     def knots(self) -> Floats:
         """The map from a unit's typical fitted value to its place among the bands."""
         is_banded = self.run.structure.local_errors and self.run.data.has_census
-        return band_knots(self._typical_fitted(self._samples[0]), is_banded)
+        return band_knots(self._typical_fitted(self._main_sample), is_banded)
 
     def places(self, sample: PartSample) -> Floats:
-        """Give some sampled units' places among the bands."""
+        """Return some sampled units' places among the bands."""
         return np.interp(self._typical_fitted(sample), *self.knots)
 
     @cached_property
     def _usual_range(self) -> tuple[float, float]:
-        return robust_range(self._typical.errors[0], _FAR)
+        return robust_range(self._at_posterior_mean.errors[0], FAR_ERROR_SDS)
 
     @cached_property
     def _memberships(self) -> Floats:
         """How much each unit belongs to each band, as (unit, band)."""
-        places = self.places(self._samples[0])
-        return np.maximum(1 - np.abs(places[:, None] - np.arange(np.ceil(places.max()) + 1)), 0)
+        places = self.places(self._main_sample)
+        band_centres = np.arange(np.ceil(places.max()) + 1)
+        return np.maximum(1 - np.abs(places[:, None] - band_centres), 0)
 
-    def _errors(self, some: _Resampled) -> Floats:
-        """Give the errors to predict with. The part of one that is far out keeps its own size.
+    def _errors(self, block: _BootstrapBlock) -> Floats:
+        """Return the errors to predict with. The part of one that is far out keeps its size.
 
         A far error of a unit with a small spread would otherwise grow several times over when a
         unit with the usual spread took it, and predict values that the survey never saw.
         """
-        errors = some.units.errors
+        errors = block.units.errors
         if self.bounds:
             return np.clip(errors, *self.bounds)
-        usual = np.clip(errors, *self._usual_range)
-        if some.units.log_sd.shape[1] == 1 or (usual == errors).all():
+        usual_part = np.clip(errors, *self._usual_range)
+        if not block.has_spread or (usual_part == errors).all():
             return errors
-        spreads, memberships = np.exp(some.units.log_sd), self._memberships
-        band_spreads = (some.shares * spreads) @ memberships / (some.shares @ memberships)
-        return usual + (errors - usual) * spreads / (band_spreads @ memberships.T)
+        far_part = errors - usual_part
+        spreads = np.exp(block.units.log_sd)
+        memberships = self._memberships
+        band_spreads = (block.shares * spreads) @ memberships / (block.shares @ memberships)
+        usual_spreads = band_spreads @ memberships.T
+        return usual_part + far_part * spreads / usual_spreads
 
     @cached_property
     def limits(self) -> tuple[float, float]:
         """The range of a prediction, which a mistake must not widen."""
         structure = self.run.structure
+        most = structure.limits[1]
         has_ceiling = structure.local_errors and self.run.data.has_census
-        if self.bounds or not (has_ceiling and len(self.set_aside)):
-            return structure.least, structure.limits[1]
-        most = highest_prediction(structure.response, self._samples[0].y)
-        return structure.least, min(most, structure.limits[1])
+        if has_ceiling and len(self.set_aside) and not self.bounds:
+            most = min(highest_prediction(structure.response, self._main_sample.y), most)
+        return structure.least, most
 
     @cached_property
-    def _effect_doubt(self) -> Floats:
-        """Each area's allowance for its effect. As an error, it grows with a unit's spread."""
-        variance = self.run.draws.flat(self.run.structure.main.mean.indexed[0].name).var(axis=0)
-        return _EFFECT_ALLOWANCE * variance * np.exp(-2 * self._typical.log_sd.mean())
+    def _shift_variance_from_effects(self) -> Floats:
+        """What the uncertainty of each area's effect adds to the variance of its shift."""
+        area_effects = self.run.structure.main.mean.indexed[0]
+        posterior_variance = self.run.draws.flat(area_effects.name).var(axis=0)
+        # Shifts are standardised errors, which each unit multiplies by its spread.
+        to_error_scale = np.exp(-2 * self._at_posterior_mean.log_sd.mean())
+        return SHIFT_EFFECT_VARIANCE_SHARE * posterior_variance * to_error_scale
 
     @cached_property
-    def _allowance_units(self) -> float:
-        """Area means leave skew in the errors, and an area's own long tail is then less known."""
-        errors = self._typical.errors[0]
-        if self.run.data.has_census or self.bounds or not self.run.law.is_mixture:
-            return _ALLOWANCE_UNITS
+    def _shift_variance_prior_units(self) -> float:
+        """The units added to an area's sample size, in the variance of its shift.
+
+        With area means alone, skew is left in the errors. An area's long tail is then less well
+        known, so there are fewer.
+        """
+        errors = self._at_posterior_mean.errors[0]
+        if self.run.data.has_census or self.bounds or not self.run.family.is_mixture:
+            return SHIFT_VARIANCE_PRIOR_UNITS
         skewness = np.mean((errors - errors.mean()) ** 3) / (errors.std() ** 3 or 1)
-        return _ALLOWANCE_UNITS / max(abs(float(skewness)), 1)
+        return SHIFT_VARIANCE_PRIOR_UNITS / max(abs(float(skewness)), 1)
 
     @cached_property
-    def _worths(self) -> tuple[Ints, Floats, Floats]:
-        """Each unit's area and share of its effective sample size, and each area's size."""
-        weight, count = self._weights(self._samples[0]), len(self.run.data.areas.n)
-        area = self.run.data.units.area[self._samples[0].rows]
-        worth = unit_worths(area, weight, count)
-        return area, worth, sum_by(area, worth, count)
+    def _effective_sample(self) -> _EffectiveSample:
+        n_areas = len(self.run.data.areas.n)
+        area = self.run.data.units.area[self._main_sample.rows]
+        weight = effective_weights(area, self._survey_weights(self._main_sample), n_areas)
+        return _EffectiveSample(area, weight, sum_by(area, weight, n_areas))
 
-    def _moments(self, errors: Floats, some: _Resampled) -> tuple[Floats, Floats, Floats]:
-        """Give the errors' mean and variance, and each area's departure from that mean."""
-        mean = (some.shares * errors).sum(axis=1, keepdims=True)
-        variance = (some.shares * (errors - mean) ** 2).sum(axis=1, keepdims=True)
+    def _area_shifts(self, centred: Floats, variance: Floats, block: _BootstrapBlock) -> Floats:
+        """Draw each area's departure from the errors' mean, given the errors less that mean."""
+        area, weight, effective_size = self._effective_sample
+        n_areas = len(effective_size)
+        area_totals = np.array([sum_by(area, of_draw, n_areas) for of_draw in centred * weight])
+        shift_mean = area_totals / (effective_size + SHIFT_MEAN_PRIOR_UNITS)
+        sampling_variance = variance / (effective_size + self._shift_variance_prior_units)
+        shift_sd = np.sqrt(sampling_variance + self._shift_variance_from_effects)
+        normals = np.array([rng.standard_normal(n_areas) for rng in block.generators])
+        # They are dealt out in the order of the labels, so the table's order does not matter.
+        label_rank = np.argsort(self.run.data.areas.by_label)
+        return shift_mean + shift_sd * normals[:, label_rank]
+
+    def _block_moments(self, errors: Floats, block: _BootstrapBlock) -> _ErrorMoments:
+        mean = (block.shares * errors).sum(axis=1, keepdims=True)
+        centred = errors - mean
+        variance = (block.shares * centred**2).sum(axis=1, keepdims=True)
         if not self.run.structure.local_errors:
-            return mean, variance, np.zeros((len(errors), 1))
-        areas, (area, worth, size) = self.run.data.areas, self._worths
-        count = len(size)
-        own = np.array([sum_by(area, row, count) for row in (errors - mean) * worth])
-        noise = np.array([rng.standard_normal(count) for rng in some.generators])
-        doubt = np.sqrt(variance / (size + self._allowance_units) + self._effect_doubt)
-        doubt *= noise[:, np.argsort(areas.by_label)]
-        return mean, variance, own / (size + _POOLED_UNITS) + doubt
+            return _ErrorMoments(mean, variance, np.zeros((len(errors), 1)))
+        return _ErrorMoments(mean, variance, self._area_shifts(centred, variance, block))
 
     def tables(self, draws: Draws, numbers: Ints) -> tuple[Any, Floats]:
-        """Give the (draw, band, slot) errors, and the (area, draw) shifts to add to them."""
-        places = self.places(self._samples[0])
+        """Return the (draw, band, slot) errors, and the (area, draw) shifts to add to them."""
+        places = self.places(self._main_sample)
 
-        def of_block(some: _Resampled) -> tuple[Any, Floats]:
-            errors = self._errors(some)
-            return tabulate(errors, some.shares, places), self._moments(errors, some)[2]
+        def of_block(block: _BootstrapBlock) -> tuple[Any, Floats]:
+            errors = self._errors(block)
+            table = tabulate(errors, block.shares, places)
+            return table, self._block_moments(errors, block).area_shifts
 
-        tables, shifts = zip(*self._resampled(0, draws, numbers, of_block), strict=True)
+        by_block = self._map_bootstrap(_MAIN_PART, draws, numbers, of_block)
+        tables, shifts = zip(*by_block, strict=True)
         return np.concatenate(tables), np.ascontiguousarray(np.concatenate(shifts).T)
 
     def moments(self, draws: Draws, numbers: Ints) -> tuple[Floats, Floats]:
-        """Give the errors' mean, by draw and area, and their variance by draw."""
+        """Return the errors' mean, by draw and area, and their variance by draw."""
 
-        def of_block(some: _Resampled) -> tuple[Floats, Floats]:
+        def of_block(block: _BootstrapBlock) -> tuple[Floats, Floats]:
             if self.bounds:
-                errors = self._errors(some)
+                moments = self._block_moments(self._errors(block), block)
             else:
-                errors, some = some.units.errors, some._replace(shares=_by_spread(some))
-            mean, variance, shifts = self._moments(errors, some)
-            return mean + shifts, variance[:, 0]
+                moments = self._block_moments(block.units.errors, block.weighted_by_spread())
+            return moments.mean + moments.area_shifts, moments.variance[:, 0]
 
-        means, variances = zip(*self._resampled(0, draws, numbers, of_block), strict=True)
+        by_block = self._map_bootstrap(_MAIN_PART, draws, numbers, of_block)
+        means, variances = zip(*by_block, strict=True)
         return np.concatenate(means), np.concatenate(variances)
+
+    def _replicates(self, is_kept: Bools) -> Floats:
+        """Predict the kept sampled units afresh, as (draw, unit) on the model's scale."""
+        numbers = self.run.draws.spaced(HEAP_REPLICATED_VALUES // len(is_kept))
+        places = self.places(self._main_sample)
+        family = self.run.family
+
+        def of_block(block: _BootstrapBlock) -> Floats:
+            units = block.units
+            table = ErrorTable(tabulate(self._errors(block), block.shares, places), places)
+            noise = GeneratorNoise(block.generators[0], units.fitted.shape)
+            y = draw_on_model_scale(family, block.draws, units.fitted, units.log_sd, noise, table)
+            return y[:, is_kept]
+
+        draws = self.run.draws.take(numbers)
+        return np.concatenate(self._map_bootstrap(_MAIN_PART, draws, numbers, of_block))
 
     @cached_property
     def heaps(self) -> Heaps:
         """How local errors round their predictions."""
-        sample = self._samples[0]
-        raw, kept = self.run.data.units.raw[sample.rows], ~np.isin(sample.rows, self.set_aside)
-        ends, ceiling = heaped_values(raw[kept]), self.run.data.bounds[1]
-        has_ceiling = np.isfinite(ceiling) and not self.bounds
-        if not (self.run.structure.local_errors and (ends.size or has_ceiling)):
+        if not self.run.structure.local_errors:
             return NO_HEAPS
-        numbers = self.run.draws.spaced(_REPLICATED_VALUES // len(raw))
-        places = self.places(sample)
-
-        def replicate(some: _Resampled) -> Floats:
-            units = some.units
-            table = tabulate(self._errors(some), some.shares, places)
-            errors = draw_errors(some.generators[0], table, places)
-            return np.asarray(units.fitted + np.exp(units.log_sd) * errors)[:, kept]
-
-        draws = self.run.draws.take(numbers)
-        replicates = np.concatenate(self._resampled(0, draws, numbers, replicate))
+        sample = self._main_sample
+        is_kept = self._is_kept(sample)
+        raw = self.run.data.units.raw[sample.rows][is_kept]
+        ends = heaped_values(raw)
+        ceiling = self.run.data.bounds[1]
+        has_ceiling = np.isfinite(ceiling) and not self.bounds
+        if not (ends.size or has_ceiling):
+            return NO_HEAPS
+        replicates = self._replicates(is_kept)
         if has_ceiling:
             share_beyond = float((self.run.data.response.inverse(replicates) > ceiling).mean())
-            ends = np.append(ends, under_a_ceiling(raw[kept], share_beyond))
+            ends = np.append(ends, under_a_ceiling(raw, share_beyond))
         if not ends.size:
             return NO_HEAPS
-        weight = self._weights(sample)[kept]
-        return match_heaps(raw[kept], sample.y[kept], weight, replicates, ends)
+        weight = self._survey_weights(sample)[is_kept]
+        return match_heaps(raw, sample.y[is_kept], weight, replicates, ends)
+
+    @property
+    def finishing(self) -> Finishing:
+        """The limits and the rounding of predictions."""
+        return Finishing(self.limits, self.heaps if self.run.family.has_errors else NO_HEAPS)
 
     def odds_shifts(self, draws: Draws, numbers: Ints) -> Floats:
-        """Give the shift in log odds at which each draw gives the weighted share above 0."""
-        law = self._samples[-1].part.law
+        """Return the shift in log odds at which each draw gives the weighted share above 0."""
+        binary_part = len(self._samples) - 1
+        family = self._samples[binary_part].part.family
 
-        def of_block(some: _Resampled) -> Floats:
-            units, shares = some.units, some.shares
-            shift = np.zeros((len(shares), 1))
-            for _ in range(3 * bool(np.ptp(units.y))):
-                slope, curvature, _ = law.scores(units._replace(fitted=units.fitted + shift), shift)
-                step = (shares * slope).sum(axis=1) / (shares * curvature).sum(axis=1)
-                shift += np.clip(step, -1, 1)[:, None]
+        def of_block(block: _BootstrapBlock) -> Floats:
+            units = block.units
+            shift = np.zeros((len(block.shares), 1))
+            if np.ptp(units.y) == 0:  # no finite shift gives a share of 0 or 1
+                return shift[:, 0]
+            for _ in range(ODDS_SHIFT_NEWTON_STEPS):
+                shifted = units._replace(fitted=units.fitted + shift)
+                scores = family.scores(shifted, {})
+                score = (block.shares * scores.of_mean).sum(axis=1)
+                information = (block.shares * scores.information).sum(axis=1)
+                step = score / information
+                shift += np.clip(step, -ODDS_SHIFT_LARGEST_STEP, ODDS_SHIFT_LARGEST_STEP)[:, None]
             return shift[:, 0]
 
-        return np.concatenate(self._resampled(len(self._samples) - 1, draws, numbers, of_block))
+        return np.concatenate(self._map_bootstrap(binary_part, draws, numbers, of_block))
