@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_sae._runtime.present.text import counted, probability, quoted
+from pymc_sae._runtime.arguments import probability
+from pymc_sae._runtime.present.text import counted, quoted
+from pymc_sae.constants.publication import LARGEST_ATKINSON_EPSILON, LARGEST_MEDIAN_SHARE
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.targets.target import Target
 
@@ -47,21 +49,22 @@ class Indicator:
             The indicator.
         """
         values = np.asarray(y, dtype=float)
-        mass = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=float)
+        weights = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=float)
         if self._line_column is not None:
             raise DataError(
                 f"{self!r} reads its line from a table, so it needs estimates or direct."
             )
-        if values.ndim != 1 or mass.shape != values.shape or not values.size:
+        if values.ndim != 1 or weights.shape != values.shape or not values.size:
             raise DataError(f"{self!r} needs a list of values, and as many weights if any.")
-        if gaps := int((~np.isfinite(values) | ~np.isfinite(mass)).sum()):
+        n_invalid = int((~np.isfinite(values) | ~np.isfinite(weights)).sum())
+        if n_invalid:
             raise DataError(
-                f"{self!r} got a missing or infinite value or weight in {counted(gaps, 'row')}. "
-                "Drop or fill them."
+                f"{self!r} got a missing or infinite value or weight in "
+                f"{counted(n_invalid, 'row')}. Drop or fill them."
             )
-        if self._kind == "gini" and not values @ mass > 0:
+        if self._kind == "gini" and not values @ weights > 0:
             raise DataError("A Gini coefficient needs values whose mean is above 0.")
-        result = float(target_of(self).evaluate(values[None], mass)[0])
+        result = float(target_of(self).evaluate(values[None], weights)[0])
         if not np.isfinite(result):
             raise DataError(f"{self!r} is not defined for these values. It needs positive ones.")
         return result
@@ -71,9 +74,9 @@ class Indicator:
 
 
 def target_of(indicator: Indicator) -> Target:
-    """Give the target that an indicator stands for."""
-    kind, argument, column, relative = vars(indicator).values()
-    target = Target("", kind, argument, None, column, relative)
+    """Return the target that an indicator stands for."""
+    kind, argument, line_column, relative = vars(indicator).values()
+    target = Target("", kind, argument, line_column=line_column, relative=relative)
     return replace(target, name=target.definition)
 
 
@@ -84,6 +87,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _poverty(kind: str, line: Any) -> Indicator:
+    """Check a poverty line, and return the poverty measure of this kind."""
     if isinstance(line, MedianLine):
         return Indicator(kind, line.share, _relative=True)
     # A number in quotes is a slip, and not a column's name.
@@ -114,7 +118,7 @@ def of_median(share: float = 0.6) -> MedianLine:
     MedianLine
         To pass as the ``line`` of `poverty_rate`, `poverty_gap` or `poverty_severity`.
     """
-    if not _is_number(share) or not 0 < share <= 5:
+    if not _is_number(share) or not 0 < share <= LARGEST_MEDIAN_SHARE:
         raise DataError(f"of_median takes a share of the median, such as 0.6, not {quoted(share)}.")
     return MedianLine(float(share))
 
@@ -229,9 +233,10 @@ def atkinson(epsilon: float) -> Indicator:
     Indicator
         To pass as ``target``.
     """
-    if not _is_number(epsilon) or not 0 < epsilon <= 10:
+    if not _is_number(epsilon) or not 0 < epsilon <= LARGEST_ATKINSON_EPSILON:
         raise DataError(
-            f"epsilon must be above 0 and at most 10, such as 1, not {quoted(epsilon)}."
+            f"epsilon must be above 0 and at most {LARGEST_ATKINSON_EPSILON}, such as 1, not "
+            f"{quoted(epsilon)}."
         )
     return Indicator("atkinson", float(epsilon))
 
@@ -273,8 +278,9 @@ def standard(line: "float | str | MedianLine | None" = None) -> dict[str, Any]:
         "poverty_gap": poverty_gap(line),
         "gini": gini(),
         "quintile_share": quintile_share(),
-        **{
-            "median" if q == 50 else f"quantile_{q}": quantile(q / 100)
-            for q in (10, 25, 50, 75, 90)
-        },
+        "quantile_10": quantile(0.1),
+        "quantile_25": quantile(0.25),
+        "median": quantile(0.5),
+        "quantile_75": quantile(0.75),
+        "quantile_90": quantile(0.9),
     }

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymc_sae._runtime.arrays import Floats
+from pymc_sae.constants.publication import QUANTILE_JUMP_TOLERANCE
 
 EXCESS = "excess"  # over a line; the verdict asks for it
 POVERTY = ("poverty_rate", "poverty_gap", "poverty_severity")
@@ -16,13 +17,15 @@ OF_AVERAGES = ("theil", "mean_log_deviation", "atkinson")
 
 
 def unit_values(kind: str, argument: Floats | float, y: Floats) -> Floats:
-    """Give the values whose weighted mean is one of `AVERAGES`."""
+    """Return the values whose weighted mean is one of `AVERAGES`."""
     with np.errstate(divide="ignore", invalid="ignore"):
         match kind:
             case "poverty_rate":
                 return (y < argument).astype(float)
-            case "poverty_gap" | "poverty_severity":
-                return np.maximum(1 - y / argument, 0) ** POVERTY.index(kind)
+            case "poverty_gap":
+                return np.maximum(1 - y / argument, 0)
+            case "poverty_severity":
+                return np.maximum(1 - y / argument, 0) ** 2
             case "excess":
                 return np.maximum(y - argument, 0)
             case "log":
@@ -43,14 +46,18 @@ def averages_behind(kind: str, epsilon: float) -> list[tuple[str, float]]:
 
 def from_averages(kind: str, epsilon: float, averages: Sequence[Floats]) -> Floats:
     """Compute one of `OF_AVERAGES`."""
-    mean, other = averages
+    mean, transformed_mean = averages  # the second is of y log y, log y or a power of y
     with np.errstate(divide="ignore", invalid="ignore"):
         if kind == "theil":
-            return other / mean - np.log(mean)
+            return transformed_mean / mean - np.log(mean)
         if kind == "mean_log_deviation":
-            return np.log(mean) - other
-        other = np.where(np.isfinite(other), other, np.nan)
-        return 1 - (np.exp(other) if epsilon == 1 else other ** (1 / (1 - epsilon))) / mean
+            return np.log(mean) - transformed_mean
+        transformed_mean = np.where(np.isfinite(transformed_mean), transformed_mean, np.nan)
+        if epsilon == 1:
+            generalised_mean = np.exp(transformed_mean)
+        else:
+            generalised_mean = transformed_mean ** (1 / (1 - epsilon))
+        return 1 - generalised_mean / mean
 
 
 def _ratio(numerator: Floats, total: Floats) -> Floats:
@@ -58,24 +65,48 @@ def _ratio(numerator: Floats, total: Floats) -> Floats:
     return np.where(total <= 0, np.inf, numerator / total)
 
 
+def _gini(y: Floats, weights: Floats, cumulative: Floats) -> Floats:
+    """Return the Gini coefficient of each sorted row."""
+    total_weight = cumulative[:, -1:]
+    weighted_y = weights * y
+    centred_rank = (2 * cumulative - weights) / total_weight - 1  # from -1 to 1
+    return _ratio((weighted_y * centred_rank).sum(axis=-1), weighted_y.sum(axis=-1))
+
+
+def _quintile_share(y: Floats, weights: Floats, cumulative: Floats) -> Floats:
+    """Return the quintile share ratio of each sorted row. A unit on a border counts in part."""
+    total_weight = cumulative[:, -1:]
+    weight_in_top = np.clip(cumulative - 0.8 * total_weight, 0, weights)
+    weight_in_bottom = np.clip(0.2 * total_weight - (cumulative - weights), 0, weights)
+    return _ratio((weight_in_top * y).sum(axis=-1), (weight_in_bottom * y).sum(axis=-1))
+
+
+def _weighted_quantile(y: Floats, cumulative: Floats, q: float) -> Floats:
+    """Return each sorted row's quantile, averaging the two values where it falls between them."""
+
+    def first_value_reaching(weight: Floats) -> Floats:
+        position = (cumulative < weight).sum(axis=-1)
+        return y[np.arange(len(y)), np.minimum(position, y.shape[1] - 1)]
+
+    weight_below = q * cumulative[:, -1:]
+    low = first_value_reaching(weight_below * (1 - QUANTILE_JUMP_TOLERANCE))
+    high = first_value_reaching(weight_below * (1 + QUANTILE_JUMP_TOLERANCE))
+    return (low + high) / 2
+
+
 def of_sorted(kind: str, q: float, y: Floats, weights: Floats) -> Floats:
-    """Compute a Gini, a quintile share or the ``q`` quantile of each row."""
-    if np.ptp(weights) == 0:
-        y, weights = np.sort(y, axis=-1), np.ones((1, len(weights)))
+    """Compute a Gini, a quintile share or the ``q`` quantile of each row, by sorting it."""
+    if np.ptp(weights) == 0:  # equal weights need not follow their units
+        y = np.sort(y, axis=-1)
+        weights = np.ones((1, len(weights)))
     else:
         order = np.argsort(y, axis=-1)
-        y, weights = np.take_along_axis(y, order, axis=-1), weights[order]
-    below = np.cumsum(weights, axis=-1)
-    mass = below[:, -1:]
+        y = np.take_along_axis(y, order, axis=-1)
+        weights = weights[order]
+    cumulative = np.cumsum(weights, axis=-1)
     with np.errstate(invalid="ignore", divide="ignore"):
         if kind == "gini":
-            shares = weights * y
-            differences = (shares * ((2 * below - weights) / mass - 1)).sum(axis=-1)
-            return _ratio(differences, shares.sum(axis=-1))
-        if kind == "quintile_share":  # a unit on a border counts in part
-            top = np.clip(below - 0.8 * mass, 0, weights)
-            bottom = np.clip(0.2 * mass - (below - weights), 0, weights)
-            return _ratio((top * y).sum(axis=-1), (bottom * y).sum(axis=-1))
-    ends = ((below < q * mass * (1 + slack)).sum(axis=-1) for slack in (-1e-12, 1e-12))
-    low, high = (y[np.arange(len(y)), np.minimum(end, y.shape[1] - 1)] for end in ends)
-    return (low + high) / 2
+            return _gini(y, weights, cumulative)
+        if kind == "quintile_share":
+            return _quintile_share(y, weights, cumulative)
+    return _weighted_quantile(y, cumulative, q)

@@ -19,15 +19,22 @@ def require_log_response(data: Survey) -> None:
 
 def areas_lacking_moments(run: Run, *, original_scale: bool, bounded_errors: bool = False) -> Bools:
     """Flag the areas in which a target that grows with y has no posterior variance."""
-    response, unsampled = run.data.response, run.data.areas.n == 0
-    if original_scale and (run.structure.amount is None or np.isfinite(run.structure.limits[1])):
-        return np.zeros_like(unsampled)
+    is_unsampled = run.data.areas.n == 0
+    is_bounded = run.structure.is_binary or np.isfinite(run.structure.limits[1])
+    if original_scale and is_bounded:
+        return np.zeros_like(is_unsampled)
+
     # The target grows like the SDs to this power.
     growth = 1.0
     if original_scale:
-        growth = 1 / response.power if response.power > 0 else np.inf
-    between, within = run.variance_moment_limits()
-    long_tail = (run.law.is_mixture and not bounded_errors) or bool(list(run.structure.main.spread))
-    if growth >= within or (long_tail and growth > 1):
-        return np.ones_like(unsampled)
-    return unsampled & (growth >= between)
+        power = run.data.response.power
+        growth = 1 / power if power > 0 else np.inf
+    area_moment_limit, unit_moment_limit = run.variance_moment_limits()
+    has_heavy_errors = run.family.resists_outliers and not bounded_errors
+    has_spread_terms = bool(list(run.structure.main.spread))
+    has_long_tail = has_heavy_errors or has_spread_terms
+    if growth >= unit_moment_limit or (has_long_tail and growth > 1):
+        return np.ones_like(is_unsampled)
+    if growth >= area_moment_limit:
+        return is_unsampled
+    return np.zeros_like(is_unsampled)

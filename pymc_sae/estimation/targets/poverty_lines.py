@@ -21,12 +21,14 @@ def census_line_reader(data: Survey, column: str) -> ColumnReader:
 
 
 def sample_lines(data: Survey, target: Target) -> Floats | None:
-    """Give each sampled unit's line, from the sample's column or else from the population's."""
-    if (column := target.line_column) is None:
+    """Return each sampled unit's line, from the sample's column or else from the population's."""
+    column = target.line_column
+    if column is None:
         return None
     if data.sample_source is None or data.sample_source[0].has(column):
         return sample_values(data, AddedColumn(column, positive=True))
-    reader, source = census_line_reader(data, column), population_source(data)
+    reader = census_line_reader(data, column)
+    source = population_source(data)
     lines = np.concatenate([reader.read(frame) for frame in source.frames([reader.name])])
     if data.census is None:
         return lines[data.units.area]

@@ -23,8 +23,10 @@ _MAKERS = {name: getattr(makers, name) for name in (*BARE, *_ARGUMENTS)}
 
 def read_argument(text: str) -> Any:
     """Read a number, ``of_median(share)``, or a column's name with or without quotes."""
-    if relative := re.fullmatch(r"\s*of_median\((.*)\)\s*", text):
-        return makers.of_median(*map(read_argument, filter(str.strip, [relative[1]])))
+    relative_line = re.fullmatch(r"\s*of_median\((.*)\)\s*", text)
+    if relative_line:
+        share = relative_line[1]
+        return makers.of_median(read_argument(share)) if share.strip() else makers.of_median()
     try:
         return float(text)
     except ValueError:
@@ -36,14 +38,16 @@ def read_argument(text: str) -> Any:
 
 
 def _from_text(text: str) -> Any:
-    """Give a named target, an indicator, or the dict of the standard ones."""
+    """Return a named target, an indicator, or the dict of the standard ones."""
     if text in NAMED:
         return Target(text, text)
-    if call := re.fullmatch(r"(\w+)(?:\((.*)\))?", text):
-        name, inner = call[1], (call[2] or "").strip()
-        if inner and name in _ARGUMENTS:
-            return _MAKERS[name](read_argument(inner))
-        if not inner and name in (*BARE, "standard"):
+    call = re.fullmatch(r"(\w+)(?:\((.*)\))?", text)
+    if call:
+        name = call[1]
+        argument_text = (call[2] or "").strip()
+        if argument_text and name in _ARGUMENTS:
+            return _MAKERS[name](read_argument(argument_text))
+        if not argument_text and name in (*BARE, "standard"):
             return _MAKERS[name]()
     known = [*NAMED, *BARE, *(f"{name}({argument})" for name, argument in _ARGUMENTS.items())]
     raise DataError(
@@ -71,18 +75,23 @@ def as_target(target: Any) -> Target:
     return Target(getattr(target, "__name__", "function").strip("<>"), "function", function=target)
 
 
-def _several(target: Any) -> list[Target] | None:
+def _collected_targets(target: Any) -> list[Target] | None:
+    """Return the targets in a dict or in nested lists, or None for a single target."""
     target = _from_text(target) if isinstance(target, str) else target
     if isinstance(target, Mapping):
-        return [replace(as_target(own), name=str(name)) for name, own in target.items()]
+        return [replace(as_target(item), name=str(name)) for name, item in target.items()]
     if isinstance(target, list | tuple):
-        return [each for own in target for each in _several(own) or [as_target(own)]]
+        targets = []
+        for item in target:
+            targets.extend(_collected_targets(item) or [as_target(item)])
+        return targets
     return None
 
 
 def as_targets(targets: Any) -> tuple[list[Target], bool]:
     """Check a target, a list of them or a dict of them; also tell whether there were several."""
-    if (checked := _several(targets)) is None:
+    checked = _collected_targets(targets)
+    if checked is None:
         return [as_target(targets)], False
     names = [target.name for target in checked]
     if not names or len(set(names)) < len(names):

@@ -39,8 +39,11 @@ class Target:
         if self.kind in (*NAMED, *BARE):
             return self.kind
         number = repr(self.argument).removesuffix(".0")
-        inner = f"of_median({number})" if self.relative else number
-        return f"{self.kind}({inner if self.line_column is None else repr(self.line_column)})"
+        if self.line_column is not None:
+            return f"{self.kind}({self.line_column!r})"
+        if self.relative:
+            return f"{self.kind}(of_median({number}))"
+        return f"{self.kind}({number})"
 
     @property
     def adds_up(self) -> bool:
@@ -50,8 +53,10 @@ class Target:
     @property
     def averages(self) -> "list[Target]":
         """The averages that it is a function of, if it is one."""
-        behind = averages_behind(self.kind, self.argument) if self.kind in OF_AVERAGES else []
-        return [Target(self.name, *own) for own in behind]
+        if self.kind not in OF_AVERAGES:
+            return []
+        averages = averages_behind(self.kind, self.argument)
+        return [Target(self.name, kind, argument) for kind, argument in averages]
 
     @property
     def predicts_units(self) -> bool:
@@ -64,17 +69,17 @@ class Target:
         return self.kind in ("mean", "total", "function", "atkinson", *BARE)
 
     def bounds(self, least: float, most: float) -> tuple[float, float]:
-        """Give the target's range, from the response's. A total's is for each unit."""
+        """Return the target's range, from the response's. A total's is for each unit."""
         if self.kind == "poverty_rate":
             return 0.0, 1.0
         if self.kind in (*POVERTY, "gini", "atkinson"):
             return 0.0, 1.0 if least >= 0 else np.inf
         if self.kind in ("mean", "total", "quantile"):
-            return least + 0.0, most
+            return least + 0.0, most  # adding 0 turns -0 into 0
         return -np.inf, np.inf
 
     def values(self, y: Floats, weights: Floats, lines: Floats | None = None) -> Floats:
-        """Give the values that an average is of. For a relative line, ``y`` must be everyone."""
+        """Return the values that an average is of. For a relative line, ``y`` must be everyone."""
         argument: Floats | float = self.argument if lines is None else lines
         if self.relative:
             argument = self.argument * of_sorted("quantile", 0.5, y, weights)[:, None]
@@ -86,16 +91,17 @@ class Target:
             with np.errstate(invalid="ignore"):
                 return self.values(y, weights, lines) @ weights / weights.sum()
         if self.averages:
-            averages = [own.evaluate(y, weights) for own in self.averages]
+            averages = [average.evaluate(y, weights) for average in self.averages]
             return from_averages(self.kind, self.argument, averages)
         if self.function is None:
             return of_sorted(self.kind, self.argument, y, weights)
         # Copies, since a function may sort its arguments in place.
         results = [self.function(row.copy(), weights.copy()) for row in y]
-        if odd := [x for x in results if np.ndim(x) or np.asarray(x).dtype.kind not in "biuf"]:
-            raise DataError(
-                f"The target {quoted(self.name)} must return one number, not {quoted(odd[0])}."
-            )
+        for result in results:
+            if np.ndim(result) or np.asarray(result).dtype.kind not in "biuf":
+                raise DataError(
+                    f"The target {quoted(self.name)} must return one number, not {quoted(result)}."
+                )
         return np.array(results, dtype=float)
 
 

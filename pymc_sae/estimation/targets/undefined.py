@@ -3,10 +3,9 @@
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
+from pymc_sae.constants.publication import MOST_INFINITE_SHARE
 from pymc_sae.estimation.targets.measures import OF_AVERAGES, RATIOS
 from pymc_sae.estimation.targets.target import Target
-
-_MOST_INFINITE = 0.15  # of a ratio's draws: with fewer, quantiles still give it a median and an SD
 
 
 def why_undefined(target: Target) -> str:
@@ -29,10 +28,10 @@ def why_undefined(target: Target) -> str:
 
 
 def blank_where_undefined(target: Target, values: Floats) -> Floats:
-    """Give (draw, group) values with NaN throughout each group where the target is undefined."""
+    """Return (draw, group) values with NaN throughout each group where the target is undefined."""
     is_finite = np.isfinite(values)
     if target.function is not None or is_finite.all():
         return values
-    allowed = _MOST_INFINITE if target.kind in RATIOS else 0
-    is_undefined = ((~is_finite).mean(axis=0) > allowed) | np.isnan(values).any(axis=0)
+    allowed_share = MOST_INFINITE_SHARE if target.kind in RATIOS else 0
+    is_undefined = ((~is_finite).mean(axis=0) > allowed_share) | np.isnan(values).any(axis=0)
     return np.where(is_undefined, np.nan, values)

@@ -9,14 +9,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_sae as sae
-from pymc_sae.estimation.prediction.census import kernel as unit_draws
-from pymc_sae.estimation.prediction.census import posterior as unit_posterior
+from pymc_sae.estimation.prediction.census.compiled_loop import CompiledLoop
+from pymc_sae.estimation.prediction.census.hashing import draw_keys
+from pymc_sae.estimation.prediction.census.posterior import CensusPosterior, CensusUnits
 from pymc_sae.estimation.prediction.from_means import finite_means
+from pymc_sae.estimation.prediction.rule import Finishing
 from pymc_sae.indicators import gini, poverty_gap, poverty_rate, quantile
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.structure.blocks import Rows
 from pymc_sae.structure.building import plain_structure
-from pymc_sae.structure.families import LAWS
+from pymc_sae.structure.families import FAMILIES
 from tests.support import (
     VERDICT_ASIDE,
     assert_same_means,
@@ -25,6 +27,7 @@ from tests.support import (
     country_fit,
     country_tables,
     from_tables,
+    mcse,
     outside_file,
     paper_fit,
     quick,
@@ -58,7 +61,7 @@ def test_indicators_equal_their_definitions_with_weights_as_repeats(units, q):
 def test_dgs_means_use_the_random_numbers_that_saved_fits_were_summarised_with(monkeypatch):
     run = paper_fit("corn", "dg")._run
     skipping = finite_means(run, None)
-    monkeypatch.setattr(type(run.law), "is_mixture", True)  # so the binomial is drawn
+    monkeypatch.setattr(type(run.family), "is_mixture", True)  # so the binomial is drawn
     assert_array_equal(skipping, finite_means(run, None))
 
 
@@ -120,14 +123,18 @@ def test_unit_errors_follow_the_mixture_and_are_independent():
             "p_e": 0.7 * ones,
         }
     )
-    structure = plain_structure(corn_data(formula="corn_hectares ~ 1")._survey, LAWS["gdm"])
-    posterior = unit_posterior.posterior_for_units(draws, structure, np.arange(500), 1)
-    area = np.zeros(n, dtype=int)
-    units = unit_posterior.CensusUnits(
-        np.arange(n), area, np.ones(n), np.full(n, np.nan), np.empty((n, 0))
+    structure = plain_structure(corn_data(formula="corn_hectares ~ 1")._survey, FAMILIES["gdm"])
+    posterior = CensusPosterior(
+        structure,
+        {name: draws.flat(name) for name in draws.variables},
+        draw_keys(1, 2, np.arange(500)),
+        Finishing.of_model(structure),
+        None,
+        np.zeros(1000),
     )
-    blocks = unit_posterior.replayed(structure, Rows(np.ones((n, 1)), area))
-    errors = unit_draws.simulate(posterior, units, blocks, 0, 1000)
+    loop, area = CompiledLoop.of(posterior), np.zeros(n, dtype=int)
+    units = CensusUnits(np.arange(n), area, np.ones(n), np.full(n, np.nan), np.empty((n, 0)))
+    errors = loop.simulate(units, loop.replayed(Rows(np.ones((n, 1)), area)), slice(0, 1000))
     uniform = 0.7 * stats.norm.cdf(errors / 3) + 0.3 * stats.norm.cdf(errors)
     assert stats.kstest(uniform.ravel(), "uniform").pvalue > 0.001
     assert stats.binomtest(int((uniform > 0.9999).sum()), uniform.size, 1e-4).pvalue > 0.001
@@ -174,10 +181,13 @@ def test_eusilc_poverty_rates(model):
         census=census,
     )
     expected = reference("eusilc_poverty_rate", model=model).set_index("district")
-    table = sae.fit(data, model, random_seed=1).estimates(poverty_rate(10_900)).loc[expected.index]
-    assert len(table) == 94
-    assert ((table["estimate"] - expected["mean"]).abs() / expected["sd"]).max() < 0.25
-    assert_allclose(table["sd"], expected["sd"], rtol=0.2)
+    draws = sae.fit(data, model, random_seed=1).draws(poverty_rate(10_900))
+    draws = draws.sel(area=expected.index.to_numpy()).to_numpy()
+    assert draws.shape[-1] == 94
+    squares = (draws - expected["mean"].to_numpy()) ** 2
+    # The reference's Monte Carlo error is taken to be as large as ours.
+    for values, known in ((draws, expected["mean"]), (squares, expected["sd"] ** 2)):
+        assert (np.abs(values.mean(axis=(0, 1)) - known) < 4.5 * np.sqrt(2) * mcse(values)).all()
 
 
 def fresh(fit):
