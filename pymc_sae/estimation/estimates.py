@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.present.text import listing, notify, quoted, whole_number
+from pymc_sae._runtime.arguments import whole_number
+from pymc_sae._runtime.arrays import Bools, Floats
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.constants.prediction import LEAST_MAX_DRAWS
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmarks.constraint import Constraint
 from pymc_sae.estimation.benchmarks.figures import (
@@ -34,7 +37,7 @@ from pymc_sae.estimation.targets.measures import RATIOS
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.estimation.targets.undefined import why_undefined
-from pymc_sae.models.spec import target_in_own_units
+from pymc_sae.models.spec import target_in_response_units
 from pymc_sae.sampling.run import Run
 
 
@@ -61,10 +64,11 @@ class Request:
         progressbar: bool,
     ) -> "Request":
         """Check the targets, and the arguments that say how to work."""
-        most = None if max_draws is None else whole_number("max_draws", max_draws, 8)
+        if max_draws is not None:
+            max_draws = whole_number("max_draws", max_draws, LEAST_MAX_DRAWS)
         work = Work(executor, progressbar, whole_number("chunk_size", chunk_size, 1))
         targets, several = as_targets(target)
-        return cls(targets, several, by, benchmark, most, work)
+        return cls(targets, several, by, benchmark, max_draws, work)
 
 
 @dataclass(frozen=True)
@@ -91,8 +95,15 @@ class Answers:
     companion_groups: Grouping
 
 
+class _Note(NamedTuple):
+    """A remark on a target's estimates, in two wordings."""
+
+    for_analyst: str
+    for_reader: str  # of the report; empty if it is of no use there
+
+
 def _response_range(run: Run) -> tuple[float, float]:
-    """Give what the transform, the model and the response's own values all allow."""
+    """Return the range that the transform, the model and the response's values all allow."""
     least, most = run.data.bounds
     return max(least, run.data.response.least, run.structure.least), most
 
@@ -105,24 +116,27 @@ def _benchmarked(
     bounds = np.outer(target.bounds(*_response_range(run)), sizes)
     constraint = Constraint(figures, predictor.weights(target), bounds, run.settings.seed)
     # Where a figure holds the areas, means are reported: they add up, and the figure bounds them.
-    held = ~np.isnan(figures.values) & (figures.same_survey | (figures.sd == 0))
-    heavy = areas.heavy & ~held[figures.groups.whole_areas("A benchmark")]
+    is_held = ~np.isnan(figures.values) & (figures.same_survey | (figures.sd == 0))
+    group_of_area = figures.groups.whole_areas("A benchmark")
+    heavy = areas.heavy & ~is_held[group_of_area]
     return Predicted(constraint.apply(areas.values), areas.numbers, heavy)
 
 
 def _figures(
     predictor: Predictor, targets: list[Target], groups: Grouping, benchmark: Any
 ) -> list[Figures]:
+    """Check a benchmark, and return its figures for each target."""
     level = predictor.grouping(benchmark_level(benchmark))
     for grouping in (groups, level):
         grouping.whole_areas("A benchmark")
     check_benchmark(targets, benchmark)
-    return [benchmark_figures(predictor.run.data, own, level, benchmark) for own in targets]
+    return [benchmark_figures(predictor.run.data, target, level, benchmark) for target in targets]
 
 
 def _undefined_note(target: Target, groups: Grouping, estimates: Floats) -> str:
+    """Say where and why a built-in target has no estimate, or return "" if there is no need."""
     is_undefined = np.isnan(estimates)
-    if target.function is not None or not is_undefined.any():
+    if not target.predicts_units or target.function is not None or not is_undefined.any():
         return ""
     where = "" if is_undefined.all() else f" for {listing(groups.labels[is_undefined])}"
     return f"There is no estimate of {quoted(target.name)}{where}. It {why_undefined(target)}"
@@ -130,7 +144,8 @@ def _undefined_note(target: Target, groups: Grouping, estimates: Floats) -> str:
 
 def _notice_undefined(target: Target, groups: Grouping, estimates: Floats, several: bool) -> None:
     """Say where a target has no estimate. Asked for alone, one that cannot serve is an error."""
-    if not (target.predicts_units and (note := _undefined_note(target, groups, estimates))):
+    note = _undefined_note(target, groups, estimates)
+    if not note:
         return
     if several or target.kind in RATIOS:
         notify(note)
@@ -138,66 +153,148 @@ def _notice_undefined(target: Target, groups: Grouping, estimates: Floats, sever
         raise DataError(f"The target {quoted(target.name)} {why_undefined(target)}")
 
 
+def _answer_target(
+    predictor: Predictor,
+    target: Target,
+    predicted: Predicted,
+    level: Grouping,
+    groups: Grouping,
+    figures: Figures | None,
+    ci_prob: float,
+) -> Answer:
+    """Benchmark a target that was predicted for ``level``, and summarise it for ``groups``."""
+    if figures is not None and not np.isnan(predicted.values).any():
+        predicted = _benchmarked(predictor, target, predicted, figures)
+    by_area = None
+    if level is predictor.grouping(None):
+        by_area = predicted
+        predicted = predictor.combined(target, by_area, groups)
+    weights = groups.overall_weights(target.kind == "total")
+    summary = summarise(predicted.source, predicted.heavy, ci_prob, weights)
+    return Answer(target, predicted, summary, by_area, figures)
+
+
 def answer(
     predictor: Predictor, request: Request, ci_prob: float, companions: Sequence[Target] = ()
 ) -> Answers:
     """Predict, benchmark and summarise the targets."""
-    targets, several, benchmark = request.targets, request.several, request.benchmark
-    groups, areas = predictor.grouping(request.by), predictor.grouping(None)
-    figures = [] if benchmark is None else _figures(predictor, targets, groups, benchmark)
-    adds_up = groups.of_area is not None and all(own.adds_up for own in targets)
-    level = areas if adds_up or figures or groups.labels is areas.labels else groups
-    wanted = [*targets, *companions]
-    predicted, each = predictor.predict(wanted, level, request.max_draws, request.work), []
-    for k, (target, own) in enumerate(zip(targets, predicted, strict=False)):
-        if figures and not np.isnan(own.values).any():
-            own = _benchmarked(predictor, target, own, figures[k])
-        shown = predictor.combined(target, own, groups) if level is areas else own
-        weights = groups.overall_weights(target.kind == "total")
-        summary = summarise(shown.source, shown.heavy, ci_prob, weights)
-        _notice_undefined(target, groups, summary["estimate"], several)
-        by_area = own if level is areas else None
-        each.append(Answer(target, shown, summary, by_area, figures[k] if figures else None))
-    more = [own.values for own in predicted[len(targets) :]]
-    return Answers(each, groups, several, bool(figures), ci_prob, more, level)
+    targets = request.targets
+    groups = predictor.grouping(request.by)
+    areas = predictor.grouping(None)
+    all_figures = []
+    if request.benchmark is not None:
+        all_figures = _figures(predictor, targets, groups, request.benchmark)
+    is_benchmarked = bool(all_figures)
+
+    # Areas are predicted where the groups follow from them, and for a benchmark, which moves areas.
+    adds_up = groups.of_area is not None and all(target.adds_up for target in targets)
+    level = areas if adds_up or is_benchmarked or groups.labels is areas.labels else groups
+    predictions = predictor.predict([*targets, *companions], level, request.max_draws, request.work)
+
+    each = []
+    for k, target in enumerate(targets):
+        figures = all_figures[k] if is_benchmarked else None
+        result = _answer_target(predictor, target, predictions[k], level, groups, figures, ci_prob)
+        _notice_undefined(target, groups, result.summary["estimate"], request.several)
+        each.append(result)
+    companion_draws = [predicted.values for predicted in predictions[len(targets) :]]
+    return Answers(each, groups, request.several, is_benchmarked, ci_prob, companion_draws, level)
 
 
 def _scale(run: Run, target: Target) -> str:
     """Name the scale of a target that is not in the response's units."""
-    if target.kind != "theta" or (run.structure.amount and run.data.response.kind == "identity"):
+    if target.kind != "theta":
         return ""
-    return run.data.response.written if run.structure.amount else "log odds"
+    if not run.family.has_errors:
+        return run.family.link
+    return "" if run.data.response.kind == "identity" else run.data.response.written
 
 
-def _notes(run: Run, answer: Answer, groups: Grouping) -> list[tuple[str, str]]:
-    """Give each note as the analyst gets it, and as a reader of the report does."""
-    heavy, (chains, length) = answer.predicted.heavy, run.draws.shape
-    notes = [(answer.figures.note, answer.figures.note)] if answer.figures else []
-    if scale := _scale(run, answer.target):
-        column, fact = quoted(run.data.response.column), f"Theta is on the scale of {scale}"
-        if other := target_in_own_units(run.data):
-            advice = f'Estimate "{other}" for {column} in its own units.'
-        else:
-            advice = f"Estimates of {column} in its own units need a census."
-        analyst = f"{fact}, so it has no CV and no flag. {advice}"
-        notes.append(
-            (analyst, f"{fact}, and not in the units of {column}. It has no CV and no flag.")
-        )
-    estimates = answer.summary["estimate"]
-    if answer.target.predicts_units and (note := _undefined_note(answer.target, groups, estimates)):
-        notes.append((note, note))
-    if (heavy & ~np.isnan(estimates)).any():
-        where = "" if heavy.all() else f" for {listing(groups.labels[heavy])}"
-        reader = (
-            f"The estimate{where} is a median: the true value is as likely to be above it as "
-            "below. That is the usual summary for a quantity with a long tail."
-        )
-        notes.append((MEDIAN_NOTE.format(where=where), reader))
-    if len(answer.predicted.numbers) < length:
-        notes.append(
-            (f"From {answer.predicted.source.shape[0]:,} of the {chains * length:,} draws.", "")
-        )
+def _scale_note(run: Run, scale: str) -> _Note:
+    column = quoted(run.data.response.column)
+    fact = f"Theta is on the scale of {scale}"
+    alternative = target_in_response_units(run.data)
+    if alternative:
+        advice = f'Estimate "{alternative}" for {column} in its own units.'
+    else:
+        advice = f"Estimates of {column} in its own units need a census."
+    return _Note(
+        for_analyst=f"{fact}, so it has no CV and no flag. {advice}",
+        for_reader=f"{fact}, and not in the units of {column}. It has no CV and no flag.",
+    )
+
+
+def _median_note(groups: Grouping, heavy: Bools) -> _Note:
+    where = "" if heavy.all() else f" for {listing(groups.labels[heavy])}"
+    for_reader = (
+        f"The estimate{where} is a median: the true value is as likely to be above it as "
+        "below. That is the usual summary for a quantity with a long tail."
+    )
+    return _Note(MEDIAN_NOTE.format(where=where), for_reader)
+
+
+def _notes(run: Run, result: Answer, groups: Grouping) -> list[_Note]:
+    """List what should be said about one target's estimates."""
+    predicted = result.predicted
+    estimates = result.summary["estimate"]
+    notes = []
+    if result.figures:
+        notes.append(_Note(result.figures.note, result.figures.note))
+    scale = _scale(run, result.target)
+    if scale:
+        notes.append(_scale_note(run, scale))
+    undefined = _undefined_note(result.target, groups, estimates)
+    if undefined:
+        notes.append(_Note(undefined, undefined))
+    if (predicted.heavy & ~np.isnan(estimates)).any():
+        notes.append(_median_note(groups, predicted.heavy))
+    n_chains, chain_length = run.draws.shape
+    if len(predicted.numbers) < chain_length:
+        n_used = predicted.source.shape[0]
+        notes.append(_Note(f"From {n_used:,} of the {n_chains * chain_length:,} draws.", ""))
     return notes
+
+
+def _target_table(run: Run, result: Answer, answers: Answers, standings: Standings) -> pd.DataFrame:
+    table = estimates_table(answers.groups, result.summary)
+    add_weighted_population(table, run.data, answers.groups)
+    if standings.ranks or standings.threshold is not None:
+        standings.add_from_draws(table, result.predicted.values, answers.ci_prob)
+    if _scale(run, result.target):
+        table["cv"] = np.nan
+    return table
+
+
+def _record(run: Run, answers: Answers, standings: Standings) -> TableRecord:
+    analyst_notes = {}
+    reader_notes = {}
+    definitions = {}
+    scales = {}
+    for result in answers.each:
+        target = result.target
+        notes = _notes(run, result, answers.groups)
+        analyst_notes[target.name] = " ".join(note.for_analyst for note in notes)
+        reader_notes[target.name] = [note.for_reader for note in notes if note.for_reader]
+        if target.function is None:
+            definitions[target.name] = target.definition
+        scale = _scale(run, target)
+        if scale:
+            scales[target.name] = scale
+
+    names = list(analyst_notes)
+    if answers.several:
+        note = " ".join(f"{quoted(name)}: {text}" for name, text in analyst_notes.items() if text)
+    else:
+        note = analyst_notes[names[0]]
+    return TableRecord(
+        target=names if answers.several else names[0],
+        ci_prob=answers.ci_prob,
+        threshold=standings.threshold,
+        note=note,
+        notes=reader_notes,
+        definitions=definitions,
+        scales=scales,
+    )
 
 
 def as_table(
@@ -205,45 +302,26 @@ def as_table(
 ) -> tuple[pd.DataFrame, TableRecord]:
     """Make the table that `Fit.estimates` returns, and its record, which has no verdict yet."""
     standings = standings or Standings()
-    tables, notes, plain, scales = {}, {}, {}, {}
-    for own in answers.each:
-        name = own.target.name
-        tables[name] = estimates_table(answers.groups, own.summary)
-        add_weighted_population(tables[name], run.data, answers.groups)
-        if standings.ranks or standings.threshold is not None:
-            standings.add_from_draws(tables[name], own.predicted.values, answers.ci_prob)
-        pairs = _notes(run, own, answers.groups)
-        notes[name] = " ".join(analyst for analyst, _ in pairs)
-        plain[name] = [reader for _, reader in pairs if reader]
-        if scale := _scale(run, own.target):
-            tables[name]["cv"], scales[name] = np.nan, scale
+    tables = {
+        result.target.name: _target_table(run, result, answers, standings)
+        for result in answers.each
+    }
     if answers.several:
         table = pd.concat(tables, names=["target"])
-        note = " ".join(f"{quoted(name)}: {note}" for name, note in notes.items() if note)
     else:
-        table, note = tables[name], notes[name]
-    targets = [own.target for own in answers.each]
-    record = TableRecord(
-        target=list(tables) if answers.several else name,
-        ci_prob=answers.ci_prob,
-        threshold=standings.threshold,
-        note=note,
-        notes=plain,
-        definitions={
-            target.name: target.definition for target in targets if target.function is None
-        },
-        scales=scales,
-    )
-    return table, record
+        (table,) = tables.values()
+    return table, _record(run, answers, standings)
 
 
 def as_draws(run: Run, answers: Answers) -> xr.DataArray:
     """Make the array that `Fit.draws` returns."""
-    (own,), chains, labels = answers.each, run.draws.shape[0], answers.groups.labels
-    numbers = own.predicted.numbers
+    (result,) = answers.each
+    n_chains = run.draws.shape[0]
+    numbers = result.predicted.numbers
+    labels = answers.groups.labels.to_numpy()
     return xr.DataArray(
-        own.predicted.values.reshape(chains, len(numbers), -1).copy(),
-        coords={"chain": np.arange(chains), "draw": numbers, "area": labels.to_numpy()},
+        result.predicted.values.reshape(n_chains, len(numbers), -1).copy(),
+        coords={"chain": np.arange(n_chains), "draw": numbers, "area": labels},
         dims=("chain", "draw", "area"),
-        name=own.target.name,
+        name=result.target.name,
     )

@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.data.population.census import Census, LabelColumn, add_in_order
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.prediction.streamed import Streamed, Values, times
+from pymc_sae.estimation.prediction.streamed import Streamed, Values, multiplied
 from pymc_sae.tables.labels import (
     LabelMatcher,
     complete_labels,
@@ -42,15 +42,16 @@ class Grouping:
     """Groups of whole areas, or groups of census units that cut across areas."""
 
     labels: pd.Index
-    n: Ints
-    size: Floats
-    mass: Floats
-    of_area: Ints | None  # None when the groups cut across areas
-    column: LabelColumn | None = None  # only then
-    of_sample: Ints | None = None  # only then
+    n: Ints  # sampled units
+    size: Floats  # population units
+    mass: Floats  # the sum of census weights, or the size
+    of_area: Ints | None  # each area's group; None when the groups cut across areas
+    # For groups that cut across areas: the census's column, and each sampled unit's group.
+    column: LabelColumn | None = None
+    of_sample: Ints | None = None
 
     def of_units(self, data: Survey) -> Ints:
-        """Give each sampled unit's group."""
+        """Return each sampled unit's group."""
         if self.of_area is not None:
             return self.of_area[data.units.area]
         if self.of_sample is None:
@@ -58,7 +59,7 @@ class Grouping:
         return self.of_sample
 
     def whole_areas(self, purpose: str) -> Ints:
-        """Give each area's group, for what is defined on whole areas alone."""
+        """Return each area's group, for what is defined on whole areas alone."""
         if self.of_area is None:
             raise DataError(
                 f"{purpose} needs groups of whole areas, but {quoted(self.labels.name)} varies "
@@ -70,18 +71,15 @@ class Grouping:
         """Take the weighted means of areas' values (last axis), or without weights their sums."""
         assert self.of_area is not None
         if isinstance(values, Streamed):
-            count = len(self.of_area)
-            own = (
-                np.ones(count)
-                if weights is None
-                else weights / np.bincount(self.of_area, weights)[self.of_area]
+            n_areas = len(self.of_area)
+            if weights is None:
+                area_shares = np.ones(n_areas)
+            else:
+                area_shares = weights / np.bincount(self.of_area, weights)[self.of_area]
+            areas_to_groups = sparse.csr_array(
+                (area_shares, (np.arange(n_areas), self.of_area)), (n_areas, len(self.labels))
             )
-            return times(
-                values,
-                sparse.csr_array(
-                    (own, (np.arange(count), self.of_area)), (count, len(self.labels))
-                ),
-            )
+            return multiplied(values, areas_to_groups)
         combined = np.empty((*values.shape[:-1], len(self.labels)))
         for group, areas in enumerate(members(self.of_area, len(self.labels))):
             shares = 1.0 if weights is None else weights[areas] / weights[areas].sum()
@@ -89,10 +87,11 @@ class Grouping:
         return combined
 
     def overall_weights(self, is_total: bool) -> Floats:
-        """Give two columns that combine the groups: all of them, and the sampled ones alone."""
-        sampled, whole = self.mass * (self.n > 0), self.mass.sum()
-        shares = np.column_stack([self.mass / whole, sampled / (sampled.sum() or 1)])
-        return shares * whole / self.mass[:, None] if is_total else shares
+        """Return two columns that combine the groups: all of them, and the sampled ones alone."""
+        total_mass = self.mass.sum()
+        sampled_mass = self.mass * (self.n > 0)
+        shares = np.column_stack([self.mass / total_mass, sampled_mass / (sampled_mass.sum() or 1)])
+        return shares * total_mass / self.mass[:, None] if is_total else shares
 
 
 def require_sizes(data: Survey, purpose: str) -> None:
@@ -105,7 +104,7 @@ def require_sizes(data: Survey, purpose: str) -> None:
 
 
 def require_census(data: Survey, purpose: str) -> Census:
-    """Give the census, or say how to supply one."""
+    """Return the census, or say how to supply one."""
     if data.census is not None:
         data.census.source.check_unchanged()
         return data.census
@@ -122,14 +121,16 @@ def require_census(data: Survey, purpose: str) -> Census:
 
 
 def _of_whole_areas(data: Survey, labels: pd.Index, of_area: Ints) -> Grouping:
-    areas, count = data.areas, len(labels)
-    n = sum_by(of_area, areas.n.astype(float), count).astype(int)
-    return Grouping(
-        labels, n, sum_by(of_area, areas.size, count), sum_by(of_area, areas.mass, count), of_area
-    )
+    """Return the groups that ``of_area`` puts the areas in."""
+    areas = data.areas
+    n = sum_by(of_area, areas.n.astype(float), len(labels)).astype(int)
+    size = sum_by(of_area, areas.size, len(labels))
+    mass = sum_by(of_area, areas.mass, len(labels))
+    return Grouping(labels, n, size, mass, of_area)
 
 
 def _from_areas(data: Survey, by: str) -> Grouping:
+    """Group by a column that has one value an area."""
     table = pd.DataFrame(data.areas.groupings, index=data.areas.labels, dtype=object)
     source = FrameSource(table, "the census" if data.has_census else "the means table")
     codes, labels = complete_labels(table[source.find(by)], source.title)
@@ -139,47 +140,75 @@ def _from_areas(data: Survey, by: str) -> Grouping:
 
 def _sample_groups(data: Survey, by: str, labels: list[Any]) -> Ints | None:
     """Read the groups from the sample's own column, when no key links it to the census."""
-    source, kept = data.sample_source
+    source, kept_rows = data.sample_source
     if not source.has(by):
         return None
     source.check_unchanged()
-    codes, own = complete_labels(source.read([source.find(by)]).iloc[kept, 0], source.title)
-    positions = LabelMatcher(labels).positions(own, source.title)
-    if absent := [label for label, at in zip(own, positions, strict=True) if at < 0]:
+    column = source.read([source.find(by)]).iloc[kept_rows, 0]
+    codes, sample_labels = complete_labels(column, source.title)
+    positions = LabelMatcher(labels).positions(sample_labels, source.title)
+    absent = [
+        label for label, position in zip(sample_labels, positions, strict=True) if position < 0
+    ]
+    if absent:
         raise DataError(
             f"Column {quoted(by)} has {listing(absent)} in the sample but not in the census."
         )
     return positions[codes]
 
 
-def _from_census(data: Survey, by: str) -> Grouping:
-    census = require_census(data, f"Grouping by {quoted(by)}")
-    decoder, column = census.decoder, LabelColumn(census.source, by)
-    names = [*decoder.area.names, *column.names, *([decoder.weight.name] if decoder.weight else [])]
-    lowest, highest = np.full(len(census.sizes), census.n_rows), np.full(len(census.sizes), -1)
-    linked = census.links.position if census.links else np.empty(0, dtype=int)
-    of_linked, sums, first = np.empty_like(linked), np.zeros((2, 0)), 0
+class _CensusTally(NamedTuple):
+    """What one pass over a census's grouping column finds."""
+
+    size: Floats  # of each group
+    mass: Floats
+    of_area: Ints | None  # None if any area has more than one group
+    of_linked: Ints  # the group of each sampled unit that is linked to the census
+
+
+def _tally_census(census: Census, column: LabelColumn) -> _CensusTally:
+    """Read the census once. This also fills in ``column.labels``."""
+    decoder = census.decoder
+    names = [*decoder.area.names, *column.names]
+    if decoder.weight:
+        names.append(decoder.weight.name)
+    lowest_group = np.full(len(census.sizes), census.n_rows)  # in each area
+    highest_group = np.full(len(census.sizes), -1)
+    linked_rows = census.links.position if census.links else np.empty(0, dtype=int)
+    of_linked = np.empty_like(linked_rows)
+    size_and_mass = np.zeros((2, 0))
+    first_row = 0
     for frame in census.source.frames(list(dict.fromkeys(names))):
-        area, group = decoder.area.read(frame), column.read(frame)
-        np.minimum.at(lowest, area, group)
-        np.maximum.at(highest, area, group)
-        sums = add_in_order(
-            sums, group, [np.ones(len(frame)), decoder.weights(frame)], len(column.labels)
+        area = decoder.area.read(frame)
+        group = column.read(frame)
+        np.minimum.at(lowest_group, area, group)
+        np.maximum.at(highest_group, area, group)
+        size_and_mass = add_in_order(
+            size_and_mass, group, [np.ones(len(frame)), decoder.weights(frame)], len(column.labels)
         )
-        here = (linked >= first) & (linked < first + len(frame))
-        of_linked[here] = group[linked[here] - first]
-        first += len(frame)
+        in_frame = (linked_rows >= first_row) & (linked_rows < first_row + len(frame))
+        of_linked[in_frame] = group[linked_rows[in_frame] - first_row]
+        first_row += len(frame)
+    size, mass = size_and_mass
+    of_area = lowest_group if (lowest_group == highest_group).all() else None
+    return _CensusTally(size, mass, of_area, of_linked)
+
+
+def _from_census(data: Survey, by: str) -> Grouping:
+    """Group by a column of the census, which may vary within areas."""
+    census = require_census(data, f"Grouping by {quoted(by)}")
+    column = LabelColumn(census.source, by)
+    tally = _tally_census(census, column)
     refuse_lookalikes(column.labels, by, census.source.title)
     labels = label_index(census.source.as_labels(column.labels), by)
-    if (lowest == highest).all():
-        return _of_whole_areas(data, labels, lowest)
-    of_sample = of_linked if census.links else _sample_groups(data, by, column.labels)
-    n: Any = (
-        np.full(len(labels), np.nan)
-        if of_sample is None
-        else np.bincount(of_sample, minlength=len(labels))
-    )
-    return Grouping(labels, n, sums[0], sums[1], None, column, of_sample)
+    if tally.of_area is not None:
+        return _of_whole_areas(data, labels, tally.of_area)
+    of_sample = tally.of_linked if census.links else _sample_groups(data, by, column.labels)
+    if of_sample is None:
+        n: Any = np.full(len(labels), np.nan)
+    else:
+        n = np.bincount(of_sample, minlength=len(labels))
+    return Grouping(labels, n, tally.size, tally.mass, None, column, of_sample)
 
 
 def resolve_grouping(data: Survey, by: By) -> Grouping:

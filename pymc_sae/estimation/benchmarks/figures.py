@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
-from pymc_sae._runtime.present.text import listing, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.constants.publication import (
+    FALLBACK_CI_PROB,
+    SAME_FIGURE_ROUNDING_SDS,
+    SAME_FIGURE_TOLERANCE,
+    ZERO_SD_TOLERANCE,
+)
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
@@ -19,7 +26,6 @@ from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import JOINT, LabelMatcher
 
-_ROUNDED = 0.1  # standard errors by which a table from `direct` may be rounded and still be known
 _NEEDS_WEIGHTS = (
     "A direct benchmark needs survey weights when some areas are unsampled. Name their column "
     "with weights= in prepare; for a simple random sample, a constant serves."
@@ -39,9 +45,10 @@ class Figures:
     def note(self) -> str:
         """Say what was done, for the table of estimates."""
         source = "direct estimate" if self.same_survey else "outside figure"
-        several = len(self.values) > 1
-        given = f"s by {self.groups.labels.name}" if several else f" {self.values[0]:.6g}"
-        text = f"Benchmarked to the {source}{given}"
+        if len(self.values) > 1:
+            text = f"Benchmarked to the {source}s by {self.groups.labels.name}"
+        else:
+            text = f"Benchmarked to the {source} {self.values[0]:.6g}"
         if self.same_survey:
             text += ", whose sampling error the intervals include."
         elif self.sd.any():
@@ -51,19 +58,22 @@ class Figures:
             )
         else:
             text += ", taken as exact."
-        if (left := np.isnan(self.values)).any():
-            text += f" Not benchmarked: {listing(self.groups.labels[left])}."
+        is_left_out = np.isnan(self.values)
+        if is_left_out.any():
+            text += f" Not benchmarked: {listing(self.groups.labels[is_left_out])}."
         return text
 
 
 def _is_overall(figures: pd.Series | pd.DataFrame) -> bool:
-    labels, name = list(figures.index), figures.index.name
-    bare_row = figures.shape == (1, 2) and labels == [0] and name is None
-    return bare_row or (labels == ["overall"] and name in ("area", None))
+    """Tell whether this is one figure for the whole population."""
+    labels = list(figures.index)
+    name = figures.index.name
+    is_unlabelled_row = figures.shape == (1, 2) and labels == [0] and name is None
+    return is_unlabelled_row or (labels == ["overall"] and name in ("area", None))
 
 
 def benchmark_level(benchmark: Any) -> By:
-    """Check the ``benchmark`` argument, and give the grouping that it is about."""
+    """Check the ``benchmark`` argument, and return the grouping that it is about."""
     if isinstance(benchmark, pd.DataFrame) and not {"estimate", "sd"} <= set(benchmark):
         raise DataError(
             "A DataFrame of benchmarks needs the columns 'estimate' and 'sd', but has "
@@ -91,7 +101,8 @@ def benchmark_level(benchmark: Any) -> By:
 
 def check_benchmark(targets: list[Target], benchmark: Any) -> None:
     """Refuse targets that the benchmark cannot apply to."""
-    if refused := [target.name for target in targets if not target.adds_up]:
+    refused = [target.name for target in targets if not target.adds_up]
+    if refused:
         raise DataError(
             f"The target {listing(refused)} does not add up across areas, so it cannot be "
             "benchmarked. Means, totals, poverty rates, poverty gaps and theta can."
@@ -101,6 +112,7 @@ def check_benchmark(targets: list[Target], benchmark: Any) -> None:
 
 
 def _rows_by_group(index: pd.Index, groups: Grouping) -> Ints:
+    """Return each group's row in the benchmark, which must have exactly one."""
     matcher = LabelMatcher(groups.labels)
     positions = matcher.positions(flat_labels(index), "the benchmark")
     counts = np.bincount(positions[positions >= 0], minlength=len(groups.labels))
@@ -120,36 +132,45 @@ def _rows_by_group(index: pd.Index, groups: Grouping) -> Ints:
 
 
 def _numbers(column: pd.Series) -> Floats:
+    """Return a column as floats, with NaN for what is not a number."""
     return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
 
-def _outside(groups: Grouping, values: Floats, sd: Floats | None = None) -> Figures:
+def _outside_figures(groups: Grouping, values: Floats, sd: Floats | None = None) -> Figures:
+    """Check figures that are independent of the survey. With no ``sd`` they are exact."""
     if not np.isfinite(values).all():
         raise DataError(
             f"The benchmark for {listing(groups.labels[~np.isfinite(values)])} is not a finite "
             "number."
         )
-    if sd is not None and (bad := ~(np.isfinite(sd) & (sd >= 0))).any():
+    if sd is None:
+        return Figures(groups, values, np.zeros_like(values))
+    is_invalid = ~(np.isfinite(sd) & (sd >= 0))
+    if is_invalid.any():
         raise DataError(
-            f"The benchmark's sd for {listing(groups.labels[bad])} is missing, infinite or "
+            f"The benchmark's sd for {listing(groups.labels[is_invalid])} is missing, infinite or "
             "negative. Give its standard error, or 0 for an exact figure."
         )
-    return Figures(groups, values, np.zeros_like(values) if sd is None else sd)
+    return Figures(groups, values, sd)
 
 
 def _misses_areas(data: Survey, groups: Grouping) -> bool:
     """Tell whether, for lack of weights, direct estimates leave out a group's unsampled areas."""
-    in_part = groups.combine((data.areas.n == 0).astype(float), None)[groups.n > 0].any()
-    return bool(in_part) and data.microdata is not None and data.units.weight is None
+    n_unsampled_areas = groups.combine((data.areas.n == 0).astype(float), None)
+    has_partly_sampled_group = bool(n_unsampled_areas[groups.n > 0].any())
+    return has_partly_sampled_group and data.has_units and data.units.weight is None
 
 
-def _from_survey(data: Survey, groups: Grouping, values: Floats, sd: Floats) -> Figures:
+def _survey_figures(data: Survey, groups: Grouping, values: Floats, sd: Floats) -> Figures:
+    """Take direct estimates as the figures, leaving out those with no usable standard error."""
     if _misses_areas(data, groups):
         notify(f"The benchmark stands for the sampled areas alone. {_NEEDS_WEIGHTS}")
-    is_measured = sd > 1e-12 * np.abs(values)
-    if data.microdata is not None and (stage := FirstStage.of(data.units)) is not None:
-        is_measured &= stage.degrees_of_freedom(groups.of_units(data), len(values)) > 0
-    usable = is_measured | ((sd == 0) & (groups.n >= groups.size))
+    has_sd = sd > ZERO_SD_TOLERANCE * np.abs(values)
+    stage = FirstStage.of(data.units) if data.has_units else None
+    if stage is not None:
+        has_sd &= stage.degrees_of_freedom(groups.of_units(data), len(values)) > 0
+    is_enumerated = (sd == 0) & (groups.n >= groups.size)
+    usable = has_sd | is_enumerated
     if not usable.all():
         notify(
             f"The direct estimate for {listing(groups.labels[~usable])} has no usable standard "
@@ -159,21 +180,28 @@ def _from_survey(data: Survey, groups: Grouping, values: Floats, sd: Floats) -> 
     return Figures(groups, np.where(usable, values, np.nan), sd, same_survey=True)
 
 
-def _own_errors(
-    data: Survey, target: Target, groups: Grouping, values: Floats, marked: bool
-) -> Floats | None:
-    """Give the standard errors of figures that are this survey's own direct estimates.
+def _direct_estimates(data: Survey, target: Target, groups: Grouping) -> tuple[Floats, Floats]:
+    """Return the survey's direct estimates and their standard errors."""
+    table = direct_table(data, target, groups, FALLBACK_CI_PROB)
+    return table["estimate"].to_numpy(), table["sd"].to_numpy()
 
-    They are known by value, since a file or a copy loses the table's mark, and arithmetic keeps it.
+
+def _sd_if_direct(
+    data: Survey, target: Target, groups: Grouping, values: Floats, recorded_as_direct: bool
+) -> Floats | None:
+    """Return the figures' standard errors if they are this survey's direct estimates, or None.
+
+    They are known by value, since a file loses the table's record, and arithmetic keeps it.
     """
     try:
-        own = direct_table(data, target, groups, 0.9)
+        estimate, sd = _direct_estimates(data, target, groups)
     except DataError:
         return None
-    estimate, sd = own["estimate"].to_numpy(), own["sd"].to_numpy()
-    slack = 1e-9 * np.abs(estimate) + marked * _ROUNDED * np.where(sd > 0, sd, np.abs(estimate))
-    same = (np.abs(values - estimate) <= slack) | np.isnan(estimate)
-    return sd if same.all() else None
+    tolerance = SAME_FIGURE_TOLERANCE * np.abs(estimate)
+    if recorded_as_direct:
+        tolerance += SAME_FIGURE_ROUNDING_SDS * np.where(sd > 0, sd, np.abs(estimate))
+    is_same = (np.abs(values - estimate) <= tolerance) | np.isnan(estimate)
+    return sd if is_same.all() else None
 
 
 def benchmark_figures(data: Survey, target: Target, groups: Grouping, benchmark: Any) -> Figures:
@@ -181,30 +209,31 @@ def benchmark_figures(data: Survey, target: Target, groups: Grouping, benchmark:
     if isinstance(benchmark, str):
         if _misses_areas(data, groups):
             raise DataError(_NEEDS_WEIGHTS)
-        own = direct_table(data, target, groups, 0.9)
-        return _from_survey(data, groups, own["estimate"].to_numpy(), own["sd"].to_numpy())
+        estimate, estimate_sd = _direct_estimates(data, target, groups)
+        return _survey_figures(data, groups, estimate, estimate_sd)
     if not isinstance(benchmark, pd.Series | pd.DataFrame):
-        return _outside(groups, np.array([float(benchmark)]))
+        return _outside_figures(groups, np.array([float(benchmark)]))
 
     rows = [0] if _is_overall(benchmark) else _rows_by_group(benchmark.index, groups)
     is_table = isinstance(benchmark, pd.DataFrame)
     values = _numbers(benchmark["estimate"] if is_table else benchmark)[rows]
     sd = _numbers(benchmark["sd"])[rows] if is_table else None
     record = stored_record(benchmark)
-    marked = record.name is not None and record.direct_from == data.digest
-    of_target = record.name == target.definition
-    if marked and of_target and data.microdata is None:
+    recorded_as_direct = record.name is not None and record.direct_from == data.digest
+    has_same_target = record.name == target.definition
+    if recorded_as_direct and has_same_target and data.observed is None:
         if sd is None:
             raise DataError(
                 "These direct estimates need their standard errors, which a fit without microdata "
                 "cannot compute. Pass the whole table from sae.direct as the benchmark."
             )
-        return _from_survey(data, groups, values, sd)
-    if (errors := _own_errors(data, target, groups, values, marked)) is not None:
-        return _from_survey(data, groups, values, errors if sd is None else sd)
-    if is_table and record.direct_from and record.name and not of_target:
+        return _survey_figures(data, groups, values, sd)
+    direct_sd = _sd_if_direct(data, target, groups, values, recorded_as_direct)
+    if direct_sd is not None:
+        return _survey_figures(data, groups, values, direct_sd if sd is None else sd)
+    if is_table and record.direct_from and record.name and not has_same_target:
         raise DataError(
             f"The benchmark holds direct estimates of {quoted(record.name)}, but "
             f"the target is {quoted(target.definition)}. Give sae.direct the same target."
         )
-    return _outside(groups, values, sd)
+    return _outside_figures(groups, values, sd)

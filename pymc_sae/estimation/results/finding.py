@@ -9,8 +9,8 @@ class Finding:
     """One check's result. That of a check which passed has only its figure."""
 
     check: str
-    seen: str
-    effect: str
+    seen: str  # what the check found; empty if it has nothing to say
+    effect: str  # what that means for the estimates
     advice: str = ""
     units: str = ""  # what it says of single units, which is microdata
     target: str = ""  # empty if it bears on every one
@@ -27,8 +27,8 @@ class Finding:
 
     def measured(self, measure: str, figure: float, limit: float) -> "Finding":
         """Add the figure, as a plain number that JSON can hold."""
-        known = float(figure) if math.isfinite(figure) else None
-        return replace(self, measure=measure, figure=known, limit=float(limit))
+        finite_figure = float(figure) if math.isfinite(figure) else None
+        return replace(self, measure=measure, figure=finite_figure, limit=float(limit))
 
     @property
     def result(self) -> str:

@@ -9,7 +9,15 @@ import pandas as pd
 from scipy import special
 
 from pymc_sae._runtime.present.display import Worded
-from pymc_sae._runtime.present.text import counted, figure, without_notices
+from pymc_sae._runtime.present.notices import without_notices
+from pymc_sae._runtime.present.text import counted, figure
+from pymc_sae.constants.publication import (
+    CAUTION,
+    COMPARISON_TEST_LEVEL,
+    FALLBACK_CI_PROB,
+    SUPPRESS,
+    ZERO_SD_TOLERANCE,
+)
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import direct_table
@@ -23,7 +31,6 @@ from pymc_sae.sampling.run import require_fit
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
 
-CAUTION, SUPPRESS = 0.165, 0.333
 FLAGS = ("publish", "caution", "suppress")
 
 
@@ -41,10 +48,11 @@ def check_thresholds(caution: Any, suppress: Any) -> None:
 
 def _is_transformed(estimates: pd.DataFrame) -> Any:
     """Mark the rows of theta on a transformed scale, whose CV would change with the currency."""
-    scales, missing = stored_record(estimates).scales, estimates["cv"].isna().to_numpy()
+    scales = stored_record(estimates).scales
     if estimates.index.nlevels > 1:
         return estimates.index.get_level_values(0).isin(list(scales))
-    return missing & bool(scales) & missing.all()
+    is_transformed = bool(scales) and estimates["cv"].isna().all()
+    return np.full(len(estimates), is_transformed)
 
 
 def publication_flags(
@@ -75,13 +83,15 @@ def publication_flags(
     """
     check_thresholds(caution, suppress)
     estimates = require_estimates(estimates) if fit is None else recognised(fit, estimates)
-    cv, passed = estimates["cv"].to_numpy(), record_of(estimates).may_publish
-    flags = np.select([(cv <= caution) & passed, cv <= suppress], FLAGS[:2], FLAGS[2])
+    cv = estimates["cv"].to_numpy()
+    may_publish = record_of(estimates).may_publish
+    conditions = [(cv <= caution) & may_publish, cv <= suppress]
+    flags = np.select(conditions, ["publish", "caution"], default="suppress")
     return pd.Series(flags, index=estimates.index, name="flag").mask(_is_transformed(estimates))
 
 
 def with_flags(estimates: pd.DataFrame, caution: float, suppress: float) -> pd.DataFrame:
-    """Give a copy with the column ``flag``."""
+    """Return a copy with the column ``flag``."""
     return estimates.assign(flag=publication_flags(estimates, caution=caution, suppress=suppress))
 
 
@@ -109,40 +119,43 @@ class DirectComparison(Worded):
     bias: float = np.nan
     bias_p_value: float = np.nan
 
-    def _words(self) -> tuple[str, list[str]]:
+    def _flags_sentence(self) -> str:
         counts = self.table["flag"].value_counts()
-        flags = (
-            "Model estimates by flag: "
-            + ", ".join(f"{counts.get(f, 0):,} {f}" for f in FLAGS)
-            + "."
-        )
-        if not self.df:
-            return "No direct estimate has a standard error, so there is nothing to compare.", [
-                flags
-            ]
+        listed = ", ".join(f"{counts.get(flag, 0):,} {flag}" for flag in FLAGS)
+        return f"Model estimates by flag: {listed}."
+
+    def _points(self) -> list[str]:
+        """Return a sentence each on the tests, the gain in CV and the flags."""
         points = [
             f"Brown's test: W = {self.statistic:.1f} on {counted(self.df, 'area')}, p = "
-            f"{self.p_value:.3g}.",
-            f"The direct CV is {self.table['cv_gain'].median():.2f} times the model's, at the "
-            "median.",
-            flags,
+            f"{self.p_value:.3g}."
         ]
         if not np.isnan(self.bias):
             side = "above" if self.bias > 0 else "below"
-            points.insert(
-                1,
+            points.append(
                 f"Overall the model is {figure(abs(self.bias))} {side} the survey, p = "
-                f"{self.bias_p_value:.3g}.",
+                f"{self.bias_p_value:.3g}."
             )
-        if self.bias_p_value < 0.05:
-            if unsampled := int((self.table["n"] == 0).sum()):
-                areas = counted(unsampled, "area")
+        points.append(
+            f"The direct CV is {self.table['cv_gain'].median():.2f} times the model's, at the "
+            "median."
+        )
+        points.append(self._flags_sentence())
+        return points
+
+    def _words(self) -> tuple[str, list[str]]:
+        if not self.df:
+            headline = "No direct estimate has a standard error, so there is nothing to compare."
+            return headline, [self._flags_sentence()]
+        points = self._points()
+        if self.bias_p_value < COMPARISON_TEST_LEVEL:
+            n_unsampled = int((self.table["n"] == 0).sum())
+            if n_unsampled:
+                areas = counted(n_unsampled, "area")
                 points.append(f"The survey has no unit in {areas}, which may explain that.")
-            return (
-                "The model and direct estimates differ overall by more than their errors.",
-                points,
-            )
-        if self.p_value >= 0.05:
+            headline = "The model and direct estimates differ overall by more than their errors."
+            return headline, points
+        if self.p_value >= COMPARISON_TEST_LEVEL:
             return "The model and direct estimates agree within their errors.", points
         caveat = (
             "Direct standard errors from a few units are often too small, which inflates W. "
@@ -152,28 +165,46 @@ class DirectComparison(Worded):
 
 
 def matching_direct(data: Survey, name: str, table: pd.DataFrame) -> pd.DataFrame | None:
-    """Give the direct estimates that go with one target's table, where the data allow."""
+    """Return the direct estimates that go with one target's table, where the data allow."""
     by: By = OVERALL if list(table.index) == ["overall"] else str(table.index.name)
     record = stored_record(table)
-    if (definition := record.definitions.get(name)) is None:
+    definition = record.definitions.get(name)
+    if definition is None:
         return None
     try:
         with without_notices():
-            groups, ci_prob = resolve_grouping(data, by), record.ci_prob or 0.9
+            groups = resolve_grouping(data, by)
+            ci_prob = record.ci_prob or FALLBACK_CI_PROB
             return direct_table(data, as_target(definition), groups, ci_prob).reindex(table.index)
     except DataError:
         return None
 
 
-def _variance_by_size(table: pd.DataFrame, model: pd.DataFrame, usable: pd.Series) -> pd.Series:
-    """Give a variance for each direct estimate whose own is 0 by chance, and else NaN."""
-    definition = stored_record(model).definition
-    of_one = (table["direct_sd"] ** 2 * table["n"])[usable].median() if usable.any() else np.nan
-    if definition.startswith("poverty_rate"):
-        of_one = table["model"] * (1 - table["model"])
-    return (of_one / table["n"]).where(
-        table["direct_sd"].notna() & (table["n"] < model["N"].fillna(np.inf))
-    )
+def _variance_from_sample_size(
+    table: pd.DataFrame, model: pd.DataFrame, has_sd: pd.Series
+) -> pd.Series:
+    """Return the variances that the sample sizes imply, for direct SDs that are 0 by chance.
+
+    It is NaN where the direct estimate has no SD at all, or is from every unit of the area.
+    """
+    if stored_record(model).definition.startswith("poverty_rate"):
+        unit_variance = table["model"] * (1 - table["model"])
+    elif has_sd.any():
+        unit_variance = (table["direct_sd"] ** 2 * table["n"])[has_sd].median()
+    else:
+        unit_variance = np.nan
+    has_sampling_error = table["direct_sd"].notna() & (table["n"] < model["N"].fillna(np.inf))
+    return (unit_variance / table["n"]).where(has_sampling_error)
+
+
+def _browns_test(table: pd.DataFrame, direct_variance: pd.Series) -> tuple[float, int, float]:
+    """Return Brown's goodness-of-fit statistic, its degrees of freedom and its p-value."""
+    differences = (table["model"] - table["direct"])[direct_variance.notna()]
+    terms = (differences**2 / (direct_variance + table["model_sd"] ** 2)).dropna()
+    statistic = float(terms.sum())
+    df = len(terms)
+    p_value = float(special.chdtrc(df, statistic)) if df else np.nan
+    return statistic, df, p_value
 
 
 def compare_tables(
@@ -183,16 +214,14 @@ def compare_tables(
     table = model[["n"]].copy()
     for name, source in (("direct", direct), ("model", model)):
         table[[name, f"{name}_sd", f"{name}_cv"]] = source[["estimate", "sd", "cv"]]
-    usable = table["direct_sd"] > 1e-12 * table["direct"].abs()
+    has_sd = table["direct_sd"] > ZERO_SD_TOLERANCE * table["direct"].abs()
     table["cv_gain"] = (table["direct_cv"] / table["model_cv"]).where(
-        usable & (table["model_cv"] > 0)
+        has_sd & (table["model_cv"] > 0)
     )
     table["flag"] = publication_flags(model, caution=caution, suppress=suppress)
-    variance = (table["direct_sd"] ** 2).where(usable, _variance_by_size(table, model, usable))
-    differences = (table["model"] - table["direct"])[variance.notna()]
-    terms = (differences**2 / (variance + table["model_sd"] ** 2)).dropna()
-    statistic, df = float(terms.sum()), len(terms)
-    p_value = float(special.chdtrc(df, statistic)) if df else np.nan
+    implied_variance = _variance_from_sample_size(table, model, has_sd)
+    direct_variance = (table["direct_sd"] ** 2).where(has_sd, implied_variance)
+    statistic, df, p_value = _browns_test(table, direct_variance)
     record = stored_record(model)
     overall = record.overall.get(record.name or "", {})
     if "gap" not in overall:
@@ -228,7 +257,7 @@ def compare_direct(
     """
     check_thresholds(caution, suppress)
     data = require_fit(fit).data
-    direct = direct_table(data, as_target(target), resolve_grouping(data, by), 0.9)
+    direct = direct_table(data, as_target(target), resolve_grouping(data, by), FALLBACK_CI_PROB)
     return compare_tables(
         fit.estimates(target, by=by, benchmark=benchmark), direct, caution, suppress
     )

@@ -8,11 +8,37 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, blocks, stream
-from pymc_sae._runtime.present.text import quoted, truth_value
+from pymc_sae._runtime.arguments import truth_value
+from pymc_sae._runtime.arrays import SLICE_VALUES, Bools, Floats, Ints, slices, stream
+from pymc_sae._runtime.present.text import quoted
+from pymc_sae.constants.publication import DIRECT_RANK_DRAWS
 from pymc_sae.errors import DataError
 
-_DIRECT_DRAWS = 2000
+_RANKING_COPIES = 4  # about how many arrays of a block's size ranking holds at once
+
+
+def _add_ranks(table: pd.DataFrame, draws: Floats, has_draws: Bools, ci_prob: float) -> None:
+    """Add each group's rank, where 1 is the highest, and its interval."""
+    n_draws, n_groups = draws.shape
+    # Tied areas may each hold any of the ranks that they share.
+    least_ranks = np.empty((n_draws, has_draws.sum()), np.int32)
+    greatest_ranks = np.empty_like(least_ranks)
+    for block in slices(n_draws, SLICE_VALUES // (_RANKING_COPIES * n_groups)):
+        negated = -draws[block][:, has_draws]
+        least_ranks[block] = stats.rankdata(negated, "min", axis=1)
+        greatest_ranks[block] = stats.rankdata(negated, "max", axis=1)
+
+    def quantile_of(ranks: Ints, level: float) -> Floats:
+        column = np.full(n_groups, np.nan)
+        column[has_draws] = np.quantile(ranks, level, axis=0, method="inverted_cdf")
+        return column
+
+    tail = (1 - ci_prob) / 2
+    table["rank"] = table["estimate"].where(has_draws).rank(method="min", ascending=False)
+    table["rank_lower"] = quantile_of(least_ranks, tail)
+    table["rank_upper"] = quantile_of(greatest_ranks, 1 - tail)
+    for name in ("rank", "rank_lower", "rank_upper"):
+        table[name] = table[name].astype("int64" if has_draws.all() else "Int64")
 
 
 @dataclass(frozen=True)
@@ -34,35 +60,24 @@ class Standings:
 
     def add_from_draws(self, table: pd.DataFrame, draws: Floats, ci_prob: float) -> None:
         """Add the columns, from (draw, group) values. A group whose draws are NaN gets none."""
-        known = ~np.isnan(draws).any(axis=0)
+        has_draws = ~np.isnan(draws).any(axis=0)
         if self.threshold is not None:
-            table["p_above"] = np.where(known, (draws > self.threshold).mean(axis=0), np.nan)
+            table["p_above"] = np.where(has_draws, (draws > self.threshold).mean(axis=0), np.nan)
         if self.ranks:
-            ranks, tail = np.empty((2, len(draws), known.sum()), np.int32), (1 - ci_prob) / 2
-            for some in blocks(len(draws), BLOCK_VALUES // (4 * draws.shape[1])):
-                # Tied areas may each hold any of the ranks that they share.
-                for own, method in zip(ranks, ("min", "max"), strict=True):
-                    own[some] = stats.rankdata(-draws[some][:, known], method, axis=1)
-            table["rank"] = table["estimate"].where(known).rank(method="min", ascending=False)
-            for name, own, q in (
-                ("rank_lower", ranks[0], tail),
-                ("rank_upper", ranks[1], 1 - tail),
-            ):
-                ends = np.full(len(known), np.nan)
-                ends[known] = np.quantile(own, q, axis=0, method="inverted_cdf")
-                table[name] = ends
-            for name in ("rank", "rank_lower", "rank_upper"):
-                table[name] = table[name].astype("int64" if known.all() else "Int64")
+            _add_ranks(table, draws, has_draws, ci_prob)
 
     def add_from_errors(self, table: pd.DataFrame, df: Any, ci_prob: float) -> None:
         """Add the columns to direct estimates, whose errors are taken as independent t values."""
         if self.threshold is None and not self.ranks:
             return
-        estimate, sd = table["estimate"].to_numpy(), table["sd"].to_numpy()
+        estimate = table["estimate"].to_numpy()
+        sd = table["sd"].to_numpy()
         # An SD that is 0 by chance says nothing.
-        sd, df = np.where((sd > 0) | (table["n"] >= table["N"]), sd, np.nan), np.maximum(df, 1)
-        errors = np.random.default_rng(stream(0, "ranks")).standard_t(df, (_DIRECT_DRAWS, len(sd)))
+        sd = np.where((sd > 0) | (table["n"] >= table["N"]), sd, np.nan)
+        df = np.maximum(df, 1)
+        rng = np.random.default_rng(stream(0, "ranks"))
+        errors = rng.standard_t(df, (DIRECT_RANK_DRAWS, len(sd)))
         self.add_from_draws(table, estimate + sd * errors, ci_prob)
-        if self.threshold is not None:
+        if self.threshold is not None:  # the exact probability replaces the simulated one
             with np.errstate(divide="ignore", invalid="ignore"):
                 table["p_above"] = stats.t.cdf((estimate - self.threshold) / sd, df)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.present.text import without_notices
+from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.results.record import (
     CHANGED,
@@ -49,10 +49,12 @@ def _fit_key(run: Run) -> str:
 
 
 def _table_key(record: TableRecord) -> Any:
+    """Identify a table by its rows, and by the options that its rows do not show."""
     return frozenset((record.rows or {}).items()), record.threshold, record.error_cut
 
 
 def _tables_made(run: Run) -> dict[Any, list[_Original]]:
+    """Return the fit's store of the tables that it has made, by `_table_key`."""
     return run.memo.setdefault("tables", {})
 
 
@@ -66,19 +68,20 @@ def remembered(run: Run, table: pd.DataFrame, record: TableRecord) -> pd.DataFra
     return record.attach(table)
 
 
-def _traced(
+def _trace_rows(
     rows: pd.DataFrame, originals: list[_Original], n_targets: int, is_named: bool
 ) -> tuple[list[_Original], bool]:
     """Find the originals that these rows are from, and tell whether every row is from one."""
     matches = [rows_from(rows, original.numbers, is_named=is_named) for original in originals]
     is_untraced = np.ones(len(rows), bool)
 
-    def preference(k: int) -> tuple[int, bool, bool]:
+    def preference(index: int) -> tuple[int, bool, bool]:
         # The same numbers may be in several tables. One with as many targets is preferred, and then
         # one that failed, so that losing a verdict cannot improve it.
-        record = originals[k].record
+        record = originals[index].record
         has_as_many_targets = len(record.rows or ()) == n_targets
-        return int((matches[k] & is_untraced).sum()), has_as_many_targets, not record.may_publish
+        n_rows_traced = int((matches[index] & is_untraced).sum())
+        return n_rows_traced, has_as_many_targets, not record.may_publish
 
     sources = []
     while any((match & is_untraced).any() for match in matches):
@@ -88,19 +91,21 @@ def _traced(
     return sources, bool(sources) and not is_untraced.any()
 
 
-def _shared(values: list[Any]) -> Any:
-    """Give the value that all have, or None."""
+def _common_value(values: list[Any]) -> Any:
+    """Return the value that all have, or None."""
     return values[0] if values and all(value == values[0] for value in values) else None
 
 
-def _joined(sources: dict[str, list[_Original]], several: bool) -> TableRecord:
+def _joined_record(sources: dict[str, list[_Original]], several: bool) -> TableRecord:
     """Make one record for rows from any of a fit's tables, under the names that they now have."""
     by_target: dict[str, Any] = {field: {} for field in _FIELDS_BY_TARGET}
-    records, new_names = [], {}
+    records = []
+    new_names = {}
     for name, originals in sources.items():
         for field in _FIELDS_BY_TARGET:
             values = [getattr(record, field).get(target) for record, target, _ in originals]
-            if (value := _shared(values)) is not None:
+            value = _common_value(values)
+            if value is not None:
                 by_target[field][name] = value
         for original in originals:
             records.append(original.record)
@@ -115,8 +120,8 @@ def _joined(sources: dict[str, list[_Original]], several: bool) -> TableRecord:
     return replace(
         next(with_sample_errors, TableRecord()),
         target=list(sources) if several else next(iter(sources)),
-        ci_prob=_shared([record.ci_prob for record in records]),
-        threshold=_shared(thresholds),
+        ci_prob=_common_value([record.ci_prob for record in records]),
+        threshold=_common_value(thresholds),
         note=" ".join(dict.fromkeys(record.note for record in records)).strip(),
         findings=tuple(dict.fromkeys(findings)),
         fit=None,
@@ -125,28 +130,33 @@ def _joined(sources: dict[str, list[_Original]], several: bool) -> TableRecord:
     )
 
 
-def _recalled(run: Run, table: pd.DataFrame, named: list[_Original] | None = None) -> TableRecord:
+def _record_from_numbers(
+    run: Run, table: pd.DataFrame, named: list[_Original] | None = None
+) -> TableRecord:
     """Make a record from a table's numbers. It names the fit only if that made every row.
 
     The rows are looked for in every table that the fit made, unless their record has ``named`` one.
     """
     several = table.index.nlevels > 1
-    latest_first = [original for made in reversed(_tables_made(run).values()) for original in made]
+    latest_first = [
+        original for originals in reversed(_tables_made(run).values()) for original in originals
+    ]
     targets = rows_by_target(table) if several else {"": table}
-    sources, is_known = {}, not table.empty
+    sources = {}
+    is_known = not table.empty
     for name, rows in targets.items():
-        originals, is_traced = _traced(rows, named or latest_first, len(targets), bool(named))
+        originals, is_traced = _trace_rows(rows, named or latest_first, len(targets), bool(named))
         is_known = is_known and is_traced
         if not several:
-            name = _shared([original.target for original in originals]) or "estimate"
+            name = _common_value([original.target for original in originals]) or "estimate"
         sources[name] = originals
-    record = _joined(sources, several)
+    record = _joined_record(sources, several)
     if not is_known:
         return record.with_findings(NO_VERDICT)
     return replace(record, fit=_fit_key(run), rows=digests_by_target(table, record))
 
 
-def _confirmed(run: Run, table: pd.DataFrame) -> TableRecord:
+def _confirmed_record(run: Run, table: pd.DataFrame) -> TableRecord:
     """Hold a table that has its record against the original, which shows what rounding can hide."""
     record = stored_record(table)
     if record.fit not in (None, _fit_key(run)):
@@ -156,7 +166,7 @@ def _confirmed(run: Run, table: pd.DataFrame) -> TableRecord:
         return record_of(table)
     if record.describes(table):
         return record
-    recalled = _recalled(run, table, named)
+    recalled = _record_from_numbers(run, table, named)
     return record.with_findings(CHANGED) if recalled.fit is None else recalled
 
 
@@ -167,13 +177,14 @@ def _remake_usual_table(fit: "Fit") -> None:
 
 
 def recognised(fit: "Fit", estimates: Any) -> pd.DataFrame:
-    """Give a table with the record that this fit vouches for. Direct estimates keep their own."""
-    run, table = require_fit(fit), require_estimates(estimates)
+    """Return the table with the record that this fit vouches for. Direct ones keep theirs."""
+    run = require_fit(fit)
+    table = require_estimates(estimates)
     record = stored_record(table)
     if record.direct_from is not None:
         return table
     if record.findings is not None:
-        return _confirmed(run, table).attach(table)
+        return _confirmed_record(run, table).attach(table)
     if not _tables_made(run):
         _remake_usual_table(fit)
-    return _recalled(run, table).attach(table)
+    return _record_from_numbers(run, table).attach(table)

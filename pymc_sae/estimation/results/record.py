@@ -73,43 +73,49 @@ class TableRecord:
 
     def without_microdata(self) -> "TableRecord":
         """Leave out all that names single units."""
-        findings = self.findings and tuple(replace(own, units="") for own in self.findings)
+        findings = self.findings
+        if findings is not None:
+            findings = tuple(replace(finding, units="") for finding in findings)
         note = self.note
         if self.set_aside:  # the analyst's note lists them, and the readers' do not
-            note = " ".join(dict.fromkeys(text for own in self.notes.values() for text in own))
+            note = " ".join(dict.fromkeys(text for texts in self.notes.values() for text in texts))
         return replace(self, findings=findings, note=note, set_aside=None)
 
     def attach(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Give the table with this record in place of its own. The user's own attrs stay."""
+        """Return the table with this record in place of any other. The user's attrs stay."""
         values: dict[str, Any] = asdict(replace(self, findings=None))
         if self.error_cut is not None:
             values["error_cut"] = str(self.error_cut)  # as text, since JSON has no infinity
         values["verdict"] = None if self.findings is None else _verdict_values(self.findings)
         result = table.copy(deep=False)
-        result.attrs = {key: own for key, own in table.attrs.items() if key not in values}
-        result.attrs.update({key: own for key, own in values.items() if own is not None})
+        result.attrs = {key: value for key, value in table.attrs.items() if key not in values}
+        result.attrs.update({key: value for key, value in values.items() if value is not None})
         return result
 
 
 def _verdict_values(findings: tuple[Finding, ...]) -> dict[str, Any]:
+    """Return the verdict as plain values, for ``attrs``."""
+    passed = [asdict(finding) for finding in findings if finding.result == "passed"]
     return {
-        "ok": not any(own.fails for own in findings),
-        "findings": [asdict(own) for own in findings if own.result != "passed"],
+        "ok": not any(finding.fails for finding in findings),
+        "findings": [asdict(finding) for finding in findings if finding.result != "passed"],
         # As one text, since pandas copies every value of attrs in each operation.
-        "passed": json.dumps([asdict(own) for own in findings if own.result == "passed"]),
+        "passed": json.dumps(passed),
     }
 
 
 def stored_record(table: pd.DataFrame | pd.Series) -> TableRecord:
     """Read a table's record, without asking whether it still describes the rows."""
     attrs = table.attrs
-    values = {own.name: attrs[own.name] for own in fields(TableRecord) if own.name in attrs}
+    names = [record_field.name for record_field in fields(TableRecord)]
+    values = {name: attrs[name] for name in names if name in attrs}
     if "error_cut" in values:
         values["error_cut"] = float(values["error_cut"])
     values["findings"] = None
-    if verdict := attrs.get("verdict"):
+    verdict = attrs.get("verdict")
+    if verdict:
         listed = [*verdict["findings"], *json.loads(verdict.get("passed", "[]"))]
-        values["findings"] = tuple(Finding(**own) for own in listed)
+        values["findings"] = tuple(Finding(**entry) for entry in listed)
     return TableRecord(**values)
 
 
@@ -140,12 +146,14 @@ def tables_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         parts = rows_by_target(table)
     else:
         parts = {_single_name(table, record): table}
-    return {name: replace(record, target=name).attach(own) for name, own in parts.items()}
+    return {name: replace(record, target=name).attach(part) for name, part in parts.items()}
 
 
 def _single_name(table: pd.DataFrame, record: TableRecord) -> str:
     """Name a table's one target, which may have been selected from several."""
     if record.name is not None:
         return record.name
-    digests = record.rows or {}
-    return next((name for name, own in digests.items() if rows_in(table, [own]).all()), "estimate")
+    for name, digest in (record.rows or {}).items():
+        if rows_in(table, [digest]).all():
+            return name
+    return "estimate"

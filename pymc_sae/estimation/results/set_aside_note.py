@@ -6,19 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_sae._runtime.present.text import counted, figure, listing, quoted
-from pymc_sae.estimation.direct.estimates import comparable, overall_direct
+from pymc_sae.constants.publication import FALLBACK_CI_PROB
+from pymc_sae.estimation.direct.estimates import overall_direct
+from pymc_sae.estimation.direct.weights import comparable
 from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
 from pymc_sae.estimation.results.record import TableRecord
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.labels import label_text
 
 
-class Effect(NamedTuple):
+class MistakeEffect(NamedTuple):
     """The survey's own overall figure, with the mistakes and without."""
 
     as_given: float
     without: float
-    sd: float  # of the second
+    sd: float  # of the figure without them
 
     @property
     def size(self) -> float:
@@ -26,46 +28,51 @@ class Effect(NamedTuple):
         return self.as_given - self.without
 
 
-def _effect_on(errors: SampleErrors, target: Target) -> Effect | None:
+def _compute_effect(errors: SampleErrors, target: Target) -> MistakeEffect | None:
+    """Return the overall direct estimate with the mistakes and without, if it has both."""
     try:
-        as_given = overall_direct(comparable(errors.run.data), target, 0.9)
-        without = overall_direct(comparable(errors.trusted), target, 0.9)
+        as_given = overall_direct(comparable(errors.run.data), target, FALLBACK_CI_PROB)
+        without = overall_direct(comparable(errors.trusted), target, FALLBACK_CI_PROB)
     except Exception:
         if target.function is None:
             raise
         return None  # a user's function need only serve whole areas
     if as_given is None or without is None:
         return None
-    effect = Effect(float(as_given["estimate"]), float(without["estimate"]), float(without["sd"]))
+    effect = MistakeEffect(
+        float(as_given["estimate"]), float(without["estimate"]), float(without["sd"])
+    )
     return effect if np.isfinite(effect.size) else None
 
 
-def effect_on(errors: SampleErrors, target: Target) -> Effect | None:
-    """Give the mistakes' effect on a target, unless the survey has no overall figure for it."""
+def effect_on(errors: SampleErrors, target: Target) -> MistakeEffect | None:
+    """Return the mistakes' effect on a target, unless the survey has no overall figure for it."""
     if target.function is not None:  # which may not be the same next time
-        return _effect_on(errors, target)
+        return _compute_effect(errors, target)
     key = "effect", errors.set_aside.tobytes(), target.definition
     if key not in errors.run.memo:
-        errors.run.memo[key] = _effect_on(errors, target)
+        errors.run.memo[key] = _compute_effect(errors, target)
     return errors.run.memo[key]
 
 
-def _plain(label: Any) -> Any:
+def _json_label(label: Any) -> Any:
     """Keep a label that JSON can hold, since Parquet files store a table's attributes."""
     return label if type(label) in (int, str) else label_text(label)
 
 
 def _analysts_note(errors: SampleErrors, effects: dict[str, float], benchmarked: bool) -> str:
+    """Return the note that names the rows, which readers must not see."""
     rows = errors.run.data.units.row_names[errors.set_aside]
     sentences = [
         f"Taken for mistakes, and predicted like unsampled units: {counted(len(rows), 'unit')} "
         f"(row {listing(rows, 10)}), whose errors stand far apart from all others."
     ]
-    if moves := [
+    moves = [
         f"{quoted(name)} by {'+' if size > 0 else ''}{figure(size)}"
         for name, size in effects.items()
         if size
-    ]:
+    ]
+    if moves:
         sentences.append(
             f"Taken as they are, they move the survey's overall {' and '.join(moves)}."
         )
@@ -81,14 +88,15 @@ def note_set_aside(
 
     ``benchmarked`` says that the table was matched to the survey's direct estimates.
     """
-    data, rows = errors.run.data, errors.set_aside
-    if data.microdata is None:  # a saved fit's means; its units cannot be named
+    data = errors.run.data
+    rows = errors.set_aside
+    if data.observed is None:  # a saved fit's means; its units cannot be named
         return record
-    record = replace(record, set_aside=list(map(_plain, data.units.index[rows].tolist())))
+    record = replace(record, set_aside=list(map(_json_label, data.units.index[rows].tolist())))
     if not len(rows):
         return record
-    known = {target.name: effect_on(errors, target) for target in targets}
-    effects = {name: effect.size for name, effect in known.items() if effect is not None}
+    by_target = {target.name: effect_on(errors, target) for target in targets}
+    effects = {name: effect.size for name, effect in by_target.items() if effect is not None}
     for_readers = [
         f"The model took {counted(len(rows), 'sampled value')} for a mistake, being far from "
         "anything it expects, and predicted such units like unsampled ones."
@@ -98,6 +106,6 @@ def note_set_aside(
     return replace(
         record,
         note=f"{record.note} {_analysts_note(errors, effects, benchmarked)}".strip(),
-        notes=record.notes | {name: record.notes[name] + for_readers for name in known},
+        notes=record.notes | {name: record.notes[name] + for_readers for name in by_target},
         set_aside_effect=effects,
     )

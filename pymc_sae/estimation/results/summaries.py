@@ -12,6 +12,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import Grouping
 from pymc_sae.estimation.prediction.streamed import Values, each_piece
 
+# The levels of the quantiles that lie one SD either side of a normal distribution's mean.
 ONE_SD = (float(special.ndtr(-1)), float(special.ndtr(1)))
 MEDIAN_NOTE = (
     "The posterior mean or SD of this target does not exist{where}, so `estimate` is the median "
@@ -19,24 +20,27 @@ MEDIAN_NOTE = (
 )
 
 
-def _quantile(ordered: Floats, share: float) -> Floats:
-    """Give each sorted row's quantile. Sorting once is faster than selecting five times."""
-    place = share * (ordered.shape[1] - 1)
-    pair = ordered[:, int(place) : int(place) + 2]
-    between = np.where(pair[:, -1] == np.inf, np.inf, np.quantile(pair, place % 1, axis=1))
-    return np.where(np.isnan(ordered[:, -1]), np.nan, between)
+def _quantile(ordered: Floats, level: float) -> Floats:
+    """Return each sorted row's quantile. Sorting once is faster than selecting five times."""
+    position = level * (ordered.shape[1] - 1)
+    neighbours = ordered[:, int(position) : int(position) + 2]
+    interpolated = np.quantile(neighbours, position % 1, axis=1)
+    interpolated = np.where(neighbours[:, -1] == np.inf, np.inf, interpolated)
+    has_nan = np.isnan(ordered[:, -1])  # NaN is sorted last
+    return np.where(has_nan, np.nan, interpolated)
 
 
-def _summary(draws: Floats, shares: list[float]) -> Floats:
-    """Give the quantiles, of which the first is the median, and then the mean and the SD."""
+def _quantiles_mean_and_sd(draws: Floats, levels: list[float]) -> Floats:
+    """Return a row for each quantile, then the mean and the SD. The first level must be 0.5."""
     ordered = np.array(draws.T, order="C")
     ordered.sort()
     with np.errstate(invalid="ignore", over="ignore"):
-        quantiles = [_quantile(ordered, share) for share in shares]
-        ordered -= quantiles[0][:, None]  # constant draws give exactly 0
-        return np.array(
-            [*quantiles, quantiles[0] + ordered.mean(axis=1), ordered.std(axis=1, ddof=1)]
-        )
+        quantiles = [_quantile(ordered, level) for level in levels]
+        median = quantiles[0]
+        ordered -= median[:, None]  # constant draws give exactly 0
+        mean = median + ordered.mean(axis=1)
+        sd = ordered.std(axis=1, ddof=1)
+    return np.array([*quantiles, mean, sd])
 
 
 def summarise(
@@ -46,23 +50,26 @@ def summarise(
 
     ``"weighted"`` is their product with ``weights``, which spares streamed values a second pass.
     """
-    tail, columns = (1 - ci_prob) / 2, np.empty((7, draws.shape[1]))
-    shares = [0.5, tail, 1 - tail, *ONE_SD]
-    matrix = np.empty((len(heavy), 0)) if weights is None else weights
-    weighted = np.zeros((draws.shape[0], matrix.shape[1]))
+    n_draws, n_groups = draws.shape
+    tail = (1 - ci_prob) / 2
+    levels = [0.5, tail, 1 - tail, *ONE_SD]
+    weight_matrix = np.empty((len(heavy), 0)) if weights is None else weights
 
-    def of_piece(some: Floats, groups: Any) -> tuple[Floats, Floats]:
+    def summarise_piece(piece: Floats, groups: Any) -> tuple[Floats, Floats]:
         with np.errstate(invalid="ignore", over="ignore"):
-            return _summary(some, shares), some @ matrix[groups]
+            return _quantiles_mean_and_sd(piece, levels), piece @ weight_matrix[groups]
 
-    for groups, (own, product) in each_piece(draws, of_piece):
-        columns[:, groups], weighted = own, weighted + product
-    median, lower, upper, below, above, mean, sd = columns
+    statistics = np.empty((len(levels) + 2, n_groups))
+    weighted = np.zeros((n_draws, weight_matrix.shape[1]))
+    for groups, (piece_statistics, piece_weighted) in each_piece(draws, summarise_piece):
+        statistics[:, groups] = piece_statistics
+        weighted = weighted + piece_weighted
+    median, lower, upper, one_sd_below, one_sd_above, mean, sd = statistics
     with np.errstate(invalid="ignore"):
-        half_width = (above - below) / 2
+        robust_sd = (one_sd_above - one_sd_below) / 2
     return {
         "estimate": np.where(heavy, median, mean),
-        "sd": np.where(heavy, half_width, sd),
+        "sd": np.where(heavy, robust_sd, sd),
         "median": median,
         "lower": lower,
         "upper": upper,
@@ -71,25 +78,28 @@ def summarise(
 
 
 def _counts(values: Any) -> Any:
-    whole = (
+    """Return the values as integers, if all are whole numbers that fit."""
+    are_whole = (
         np.isfinite(values).all() and (values == np.round(values)).all() and values.max() < 2**62
     )
-    return values.astype(np.int64) if whole else values
+    return values.astype(np.int64) if are_whole else values
 
 
 def estimates_table(groups: Grouping, summary: dict[str, Floats]) -> pd.DataFrame:
     """Lay out a summary in the columns that every table of estimates has."""
-    estimate, sd = summary["estimate"], summary["sd"]
+    estimate = summary["estimate"]
+    sd = summary["sd"]
     with np.errstate(divide="ignore", invalid="ignore"):
         cv = np.where(sd == 0, 0.0, sd / np.abs(estimate))
-    ends = {name: summary[name] for name in ("median", "lower", "upper")}
     columns = {
         "n": _counts(groups.n),
         "N": _counts(groups.size),
         "estimate": estimate,
         "sd": sd,
         "cv": cv,
-        **ends,
+        "median": summary["median"],
+        "lower": summary["lower"],
+        "upper": summary["upper"],
     }
     return pd.DataFrame(columns, index=groups.labels.copy())
 
