@@ -1,88 +1,150 @@
 """One group's likelihood with its effect v integrated out.
 
-Each function gives, for every draw, the log density of the group's residuals, and optionally each
-unit's log density given the other units. ``inverse`` is exp(-2 log SD), in one row or one a draw,
-and its Jacobian is left to the caller.
+Each function returns, for every draw, the log density of the group's residuals, and optionally each
+unit's log density given the other units. They take these arguments:
+
+- ``residuals``, by (draw, unit), with the effect still in them.
+- ``relative_precision``, which is exp(-2 log SD), in one row for all draws or in one row a draw.
+  Its Jacobian is left to the caller.
+- ``errors``, by draw: the narrow variance, the wide variance and the narrow component's weight.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
-from pymc_sae._runtime.compile.jit import VECTORISE, kernel
+from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae._runtime.kernels.vectormath import vector_exp
+from pymc_sae.structure.families.two_normals_kernel import two_normal_terms
 
 _LOG_2PI = math.log(2 * math.pi)
 STEP = 1.3  # of the narrowest bump's SD: the trapezoid rule is then good to 2e-5
+_FINEST_STEP = 1e-3  # of the widest bump's SD, so that a collapsed variance cannot stall the walk
 NEGLIGIBLE = 18.0  # log density below the highest seen
-_MOST_NODES = 100_000
+MOST_NODES = 100_000
+_FACTORS_PER_LOG = 512  # each is at most 2, so their product cannot overflow
+_NO_PEAK = -1e300  # finite, so that differences from it are too
+
+_inner = helper(fastmath=VECTORISE, forceinline=True, _nrt=False)
 
 
 @kernel(fastmath=VECTORISE)
 def normal_terms(
     residuals: Floats,
-    inverse: Floats,
-    blur: Floats,
+    relative_precision: Floats,
+    rounding_variance: Floats,
     sigma2_v: Floats,
     errors: Floats,
     by_unit: bool,
 ) -> tuple[Floats, Floats]:
     """Integrate in closed form, for normal errors."""
     n_draws, n = residuals.shape
-    whole, units = np.empty(n_draws), np.empty((n if by_unit else 0, n_draws))
-    for s in range(n_draws):
-        r, w, between, within = residuals[s], inverse[s % len(inverse)], sigma2_v[s], errors[s, 0]
-        mass = total = squares = 0.0
+    of_group = np.empty(n_draws)
+    of_units = np.empty((n if by_unit else 0, n_draws))
+    for draw in range(n_draws):
+        r = residuals[draw]
+        w = relative_precision[draw % len(relative_precision)]
+        between = sigma2_v[draw]
+        within = errors[draw, 0]
+        sum_w = sum_wr = squares = 0.0
         for j in range(n):
-            mass, total = mass + w[j], total + w[j] * r[j]
+            sum_w += w[j]
+            sum_wr += w[j] * r[j]
         for j in range(n):
-            squares += w[j] * ((r[j] - total / mass) ** 2 + blur[j])
-        whole[s] = -0.5 * (
+            squares += w[j] * ((r[j] - sum_wr / sum_w) ** 2 + rounding_variance[j])
+        of_group[draw] = -0.5 * (
             n * (_LOG_2PI + math.log(within))
-            + math.log1p(mass * between / within)
+            + math.log1p(sum_w * between / within)
             + squares / within
-            + total**2 / (mass * (within + mass * between))
+            + sum_wr**2 / (sum_w * (within + sum_w * between))
         )
-        for j in range(len(units)):
-            c = 1 / (1 / between + max(mass - w[j], 0.0) / within)
-            error, variance = r[j] - c * (total - w[j] * r[j]) / within, within + c * w[j]
-            squared = w[j] * (error**2 / variance + blur[j] / within)
-            units[j, s] = -0.5 * (_LOG_2PI + math.log(variance) + squared)
-    return whole, units
+        if by_unit:
+            for j in range(n):
+                # The effect's posterior given the other units.
+                effect_variance = 1 / (1 / between + max(sum_w - w[j], 0.0) / within)
+                effect_mean = effect_variance * (sum_wr - w[j] * r[j]) / within
+                error = r[j] - effect_mean
+                variance = within + effect_variance * w[j]
+                square = w[j] * (error**2 / variance + rounding_variance[j] / within)
+                of_units[j, draw] = -0.5 * (_LOG_2PI + math.log(variance) + square)
+    return of_group, of_units
 
 
-@kernel(fastmath=VECTORISE, forceinline=True)
+class _Mixture(NamedTuple):
+    """One draw's errors, as `two_normal_terms` takes them."""
+
+    log_odds_at_zero: float
+    narrow_precision: float
+    wide_precision: float
+    log_wide_height: float  # of the wide component's weighted density at 0
+
+
+@_inner
+def _mixture(narrow: float, wide: float, narrow_weight: float) -> _Mixture:
+    if narrow_weight == 1:  # densities are relative to the wide component, which needs some weight
+        wide = narrow
+        narrow_weight = 0.0
+    log_narrow_height = math.log(narrow_weight) - 0.5 * (_LOG_2PI + math.log(narrow))
+    log_wide_height = math.log1p(-narrow_weight) - 0.5 * (_LOG_2PI + math.log(wide))
+    return _Mixture(log_narrow_height - log_wide_height, 1 / narrow, 1 / wide, log_wide_height)
+
+
+@_inner
 def _unit_densities(
     r: Floats,
     w: Floats,
-    blur: Floats,
+    rounding_variance: Floats,
     v: float,
-    logs: tuple[float, float],
-    slopes: tuple[float, float],
-    larger: Floats,
-    factor: Floats,
+    mixture: _Mixture,
+    exponents: Floats,
+    factors: Floats,
 ) -> float:
-    """Write each unit's density as exp(larger) * factor, and give the log of their product."""
-    total = 0.0
-    for start in range(0, r.size, 512):
+    """Write each unit's density as exp(exponent) * factor, and return the log of their product.
+
+    The densities are relative to the wide component's height.
+    """
+    log_product = 0.0
+    for first in range(0, r.size, _FACTORS_PER_LOG):
         product = 1.0
-        for j in range(np.uint64(start), np.uint64(min(start + 512, r.size))):
-            square = ((r[j] - v) ** 2 + blur[j]) * w[j]
-            a, b = logs[0] - slopes[0] * square, logs[1] - slopes[1] * square
-            larger[j] = a if a > b else b
-            factor[j] = 1 + vector_exp(-abs(a - b))
-            total += larger[j]
-            product *= factor[j]
-        total += math.log(product)
-    return total
+        for j in range(np.uint64(first), np.uint64(min(first + _FACTORS_PER_LOG, r.size))):
+            square = ((r[j] - v) ** 2 + rounding_variance[j]) * w[j]
+            terms = two_normal_terms(
+                square, mixture.log_odds_at_zero, mixture.narrow_precision, mixture.wide_precision
+            )
+            exponents[j] = terms.exponent
+            factors[j] = 1 + terms.excess
+            log_product += terms.exponent
+            product *= 1 + terms.excess
+        log_product += math.log(product)
+    return log_product
+
+
+@_inner
+def _add_node(
+    log_integrand: float, exponents: Floats, factors: Floats, first: int, peak: Floats, mass: Floats
+) -> bool:
+    """Add a node to the integrals from ``first`` on, and tell whether it mattered to any.
+
+    Integral j is exp(peak[j]) * mass[j]. Its integrand is the whole one over density j.
+    """
+    n_growing = 0
+    for j in range(np.uint64(first), np.uint64(peak.size)):
+        height = log_integrand - exponents[j]
+        rise = height - peak[j]
+        ratio = vector_exp(-abs(rise))
+        mass[j] = mass[j] * ratio + 1 / factors[j] if rise > 0 else mass[j] + ratio / factors[j]
+        peak[j] = height if rise > 0 else peak[j]
+        n_growing += rise > -NEGLIGIBLE
+    return n_growing > 0
 
 
 @kernel(fastmath=VECTORISE)
 def mixture_terms(
     residuals: Floats,
-    inverse: Floats,
-    blur: Floats,
+    relative_precision: Floats,
+    rounding_variance: Floats,
     sigma2_v: Floats,
     errors: Floats,
     by_unit: bool,
@@ -93,39 +155,41 @@ def mixture_terms(
     The integrand is a sum of normal curves, on which that rule converges very fast.
     """
     n_draws, n = residuals.shape
-    n_out = n if by_unit else 0
-    whole, units = np.empty(n_draws), np.empty((n_out, n_draws))
-    # Entry j leaves out unit j, and the last leaves out none.
-    larger, factor = np.zeros(n + 1), np.ones(n + 1)
-    peak, mass = np.empty(n + 1), np.empty(n + 1)
-    for s in range(n_draws):
-        r, w = residuals[s], inverse[s % len(inverse)]
-        narrow, wide, p = errors[s, 0], errors[s, 1], errors[s, 2]
-        logs = math.log(p) - 0.5 * math.log(narrow), math.log1p(-p) - 0.5 * math.log(wide)
-        slopes = 0.5 / narrow, 0.5 / wide
-        step = STEP / math.sqrt(1 / sigma2_v[s] + w.sum() / narrow)
-        step = max(step, 1e-3 / math.sqrt(1 / sigma2_v[s] + w.sum() / wide))
-        peak[:], mass[:] = -1e300, 0.0
+    of_group = np.empty(n_draws)
+    of_units = np.empty((n if by_unit else 0, n_draws))
+    # Integral j leaves out unit j. The last leaves out a density of 1, and so is the whole.
+    first_integral = 0 if by_unit else n
+    exponents = np.zeros(n + 1)
+    factors = np.ones(n + 1)
+    peak = np.empty(n + 1)
+    mass = np.empty(n + 1)
+    for draw in range(n_draws):
+        r = residuals[draw]
+        w = relative_precision[draw % len(relative_precision)]
+        between = sigma2_v[draw]
+        narrow = errors[draw, 0]
+        wide = errors[draw, 1]
+        mixture = _mixture(narrow, wide, errors[draw, 2])
+        sum_w = w.sum()
+        step = STEP / math.sqrt(1 / between + sum_w / narrow)
+        step = max(step, _FINEST_STEP / math.sqrt(1 / between + sum_w / wide))
+        peak[:] = _NO_PEAK
+        mass[:] = 0.0
         for direction in (1, -1):
-            for node in range(direction < 0, _MOST_NODES):
-                v = start[s] + direction * node * step
-                level = (
-                    _unit_densities(r, w, blur, v, logs, slopes, larger, factor)
-                    - 0.5 * v * v / sigma2_v[s]
+            first_node = 0 if direction > 0 else 1  # the start is counted once
+            for node in range(first_node, MOST_NODES):
+                v = start[draw] + direction * node * step
+                log_integrand = _unit_densities(
+                    r, w, rounding_variance, v, mixture, exponents, factors
                 )
-                alive = 0
-                for j in range(np.uint64(n - n_out), np.uint64(n + 1)):
-                    rise = level - larger[j] - peak[j]
-                    ratio = vector_exp(-abs(rise))
-                    mass[j] = (
-                        mass[j] * ratio + 1 / factor[j] if rise > 0 else mass[j] + ratio / factor[j]
-                    )
-                    peak[j] = level - larger[j] if rise > 0 else peak[j]
-                    alive += rise > -NEGLIGIBLE
-                if not alive:
+                log_integrand -= 0.5 * v * v / between
+                if not _add_node(log_integrand, exponents, factors, first_integral, peak, mass):
                     break
-        log_mass = peak[n] + math.log(mass[n])
-        whole[s] = log_mass + math.log(step) - 0.5 * ((n + 1) * _LOG_2PI + math.log(sigma2_v[s]))
-        for j in range(n_out):
-            units[j, s] = log_mass - peak[j] - math.log(mass[j]) - 0.5 * _LOG_2PI
-    return whole, units
+        log_whole = peak[n] + math.log(mass[n])
+        log_constant = n * mixture.log_wide_height - 0.5 * (_LOG_2PI + math.log(between))
+        of_group[draw] = log_whole + math.log(step) + log_constant
+        if by_unit:
+            for j in range(n):
+                log_without_unit = peak[j] + math.log(mass[j])
+                of_units[j, draw] = log_whole - log_without_unit + mixture.log_wide_height
+    return of_group, of_units

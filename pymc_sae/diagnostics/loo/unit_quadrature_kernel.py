@@ -1,11 +1,14 @@
 """Each unit's density given the others of its group, under a mixture.
 
-This is `integration.mixture_terms` by another route. On evenly spaced nodes a normal curve follows
-from two multiplications a node, so no exponential is needed. But that works outside logs, so the
-draws in which something leaves a float's range go to the other route.
+This is `quadrature_kernel.mixture_terms` by a route that is twice as fast. The integrand is the
+effect's normal prior times each unit's density, which is a sum of two normal curves. On evenly
+spaced nodes a normal curve follows from two multiplications a node, so no exponential is needed.
+But that works outside logs, so the draws in which something leaves a float's range go to the other
+route.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,179 +16,348 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log
 from pymc_sae.diagnostics.loo.quadrature_kernel import NEGLIGIBLE, STEP, mixture_terms
+from pymc_sae.structure.families.two_normals_kernel import two_normal_terms
 
-_WIDTH = 64  # draws at a time
-_MOST_NODES = 400
-_LARGEST_EXPONENT, _LEAST_DENSITY = 300.0, 1e-200
-_TINY = math.exp(-NEGLIGIBLE)
+_BATCH_DRAWS = 64  # these walk together, so that every loop over them is vectorised
+_NEGLIGIBLE_SHARE = math.exp(-NEGLIGIBLE)  # of an integral: a node that adds less ends the walk
 
-# Each quantity has _WIDTH places in one vector. At fixed offsets, the compiler can tell them apart.
-# A curve has its height at the start, the ratio to the next node either way and that ratio's own
-# ratio, and then the height and ratio at the present node.
-_FIRST, _UP, _DOWN, _DECAY, _HEIGHT, _RATIO, _WIDE = range(0, 7 * _WIDTH, _WIDTH)
-# A unit has a narrow curve and a wide one, their sum, and the integral without it. The effect has
-# one curve, the product of all, and the whole integral; then what the draws share.
-_FACTOR, _MASS, _SIZE = range(2 * _WIDE, 2 * _WIDE + 3 * _WIDTH, _WIDTH)
-_ALIVE, _BAD, _ROOM, _DISTANCE, _SLOPE = range(_WIDE, _WIDE + 5 * _WIDTH, _WIDTH)
+# The route gives up on a draw that passes one of these limits. A float ends near exp(+-708).
+_MOST_NODES = 400  # each way: a longer walk would hold up the whole batch
+_LARGEST_LOG_RATIO = 300.0  # of a curve's heights at neighbouring nodes
+_LEAST_START_ODDS = math.exp(-600)  # of a unit's less likely component
+_LEAST_DENSITY = 1e-200  # also added to each divisor, which so is never 0
+_LEAST_DIVISOR = 1e20 * _LEAST_DENSITY  # above this, that addition is lost in rounding
+
+# The work space is in records whose fields hold a number for each draw of a batch. Fields lie at
+# fixed offsets, so the compiler knows that they do not overlap, as it cannot of separate arrays.
+_BY_DRAW = np.dtype((np.float64, _BATCH_DRAWS))
+
+# A normal curve in the effect, on the nodes.
+_CURVE = np.dtype(
+    [
+        ("start_height", _BY_DRAW),
+        ("first_ratio_up", _BY_DRAW),  # the height one node above the start, over that at the start
+        ("first_ratio_down", _BY_DRAW),  # likewise, one node below
+        ("ratio_decay", _BY_DRAW),  # each node's ratio over the one before, which is constant
+        ("height", _BY_DRAW),  # at the present node
+        ("ratio", _BY_DRAW),  # the next node's height over the present one's
+    ]
+)
+
+# One unit. Its curves and its density are relative to its density at the start.
+_UNIT = np.dtype(
+    [
+        ("narrow", _CURVE),
+        ("wide", _CURVE),
+        ("density", _BY_DRAW),  # at the present node: the sum of the two curves
+        ("integral_without", _BY_DRAW),  # the sum so far of the integrand without this unit
+        ("start_factor", _BY_DRAW),  # the density at the start is this times exp(start_exponent)
+        ("start_exponent", _BY_DRAW),
+    ]
+)
+
+# The whole group.
+_GROUP = np.dtype(
+    [
+        ("prior", _CURVE),  # of the effect, relative to its height at the start
+        ("integrand", _BY_DRAW),  # at the present node: the prior times every unit's density
+        ("integral", _BY_DRAW),  # the sum of that so far
+        ("surplus", _BY_DRAW),  # the most that this node adds to an integral, beyond the negligible
+        ("is_walking", _BY_DRAW),  # 1 until the surplus runs out, and then 0
+        ("faults", _BY_DRAW),  # how often a limit was passed
+    ]
+)
+
+# What `_start_curve` needs to know of a curve.
+_SHAPE = np.dtype(
+    [
+        ("centre", _BY_DRAW),  # measured from the start
+        ("precision", _BY_DRAW),
+        ("step", _BY_DRAW),  # between nodes
+    ]
+)
 
 _inner = helper(fastmath=VECTORISE, _nrt=False)
 
 
-@_inner
-def _start_curve(curve: Floats, effect: Floats, step: Floats) -> None:
-    """Set the ratios of exp(-slope * (distance - node * step)**2)."""
-    for s in range(_WIDTH):
-        pace = effect[_SLOPE + s] * step[s]
-        tilt, bend = 2 * pace * effect[_DISTANCE + s], pace * step[s]
-        effect[_ROOM + s] = abs(tilt) + 2 * bend
-        curve[_UP + s], curve[_DOWN + s] = tilt - bend, -tilt - bend
-    for s in range(_UP, _DECAY):
-        curve[s] = vector_exp(curve[s])
-    for s in range(_WIDTH):
-        curve[_DECAY + s] = curve[_UP + s] * curve[_DOWN + s]
-    for s in range(_WIDTH):
-        effect[_BAD + s] += 0.0 if effect[_ROOM + s] < _LARGEST_EXPONENT else 1.0
+class _Parameters(NamedTuple):
+    """What the units share, by draw."""
+
+    start: Floats  # the effect at the first node
+    step: Floats  # between nodes
+    effect_precision: Floats
+    log_odds_at_zero: Floats  # this and the precisions are as `two_normal_terms` takes them
+    narrow_precision: Floats
+    wide_precision: Floats
+    log_wide_height: Floats  # of the wide component's weighted density at 0
 
 
 @_inner
-def _advance(units: Floats, effect: Floats) -> None:
-    """Move every curve on by one node."""
-    for s in range(_WIDTH):
-        effect[_HEIGHT + s] *= effect[_RATIO + s]
-        effect[_RATIO + s] *= effect[_DECAY + s]
-        effect[_FACTOR + s] = effect[_HEIGHT + s]
+def _start_curve(curve: Any, shape: Any, group: Any) -> None:
+    """Set the ratios of exp(-precision * (centre - node * step)**2 / 2)."""
+    for s in range(_BATCH_DRAWS):
+        linear = shape.precision[s] * shape.step[s] * shape.centre[s]
+        quadratic = 0.5 * shape.precision[s] * shape.step[s] * shape.step[s]
+        curve.first_ratio_up[s] = linear - quadratic
+        curve.first_ratio_down[s] = -linear - quadratic
+        group.faults[s] += 0.0 if abs(linear) + 2 * quadratic < _LARGEST_LOG_RATIO else 1.0
+    for s in range(_BATCH_DRAWS):
+        curve.first_ratio_up[s] = vector_exp(curve.first_ratio_up[s])
+    for s in range(_BATCH_DRAWS):
+        curve.first_ratio_down[s] = vector_exp(curve.first_ratio_down[s])
+        curve.ratio_decay[s] = curve.first_ratio_up[s] * curve.first_ratio_down[s]
+
+
+@_inner
+def _start_group(group: Any, shape: Any, batch: _Parameters) -> None:
+    """Set the prior's curve, and put the group at the start with nothing summed."""
+    for s in range(_BATCH_DRAWS):
+        shape.centre[s] = -batch.start[s]
+        shape.precision[s] = batch.effect_precision[s]
+        shape.step[s] = batch.step[s]
+    for s in range(_BATCH_DRAWS):
+        group.prior.start_height[s] = 1.0
+        group.integrand[s] = 1.0
+        group.integral[s] = 0.0
+        group.is_walking[s] = 1.0
+        group.faults[s] = 0.0
+    _start_curve(group.prior, shape, group)
+
+
+@_inner
+def _start_unit(
+    unit: Any,
+    group: Any,
+    shape: Any,
+    batch: _Parameters,
+    residual: Floats,
+    relative_precision: Floats,
+    rounding_variance: float,
+) -> None:
+    """Set a unit's two curves, and put it at the start with nothing summed."""
+    for s in range(_BATCH_DRAWS):
+        shape.centre[s] = residual[s] - batch.start[s]
+    for s in range(_BATCH_DRAWS):
+        square = (shape.centre[s] ** 2 + rounding_variance) * relative_precision[s]
+        terms = two_normal_terms(
+            square, batch.log_odds_at_zero[s], batch.narrow_precision[s], batch.wide_precision[s]
+        )
+        unit.narrow.start_height[s] = terms.narrow_chance
+        unit.wide.start_height[s] = terms.wide_chance
+        unit.start_factor[s] = 1 + terms.excess
+        unit.start_exponent[s] = terms.exponent + batch.log_wide_height[s]
+    for s in range(_BATCH_DRAWS):
+        odds = unit.narrow.start_height[s] * unit.wide.start_height[s]  # exact where it is tiny
+        group.faults[s] += 0.0 if odds > _LEAST_START_ODDS else 1.0
+        unit.density[s] = 1.0
+        unit.integral_without[s] = 0.0
+    for s in range(_BATCH_DRAWS):
+        shape.precision[s] = batch.narrow_precision[s] * relative_precision[s]
+    _start_curve(unit.narrow, shape, group)
+    for s in range(_BATCH_DRAWS):
+        shape.precision[s] = batch.wide_precision[s] * relative_precision[s]
+    _start_curve(unit.wide, shape, group)
+
+
+@_inner
+def _return_to_start(curve: Any, faces_up: bool) -> None:
+    for s in range(_BATCH_DRAWS):
+        curve.height[s] = curve.start_height[s]
+        curve.ratio[s] = curve.first_ratio_up[s] if faces_up else curve.first_ratio_down[s]
+
+
+@_inner
+def _advance(units: Any, group: Any) -> None:
+    """Move every curve on by one node, and multiply the integrand together."""
+    prior = group.prior
+    for s in range(_BATCH_DRAWS):
+        prior.height[s] *= prior.ratio[s]
+        prior.ratio[s] *= prior.ratio_decay[s]
+        group.integrand[s] = prior.height[s]
     for j in range(len(units)):
-        own = units[j]
-        for s in range(_WIDTH):
-            own[_HEIGHT + s] *= own[_RATIO + s]
-            own[_RATIO + s] *= own[_DECAY + s]
-            own[_WIDE + _HEIGHT + s] *= own[_WIDE + _RATIO + s]
-            own[_WIDE + _RATIO + s] *= own[_WIDE + _DECAY + s]
-            own[_FACTOR + s] = own[_HEIGHT + s] + own[_WIDE + _HEIGHT + s]
-        for s in range(_WIDTH):
-            effect[_FACTOR + s] *= own[_FACTOR + s]
+        unit = units[j]
+        narrow = unit.narrow
+        wide = unit.wide
+        for s in range(_BATCH_DRAWS):
+            narrow.height[s] *= narrow.ratio[s]
+            narrow.ratio[s] *= narrow.ratio_decay[s]
+            wide.height[s] *= wide.ratio[s]
+            wide.ratio[s] *= wide.ratio_decay[s]
+            unit.density[s] = narrow.height[s] + wide.height[s]
+        for s in range(_BATCH_DRAWS):
+            group.integrand[s] *= unit.density[s]
 
 
 @_inner
-def _add_node(units: Floats, effect: Floats) -> bool:
-    """Add a node to the integrals without each unit, and to the whole one."""
-    for s in range(_WIDTH):
-        effect[_MASS + s] += effect[_FACTOR + s]
-        effect[_ROOM + s] = effect[_FACTOR + s] - _TINY * effect[_MASS + s]
+def _add_node(units: Any, group: Any) -> bool:
+    """Add the present node to every integral, and tell whether any draw must walk on."""
+    for s in range(_BATCH_DRAWS):
+        group.integral[s] += group.integrand[s]
+        group.surplus[s] = group.integrand[s] - _NEGLIGIBLE_SHARE * group.integral[s]
     for j in range(len(units)):
-        own = units[j]
-        for s in range(_WIDTH):
-            factor, room = own[_FACTOR + s], effect[_ROOM + s]
-            term = effect[_FACTOR + s] / (factor + _LEAST_DENSITY)
-            mass = own[_MASS + s] + term
-            excess = term - _TINY * mass if factor > 1e20 * _LEAST_DENSITY else math.inf
-            own[_MASS + s], effect[_ROOM + s] = mass, excess if excess > room else room
-    living = 0
-    for s in range(_WIDTH):
-        room, alive = effect[_ROOM + s], effect[_ALIVE + s]
-        effect[_BAD + s] += alive if room == math.inf else 0.0
-        effect[_ALIVE + s] = alive if (room > 0) & (room < math.inf) else 0.0
-        living += effect[_ALIVE + s] > 0
-    return living > 0
+        unit = units[j]
+        for s in range(_BATCH_DRAWS):
+            density = unit.density[s]
+            most_surplus = group.surplus[s]
+            term = group.integrand[s] / (density + _LEAST_DENSITY)
+            integral = unit.integral_without[s] + term
+            # A density that is too small to divide by leaves the term without a bound.
+            surplus = term - _NEGLIGIBLE_SHARE * integral if density > _LEAST_DIVISOR else math.inf
+            unit.integral_without[s] = integral
+            group.surplus[s] = surplus if surplus > most_surplus else most_surplus
+    n_walking = 0
+    for s in range(_BATCH_DRAWS):
+        surplus = group.surplus[s]
+        was_walking = group.is_walking[s]
+        group.faults[s] += was_walking if surplus == math.inf else 0.0
+        group.is_walking[s] = was_walking if (surplus > 0) & (surplus < math.inf) else 0.0
+        n_walking += group.is_walking[s] > 0
+    return n_walking > 0
 
 
 @_inner
-def _turn(curve: Floats, way: int) -> None:
-    """Go back to the start, facing one way."""
-    ratios = curve[way:]
-    for s in range(_WIDTH):
-        curve[_HEIGHT + s], curve[_RATIO + s] = curve[_FIRST + s], ratios[s]
+def _walk(units: Any, group: Any, faces_up: bool) -> None:
+    """Add the nodes on one side of the start, until nothing is left in any draw."""
+    _return_to_start(group.prior, faces_up)
+    for j in range(len(units)):
+        _return_to_start(units[j].narrow, faces_up)
+        _return_to_start(units[j].wide, faces_up)
+    for s in range(_BATCH_DRAWS):
+        group.is_walking[s] = 1.0
+    for _ in range(_MOST_NODES):
+        _advance(units, group)
+        if not _add_node(units, group):
+            break
+    for s in range(_BATCH_DRAWS):
+        group.faults[s] += group.is_walking[s]  # these ran out of nodes
+
+
+@_inner
+def _write_log_density(unit: Any, group: Any, out: Floats) -> None:
+    """Write the log of the whole integral over that without the unit, or NaN after a fault."""
+    for s in range(_BATCH_DRAWS):
+        ratio = group.integral[s] / unit.integral_without[s]
+        is_in_range = (ratio > _LEAST_DENSITY) & (ratio < 1 / _LEAST_DENSITY)
+        log_density = unit.start_exponent[s] + vector_log(unit.start_factor[s] * ratio)
+        out[s] = log_density if is_in_range & (group.faults[s] == 0) else math.nan
+
+
+@helper()  # it returns arrays, so it must count references
+def _from_draw(parameters: _Parameters, first: int) -> _Parameters:
+    return _Parameters(
+        parameters.start[first:],
+        parameters.step[first:],
+        parameters.effect_precision[first:],
+        parameters.log_odds_at_zero[first:],
+        parameters.narrow_precision[first:],
+        parameters.wide_precision[first:],
+        parameters.log_wide_height[first:],
+    )
 
 
 @kernel(fastmath=VECTORISE)
-def _terms(
-    residuals: Floats, inverse: Floats, blur: Floats, law: Floats, step: Floats, start: Floats
+def _integrate_batches(
+    residuals: Floats,
+    relative_precision: Floats,
+    rounding_variance: Floats,
+    parameters: _Parameters,
 ) -> Floats:
-    """``law`` holds the components' log heights and slopes, and the effect's slope, by draw."""
-    n, count = residuals.shape
-    out, units, effect = np.empty((n, count)), np.empty((n, _SIZE)), np.empty(_SIZE)
-    for first in range(0, count, _WIDTH):
-        first = min(first, count - _WIDTH)
-        v, h = start[first:], step[first:]
-        narrow_log, wide_log = law[0, first:], law[1, first:]
-        narrow_slope, wide_slope, effect_slope = law[2, first:], law[3, first:], law[4, first:]
-        for s in range(_WIDTH):
-            effect[_DISTANCE + s], effect[_SLOPE + s] = -v[s], effect_slope[s]
-            effect[_FIRST + s] = effect[_FACTOR + s] = effect[_ALIVE + s] = 1.0
-            effect[_MASS + s] = effect[_BAD + s] = 0.0
-        _start_curve(effect, effect, h)
+    """Return the log densities. They, and the first two arguments, are by (unit, draw)."""
+    n, n_draws = residuals.shape
+    out = np.empty((n, n_draws))
+    units = np.empty(n, _UNIT)
+    groups = np.empty(1, _GROUP)
+    shapes = np.empty(1, _SHAPE)
+    for first in range(0, n_draws, _BATCH_DRAWS):
+        first = min(first, n_draws - _BATCH_DRAWS)  # the last batch overlaps the one before
+        batch = _from_draw(parameters, first)
+        _start_group(groups[0], shapes[0], batch)
         for j in range(n):
-            r, w, top, own = residuals[j, first:], inverse[j, first:], out[j, first:], units[j]
-            rounding = blur[j]
-            for s in range(_WIDTH):
-                effect[_DISTANCE + s] = r[s] - v[s]
-                effect[_ROOM + s] = (effect[_DISTANCE + s] ** 2 + rounding) * w[s]
-            for s in range(_WIDTH):
-                a = narrow_log[s] - narrow_slope[s] * effect[_ROOM + s]
-                b = wide_log[s] - wide_slope[s] * effect[_ROOM + s]
-                effect[_ROOM + s], top[s] = a - b, a if a > b else b
-            for s in range(_WIDTH):
-                lead = effect[_ROOM + s]
-                small = vector_exp(-abs(lead))
-                own[_FIRST + s] = 1.0 if lead > 0 else small
-                own[_WIDE + _FIRST + s] = small if lead > 0 else 1.0
-                own[_FACTOR + s], own[_MASS + s] = 1 + small, 0.0
-                effect[_FACTOR + s] *= 1 + small
-                effect[_BAD + s] += 0.0 if abs(lead) < 2 * _LARGEST_EXPONENT else 1.0
-            for k in range(2):
-                slope = law[2 + k, first:]
-                for s in range(_WIDTH):
-                    effect[_SLOPE + s] = slope[s] * w[s]
-                _start_curve(own[k * _WIDE :], effect, h)
-        _add_node(units, effect)
-        for way in range(_UP, _DECAY, _WIDTH):
-            _turn(effect, way)
-            for k in range(2 * n):
-                _turn(units[k // 2, k % 2 * _WIDE :], way)
-            for s in range(_WIDTH):
-                effect[_ALIVE + s] = 1.0
-            for _ in range(_MOST_NODES):
-                _advance(units, effect)
-                if not _add_node(units, effect):
-                    break
-            for s in range(_WIDTH):
-                effect[_BAD + s] += effect[_ALIVE + s]
+            _start_unit(
+                units[j],
+                groups[0],
+                shapes[0],
+                batch,
+                residuals[j, first:],
+                relative_precision[j, first:],
+                rounding_variance[j],
+            )
+        _add_node(units, groups[0])
+        for faces_up in (True, False):
+            _walk(units, groups[0], faces_up)
         for j in range(n):
-            top, own = out[j, first:], units[j]
-            for s in range(_WIDTH):
-                ratio = effect[_MASS + s] / own[_MASS + s]
-                is_sound = (ratio > _LEAST_DENSITY) & (ratio < 1 / _LEAST_DENSITY)
-                value = top[s] + vector_log(ratio)
-                top[s] = value if is_sound & (effect[_BAD + s] == 0) else math.nan
+            _write_log_density(units[j], groups[0], out[j, first:])
     return out
 
 
-def mixture_unit_terms(
+def _parameters(
+    relative_precision: Floats, sigma2_v: Floats, errors: Floats, start: Floats
+) -> _Parameters:
+    narrow, wide, narrow_weight = errors.T
+    with np.errstate(all="ignore"):  # what is not finite becomes a fault
+        log_narrow_height = np.log(narrow_weight / np.sqrt(2 * np.pi * narrow))
+        log_wide_height = np.log((1 - narrow_weight) / np.sqrt(2 * np.pi * wide))
+        effect_precision = 1 / sigma2_v
+        return _Parameters(
+            start=start,
+            step=STEP / np.sqrt(effect_precision + relative_precision.sum(axis=1) / narrow),
+            effect_precision=effect_precision,
+            log_odds_at_zero=log_narrow_height - log_wide_height,
+            narrow_precision=1 / narrow,
+            wide_precision=1 / wide,
+            log_wide_height=log_wide_height,
+        )
+
+
+def _by_unit(by_draw: Floats) -> Floats:
+    """Transpose into the one kind of array for which the kernel is compiled."""
+    return np.require(by_draw.T, requirements=["C", "W"])
+
+
+def unit_terms_outside_logs(
     residuals: Floats,
-    inverse: Floats,
-    blur: Floats,
+    relative_precision: Floats,
+    rounding_variance: Floats,
     sigma2_v: Floats,
     errors: Floats,
     start: Floats,
 ) -> Floats:
-    """Give the (unit, draw) log densities. The arguments are those of `mixture_terms`."""
-    (narrow, wide, p), (count, n) = errors.T, residuals.shape
-    terms = np.full((n, count), np.nan)
-    if count >= _WIDTH:
-        with np.errstate(all="ignore"):
-            heights = np.log([p, 1 - p] / np.sqrt([2 * np.pi * narrow, 2 * np.pi * wide]))
-            law = np.array([*heights, 0.5 / narrow, 0.5 / wide, 0.5 / sigma2_v])
-            step = STEP / np.sqrt(1 / sigma2_v + inverse.sum(axis=1) / narrow)
-        by_unit, precisions = (
-            np.require(own.T, requirements=["C", "W"])
-            for own in (residuals, np.broadcast_to(inverse, (count, n)))
+    """Return the (unit, draw) log densities by the fast route alone, with NaN where it gives up.
+
+    It gives up on every draw if they are too few to fill a batch.
+    """
+    n_draws, n = residuals.shape
+    if n_draws < _BATCH_DRAWS:
+        return np.full((n, n_draws), np.nan)
+    return _integrate_batches(
+        _by_unit(residuals),
+        _by_unit(np.broadcast_to(relative_precision, residuals.shape)),
+        rounding_variance,
+        _parameters(relative_precision, sigma2_v, errors, start),
+    )
+
+
+def mixture_unit_terms(
+    residuals: Floats,
+    relative_precision: Floats,
+    rounding_variance: Floats,
+    sigma2_v: Floats,
+    errors: Floats,
+    start: Floats,
+) -> Floats:
+    """Return the (unit, draw) log densities. The arguments are those of `mixture_terms`."""
+    terms = unit_terms_outside_logs(
+        residuals, relative_precision, rounding_variance, sigma2_v, errors, start
+    )
+    failed = np.flatnonzero(np.isnan(terms).any(axis=0))
+    if failed.size:
+        _, terms[:, failed] = mixture_terms(
+            np.ascontiguousarray(residuals[failed]),
+            np.ascontiguousarray(relative_precision[failed % len(relative_precision)]),
+            rounding_variance,
+            sigma2_v[failed],
+            errors[failed],
+            True,
+            start[failed],
         )
-        terms = _terms(by_unit, precisions, blur, law, step, start)
-    if (left := np.flatnonzero(np.isnan(terms).any(axis=0))).size:
-        some, precisions = (
-            np.ascontiguousarray(own[left % len(own)]) for own in (residuals, inverse)
-        )
-        terms[:, left] = mixture_terms(
-            some, precisions, blur, sigma2_v[left], errors[left], True, start[left]
-        )[1]
     return terms
