@@ -8,22 +8,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sae._runtime.arguments import choose, whole_number
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.arviz_compat import elpd_data
+from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.progress import progress
-from pymc_sae._runtime.present.text import choose, counted, listing, notify, whole_number
+from pymc_sae._runtime.present.text import counted, listing
 from pymc_sae._runtime.workers import map_on_threads
+from pymc_sae.constants.loo import (
+    BORDERLINE_PARETO_K,
+    FEWEST_LOO_DRAWS,
+    INFLUENTIAL_PARAMETERS,
+    MOST_PARETO_K,
+)
 from pymc_sae.diagnostics.loo.pointwise import Pointwise, group_rows
 from pymc_sae.diagnostics.loo.psis import importance_sample
 from pymc_sae.diagnostics.loo.refits import can_refit, refit_terms, refits_are_quick
 from pymc_sae.errors import DataError, ModelWarning
 from pymc_sae.sampling.run import Run
-
-MAX_REFITS = 25
-_FEWEST_DRAWS = 100
-# Draws that miss a far tail underestimate k. So a term is refitted too, where that is quick, if its
-# weights have no variance and it counts for more than one parameter.
-_DOUBTFUL_K, _INFLUENTIAL = 0.5, 1.0
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,9 @@ class LeaveOut:
     names: pd.Index  # what messages call them
     elpd: Floats
     pareto_k: Floats  # 0 where the term was refitted
-    p: float
-    n_samples: int
-    good_k: float
+    p: float  # the effective number of parameters
+    n_samples: int  # draws
+    good_k: float  # the largest k that is reliable with so many draws
     advice: str  # what to do about any terms that are still unreliable
 
     @property
@@ -58,8 +60,9 @@ class LeaveOut:
     def for_arviz(self) -> Any:
         """Give ArviZ's record."""
         coords = {self.kind: self.labels.to_numpy()}
-        elpd, k = (xr.DataArray(x.copy(), coords, self.kind) for x in (self.elpd, self.pareto_k))
-        return elpd_data(elpd, k.rename("pareto_k"), self.p, self.n_samples, self.good_k)
+        elpd = xr.DataArray(self.elpd.copy(), coords, self.kind)
+        pareto_k = xr.DataArray(self.pareto_k.copy(), coords, self.kind, name="pareto_k")
+        return elpd_data(elpd, pareto_k, self.p, self.n_samples, self.good_k)
 
 
 def leave_out(
@@ -67,62 +70,96 @@ def leave_out(
 ) -> LeaveOut:
     """Leave out each unit, cluster or sampled area. The run remembers the result."""
     kind = choose("kind", kind, ("unit", "cluster", "area"))
-    key = "leave out", kind, whole_number("max_refits", max_refits, 0)
+    key = ("leave out", kind, whole_number("max_refits", max_refits, 0))
     if key not in run.memo:
         run.memo[key] = _leave_out(run, kind, max_refits, executor, progressbar)
     return run.memo[key]
 
 
-def _leave_out(
-    run: Run, kind: str, max_refits: int, executor: Executor | None, progressbar: bool
-) -> LeaveOut:
-    data, n_samples = run.data, int(np.prod(run.draws.shape))
-    if n_samples < _FEWEST_DRAWS:
-        raise DataError(f"LOO needs at least {_FEWEST_DRAWS} draws, and the fit has {n_samples}.")
-    terms, groups = Pointwise(data, run.spec, run.draws), []
-    if kind == "unit":
-        labels, pieces = data.units.labels, terms.unit_blocks()
+def _importance_sampled(
+    run: Run, groups: list[Ints] | None, progressbar: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Give each term's leave-out log density, its within-sample one and its Pareto k.
+
+    The terms are those of ``groups`` of rows, or without them of single units.
+    """
+    pointwise = Pointwise(run.data, run.spec, run.draws)
+    if groups is None:
+        n_terms = len(run.data.observations.y)
+        blocks = pointwise.unit_blocks()
     else:
-        groups = [rows for rows in group_rows(data, kind) if len(rows)]
-        labels = data.areas.labels[data.areas.n > 0] if kind == "area" else data.clusters
-        pieces = list(np.arange(len(groups))[:, None])
+        n_terms = len(groups)
+        blocks = [np.array([group]) for group in range(n_terms)]
 
-    def evaluate(piece: Ints) -> Floats:
-        return importance_sample(
-            *(terms.of_group(groups[piece[0]]) if groups else terms.of_units(piece))
-        )
+    def evaluate(block: Ints) -> Floats:
+        if groups is None:
+            terms = pointwise.of_units(block)
+        else:
+            terms = pointwise.of_group(groups[block[0]])
+        return importance_sample(terms.density, terms.as_fitted)
 
-    results = np.empty((len(labels), 3))
-    with progress("Leaving out", len(labels), progressbar) as advance:
-        for piece, result in zip(pieces, map_on_threads(evaluate, pieces), strict=True):
-            results[piece] = result
-            advance(len(piece))
-    elpd, within, k = results.T.copy()
+    results = np.empty((n_terms, 3))
+    with progress("Leaving out", n_terms, progressbar) as advance:
+        for block, result in zip(blocks, map_on_threads(evaluate, blocks), strict=True):
+            results[block] = result
+            advance(len(block))
+    elpd, within_sample, k = results.T.copy()
     k[np.isnan(k) | ~np.isfinite(elpd)] = np.inf  # what cannot be computed is never good
+    return elpd, within_sample, k
 
-    good_k = min(1 - 1 / np.log10(n_samples), 0.7)
-    high = np.argsort(-k, kind="stable")[: int((k > good_k).sum())]
-    wanted = high
-    if refits_are_quick(run):
-        is_doubtful = (k > _DOUBTFUL_K) & (k <= good_k) & (within - elpd > _INFLUENTIAL)
-        wanted = np.append(high, np.flatnonzero(is_doubtful))
-    chosen = wanted[:max_refits] if can_refit(run) else high[:0]
-    held_out = [groups[term] if groups else np.array([term]) for term in chosen]
-    with progress("Refitting", len(chosen), progressbar) as advance:
-        for term, exact in zip(chosen, refit_terms(run, kind, held_out, executor), strict=True):
-            if np.isfinite(exact):
-                elpd[term], k[term] = exact, 0.0
-            advance(1)
 
+def _terms_to_refit(run: Run, k: Floats, good_k: float, effective_parameters: Floats) -> Ints:
+    """List the unreliable terms, the worst first, and then any influential borderline ones."""
     if not can_refit(run):
-        advice = (
+        return np.empty(0, int)
+    unreliable = np.argsort(-k, kind="stable")[: np.count_nonzero(k > good_k)]
+    if not refits_are_quick(run):
+        return unreliable
+    is_borderline = (k > BORDERLINE_PARETO_K) & (k <= good_k)
+    is_influential = effective_parameters > INFLUENTIAL_PARAMETERS
+    return np.append(unreliable, np.flatnonzero(is_borderline & is_influential))
+
+
+def _advice(run: Run, n_unreliable: int, max_refits: int) -> str:
+    """Say why terms may still be unreliable, given how many were so before the refits."""
+    if not can_refit(run):
+        return (
             "Refits need the PyMC model, which a loaded fit lacks, and cannot follow edits to a "
             "model that is weighted or has zeros."
         )
-    elif len(high) > max_refits:
-        advice = f"Refits stopped at the cap; pass max_refits={len(high)}."
+    if n_unreliable > max_refits:
+        return f"Refits stopped at the cap; pass max_refits={n_unreliable}."
+    return "Without them the posterior is improper or the chains do not converge."
+
+
+def _leave_out(
+    run: Run, kind: str, max_refits: int, executor: Executor | None, progressbar: bool
+) -> LeaveOut:
+    data = run.data
+    n_draws = int(np.prod(run.draws.shape))
+    if n_draws < FEWEST_LOO_DRAWS:
+        raise DataError(f"LOO needs at least {FEWEST_LOO_DRAWS} draws, and the fit has {n_draws}.")
+    if kind == "unit":
+        groups = None
+        labels = data.observations.labels
+        names = data.observations.row_names
     else:
-        advice = "Without them the posterior is improper or the chains do not converge."
-    names = data.units.row_names if kind == "unit" else labels
-    effective_parameters = float((within - elpd).sum())
-    return LeaveOut(kind, labels, names, elpd, k, effective_parameters, n_samples, good_k, advice)
+        groups = [rows for rows in group_rows(data, kind) if len(rows)]
+        labels = data.areas.labels[data.areas.n > 0] if kind == "area" else data.clusters
+        names = labels
+
+    elpd, within_sample, k = _importance_sampled(run, groups, progressbar)
+    good_k = min(1 - 1 / np.log10(n_draws), MOST_PARETO_K)
+    advice = _advice(run, int((k > good_k).sum()), max_refits)
+
+    to_refit = _terms_to_refit(run, k, good_k, within_sample - elpd)[:max_refits]
+    held_out = [np.array([term]) if groups is None else groups[term] for term in to_refit]
+    with progress("Refitting", len(to_refit), progressbar) as advance:
+        for term, exact in zip(to_refit, refit_terms(run, kind, held_out, executor), strict=True):
+            if np.isfinite(exact):
+                elpd[term] = exact
+                k[term] = 0.0
+            advance(1)
+
+    effective_parameters = float((within_sample - elpd).sum())
+    return LeaveOut(kind, labels, names, elpd, k, effective_parameters, n_draws, good_k, advice)

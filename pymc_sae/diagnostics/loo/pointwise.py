@@ -5,40 +5,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import BLOCK_VALUES, Floats, Ints, blocks, members, stream
+from pymc_sae._runtime.arrays import SLICE_VALUES, Floats, Ints, members, slices, stream
 from pymc_sae._runtime.workers import map_on_threads
+from pymc_sae.constants.loo import MOST_INTEGRATED_UNITS
 from pymc_sae.data.survey import Survey
-from pymc_sae.diagnostics.loo.importance import integrate_own_effects
-from pymc_sae.diagnostics.loo.quadrature_kernel import mixture_terms, normal_terms
-from pymc_sae.diagnostics.loo.unit_quadrature_kernel import mixture_unit_terms
+from pymc_sae.diagnostics.loo.importance import integrate_group_effects
+from pymc_sae.diagnostics.loo.quadrature import Group, integrated, integrated_by_kernel
 from pymc_sae.errors import DataError
+from pymc_sae.models.engines import has_kernels
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.structure.model import PartSample
 
-# In a larger group one unit barely moves the effect, so importance sampling needs no help.
-_MOST_INTEGRATED_UNITS = 50
+_WORKING_ARRAYS = 4  # of (draw, unit) values, which share a slice's memory
 
 
-class Terms(NamedTuple):
+class LogDensities(NamedTuple):
     """Log densities, as (term, draw)."""
 
-    density: Floats
-    powered: Floats  # as they entered the posterior, with any weights and rounding variance
+    density: Floats  # proper, so that models can be compared
+    as_fitted: Floats  # as they entered the posterior, with any weights and rounding variance
 
 
 def group_rows(data: Survey, kind: str) -> list[Ints]:
     """List the rows of each area or cluster, the unsampled areas included."""
     if kind == "area":
-        return members(data.units.area, len(data.areas.n))
-    if data.clusters is None or data.units.cluster is None:
+        return members(data.observations.area, len(data.areas.n))
+    if data.clusters is None or data.observations.cluster is None:
         raise DataError("To leave out clusters, name their column with cluster= in prepare.")
-    return members(data.units.cluster, len(data.clusters))
+    return members(data.observations.cluster, len(data.clusters))
 
 
 def log_jacobians(data: Survey, rows: Ints) -> Floats:
-    """Give what takes some units' log densities to the response's original scale."""
-    jacobian = data.response.log_jacobian(data.units.raw[rows])
+    """Give the log Jacobians that take some units' densities to the response's original scale."""
+    jacobian = data.response.log_jacobian(data.observations.raw[rows])
     return np.where(np.isfinite(jacobian), jacobian, 0)  # compare refuses those that are not
 
 
@@ -46,129 +46,156 @@ class Pointwise:
     """Evaluates the terms under a set of draws, a block at a time."""
 
     def __init__(self, data: Survey, spec: ModelSpec, draws: Draws, held_out: bool = False) -> None:
-        self._structure, self._held_out = spec.structure, held_out
-        self._integrate = not spec.altered  # a user's term may involve the effects
+        units = data.observations
+        self._structure = spec.structure
+        self._held_out = held_out  # whether the draws were made without the rows asked for
+        # A user's edit may involve the effects, and a structured prior ties them together.
+        are_independent = all(block.prior.is_independent for block in spec.structure.blocks)
+        self._can_integrate = are_independent and not spec.altered
         self._draws = {name: draws.flat(name) for name in spec.structure.variables}
-        self._count = len(self._draws["beta"])
+        self._n_draws = len(self._draws["beta"])
+        self._n_units = len(units.y)
         self._samples = spec.structure.on_sample(data)
-        self._errors = [own.part.law.errors(self._draws.__getitem__) for own in self._samples]
-        self._innermost = "area" if data.clusters is None else "cluster"
-        self._groups, self._n = group_rows(data, self._innermost), len(data.units.y)
-        self._group_of = data.units.area if data.units.cluster is None else data.units.cluster
-        self._jacobian = np.zeros(self._n)
-        if spec.structure.amount is not None:
-            self._jacobian[self._samples[0].rows] = log_jacobians(data, self._samples[0].rows)
-        self._powers = np.ones(self._n) if data.units.power is None else data.units.power
-        self._is_rounded = data.units.blur is not None
-        self._block = BLOCK_VALUES // (4 * self._count)
+        # The innermost groups: the clusters if there are any, and otherwise the areas.
+        self._groups = group_rows(data, "area" if data.clusters is None else "cluster")
+        self._group_of = units.area if units.cluster is None else units.cluster
+        self._log_jacobian = np.zeros(self._n_units)
+        if spec.family.has_errors:
+            main_rows = self._samples[0].rows
+            self._log_jacobian[main_rows] = log_jacobians(data, main_rows)
+        self._likelihood_weight = (
+            np.ones(self._n_units) if units.likelihood_weight is None else units.likelihood_weight
+        )
+        self._is_rounded = units.rounding_variance is not None
+        self._units_per_block = SLICE_VALUES // (_WORKING_ARRAYS * self._n_draws)
 
-    def _pieces(self, rows: Ints) -> Iterator[tuple[Ints, PartSample, Floats]]:
-        """Yield each part on some sorted rows: which of them it has, those units, and its law."""
-        for sample, errors in zip(self._samples, self._errors, strict=True):
-            at = np.minimum(np.searchsorted(sample.rows, rows), len(sample.rows) - 1)
-            if (held := np.flatnonzero(sample.rows[at] == rows)).size:
-                yield held, sample.take(at[held]), errors
+    def _parts_on(self, rows: Ints) -> Iterator[tuple[Ints, PartSample]]:
+        """Yield each part that has some of these sorted rows: where they are, and those units."""
+        for sample in self._samples:
+            in_sample = np.minimum(np.searchsorted(sample.rows, rows), len(sample.rows) - 1)
+            positions = np.flatnonzero(sample.rows[in_sample] == rows)
+            if positions.size:
+                yield positions, sample.take(in_sample[positions])
 
-    def _conditional(self, sample: PartSample, errors: Floats) -> Floats:
-        units = sample.units(self._draws.__getitem__)
-        return sample.part.law.log_likelihood(units, errors[:, None]).T
+    def _conditional(self, sample: PartSample) -> Floats:
+        """Give one part's (unit, draw) log likelihood, given every coefficient."""
+        family = sample.part.family
+        draws = self._draws.__getitem__
+        return family.log_likelihood(sample.fitted_rows(draws), family.values(draws)).T
 
-    def _without_rounding(self, sample: PartSample, errors: Floats) -> Floats:
+    def _rounding_correction(self, sample: PartSample) -> Floats:
         """Give what takes the likelihood's terms to a proper density, given every coefficient.
 
         The rounding variance is a penalty, under which a term integrates to less than 1.
         """
-        units, law = sample.units(self._draws.__getitem__), sample.part.law
-        exact = units._replace(blur=np.zeros_like(units.blur))
-        return (
-            law.log_likelihood(exact, errors[:, None]) - law.log_likelihood(units, errors[:, None])
-        ).T
+        unrounded = sample._replace(rounding_variance=np.zeros_like(sample.rounding_variance))
+        return self._conditional(unrounded) - self._conditional(sample)
 
-    def _terms(self, rows: Ints, fitted: Floats) -> Terms:
-        """Complete the likelihood's terms of some units."""
-        fitted = fitted + self._jacobian[rows, None]
-        density = fitted
-        for held, sample, errors in self._pieces(rows):
-            if sample.part.law.variances and sample.blur.any():
-                density = fitted.copy()
-                density[held] += self._without_rounding(sample, errors)
-        return Terms(
-            density, self._powers[rows, None] * fitted if self._structure.weighted else fitted
-        )
+    def _log_densities(self, rows: Ints, log_likelihood: Floats) -> LogDensities:
+        """Apply the Jacobian, the rounding correction and the weights to some units' terms."""
+        as_fitted = log_likelihood + self._log_jacobian[rows, None]
+        density = as_fitted
+        for positions, sample in self._parts_on(rows):
+            if sample.part.family.has_errors and sample.rounding_variance.any():
+                density = as_fitted.copy()
+                density[positions] += self._rounding_correction(sample)
+        if self._structure.weighted:
+            as_fitted = self._likelihood_weight[rows, None] * as_fitted
+        return LogDensities(density, as_fitted)
 
-    def given_effects(self, rows: Ints) -> Terms:
+    def given_effects(self, rows: Ints) -> LogDensities:
         """Give some units' terms, conditional on every coefficient."""
-        fitted = np.zeros((len(rows), self._count))
-        for held, sample, errors in self._pieces(rows):
-            fitted[held] += self._conditional(sample, errors)
-        return self._terms(rows, fitted)
+        log_likelihood = np.zeros((len(rows), self._n_draws))
+        for positions, sample in self._parts_on(rows):
+            log_likelihood[positions] += self._conditional(sample)
+        return self._log_densities(rows, log_likelihood)
 
-    def for_arviz(self, terms: Terms, rows: Ints) -> Floats:
+    def for_arviz(self, terms: LogDensities, rows: Ints) -> Floats:
         """Give the one array that ArviZ takes for both the densities and the importance weights."""
-        return self._powers[rows, None] * terms.density
+        return self._likelihood_weight[rows, None] * terms.density
 
-    def _quadrature(self, sample: PartSample, errors: Floats, by_unit: bool) -> Floats:
+    def _quadrature(self, sample: PartSample, by_unit: bool) -> Floats:
         """Integrate out the effect of one whole innermost group."""
-        k, results = int(self._innermost == "cluster"), []
-        block = sample.part.mean.indexed[k]
-        for some in blocks(self._count, BLOCK_VALUES // (4 * len(sample.y))):
-            units = sample.units(some_draws(self._draws, some), block)
-            log_sd = np.broadcast_to(units.log_sd, (len(units.log_sd), len(sample.y)))
-            r, inverse, blur = units.y - units.fitted, np.exp(-2 * log_sd), np.array(units.blur)
-            between, law = self._draws[block.variance][some], errors[some]
-            if sample.part.law.is_mixture:
-                start = self._draws[block.name][some, sample.mean.codes[0, k]].copy()
-                if by_unit:
-                    each = mixture_unit_terms(r, inverse, blur, between, law, start)
-                else:
-                    whole = mixture_terms(r, inverse, blur, between, law, False, start)[0]
-            else:
-                whole, each = normal_terms(r, inverse, blur, between, law, by_unit)
-            results.append(each - log_sd.T if by_unit else (whole - log_sd.sum(axis=1))[None])
+        family = sample.part.family
+        block = sample.part.clusters or sample.part.mean.indexed[0]
+        code = sample.mean.codes[0, sample.part.mean.indexed.index(block)]
+        integrate = integrated_by_kernel if has_kernels(self._structure) else integrated
+        draws_per_batch = SLICE_VALUES // (_WORKING_ARRAYS * len(sample.y))
+        results = []
+        for batch in slices(self._n_draws, draws_per_batch):
+            draws = some_draws(self._draws, batch)
+            group = Group(
+                family,
+                sample.fitted_rows(draws, without=block),
+                family.values(draws),
+                draws(block.variance),
+                draws(block.name)[:, code],
+            )
+            results.append(integrate(group, by_unit))
         return np.concatenate(results, axis=1)
 
-    def of_units(self, rows: Ints) -> Terms:
+    def _integrates_unit_terms(self, group: Ints) -> bool:
+        """Tell whether a group's effect is integrated out of its units' terms."""
+        if not self._can_integrate or self._structure.weighted:
+            return False
+        if self._held_out and self._is_rounded:  # the correction needs the unit's posterior
+            return False
+        return len(group) <= MOST_INTEGRATED_UNITS
+
+    def of_units(self, rows: Ints) -> LogDensities:
         """Give the terms of some units of one area, or of one cluster if there are clusters."""
         group = self._groups[self._group_of[rows[0]]]
-        if not self._integrate or self._structure.weighted or len(group) > _MOST_INTEGRATED_UNITS:
+        if not self._integrates_unit_terms(group):
             return self.given_effects(rows)
-        if self._held_out and self._is_rounded:  # the correction below needs the unit's posterior
-            return self.given_effects(rows)
-        density = np.zeros((len(group), self._count))
-        for held, sample, errors in self._pieces(group):
-            if sample.part.law.variances:
-                density[held] += self._quadrature(sample, errors, by_unit=True)
-            else:  # one yes or no barely moves anything
-                density[held] += self._conditional(sample, errors)
-        # Averaged over the effect's posterior, the correction at a drawn effect is the exact one.
-        return self._terms(rows, density[np.searchsorted(group, rows)])
-
-    def of_group(self, rows: Ints) -> Terms:
-        """Give the term of one whole area or cluster, as (1, draw)."""
-        if not self._integrate:
-            parts = (self.given_effects(rows[some]) for some in blocks(len(rows), self._block))
-            return Terms(*np.sum([np.sum(own, axis=1, keepdims=True) for own in parts], axis=0))
-        total = np.full((2, 1, self._count), self._jacobian[rows].sum())
-        for _, sample, errors in self._pieces(rows):
-            if self._structure.is_plain:
-                total += self._quadrature(sample, errors, by_unit=False)
+        log_likelihood = np.zeros((len(group), self._n_draws))
+        for positions, sample in self._parts_on(group):
+            if sample.part.family.is_binary:  # one yes or no barely moves anything
+                log_likelihood[positions] += self._conditional(sample)
             else:
-                whole = next(own for own in self._samples if own.part is sample.part)
+                log_likelihood[positions] += self._quadrature(sample, by_unit=True)
+        # Averaged over the effect's posterior, the correction at a drawn effect is the exact one.
+        return self._log_densities(rows, log_likelihood[np.searchsorted(group, rows)])
+
+    def _group_given_effects(self, rows: Ints) -> LogDensities:
+        """Sum some units' conditional terms, a block of units at a time."""
+        block_sums = [
+            np.sum(self.given_effects(rows[block]), axis=1, keepdims=True)
+            for block in slices(len(rows), self._units_per_block)
+        ]
+        density, as_fitted = np.sum(block_sums, axis=0)
+        return LogDensities(density, as_fitted)
+
+    def of_group(self, rows: Ints) -> LogDensities:
+        """Give the term of one whole area or cluster, as (1, draw)."""
+        if not self._can_integrate:
+            return self._group_given_effects(rows)
+        density = np.full((1, self._n_draws), self._log_jacobian[rows].sum())
+        as_fitted = density.copy()
+        for _, sample in self._parts_on(rows):
+            if self._structure.is_nested_error:  # one effect, so quadrature serves
+                term = self._quadrature(sample, by_unit=False)
+                density += term
+                as_fitted += term
+            else:
+                whole = next(each for each in self._samples if each.part is sample.part)
                 rng = np.random.default_rng(stream(0, "own effects", len(rows)))
-                total[:, 0] += integrate_own_effects(
-                    sample, whole, self._draws, errors, rng, from_posterior=not self._held_out
+                part_density, part_as_fitted = integrate_group_effects(
+                    sample, whole, self._draws, rng, from_posterior=not self._held_out
                 )
-        return Terms(*total)
+                density += part_density
+                as_fitted += part_as_fitted
+        return LogDensities(density, as_fitted)
 
     def unit_blocks(self) -> list[Ints]:
         """Split the rows into blocks that `of_units` takes."""
-        size = max(self._block, _MOST_INTEGRATED_UNITS)
-        return [rows[block] for rows in self._groups for block in blocks(len(rows), size)]
+        size = max(self._units_per_block, MOST_INTEGRATED_UNITS)
+        return [rows[block] for rows in self._groups for block in slices(len(rows), size)]
 
     def all_units(self) -> Floats:
         """Give every unit's terms for ArviZ at once, as (draw, unit). For small samples only."""
-        terms, pieces = np.empty((self._count, self._n)), self.unit_blocks()
-        results: Iterator[Terms] = map_on_threads(self.of_units, pieces)
-        for rows, values in zip(pieces, results, strict=True):
-            terms[:, rows] = self.for_arviz(values, rows).T
+        terms = np.empty((self._n_draws, self._n_units))
+        blocks = self.unit_blocks()
+        results: Iterator[LogDensities] = map_on_threads(self.of_units, blocks)
+        for rows, block_terms in zip(blocks, results, strict=True):
+            terms[:, rows] = self.for_arviz(block_terms, rows).T
         return terms

@@ -7,101 +7,173 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.present.text import choose, listing, notify, quoted
+from pymc_sae._runtime.arguments import choose
+from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.constants.loo import CLEAR_DIFFERENCE_ERRORS, MAX_REFITS, SMALL_ELPD_DIFFERENCE
 from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.checks.model_checks import spread_grows
-from pymc_sae.diagnostics.loo.leave_out import MAX_REFITS, leave_out
+from pymc_sae.diagnostics.loo.leave_out import LeaveOut, leave_out
 from pymc_sae.diagnostics.verdict.rules import EDITED
 from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
-from pymc_sae.sampling.run import require_fit
+from pymc_sae.sampling.run import Run, require_fit
 from pymc_sae.tables.labels import label_text, loose_name
 
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
 
-_SMALL_DIFFERENCE = 4.0  # below this the standard error is itself unreliable
-
 
 def _area_texts(data: Survey) -> np.ndarray:
-    return np.array([label_text(label) for label in data.areas.labels])[data.units.area]
+    """Give each row's area as text, which does not depend on how the labels were read."""
+    return np.array([label_text(label) for label in data.areas.labels])[data.observations.area]
 
 
-def _pairing(
-    name: str, data: Survey, first_name: str, first: Survey, kind: str, split: bool
-) -> Ints:
-    """Give the positions of a fit's terms that match the first fit's, or refuse the pair."""
-    pair = f"{quoted(first_name)} and {quoted(name)}"
+def _sampled_area_texts(data: Survey) -> list[str]:
+    return [label_text(label) for label in data.areas.labels[data.areas.n > 0]]
+
+
+def _takes_sqrt_of_zero(data: Survey, has_binary_part: bool) -> bool:
+    """Tell whether a response that is given a density lies at 0 under a square root."""
+    if data.response.kind != "sqrt":
+        return False
+    raw = data.units.raw
+    if has_binary_part:  # which gives the zeros a probability instead
+        raw = raw[raw > 0]
+    return bool((raw + data.response.shift == 0).any())
+
+
+def _require_one_scale(pair: str, data: Survey, first: Survey, has_binary_part: bool) -> None:
+    """Refuse two fits whose densities cannot be put on one scale."""
     if loose_name(data.response.column) != loose_name(first.response.column):
         raise DataError(
             f"{pair} model different response columns, {quoted(first.response.column)} and "
             f"{quoted(data.response.column)}. Write any transform in the formula, as in "
             "log(y) ~ x, so that the fits can be put on one scale."
         )
-    if data.response != first.response and any(
-        own.response.kind == "sqrt" and not (own.units.raw[counted] + own.response.shift).all()
-        for own, counted in ((d, d.units.raw > 0 if split else slice(None)) for d in (data, first))
-    ):
+    if data.response == first.response:
+        return
+    if _takes_sqrt_of_zero(data, has_binary_part) or _takes_sqrt_of_zero(first, has_binary_part):
         raise DataError(
             f"{pair} cannot be put on one scale: sqrt has no density at 0. Use sqrt(y + c)."
         )
 
-    raw, areas = (data.units.raw, first.units.raw), (_area_texts(data), _area_texts(first))
-    if kind == "unit" and np.array_equal(*raw):
-        return np.arange(len(raw[0]))
+
+def _row_order(data: Survey, areas: np.ndarray, coefs: list[str]) -> Ints:
+    """Sort the rows by response, then by area, and then by these covariates."""
+    covariates = [data.units.x[:, data.coefs.index(coef)] for coef in coefs]
+    return np.lexsort((*covariates, areas, data.observations.raw))
+
+
+def _matching_rows(pair: str, data: Survey, first: Survey) -> Ints:
+    """Give the position of each of the first fit's rows in another's data, or refuse the pair."""
+    areas = _area_texts(data)
+    first_areas = _area_texts(first)
     # Shared covariates tell apart the units of an area that have one response.
     shared = [coef for coef in first.coefs if coef in data.coefs]
-    own, other = (
-        np.lexsort((*(d.units.x[:, d.coefs.index(coef)] for coef in shared), area, y))
-        for d, area, y in zip((data, first), areas, raw, strict=True)
-    )
-    if not np.array_equal(raw[0][own], raw[1][other]):
+    order = _row_order(data, areas, shared)
+    first_order = _row_order(first, first_areas, shared)
+    if not np.array_equal(data.observations.raw[order], first.units.raw[first_order]):
         raise DataError(
-            f"{pair} were fitted to different rows ({len(other):,} and {len(own):,} of them). LOO "
-            "compares fits of the same rows alone, so drop incomplete rows from both."
+            f"{pair} were fitted to different rows ({len(first_order):,} and {len(order):,} of "
+            "them). LOO compares fits of the same rows alone, so drop incomplete rows from both."
         )
-    if not np.array_equal(areas[0][own], areas[1][other]):
+    if not np.array_equal(areas[order], first_areas[first_order]):
         raise DataError(f"{pair} put the rows in different areas, so their terms cannot be paired.")
+    return order[np.argsort(first_order)]
+
+
+def _matching_terms(pair: str, data: Survey, first: Survey, kind: str) -> Ints:
+    """Give the positions of a fit's terms that match the first fit's, or refuse the pair."""
+    if kind == "unit" and np.array_equal(data.observations.raw, first.units.raw):
+        return np.arange(len(data.observations.raw))
+    rows = _matching_rows(pair, data, first)  # areas and clusters must hold the same rows too
     if kind == "unit":
-        return own[np.argsort(other)]
-    sampled = [
-        [label_text(label) for label in d.areas.labels[d.areas.n > 0]] for d in (data, first)
-    ]
-    if kind == "cluster":
-        if (
-            data.clusters is None
-            or first.clusters is None
-            or not data.clusters.equals(first.clusters)
-        ):
-            raise DataError(f"To leave out clusters, prepare {pair} with the same cluster=.")
-        return np.arange(len(data.clusters))
-    return np.asarray(pd.Index(sampled[0]).get_indexer(sampled[1]))
+        return rows
+    if kind == "area":
+        areas = pd.Index(_sampled_area_texts(data))
+        return np.asarray(areas.get_indexer(_sampled_area_texts(first)))
+    if data.clusters is None or first.clusters is None or not data.clusters.equals(first.clusters):
+        raise DataError(f"To leave out clusters, prepare {pair} with the same cluster=.")
+    return np.arange(len(data.clusters))
 
 
-def _verdict(difference: float, error: float) -> str:
-    if difference < _SMALL_DIFFERENCE:
+def _pairings(runs: Mapping[str, Run], kind: str) -> dict[str, Ints]:
+    """Match every fit's terms to the first fit's, or refuse fits that LOO cannot compare."""
+    first_name = next(iter(runs))
+    first = runs[first_name].data
+    with_binary_part = [name for name, run in runs.items() if run.structure.binary_part]
+    raw = first.observations.raw
+    if 0 < len(with_binary_part) < len(runs) and (two_values(raw) or (raw == 0).any()):
+        value = "each of the two values" if two_values(raw) else "a zero"
+        raise DataError(
+            f"{listing(with_binary_part)} gives {value} a probability, and the other fits give it "
+            "a density, so LOO cannot rank them. Give them all terms.Zeros(), or use "
+            "simulation.design_based."
+        )
+    pairings = {}
+    for name, run in runs.items():
+        pair = f"{quoted(first_name)} and {quoted(name)}"
+        _require_one_scale(pair, run.data, first, has_binary_part=bool(with_binary_part))
+        pairings[name] = _matching_terms(pair, run.data, first, kind)
+    return pairings
+
+
+def _verdict(difference: float, standard_error: float) -> str:
+    if difference < SMALL_ELPD_DIFFERENCE:
         return "too small a difference to matter"
-    return "worse" if difference > 2 * error else "worse, but within two standard errors"
+    if difference > CLEAR_DIFFERENCE_ERRORS * standard_error:
+        return "worse"
+    return "worse, but within two standard errors"
 
 
-def _warn_of_fits(fits: Mapping[str, "Fit"]) -> None:
-    if unconverged := [name for name, fit in fits.items() if not fit.diagnostics.ok]:
+def _standard_error_of_sum(terms: Floats) -> float:
+    return float(np.sqrt(len(terms) * terms.var()))
+
+
+def _ranking_table(results: Mapping[str, LeaveOut], pairings: Mapping[str, Ints]) -> pd.DataFrame:
+    """Make the table that `compare` returns."""
+    terms = {name: result.elpd[pairings[name]] for name, result in results.items()}
+    ranked = sorted(terms, key=lambda name: -terms[name].sum())
+    rows = []
+    for rank, name in enumerate(ranked):
+        differences = terms[ranked[0]] - terms[name]
+        difference_se = _standard_error_of_sum(differences)
+        rows.append(
+            {
+                "rank": rank,
+                "elpd": terms[name].sum(),
+                "se": _standard_error_of_sum(terms[name]),
+                "p": results[name].p,
+                "elpd_diff": differences.sum(),
+                "dse": difference_se,
+                "warning": len(results[name].unreliable) > 0,
+                "verdict": "best" if rank == 0 else _verdict(differences.sum(), difference_se),
+            }
+        )
+    return pd.DataFrame(rows, index=pd.Index(ranked, name="model", tupleize_cols=False))
+
+
+def _warn_of_fits(fits: Mapping[str, "Fit"], runs: Mapping[str, Run]) -> None:
+    """Warn of the fits whose ranks may mislead."""
+    unconverged = [name for name, fit in fits.items() if not fit.diagnostics.ok]
+    if unconverged:
         notify(
             f"The fit {listing(unconverged)} has not converged, so its rank is unreliable.",
             ConvergenceWarning,
         )
-    if edited := [name for name, fit in fits.items() if require_fit(fit).spec.altered]:
+    edited = [name for name, run in runs.items() if run.spec.altered]
+    if edited:
         notify(f"{listing(edited)}: {EDITED.text}", ModelWarning)
-    if uneven := [
-        name
-        for name, fit in fits.items()
-        if require_fit(fit).law.is_mixture and spread_grows(require_fit(fit))
-    ]:
+    uneven = [
+        name for name, run in runs.items() if run.family.resists_outliers and spread_grows(run)
+    ]
+    if uneven:
         notify(
-            f"In {listing(uneven)} the errors' spread grows with the fitted value. A mixture then "
-            "discounts the large units as outliers: it may win on LOO and yet give worse area "
-            "means. Try logs on both sides of the formula.",
+            f"In {listing(uneven)} the errors' spread grows with the fitted value. Such a model "
+            "then discounts the large units as outliers: it may win on LOO and yet give worse "
+            "area means. Try logs on both sides of the formula.",
             ModelWarning,
         )
 
@@ -140,44 +212,13 @@ def compare(
     """
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise DataError('compare needs a dict of two or more fits, such as {"gdm": a, "dg": b}.')
-    datas = {name: require_fit(fit).data for name, fit in fits.items()}
-    first, kind = next(iter(datas)), choose("kind", kind, ("unit", "cluster", "area"))
-    split = [name for name, fit in fits.items() if require_fit(fit).structure.presence]
-    raw = datas[first].units.raw
-    if split and len(split) < len(fits) and (two_values(raw) or not raw.all()):
-        value = "each of the two values" if two_values(raw) else "a zero"
-        raise DataError(
-            f"{listing(split)} gives {value} a probability, and the other fits give it a density, "
-            "so LOO cannot rank them. Give them all terms.Zeros(), or use simulation.design_based."
-        )
-    pairings = {
-        name: _pairing(name, data, first, datas[first], kind, bool(split))
-        for name, data in datas.items()
-    }
+    runs = {name: require_fit(fit) for name, fit in fits.items()}
+    kind = choose("kind", kind, ("unit", "cluster", "area"))
+    pairings = _pairings(runs, kind)
     results = {
-        name: leave_out(require_fit(fit), kind, max_refits, executor, progressbar)
-        for name, fit in fits.items()
+        name: leave_out(run, kind, max_refits, executor, progressbar) for name, run in runs.items()
     }
     for name, result in results.items():
         result.warn(f" of {quoted(name)}")
-    _warn_of_fits(fits)
-
-    terms = {name: result.elpd[pairings[name]] for name, result in results.items()}
-    ranked = sorted(terms, key=lambda name: -terms[name].sum())
-    rows = []
-    for rank, name in enumerate(ranked):
-        own, gap = terms[name], terms[ranked[0]] - terms[name]
-        error = float(np.sqrt(len(gap) * gap.var()))
-        rows.append(
-            {
-                "rank": rank,
-                "elpd": own.sum(),
-                "se": np.sqrt(len(own) * own.var()),
-                "p": results[name].p,
-                "elpd_diff": gap.sum(),
-                "dse": error,
-                "warning": len(results[name].unreliable) > 0,
-                "verdict": _verdict(gap.sum(), error) if rank else "best",
-            }
-        )
-    return pd.DataFrame(rows, index=pd.Index(ranked, name="model", tupleize_cols=False))
+    _warn_of_fits(fits, runs)
+    return _ranking_table(results, pairings)

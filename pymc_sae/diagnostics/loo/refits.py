@@ -9,60 +9,75 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Ints, child_seed
 from pymc_sae._runtime.workers import map_in_order, single_threaded_blas
+from pymc_sae.constants.loo import (
+    MOST_REFIT_DIVERGENT_SHARE,
+    MOST_REFIT_RHAT,
+    MOST_REFIT_ROUNDS,
+    QUICK_REFIT_ROWS,
+    REFIT_STANDARD_ERROR,
+)
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.loo.pointwise import Pointwise, log_jacobians
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Sampler
+from pymc_sae.sampling.dispatch import has_gibbs, make_sampler, priors_beyond_gibbs
 from pymc_sae.sampling.escalation import first_settings
 from pymc_sae.sampling.exact import ExactSampler
 from pymc_sae.sampling.mixing import mixing_measures
-from pymc_sae.sampling.run import Run, make_sampler, priors_beyond_gibbs
+from pymc_sae.sampling.run import Run
 
-_QUICK_ROWS = 1000
-_PRECISION = 0.02  # of a log density
-_MOST_RHAT, _MOST_DIVERGING = 1.05, 0.02
-_MOST_ROUNDS = {"gibbs": 8, "nuts": 2}
+_CHAINS = 4
+_CHAINS_OF_COSTLY_MODEL = 2
 
 
-def _has_settled(spec: ModelSpec, draws: Draws) -> bool:
-    """Check a refit's chains. One density needs less of them than a table of intervals does."""
-    if draws.stats and draws.stats["diverging"].mean() > _MOST_DIVERGING:
+def _has_converged(spec: ModelSpec, draws: Draws) -> bool:
+    """Check a refit's chains by their divergences, and the R-hat of scalars and coefficients."""
+    if draws.stats and draws.stats["diverging"].mean() > MOST_REFIT_DIVERGENT_SHARE:
         return False
     watched = [draws.variables[name] for name in spec.scalars]
     watched += list(np.moveaxis(draws.variables["beta"], -1, 0))
-    measures = mixing_measures(np.array(watched, float))
-    return bool((measures[:, 0] < _MOST_RHAT).all())
+    r_hat = mixing_measures(np.array(watched, float))[:, 0]
+    return bool((r_hat < MOST_REFIT_RHAT).all())
 
 
-def _predictive(
-    data: Survey, spec: ModelSpec, sampler: Sampler, name: str, seed: int, rows: Ints, kind: str
+def _log_predictive(
+    data: Survey,
+    spec: ModelSpec,
+    sampler: Sampler,
+    sampler_name: str,
+    seed: int,
+    rows: Ints,
+    kind: str,
 ) -> float:
     """Average the held-out density over draws, in rounds: a surprising term's mean is noisy.
 
-    The result is NaN if the chains do not converge.
+    The result is its log, or NaN if the chains do not converge.
     """
-    terms = np.empty(0)
-    for round_number in range(_MOST_ROUNDS[name]):
-        own_seed = child_seed(seed, "refit", int(rows[0]), round_number)
-        settings = first_settings(data, spec, name, None, None, 4, own_seed, False)
-        if not spec.structure.is_plain:  # its draws cost far more
-            settings = replace(settings, chains=2, draws=settings.draws // 2)
+    log_densities = np.empty(0)
+    for round_number in range(MOST_REFIT_ROUNDS[sampler_name]):
+        round_seed = child_seed(seed, "refit", int(rows[0]), round_number)
+        settings = first_settings(data, spec, sampler_name, None, None, _CHAINS, round_seed, False)
+        if not spec.structure.is_nested_error:  # its draws cost far more
+            settings = replace(settings, chains=_CHAINS_OF_COSTLY_MODEL, draws=settings.draws // 2)
         draws = sampler(settings)
-        if not _has_settled(spec, draws):
+        if not _has_converged(spec, draws):
             return np.nan
         pointwise = Pointwise(data, spec, draws, held_out=True)
-        new = (pointwise.of_units(rows) if kind == "unit" else pointwise.of_group(rows)).density
-        terms = np.append(terms, new)
-        densities = np.exp(terms - terms.max())
-        if densities.std() < _PRECISION * densities.mean() * np.sqrt(terms.size):
+        terms = pointwise.of_units(rows) if kind == "unit" else pointwise.of_group(rows)
+        log_densities = np.append(log_densities, terms.density)
+        densities = np.exp(log_densities - log_densities.max())
+        # The mean's relative error is the error of its log.
+        if densities.std() < REFIT_STANDARD_ERROR * densities.mean() * np.sqrt(densities.size):
             break
-    return float(terms.max() + np.log(densities.mean()))
+    return float(log_densities.max() + np.log(densities.mean()))
 
 
 def _without(data: Survey, spec: ModelSpec, rows: Ints) -> tuple[Survey, ModelSpec]:
-    structure, rest = spec.structure.on_rows(data, np.delete(np.arange(len(data.units.y)), rows))
-    return rest, replace(spec, structure=structure)
+    """Give the data and the model without some rows."""
+    kept_rows = np.delete(np.arange(len(data.observations.y)), rows)
+    structure, kept_data = spec.structure.on_rows(data, kept_rows)
+    return kept_data, replace(spec, structure=structure)
 
 
 def _log_marginal(data: Survey) -> float:
@@ -70,49 +85,52 @@ def _log_marginal(data: Survey) -> float:
         return ExactSampler(data).log_marginal()
 
 
-def _exact_refit(data: Survey, spec: ModelSpec, whole: float, rows: Ints) -> float:
-    """Under DG it is a ratio of marginal densities, with the rows (``whole``) and without."""
+def _exact_refit(data: Survey, spec: ModelSpec, full_log_marginal: float, rows: Ints) -> float:
+    """Give DG's log predictive density: the ratio of the marginals with the rows and without."""
     try:
-        rest, spec = _without(data, spec, rows)
+        kept_data, spec = _without(data, spec, rows)
     except DataError:
         return np.nan
     if spec.structure.problem({}):
         return np.nan
-    return whole - _log_marginal(rest) + float(log_jacobians(data, rows).sum())
+    return full_log_marginal - _log_marginal(kept_data) + float(log_jacobians(data, rows).sum())
 
 
 def _sampled_refit(
-    data: Survey, spec: ModelSpec, name: str, seed: int, kind: str, rows: Ints
+    data: Survey, spec: ModelSpec, sampler_name: str, seed: int, kind: str, rows: Ints
 ) -> float:
     try:
-        sampler = make_sampler(name, *_without(data, spec, rows))
+        sampler = make_sampler(sampler_name, *_without(data, spec, rows))
     except DataError:
         return np.nan
-    return _predictive(data, spec, sampler, name, seed, rows, kind)
+    return _log_predictive(data, spec, sampler, sampler_name, seed, rows, kind)
 
 
 def _quickest_sampler(run: Run) -> str:
-    if priors_beyond_gibbs(run.spec):
+    if priors_beyond_gibbs(run.spec) or not has_gibbs(run.spec):
         return "nuts"
-    if not run.structure.is_plain:
+    if not run.structure.is_nested_error:
         return run.sampler  # which is compiled already
-    return "gibbs" if run.law.is_mixture or run.spec.priors else "exact"
+    return "gibbs" if run.family.is_mixture or run.spec.priors else "exact"
 
 
 def refits_are_quick(run: Run) -> bool:
     """Tell whether a refit takes about a second at most."""
-    has_quick_sampler = run.structure.is_plain and _quickest_sampler(run) != "nuts"
-    return has_quick_sampler and not run.spec.altered and run.data.information.n <= _QUICK_ROWS
+    has_quick_sampler = run.structure.is_nested_error and _quickest_sampler(run) != "nuts"
+    is_small = run.data.information.n <= QUICK_REFIT_ROWS
+    return has_quick_sampler and is_small and not run.spec.altered
 
 
 def can_refit(run: Run) -> bool:
     """Tell whether the model is at hand. A loaded fit has neither edits nor PyMC priors."""
     spec = run.spec
     if spec.altered:
-        return spec.pymc_model is not None and not (
-            run.structure.weighted or run.structure.presence
-        )
-    return all(spec.priors[name].distribution is not None for name in priors_beyond_gibbs(spec))
+        if spec.pymc_model is None or run.structure.binary_part:
+            return False
+        # A row cannot be taken out of the Potential that weights the likelihood.
+        return not (run.structure.weighted or "y_weights" in spec.pymc_model.named_vars)
+    pymc_priors = priors_beyond_gibbs(spec) if has_gibbs(spec) else spec.priors
+    return all(spec.priors[name].distribution is not None for name in pymc_priors)
 
 
 def refit_terms(
@@ -122,20 +140,23 @@ def refit_terms(
 
     It is NaN where the posterior does not exist without the rows.
     """
-    data, spec, seed = run.data, run.spec, run.settings.seed
     if not held_out:
         return
+    data = run.data
+    spec = run.spec
+    seed = run.settings.seed
     if spec.altered:
         from pymc_sae.sampling.nuts.custom import HoldOutSampler
 
         sampler = HoldOutSampler(spec.pymc_model)
         for rows in held_out:
-            yield _predictive(data, spec, partial(sampler, rows), "nuts", seed, rows, kind)
+            yield _log_predictive(data, spec, partial(sampler, rows), "nuts", seed, rows, kind)
         return
-    light = replace(data, census=None, sample_source=None)
-    unedited, name = ModelSpec(spec.structure, spec.priors), _quickest_sampler(run)
-    if name == "exact":
-        refit = partial(_exact_refit, light, unedited, _log_marginal(light))
+    sample_only = replace(data, census=None, sample_source=None)  # cheap to send to workers
+    unedited = ModelSpec(spec.structure, spec.priors)
+    sampler_name = _quickest_sampler(run)
+    if sampler_name == "exact":
+        refit = partial(_exact_refit, sample_only, unedited, _log_marginal(sample_only))
     else:
-        refit = partial(_sampled_refit, light, unedited, name, seed, kind)
+        refit = partial(_sampled_refit, sample_only, unedited, sampler_name, seed, kind)
     yield from map_in_order(refit, held_out, executor)

@@ -9,17 +9,24 @@ from arviz_stats.base import array_stats
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import pymc_sae as sae
 from pymc_sae.diagnostics.loo import pointwise as module
 from pymc_sae.diagnostics.loo import refits
 from pymc_sae.diagnostics.loo.psis import importance_sample
+from pymc_sae.diagnostics.loo.quadrature import Group, integrated, integrated_by_kernel
 from pymc_sae.diagnostics.loo.quadrature_kernel import mixture_terms, normal_terms
-from pymc_sae.diagnostics.loo.unit_quadrature_kernel import mixture_unit_terms
+from pymc_sae.diagnostics.loo.unit_quadrature_kernel import (
+    mixture_unit_terms,
+    unit_terms_outside_logs,
+)
+from pymc_sae.structure.families import FAMILIES
+from pymc_sae.structure.families.base import FittedRows
 from tests.features import fitted
 from tests.support import (
     MODELS,
+    components,
     corn_data,
     from_tables,
     outside_file,
@@ -80,6 +87,95 @@ def test_the_quadrature_outside_logs_is_the_same(seed, n, outlier, uneven):
     assert_allclose(mixture_unit_terms(*shared, start), expected, atol=1e-6)
 
 
+def ordinary_arguments(n, count=150):
+    """Arguments of the mixture's kernels as a fit gives them, with an outlier of 6 narrow SDs."""
+    rng = np.random.default_rng(n)
+    residuals = np.r_[6, rng.normal(size=n - 1)] + rng.normal(0, 0.3, (count, 1))
+    relative_precision = np.exp(rng.normal(0, 0.3, (count, n)))
+    sigma2_v = rng.uniform(0.1, 2, count)
+    errors = np.c_[np.ones(count), rng.uniform(4, 50, count), rng.uniform(0.6, 0.98, count)]
+    start = rng.normal(size=count) / np.sqrt(n + 1 / sigma2_v)
+    return (residuals, relative_precision, 0.1 * rng.random(n), sigma2_v, errors), start
+
+
+@pytest.mark.parametrize("count", [64, 150])
+@pytest.mark.parametrize("n", [1, 2, 10, 50])
+def test_the_route_outside_logs_answers_ordinary_inputs_itself(n, count):
+    shared, start = ordinary_arguments(n, count)
+    terms = unit_terms_outside_logs(*shared, start)
+    assert np.isfinite(terms).all()
+    assert_allclose(terms, mixture_terms(*shared, True, start)[1], atol=1e-6)
+
+
+def test_the_route_outside_logs_gives_up_only_on_the_draws_beyond_its_range():
+    shared, start = ordinary_arguments(5)
+    residuals, *_, errors = shared
+    residuals[3, 0] = 1e4
+    errors[100, 2] = 1
+    gave_up = np.isnan(unit_terms_outside_logs(*shared, start)).any(axis=0)
+    assert np.flatnonzero(gave_up).tolist() == [3, 100]
+    terms = mixture_unit_terms(*shared, start)
+    assert np.isfinite(terms).all()
+    assert_allclose(terms, mixture_terms(*shared, True, start)[1], atol=1e-6)
+
+
+@pytest.mark.parametrize(("narrow_weight", "variance"), [(0.0, 25.0), (1.0, 1.0)])
+def test_a_mixture_with_an_empty_component_is_normal(narrow_weight, variance):
+    shared = np.array([[60.0, 0.5, -1]]), np.ones((1, 3)), np.zeros(3), np.ones(1)
+    mixture = mixture_terms(*shared, np.array([[1, 25, narrow_weight]]), True, np.zeros(1))
+    normal = normal_terms(*shared, np.array([[variance, variance, 1]]), True)
+    for actual, expected in zip(mixture, normal, strict=True):
+        assert_allclose(actual, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("by_row", [False, True])
+@pytest.mark.parametrize("count", [5, 150])  # too few for the route outside logs, and enough
+@pytest.mark.parametrize("spread_rows", ["one", "each draw"])
+@pytest.mark.parametrize("model", ["dg", "gdm"])
+def test_the_plain_quadrature_equals_the_kernels(model, spread_rows, count, by_row):
+    rng = np.random.default_rng(0)
+    family = FAMILIES[model]
+    n = 6
+    rows = FittedRows(
+        y=np.r_[8, rng.normal(size=n - 1)],
+        fitted=rng.normal(0, 0.3, (count, n)),
+        log_sd=rng.normal(0, 0.3, (1 if spread_rows == "one" else count, n)),
+        rounding_variance=0.1 * rng.random(n),
+    )
+    values = {name: np.exp(rng.uniform(-1, 3, (count, 1))) for name in family.variances}
+    if family.is_mixture:
+        values["p_e"] = rng.uniform(0.5, 0.98, (count, 1))
+    group = Group(family, rows, values, rng.uniform(0.1, 2, count), rng.normal(0, 0.3, count))
+    assert_allclose(integrated(group, by_row), integrated_by_kernel(group, by_row), atol=1e-4)
+
+
+def t_log_integral(y, nu, effect_variance):
+    """The log density of a group with standard t errors, by adaptive quadrature."""
+    sd = np.sqrt(effect_variance)
+
+    def integrand(v):
+        return stats.norm.pdf(v, 0, sd) * stats.t.pdf(y - v, nu).prod()
+
+    end = np.abs(y).max(initial=0) + 10 * sd
+    peaks = [-5 * sd, 0, 5 * sd, *y]
+    return np.log(integrate.quad(integrand, -end, end, points=peaks, epsabs=0, limit=200)[0])
+
+
+@pytest.mark.parametrize("y", [[25.0], [0.3, 25.0], [-0.8, 0.1, 0.6, 200.0]])
+@pytest.mark.parametrize("effect_variance", [0.05, 1.0, 100.0])
+def test_the_plain_quadrature_equals_scipys_for_long_tails_and_an_outlier(y, effect_variance):
+    y = np.array(y)
+    nu = 2.01
+    no_shift = np.zeros((1, len(y)))
+    rows = FittedRows(y, fitted=no_shift, log_sd=no_shift, rounding_variance=np.zeros(len(y)))
+    values = {"sigma2_e": np.ones((1, 1)), "nu": np.full((1, 1), nu)}
+    group = Group(FAMILIES["t"], rows, values, np.array([effect_variance]), np.zeros(1))
+    whole = t_log_integral(y, nu, effect_variance)
+    without = [t_log_integral(np.delete(y, j), nu, effect_variance) for j in range(len(y))]
+    assert_allclose(integrated(group, by_row=False)[0, 0], whole, atol=2e-4)
+    assert_allclose(integrated(group, by_row=True)[:, 0], whole - np.array(without), atol=2e-4)
+
+
 @given(st.integers(0, 999), st.integers(100, 5000), st.floats(0.05, 3), st.sampled_from([2, 12]))
 @example(94, 100, 0.0625, 2)  # tied within the tail
 @example(95, 100, 0.0625, 2)  # and with the value below it
@@ -97,7 +193,7 @@ def test_smoothing_equals_arviz(seed, count, sd, digits):
 
 
 def has_a_tied_tail(log_ratios):
-    """No Pareto law fits a tail whose lowest quarter is tied, so its weights stay as they are.
+    """No Pareto distribution fits a tail whose lowest quarter is tied, so its weights are kept.
 
     arviz-stats 1 refuses such a tail too. Version 0.8 fits it anyway, or divides by zero.
     """
@@ -156,7 +252,7 @@ def test_leaving_out_areas_agrees_with_brute_force(model):
             - mean
             - draws.flat("v")[:, [paper_data("corn").areas.get_loc(county)]]
         )
-        narrow, wide, p = run.errors().T[..., None]
+        narrow, wide, p = components(run)[..., None]
         density = (
             p * stats.norm.pdf(errors, 0, narrow**0.5)
             + (1 - p) * stats.norm.pdf(errors, 0, wide**0.5)
@@ -167,9 +263,9 @@ def test_leaving_out_areas_agrees_with_brute_force(model):
 def test_large_areas_use_the_conditional_terms_and_agree(monkeypatch):
     data = from_tables(*simulated_tables(m=6, n=60))
     conditional = pointwise(quick(data, "gdm", draws=2000).loo())
-    monkeypatch.setattr(module, "_MOST_INTEGRATED_UNITS", 60)
-    integrated = pointwise(quick(data, "gdm", draws=2000).loo())
-    assert 0 < np.abs(conditional - integrated).max() < 0.05
+    monkeypatch.setattr(module, "MOST_INTEGRATED_UNITS", 60)
+    by_quadrature = pointwise(quick(data, "gdm", draws=2000).loo())
+    assert 0 < np.abs(conditional - by_quadrature).max() < 0.05
 
 
 def test_the_cap_on_refits_is_reported():
@@ -252,9 +348,9 @@ def rounded_fit():
 
 def test_the_automatic_models_terms_are_a_proper_density():
     run = rounded_fit()._run.thinned(8)
-    units = run.samples[0].units(run.draws.flat)
-    assert units.blur.mean() > 0.03  # so the likelihood's own terms are far from one
-    narrow, wide, share = run.errors().T[..., None]
+    units = run.samples[0].fitted_rows(run.draws.flat)
+    assert units.rounding_variance.mean() > 0.03  # so the likelihood's own terms are far from one
+    narrow, wide, share = components(run)[..., None]
     narrow, wide = (
         stats.norm.pdf(units.y, units.fitted, np.exp(units.log_sd) * np.sqrt(variance))
         for variance in (narrow, wide)
@@ -276,6 +372,6 @@ def test_rounding_costs_the_automatic_model_nothing_in_loo(kind):
 
 def test_an_automatic_refit_gives_the_same_proper_density():
     fit = rounded_fit()
-    row = int(fit._run.data.units.blur.argmax())
+    row = int(fit._run.data.units.rounding_variance.argmax())
     (exact,) = refits.refit_terms(fit._run, "unit", [np.array([row])], None)
     assert exact == pytest.approx(pointwise(fit.loo())[row].item(), abs=0.02)  # a refit's precision
