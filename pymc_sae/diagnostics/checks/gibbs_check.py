@@ -1,5 +1,6 @@
 """`check_against_gibbs`: whether two samplers that share no density code agree."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -7,14 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_sae._runtime.arguments import resolve_seed, whole_number
 from pymc_sae._runtime.arrays import Floats, child_seed
 from pymc_sae._runtime.present.display import Worded
 from pymc_sae._runtime.present.figures import BLUE, GREY, LITERAL, ORANGE, new_figure, short
-from pymc_sae._runtime.present.text import listing, resolve_seed, whole_number
-from pymc_sae.diagnostics.checks.outliers import memberships
+from pymc_sae._runtime.present.text import listing
+from pymc_sae.constants.verdict import (
+    GIBBS_CHECK_BATCHES,
+    GIBBS_CHECK_DRAWS_MULTIPLE,
+    GIBBS_CHECK_LEVEL,
+    LEAST_PROBABILITY_ERROR,
+)
+from pymc_sae.diagnostics.checks.membership_kernel import memberships
+from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws
-from pymc_sae.sampling.convergence import is_unmixed, quantities
+from pymc_sae.sampling.convergence import Diagnostics, is_unmixed, quantities
+from pymc_sae.sampling.dispatch import has_gibbs
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLER_TITLES, Run, require_fit
 
@@ -23,10 +33,12 @@ if TYPE_CHECKING:
 
     from pymc_sae.fitting import Fit
 
-_FALSE_ALARMS = 0.005  # over all comparisons together
-_BATCHES = 40
+_CHAINS = 4
 _STATISTICS = ("location", "spread", "lower", "upper")
-_LEAST_PROBABILITY_ERROR = 0.001  # batch means understate the error of a rare event
+_COLUMNS = ["fit", "gibbs", "z", "df"]
+
+# Each comparison's quantity and statistic.
+_Labels = list[tuple[str, str]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,9 +80,9 @@ class GibbsCheck(Worded):
             if not part["ok"].all():
                 worst = int(z.abs().to_numpy().argmax())
                 side = "right" if z.iloc[worst] > 0 else "left"
-                where = {"xytext": (0, 4), "textcoords": "offset points", "ha": side, "size": 8}
+                placement = {"xytext": (0, 4), "textcoords": "offset points", "ha": side, "size": 8}
                 axes.annotate(
-                    short(part.index[worst]), (z.iloc[worst], height[worst]), **where, **LITERAL
+                    short(part.index[worst]), (z.iloc[worst], height[worst]), **placement, **LITERAL
                 )
         limit = self.table["limit"].median()
         axes.axvspan(-limit, limit, color=GREY, alpha=0.12, linewidth=0)
@@ -84,76 +96,109 @@ class GibbsCheck(Worded):
 
 
 def _batches(draws: Draws) -> list[slice]:
-    chains, length = draws.shape
-    count = min(-(-_BATCHES // chains), length)
+    """Cut a chain into batches of consecutive draws."""
+    n_chains, length = draws.shape
+    count = min(math.ceil(GIBBS_CHECK_BATCHES / n_chains), length)
     return [slice(k * length // count, (k + 1) * length // count) for k in range(count)]
 
 
-def _difference(first: Floats, second: Floats, least_error: float = 1e-12) -> tuple[Floats, Floats]:
+def _welch_test(first: Floats, second: Floats, least_error: float = 1e-12) -> tuple[Floats, Floats]:
     """Give Welch's t and its degrees of freedom, from two sets of batch means (last axis)."""
     counts = np.array([first.shape[-1], second.shape[-1]])
-    variances = np.stack([first.var(axis=-1), second.var(axis=-1)], -1) / np.maximum(counts - 1, 1)
+    df_of_each = np.maximum(counts - 1, 1)
+    variances = np.stack([first.var(axis=-1), second.var(axis=-1)], -1) / df_of_each
     variances += least_error**2 / 2
     total = variances.sum(axis=-1)
-    df = total**2 / (variances**2 / np.maximum(counts - 1, 1)).sum(axis=-1)
+    df = total**2 / (variances**2 / df_of_each).sum(axis=-1)
     return (first.mean(axis=-1) - second.mean(axis=-1)) / np.sqrt(total), df
 
 
-def _compare_quantity(values: list[Floats], batches: list[list[slice]]) -> Floats:
-    """Compare through pooled ranks, which have moments even where the quantity has none."""
-    pooled = np.sort(np.concatenate([own.ravel() for own in values]))
-    shown, means = [], []
-    for own, cuts in zip(values, batches, strict=True):
-        rank = np.searchsorted(pooled, own) / len(pooled)
-        scores = np.stack([rank, np.abs(rank - 0.5), rank > 0.05, rank > 0.95])
-        means.append(np.concatenate([scores[..., cut].mean(axis=-1) for cut in cuts], axis=-1))
-        lower, below, median, above, upper = np.quantile(own, [0.05, 0.1587, 0.5, 0.8413, 0.95])
-        shown.append([median, (above - below) / 2, lower, upper])
-    return np.column_stack([*shown, *_difference(means[0], means[1])])
+def _rank_batch_means(values: Floats, pooled: Floats, batches: list[slice]) -> Floats:
+    """Give (statistic, batch) means of the ranks of (chain, draw) values among the pooled ones.
+
+    Ranks have moments even where the quantity has none.
+    """
+    rank = np.searchsorted(pooled, values) / len(pooled)
+    by_statistic = np.stack([rank, np.abs(rank - 0.5), rank > 0.05, rank > 0.95])
+    return np.concatenate([by_statistic[..., batch].mean(axis=-1) for batch in batches], axis=-1)
+
+
+def _shown_statistics(values: Floats) -> Floats:
+    """Give the median, a robust SD and the ends of the 90% interval."""
+    lower, sd_below, median, sd_above, upper = np.quantile(
+        values, [0.05, 0.1587, 0.5, 0.8413, 0.95]
+    )
+    return np.array([median, (sd_above - sd_below) / 2, lower, upper])
+
+
+def _compare_quantities(run: Run, reference: Run) -> tuple[_Labels, Floats]:
+    """Compare every theta, parameter and coefficient in each statistic."""
+    fit_batches = _batches(run.draws)
+    gibbs_batches = _batches(reference.draws)
+    labels: _Labels = []
+    rows = []
+    parameters = [name for name in run.structure.variables if name != "v"]  # theta stands for v
+    for variable in ("theta", *parameters):
+        names, fit_draws = quantities(run, variable)
+        _, gibbs_draws = quantities(reference, variable)
+        for name, of_fit, of_gibbs in zip(names, fit_draws, gibbs_draws, strict=True):
+            pooled = np.sort(np.concatenate([of_fit.ravel(), of_gibbs.ravel()]))
+            z, df = _welch_test(
+                _rank_batch_means(of_fit, pooled, fit_batches),
+                _rank_batch_means(of_gibbs, pooled, gibbs_batches),
+            )
+            columns = [_shown_statistics(of_fit), _shown_statistics(of_gibbs), z, df]
+            rows.append(np.column_stack(columns))
+            labels += [(name, statistic) for statistic in _STATISTICS]
+    return labels, np.concatenate(rows)
 
 
 def _batch_memberships(run: Run) -> Floats:
-    pieces = (
-        Draws(
-            {name: values[chain : chain + 1, cut] for name, values in run.draws.variables.items()}
-        )
-        for cut in _batches(run.draws)
-        for chain in range(run.draws.shape[0])
-    )
-    return np.stack([memberships(run.samples[0], piece) for piece in pieces], axis=-1)
+    """Give the two outlier probabilities in each batch, as (unit, probability, batch)."""
+    n_chains, _ = run.draws.shape
+    by_batch = []
+    for batch in _batches(run.draws):
+        for chain in range(n_chains):
+            variables = {
+                name: values[chain : chain + 1, batch]
+                for name, values in run.draws.variables.items()
+            }
+            by_batch.append(memberships(run.samples[0], Draws(variables)))
+    return np.stack(by_batch, axis=-1)
+
+
+def _compare_memberships(run: Run, reference: Run) -> tuple[_Labels, Floats]:
+    """Compare every unit's outlier probabilities."""
+    of_fit = _batch_memberships(run)
+    of_gibbs = _batch_memberships(reference)
+    z, df = _welch_test(of_fit, of_gibbs, LEAST_PROBABILITY_ERROR)
+    columns = [of_fit.mean(axis=-1), of_gibbs.mean(axis=-1), z, df]
+    labels = [
+        (f"unit[{row}]", name)
+        for row in run.data.observations.row_names[run.samples[0].rows]
+        for name in ("p_secondary", "p_wide")
+    ]
+    return labels, np.stack(columns, axis=-1).reshape(-1, len(_COLUMNS))
 
 
 def _comparisons(run: Run, reference: Run) -> pd.DataFrame:
-    labels: list[tuple[str, str]] = []
-    rows, batches = [], [_batches(run.draws), _batches(reference.draws)]
-    others = (name for name in run.structure.variables if name != "v")  # theta stands for v
-    for name in ("theta", *others):
-        names, own = quantities(run, name)
-        for label, *pair in zip(names, own, quantities(reference, name)[1], strict=True):
-            labels += [(label, statistic) for statistic in _STATISTICS]
-            rows.append(_compare_quantity(pair, batches))
-    if run.law.is_mixture:
-        first, second = _batch_memberships(run), _batch_memberships(reference)
-        columns = [
-            first.mean(axis=-1),
-            second.mean(axis=-1),
-            *_difference(first, second, _LEAST_PROBABILITY_ERROR),
-        ]
-        rows.append(np.stack(columns, axis=-1).reshape(-1, 4))
-        labels += [
-            (f"unit[{row}]", name)
-            for row in run.data.units.row_names[run.samples[0].rows]
-            for name in ("p_secondary", "p_wide")
-        ]
+    """Make the table of a `GibbsCheck`."""
+    labels, rows = _compare_quantities(run, reference)
+    if run.family.is_mixture:
+        unit_labels, unit_rows = _compare_memberships(run, reference)
+        labels += unit_labels
+        rows = np.concatenate([rows, unit_rows])
     index = pd.MultiIndex.from_tuples(labels, names=["quantity", "statistic"])
-    table = pd.DataFrame(np.concatenate(rows), index, ["fit", "gibbs", "z", "df"])
-    table["limit"] = -special.stdtrit(table.pop("df"), _FALSE_ALARMS / (2 * len(table)))
+    table = pd.DataFrame(rows, index, _COLUMNS)
+    table["limit"] = -special.stdtrit(table.pop("df"), GIBBS_CHECK_LEVEL / (2 * len(table)))
     table["ok"] = table["z"].abs() <= table["limit"]
     return table
 
 
 def _worst(table: pd.DataFrame, count: int) -> list[str]:
-    ranked = table.iloc[np.argsort(-(table["z"].abs() / table["limit"]).to_numpy(), kind="stable")]
+    """Describe the comparisons that are largest against their limits, one for each quantity."""
+    share_of_limit = (table["z"].abs() / table["limit"]).to_numpy()
+    ranked = table.iloc[np.argsort(-share_of_limit, kind="stable")]
     ranked = ranked[~ranked.index.get_level_values("quantity").duplicated()].head(count)
     return [
         f"{quantity}, {statistic}: {row.fit:.4g} against {row.gibbs:.4g}, which is "
@@ -168,6 +213,7 @@ def _unedited_title(run: Run) -> str:
 
 
 def _verdict(run: Run, table: pd.DataFrame, unconverged: dict[str, str]) -> tuple[str, list[str]]:
+    """Give the heading and the points that a `GibbsCheck` prints."""
     failed = table[~table["ok"]]
     if unconverged:
         heading = f"Cannot tell: {' and '.join(unconverged)} is too short or has not converged."
@@ -203,6 +249,21 @@ def _verdict(run: Run, table: pd.DataFrame, unconverged: dict[str, str]) -> tupl
     return heading, points
 
 
+def _reference_run(
+    run: Run, draws: int | None, seed: int, progressbar: bool
+) -> tuple[Run, Diagnostics]:
+    """Sample the unedited model with the Gibbs sampler."""
+    unedited = ModelSpec(run.structure, run.spec.priors)
+    settings = first_settings(
+        run.data, unedited, "gibbs", None, None, _CHAINS, child_seed(seed, "check"), progressbar
+    )
+    if draws is None:
+        settings = replace(settings, draws=GIBBS_CHECK_DRAWS_MULTIPLE * settings.draws)
+    else:
+        settings = replace(settings, draws=whole_number("draws", draws, 1))
+    return sample_until_converged(run.data, unedited, "gibbs", settings, may_lengthen=draws is None)
+
+
 def check_against_gibbs(
     fit: "Fit",
     *,
@@ -235,29 +296,25 @@ def check_against_gibbs(
     Raises
     ------
     DataError
-        If the fit has priors that the Gibbs sampler cannot serve.
+        If the fit has a family or priors that the Gibbs sampler cannot serve.
     """
     run = require_fit(fit)
+    if not has_gibbs(run.spec):
+        raise DataError(
+            f"There is no reference Gibbs sampler for a model with {run.family.words}, so this "
+            "check cannot run. Look at fit.diagnostics, and compare with a fit of another seed."
+        )
     seed = run.settings.seed if random_seed is None else resolve_seed(random_seed)
-    unedited = ModelSpec(run.structure, run.spec.priors)
-    settings = first_settings(
-        run.data, unedited, "gibbs", None, None, 4, child_seed(seed, "check"), progressbar
-    )
-    settings = replace(
-        settings, draws=2 * settings.draws if draws is None else whole_number("draws", draws, 1)
-    )
-    reference, of_reference = sample_until_converged(
-        run.data, unedited, "gibbs", settings, may_lengthen=draws is None
-    )
+    reference, reference_diagnostics = _reference_run(run, draws, seed, progressbar)
     unconverged = {
         name: f"In {name}: {diagnostics.problems[0]}"
-        for name, own, diagnostics in (
+        for name, compared_run, diagnostics in (
             ("the fit", run, fit.diagnostics),
-            ("the Gibbs run", reference, of_reference),
+            ("the Gibbs run", reference, reference_diagnostics),
         )
-        if is_unmixed(own, diagnostics)
+        if is_unmixed(compared_run, diagnostics)
     }
     table = _comparisons(run, reference)
-    return GibbsCheck(
-        not unconverged and bool(table["ok"].all()), table, *_verdict(run, table, unconverged)
-    )
+    ok = not unconverged and bool(table["ok"].all())
+    heading, points = _verdict(run, table, unconverged)
+    return GibbsCheck(ok, table, heading, points)

@@ -1,7 +1,8 @@
 """`check_model`: what the data contradict, and what to try.
 
 Each statistic is standard normal at the true parameters if the model holds. It is averaged over
-posterior draws of the errors, which can only narrow that law, so the tests are conservative.
+posterior draws of the errors, which can only narrow its distribution, so the tests are
+conservative.
 """
 
 from collections.abc import Iterator
@@ -16,16 +17,15 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.display import Worded
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae.constants.verdict import CHECK_LEVEL, NEGLIGIBLE_RESIDUAL_SD
 from pymc_sae.data.regression.basis import centring
-from pymc_sae.diagnostics.checks.outliers import error_draws
+from pymc_sae.diagnostics.checks.outliers import check_draw_count, error_draws
 from pymc_sae.diagnostics.checks.weights import weights_score
 from pymc_sae.sampling.run import Run, require_fit
+from pymc_sae.structure.families.base import FittedRows, Values
 
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
-
-LEVEL = 0.01
-_DRAWS, _FEWEST_DRAWS, _VALUES = 100, 4, 200_000  # a large sample's draws hardly differ
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,24 +71,34 @@ class Check(NamedTuple):
     along: Any = None  # the values that the residuals curve against
 
 
-def _error_draws(run: Run) -> Iterator[tuple[Floats, Floats, Floats]]:
-    return error_draws(run, int(np.clip(_VALUES // len(run.data.units.y), _FEWEST_DRAWS, _DRAWS)))
+class _Covariate(NamedTuple):
+    """A covariate, or the fitted value, against which the residuals may curve."""
+
+    name: str
+    values: Floats
+
+
+def _error_draws(run: Run) -> Iterator[tuple[Floats, Floats, Values]]:
+    return error_draws(run, check_draw_count(len(run.data.observations.y)))
 
 
 def _ranks(values: Floats) -> Floats:
     """Give mid-ranks on (0, 1)."""
-    _, value, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - (counts - 1) / 2)[value] / (len(values) + 1)
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    mid_ranks = np.cumsum(counts) - (counts - 1) / 2
+    return mid_ranks[codes] / (len(values) + 1)
 
 
-def _score(terms: Floats) -> Floats:
+def _standardised_sum(terms: Floats) -> Floats:
     """Standardise sums of terms that are symmetric about 0, whatever their variances."""
     return terms.sum(axis=0) / np.sqrt((terms**2).sum(axis=0) + 1e-300)
 
 
-def _spread_score(sizes: Floats, fitted: Floats) -> float:
+def _spread_score(size_ranks: Floats, fitted: Floats) -> float:
+    """Give the normal score of the rank correlation of the errors' sizes with the fitted values."""
     centred = _ranks(fitted) - 0.5
-    return float((sizes - 0.5) @ centred / np.sqrt(sizes.var() * (centred @ centred) + 1e-300))
+    variance = size_ranks.var() * (centred @ centred)
+    return float((size_ranks - 0.5) @ centred / np.sqrt(variance + 1e-300))
 
 
 def spread_grows(run: Run) -> bool:
@@ -96,31 +106,37 @@ def spread_grows(run: Run) -> bool:
     scores = [
         _spread_score(_ranks(np.abs(errors)), fitted) for errors, fitted, _ in _error_draws(run)
     ]
-    return bool(np.mean(scores) > -special.ndtri(LEVEL / 2))
+    return bool(np.mean(scores) > -special.ndtri(CHECK_LEVEL / 2))
 
 
-def _curves(run: Run) -> tuple[list[tuple[str, Floats]], Floats]:
-    """List bends that the design cannot follow: squares and cubes, less their linear part."""
-    x = run.data.units.x[run.samples[0].rows]
+def _curves(run: Run) -> tuple[list[_Covariate], Floats]:
+    """Give curves that the design cannot follow: squares and cubes, less their linear part.
+
+    Return the covariate of each, and the curves as (unit, curve).
+    """
+    x = run.data.observations.x[run.samples[0].rows]
     basis = linalg.orth(centring(x)[0]) * np.sqrt(len(x))
-    axes = {quoted(name): column for name, column in zip(run.data.coefs, x.T, strict=True)}
-    if len(axes) > 2:
-        axes["the fitted value"] = x @ run.draws.flat("beta").mean(axis=0)
-    names, curves = [], []
-    for name, column in axes.items():
-        if len(np.unique(column)) > 2:
-            standard = (column - column.mean()) / column.std()
-            for power in (2, 3):
-                bend = standard**power
-                bend = bend - basis @ (basis.T @ bend) / len(bend)
-                if bend.std() > 1e-6:
-                    names.append((name, column))
-                    curves.append(bend)
-    return names, np.array(curves).reshape(len(names), len(x)).T
+    columns = {quoted(name): column for name, column in zip(run.data.coefs, x.T, strict=True)}
+    if len(columns) > 2:  # with one covariate, the fitted value only repeats it
+        columns["the fitted value"] = x @ run.draws.flat("beta").mean(axis=0)
+    covariates = []
+    curves = []
+    for name, column in columns.items():
+        if len(np.unique(column)) <= 2:  # a line fits any two values
+            continue
+        standardised = (column - column.mean()) / column.std()
+        for power in (2, 3):
+            curve = standardised**power
+            curve = curve - basis @ (basis.T @ curve) / len(curve)
+            if curve.std() > NEGLIGIBLE_RESIDUAL_SD:
+                covariates.append(_Covariate(name, column))
+                curves.append(curve)
+    return covariates, np.array(curves).reshape(len(covariates), len(x)).T
 
 
-def _two_sided(z: float, tests: int = 1) -> float:
-    return min(2 * tests * float(special.ndtr(-abs(z))), 1.0)
+def _p_value(z: float, n_tests: int = 1) -> float:
+    """Give a normal score's two-sided p-value, with Bonferroni's allowance for several tests."""
+    return min(2 * n_tests * float(special.ndtr(-abs(z))), 1.0)
 
 
 def _scale_advice(run: Run) -> str:
@@ -132,17 +148,19 @@ def _scale_advice(run: Run) -> str:
     return "Try a stronger or weaker transform, or write boxcox(y) to have one chosen."
 
 
-def _shape_advice(run: Run, named: str) -> str:
+def _shape_advice(run: Run, for_named_model: str) -> str:
+    """Give the advice for a named model, unless the automatic model has tried such things."""
     if run.spec.automatic:
         return "Look for a covariate that is missing from the formula."
-    return f'{named} Or fit model="auto".' if run.data.has_census else named
+    return f'{for_named_model} Or fit model="auto".' if run.data.has_census else for_named_model
 
 
 def _skewness_check(run: Run, z: float) -> Check:
-    side, bias = ("right", "downward") if z > 0 else ("left", "upward")
+    side = "right" if z > 0 else "left"
+    bias = "downward" if z > 0 else "upward"
     return Check(
         z,
-        _two_sided(z),
+        _p_value(z),
         f"The unit errors are skewed to the {side}.",
         f"A symmetric law discounts the long tail, which biases means and totals {bias}.",
         f'{_scale_advice(run)} If the skew remains, pass errors="sample" to estimates.',
@@ -150,83 +168,102 @@ def _skewness_check(run: Run, z: float) -> Check:
 
 
 def _spread_check(run: Run, z: float) -> Check:
-    named = "Add terms.Spread() to the model."
+    advice = "Add terms.Spread() to the model."
     if z > 0 and run.data.response.kind == "identity":
-        named = _scale_advice(run)
+        advice = _scale_advice(run)
     return Check(
         z,
-        _two_sided(z),
+        _p_value(z),
         f"The errors' spread {'grows with' if z > 0 else 'shrinks with'} the fitted value.",
         f"Intervals are too short where values are {'large' if z > 0 else 'small'}.",
-        _shape_advice(run, named),
+        _shape_advice(run, advice),
     )
 
 
-def _trend_check(run: Run, axes: list[tuple[str, Floats]], scores: list[float]) -> Check:
-    z, (name, along) = max(
-        zip(scores, axes, strict=True), key=lambda pair: abs(pair[0]), default=(0.0, ("", None))
-    )
-    named = (
+def _trend_check(run: Run, covariates: list[_Covariate], scores: list[float]) -> Check:
+    """Test the curve whose score is largest. With no curves to test, the check passes."""
+    z = 0.0
+    name = ""
+    along = None
+    if scores:
+        worst = max(range(len(scores)), key=lambda curve: abs(scores[curve]))
+        z = scores[worst]
+        name, along = covariates[worst]
+    advice = (
         "Add terms.Smooth of the covariates." if run.data.has_census else "Add its square or log."
     )
     return Check(
         z,
-        _two_sided(z, max(len(scores), 1)),
+        _p_value(z, max(len(scores), 1)),
         f"The residuals have a trend: they curve against {name}.",
         "Areas whose covariates are unusual get biased estimates.",
-        _shape_advice(run, named),
+        _shape_advice(run, advice),
         along=along,
     )
 
 
 def _unit_checks(run: Run) -> dict[str, Check]:
-    names, curves = _curves(run)
-    scores: list[list[Any]] = []
+    """Test the errors' signed ranks for skewness, a changing spread and a trend."""
+    covariates, curves = _curves(run)
+    scores_by_draw: list[list[Any]] = []
     for errors, fitted, _ in _error_draws(run):
-        sizes = _ranks(np.abs(errors))
-        z = np.sign(errors) * special.ndtri(0.5 + sizes / 2)  # normal for any symmetric errors
-        scores.append(
-            [_score(z**3 - 3 * z), _spread_score(sizes, fitted), *_score(z[:, None] * curves)]
-        )
-    skew, spread, *trends = np.mean(scores, axis=0).tolist()
+        size_ranks = _ranks(np.abs(errors))
+        # These are standard normal for any symmetric errors.
+        z = np.sign(errors) * special.ndtri(0.5 + size_ranks / 2)
+        skewness = _standardised_sum(z**3 - 3 * z)  # the third Hermite polynomial
+        spread = _spread_score(size_ranks, fitted)
+        trends = _standardised_sum(z[:, None] * curves)
+        scores_by_draw.append([skewness, spread, *trends])
+    mean_skewness, mean_spread, *mean_trends = np.mean(scores_by_draw, axis=0).tolist()
     return {
-        "skewness": _skewness_check(run, skew),
-        "spread": _spread_check(run, spread),
-        "trend": _trend_check(run, names, trends),
+        "skewness": _skewness_check(run, mean_skewness),
+        "spread": _spread_check(run, mean_spread),
+        "trend": _trend_check(run, covariates, mean_trends),
     }
 
 
-def _binary_trend_check(run: Run) -> Check:
-    names, curves = _curves(run)
-    scores = [_score(errors[:, None] * curves) for errors, _, _ in _error_draws(run)]
-    return _trend_check(run, names, np.mean(scores, axis=0).tolist())
+def _trend_without_errors(run: Run) -> dict[str, Check]:
+    """Test the raw residuals for a trend, where the family has no symmetric errors to rank."""
+    covariates, curves = _curves(run)
+    scores = [_standardised_sum(errors[:, None] * curves) for errors, _, _ in _error_draws(run)]
+    return {"trend": _trend_check(run, covariates, np.mean(scores, axis=0).tolist())}
 
 
-def _weights_check(score: float) -> Check:
-    side, bias = ("larger", "low") if score > 0 else ("smaller", "high")
-    return Check(
+def _weights_check(run: Run) -> dict[str, Check]:
+    score = weights_score(run)
+    if score is None:
+        return {}
+    side = "larger" if score > 0 else "smaller"
+    bias = "low" if score > 0 else "high"
+    check = Check(
         score,
-        _two_sided(score),
+        _p_value(score),
         f"The survey weights matter: given the covariates, units with larger weights have {side} "
         "responses.",
         f"Estimates that ignore the weights make the population's values too {bias}.",
         'Pass errors="sample" to estimates, or weighted=True to fit.',
     )
+    return {"weights": check}
 
 
 def _extremes(z: Floats, labels: pd.Index) -> tuple[int, float, pd.Index]:
     """Find the largest of many normal scores, its p-value, and the labels of those that fail."""
     order = np.argsort(-np.abs(z))
-    failing = order[np.abs(z[order]) > -special.ndtri(LEVEL / (2 * len(z)))]
-    return int(order[0]), _two_sided(z[order[0]], len(z)), labels[failing]
+    worst = int(order[0])
+    limit = -special.ndtri(CHECK_LEVEL / (2 * len(z)))
+    failing = order[np.abs(z[order]) > limit]
+    return worst, _p_value(z[worst], len(z)), labels[failing]
 
 
-def _area_check(run: Run) -> Check:
-    areas, draws = run.data.areas, run.draws
+def _area_check(run: Run) -> dict[str, Check]:
+    """Test each sampled area's posterior mean of its effect over the effects' SD."""
+    areas = run.data.areas
+    draws = run.draws
     sampled = np.flatnonzero(areas.n > 0)
-    scores = (draws.flat("sigma2_v") ** -0.5 @ draws.flat("v"))[sampled] / np.prod(draws.shape)
+    sum_over_draws = draws.flat("sigma2_v") ** -0.5 @ draws.flat("v")
+    scores = sum_over_draws[sampled] / np.prod(draws.shape)
     worst, p_value, outlying = _extremes(scores, areas.labels[sampled])
-    return Check(
+    check = Check(
         float(scores[worst]),
         p_value,
         f"The area effect is outlying in {listing(outlying)}.",
@@ -234,20 +271,26 @@ def _area_check(run: Run) -> Check:
         "Check its data, or add a covariate that explains it.",
         subject=int(sampled[worst]),
     )
+    return {"area_effects": check}
 
 
-def _normal_outlier_check(run: Run) -> Check:
-    total, count = np.zeros(len(run.samples[0].y)), 0
-    for errors, _, (variance, _, _) in _error_draws(run):
-        total, count = total + errors / np.sqrt(variance), count + 1
-    worst, p_value, outlying = _extremes(
-        total / count, run.data.units.row_names[run.samples[0].rows]
-    )
+def _outlier_check(run: Run) -> dict[str, Check]:
+    """Test each unit's posterior mean of its error over the errors' SD."""
+    sample = run.samples[0]
+    sum_over_draws = np.zeros(len(sample.y))
+    n_draws = 0
+    zero = np.zeros(1)
+    for errors, _, values in _error_draws(run):
+        unscaled = FittedRows(errors, fitted=zero, log_sd=zero, rounding_variance=zero)
+        sum_over_draws += errors / run.family.ordinary_sd(unscaled, values)
+        n_draws += 1
+    scores = sum_over_draws / n_draws
+    worst, p_value, outlying = _extremes(scores, run.data.observations.row_names[sample.rows])
     units = f"The value in row {listing(outlying)} stands out."
     if len(outlying) > 1:
         units = f"The values in rows {listing(outlying)} stand out, and the first does so most."
-    return Check(
-        float(total[worst] / count),
+    check = Check(
+        float(scores[worst]),
         p_value,
         "A unit's error is too large for a normal law.",
         "DG lets such a unit drag its area and widen every interval.",
@@ -255,25 +298,67 @@ def _normal_outlier_check(run: Run) -> Check:
         units=units,
         subject=worst,
     )
+    return {"outliers": check}
+
+
+def _has_errors(run: Run) -> bool:
+    return run.family.has_errors
+
+
+def _has_no_errors(run: Run) -> bool:
+    return not run.family.has_errors
+
+
+def _has_independent_areas(run: Run) -> bool:
+    return run.structure.main.mean.indexed[0].prior.is_independent
+
+
+def _is_moved_by_outliers(run: Run) -> bool:
+    return run.family.has_errors and not run.family.resists_outliers
+
+
+def _has_survey_weights(run: Run) -> bool:
+    return run.data.has_units and run.data.units.weight is not None
+
+
+# When each test applies, and the test. It returns its checks by name.
+_TESTS = (
+    (_has_errors, _unit_checks),
+    (_has_no_errors, _trend_without_errors),
+    (_has_independent_areas, _area_check),
+    (_is_moved_by_outliers, _outlier_check),
+    (_has_survey_weights, _weights_check),
+)
 
 
 def every_check(run: Run) -> dict[str, Check]:
-    """Run the tests that the model has, once."""
+    """Run the tests that apply to the model, once."""
     if "checks" not in run.memo:
+        checks: dict[str, Check] = {}
         with single_threaded_blas:
-            own = _unit_checks(run) if run.structure.amount else {"trend": _binary_trend_check(run)}
-            own["area_effects"] = _area_check(run)
-            if len(run.law.variances) == 1:
-                own["outliers"] = _normal_outlier_check(run)
-            if (score := weights_score(run)) is not None:
-                own["weights"] = _weights_check(score)
-        run.memo["checks"] = own
+            for applies, test in _TESTS:
+                if applies(run):
+                    checks |= test(run)
+        run.memo["checks"] = checks
     return dict(run.memo["checks"])
 
 
 def failed_checks(run: Run) -> dict[str, Check]:
     """Give the checks that are significant, whether or not they matter."""
-    return {name: own for name, own in every_check(run).items() if own.p_value < LEVEL}
+    return {name: check for name, check in every_check(run).items() if check.p_value < CHECK_LEVEL}
+
+
+def _allowed_faults(run: Run) -> set[str]:
+    """Name the tests whose faults the model's usual estimates allow for."""
+    if run.structure.local_errors:
+        return {"weights", "skewness", "spread", "outliers"}
+    if run.structure.weighted:
+        return {"weights"}
+    return set()
+
+
+def _check_text(check: Check) -> str:
+    return " ".join(filter(None, [check.seen, check.units, check.effect, check.advice]))
 
 
 def check_model(fit: "Fit") -> ModelCheck:
@@ -293,15 +378,12 @@ def check_model(fit: "Fit") -> ModelCheck:
         It prints what the data contradict and what to try.
     """
     run = require_fit(fit)
-    checks, failed = every_check(run), failed_checks(run)
-    # What the model's usual estimates allow for is no fault.
-    allowed = ["weights"] * run.structure.weighted
-    allowed += ["weights", "skewness", "spread", "outliers"] * run.structure.local_errors
-    failed = {name: own for name, own in failed.items() if name not in allowed}
+    checks = every_check(run)
+    allowed = _allowed_faults(run)
+    failed = {name: check for name, check in failed_checks(run).items() if name not in allowed}
     table = pd.DataFrame(
-        [(own.z, own.p_value, name not in failed) for name, own in checks.items()],
+        [(check.z, check.p_value, name not in failed) for name, check in checks.items()],
         pd.Index(checks, name="check"),
         ["z", "p_value", "ok"],
     )
-    words = ([own.seen, own.units, own.effect, own.advice] for own in failed.values())
-    return ModelCheck(table, tuple(" ".join(filter(None, own)) for own in words))
+    return ModelCheck(table, tuple(_check_text(check) for check in failed.values()))

@@ -3,36 +3,49 @@
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, sum_by
+from pymc_sae.constants.verdict import (
+    NEGLIGIBLE_RESIDUAL_SD,
+    WEIGHTS_ERROR_CLIP_QUANTILE,
+    WEIGHTS_RANK_TOLERANCE,
+)
 from pymc_sae.data.regression.basis import centring
+from pymc_sae.diagnostics.checks.outliers import check_draw_count
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.model import PartSample
-
-_DRAWS, _VALUES = 100, 200_000
 
 
 def _unexplained_weights(run: Run, sample: PartSample) -> Floats:
     """Give the weights' logs, less what the area and the covariates explain."""
     units = run.data.units
     assert units.weight is not None
-    weight, area = units.weight[sample.rows], units.area[sample.rows]
-    both = np.column_stack([centring(units.x[sample.rows])[0], np.log(weight)])
-    count = len(run.data.areas.n)
-    both -= (sum_by(area, both, count) / np.bincount(area, minlength=count).clip(1)[:, None])[area]
-    return both[:, -1] - both[:, :-1] @ np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=1e-9)[0]
+    area = units.area[sample.rows]
+    n_areas = len(run.data.areas.n)
+    covariates = centring(units.x[sample.rows])[0]
+    columns = np.column_stack([covariates, np.log(units.weight[sample.rows])])
+    counts = np.bincount(area, minlength=n_areas).clip(1)
+    area_means = sum_by(area, columns, n_areas) / counts[:, None]
+    columns -= area_means[area]
+    x = columns[:, :-1]
+    log_weights = columns[:, -1]
+    coefficients = np.linalg.lstsq(x, log_weights, rcond=WEIGHTS_RANK_TOLERANCE)[0]
+    return log_weights - x @ coefficients
 
 
-def _score(run: Run, sample: PartSample) -> float | None:
+def _part_score(run: Run, sample: PartSample) -> float | None:
+    """Give the normal score of one part's errors against the unexplained weights, if they vary."""
     weights = _unexplained_weights(run, sample)
-    if weights.std() < 1e-6:
+    if weights.std() < NEGLIGIBLE_RESIDUAL_SD:
         return None
-    part, cluster, scores = sample.part, run.data.units.cluster, []
-    draws = run.draws.take(run.draws.spaced(min(_DRAWS, max(_VALUES // len(weights), 4))))
-    for one in draws.each():
+    part = sample.part
+    cluster = run.data.units.cluster
+    draws = run.draws.take(run.draws.spaced(check_draw_count(len(weights))))
+    scores = []
+    for draw in draws.each():
         # A weight is often its whole cluster's, so the cluster's effect counts as error.
-        units = sample.units(one, part.clusters)
-        errors = (units.y - part.law.expected(units.fitted))[0]
-        reach = np.quantile(np.abs(errors), 0.99)  # one wild value must not hide the rest
-        terms = weights * np.clip(errors - errors.mean(), -reach, reach)
+        units = sample.fitted_rows(draw, without=part.clusters)
+        errors = (units.y - part.family.expected(units.fitted))[0]
+        cap = np.quantile(np.abs(errors), WEIGHTS_ERROR_CLIP_QUANTILE)
+        terms = weights * np.clip(errors - errors.mean(), -cap, cap)
         if cluster is not None:
             terms = np.bincount(cluster[sample.rows], terms)
         scores.append(terms.sum() / np.sqrt(terms @ terms + 1e-300))
@@ -44,7 +57,6 @@ def weights_score(run: Run) -> float | None:
 
     It is None when the weights do not vary given the area and the covariates.
     """
-    if run.data.units.weight is None:
-        return None
-    known = [score for sample in run.samples if (score := _score(run, sample)) is not None]
-    return sum(known) / np.sqrt(len(known)) if known else None
+    by_part = [_part_score(run, sample) for sample in run.samples]
+    scores = [score for score in by_part if score is not None]
+    return sum(scores) / np.sqrt(len(scores)) if scores else None

@@ -1,12 +1,14 @@
 """How much of the response's variation the model explains, and where the rest lies."""
 
-import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.workers import single_threaded_blas
+from pymc_sae.constants.verdict import (
+    FEWEST_VARIANCE_SHARE_DRAWS,
+    MOST_VARIANCE_SHARE_DRAWS,
+    VARIANCE_SHARE_VALUES,
+)
 from pymc_sae.sampling.run import Run
-
-_VALUES = 2_000_000
 
 
 def variance_shares(run: Run) -> pd.Series:
@@ -15,19 +17,20 @@ def variance_shares(run: Run) -> pd.Series:
     The covariates' share is the marginal R², and all but the units' is the conditional one.
     """
     sample = run.samples[0]
-    draws = run.draws.take(run.draws.spaced(min(max(_VALUES // len(sample.y), 8), 1000)))
-    mean, clusters = sample.part.mean, sample.part.clusters
+    n_draws = max(VARIANCE_SHARE_VALUES // len(sample.y), FEWEST_VARIANCE_SHARE_DRAWS)
+    draws = run.draws.take(run.draws.spaced(min(n_draws, MOST_VARIANCE_SHARE_DRAWS)))
+    mean = sample.part.mean
+    clusters = sample.part.clusters
     areas = mean.indexed[0]
     with single_threaded_blas:
-        fitted = sample.units(draws.flat).fitted
-    fixed = fitted.copy()
+        rows = sample.fitted_rows(draws.flat)
+    fixed = rows.fitted.copy()
     for k, block in enumerate(mean.indexed):
         if block is areas or block is clusters:
             fixed -= draws.flat(block.name)[:, sample.mean.codes[:, k]]
-    parts = {"covariates": fixed.var(axis=1), "areas": draws.flat(areas.variance)}
+    variances = {"covariates": fixed.var(axis=1), "areas": draws.flat(areas.variance)}
     if clusters:
-        parts["clusters"] = draws.flat(clusters.variance)
-    errors = ((sample.y - fitted) ** 2).mean(axis=1)
-    parts["units"] = errors if run.law.variances else np.full_like(errors, np.pi**2 / 3)
-    table = pd.DataFrame(parts)
+        variances["clusters"] = draws.flat(clusters.variance)
+    variances["units"] = run.family.latent_variance(rows, run.family.values(draws.flat))
+    table = pd.DataFrame(variances)
     return table.div(table.sum(axis="columns"), axis="index").mean()
