@@ -19,6 +19,8 @@ from pymc_sae.estimation.results.set_aside_note import note_set_aside
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.sampling.convergence import Diagnostics
 
+_UNUSED_CI_PROB = 0.9  # for summaries that only the checks read, which ignore the intervals
+
 
 def _answers(predictor: Predictor, request: Request, ci_prob: float) -> Answers:
     return answer(predictor, request, ci_prob, companions(predictor, request.targets))
@@ -36,11 +38,13 @@ def judged_table(
     table, record = as_table(predictor.run, answers, standings)
     findings, overall = judge(predictor, answers, diagnostics)
     record = replace(record, findings=tuple(findings), overall=overall)
-    predicted = [own.target for own in answers.each if own.target.predicts_units]
+    predicted = [each.target for each in answers.each if each.target.predicts_units]
     if predicted and predictor.errors:
-        to_survey = any(answer.figures and answer.figures.same_survey for answer in answers.each)
+        benchmarked_to_survey = any(
+            each.figures and each.figures.same_survey for each in answers.each
+        )
         record = replace(record, error_cut=predictor.cut)
-        record = note_set_aside(record, predictor.errors, predicted, to_survey)
+        record = note_set_aside(record, predictor.errors, predicted, benchmarked_to_survey)
     return remembered(predictor.run, table, record), findings
 
 
@@ -50,8 +54,10 @@ def judged_draws(
     """Make one target's labelled draws, and give the findings on them."""
     if request.several:
         raise DataError("draws takes one target at a time.")
-    answers = _answers(predictor, request, 0.9)
-    return as_draws(predictor.run, answers), judge(predictor, answers, diagnostics)[0]
+    answers = _answers(predictor, request, _UNUSED_CI_PROB)
+    draws = as_draws(predictor.run, answers)
+    findings, _ = judge(predictor, answers, diagnostics)
+    return draws, findings
 
 
 def findings_to_save(
@@ -59,13 +65,17 @@ def findings_to_save(
 ) -> dict[str, list[dict[str, Any]]]:
     """Check the targets that a file without microdata can give, while the units are at hand."""
     run = predictor.run
-    if run.data.microdata is None:
+    if run.data.observed is None:
         return run.saved_findings
-    kinds = ["theta"] + ["geometric_mean"] * (run.data.response.kind == "log")
-    kinds += ["mean"] * can_predict_from_means(run)
-    answers = answer(predictor, Request(*as_targets(kinds)), 0.9)
+    kinds = ["theta"]
+    if run.data.response.kind == "log":
+        kinds.append("geometric_mean")
+    if can_predict_from_means(run):
+        kinds.append("mean")
+    answers = answer(predictor, Request(*as_targets(kinds)), _UNUSED_CI_PROB)
     findings, _ = judge(predictor, answers, diagnostics)
+    without_microdata = [replace(finding, units="") for finding in findings]
     return {
-        kind: [asdict(replace(own, units="")) for own in findings if own.target == kind]
+        kind: [asdict(finding) for finding in without_microdata if finding.target == kind]
         for kind in kinds
     }

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, sum_by
 from pymc_sae._runtime.present.text import listing
+from pymc_sae.constants.verdict import MOST_MISSED_SHARE, WEIGHT_SHORTFALL_ERRORS
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.verdict.case import Case
@@ -13,14 +14,11 @@ from pymc_sae.estimation.grouping import Grouping
 from pymc_sae.estimation.results.finding import Finding
 
 _MEASURE = "share of a region that its survey misses"
-_MOST_MISSED = 0.4  # real surveys leave out many small areas, but not much of the population
-# A few clusters' weights vary widely by chance, so only a shortfall of so many SEs counts.
-_CHANCE_ERRORS = 3
 
 
 def _first_stage_units(data: Survey, regions: Grouping) -> Floats:
     """Count the clusters that were drawn in each region, or the units if there are none."""
-    stage = None if data.microdata is None else FirstStage.of(data.units)
+    stage = FirstStage.of(data.units) if data.has_units else None
     if stage is not None:
         return stage.psus_in(regions.of_units(data), len(regions.labels)).astype(float)
     if data.clusters is not None:  # saved without its units, so go by the clusters' mean size
@@ -28,25 +26,28 @@ def _first_stage_units(data: Survey, regions: Grouping) -> Floats:
     return regions.n.astype(float)
 
 
-def _share_reached(data: Survey, regions: Grouping) -> Floats:
-    """Give each region's population in sampled areas, over what its sample should reach.
+def _coverage_by_areas(data: Survey, regions: Grouping) -> Floats:
+    """Give each region's population in sampled areas, over what its sample should cover.
 
     A sample of few clusters leaves many areas out by chance, and its standard error shows that.
     """
-    region, count = regions.whole_areas("A benchmark"), len(regions.labels)
-    drawn = _first_stage_units(data, regions)
+    region = regions.whole_areas("A benchmark")
+    n_regions = len(regions.labels)
+    n_drawn = _first_stage_units(data, regions)
     shares = data.areas.size / regions.size[region]
-    chances = 1 - (1 - shares) ** drawn[region]
-    expected = sum_by(region, shares * chances, count)
-    return sum_by(region, shares * (data.areas.n > 0), count) / np.maximum(expected, 1e-300)
+    inclusion_probabilities = 1 - (1 - shares) ** n_drawn[region]
+    expected = sum_by(region, shares * inclusion_probabilities, n_regions)
+    observed = sum_by(region, np.where(data.areas.n > 0, shares, 0.0), n_regions)
+    return observed / np.maximum(expected, 1e-300)
 
 
-def _share_weighted(data: Survey, regions: Grouping) -> Floats:
+def _coverage_by_weights(data: Survey, regions: Grouping) -> Floats:
     """Give each region's share of the weights over its share of the population, in any scale."""
-    if data.microdata is None or data.units.weight is None:
+    if not data.has_units or data.units.weight is None:
         return np.ones(len(regions.labels))
     weights = sum_by(regions.of_units(data), data.units.weight, len(regions.labels))
-    allowance = 1 + _CHANCE_ERRORS / np.sqrt(np.maximum(_first_stage_units(data, regions), 1))
+    n_drawn = np.maximum(_first_stage_units(data, regions), 1)
+    allowance = 1 + WEIGHT_SHORTFALL_ERRORS / np.sqrt(n_drawn)
     share_of_weights = weights / weights.sum()
     share_of_population = regions.size / regions.size[regions.n > 0].sum()
     return allowance * share_of_weights / share_of_population
@@ -54,16 +55,17 @@ def _share_weighted(data: Survey, regions: Grouping) -> Floats:
 
 def benchmark_findings(case: Case) -> Iterator[Finding]:
     """Find regions whose direct estimate is imposed on a population that it does not cover."""
-    figures, data = case.answer.figures, case.run.data
+    figures = case.answer.figures
     if figures is None or not figures.same_survey or np.isnan(figures.values).all():
         return
+    data = case.run.data
     regions = figures.groups
-    covered = np.minimum(_share_reached(data, regions), _share_weighted(data, regions))
+    covered = np.minimum(_coverage_by_areas(data, regions), _coverage_by_weights(data, regions))
     missed = np.where(np.isnan(figures.values), 0, 1 - covered.clip(max=1))
-    if missed.max() <= _MOST_MISSED:
-        yield Finding.passed("benchmark", _MEASURE, missed.max(), _MOST_MISSED)
+    if missed.max() <= MOST_MISSED_SHARE:
+        yield Finding.passed("benchmark", _MEASURE, missed.max(), MOST_MISSED_SHARE)
         return
-    labels = regions.labels[missed > _MOST_MISSED]
+    labels = regions.labels[missed > MOST_MISSED_SHARE]
     where = "the population" if len(missed) == 1 else f"the population of {listing(labels)}"
     yield Finding(
         "benchmark",
@@ -72,4 +74,4 @@ def benchmark_findings(case: Case) -> Iterator[Finding]:
         "intervals too short.",
         "Leave out the benchmark, or use outside figures. If the areas were themselves sampled, "
         "name their column with cluster= in prepare.",
-    ).measured(_MEASURE, missed.max(), _MOST_MISSED)
+    ).measured(_MEASURE, missed.max(), MOST_MISSED_SHARE)

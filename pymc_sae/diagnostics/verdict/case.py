@@ -7,6 +7,11 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import figure, listing, quoted
+from pymc_sae.constants.verdict import (
+    MATERIAL_SHIFT,
+    NEVER_TRIVIAL_BIAS_ERRORS,
+    TRIVIAL_BIAS_UNIT_SDS,
+)
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.verdict.replicates import Gap, Replicates
 from pymc_sae.errors import DataError
@@ -18,9 +23,6 @@ from pymc_sae.estimation.targets.target import MEAN, Target
 from pymc_sae.models.spec import gives_a_mean
 from pymc_sae.sampling.run import Run
 
-MATERIAL = 0.5  # standard errors of a typical estimate in the table
-_TRIVIAL = 0.03  # SDs of one unit; a bias this small never fails, however precise the table
-_NEVER_TRIVIAL = 20.0  # standard errors of the overall figure
 _SMALL = "That is too small to matter for these estimates."
 
 
@@ -60,8 +62,9 @@ class Case:
         return self.errors.trusted if self.errors else self.run.data
 
     def replicates(self, errors: SampleErrors | None) -> Replicates:
-        """Give the sample's replicates, with these errors or else the law's."""
-        key = "replicates", errors and (errors.set_aside.tobytes(), errors.bounds)
+        """Give the sample's replicates, with these errors or else the family's."""
+        errors_key = None if errors is None else (errors.set_aside.tobytes(), errors.bounds)
+        key = ("replicates", errors_key)
         return self.run.memo.setdefault(key, Replicates(self.run, errors))
 
     def replicated_gap(self, target: Target = MEAN) -> Gap | None:
@@ -76,11 +79,11 @@ class Case:
 
     @cached_property
     def gap(self) -> Gap | None:
-        """That comparison for this target."""
+        """The gap between the replicates and the survey, for this target."""
         return self.replicated_gap(self.target)
 
     def column(self, name: str) -> Floats:
-        """Give a column of the table. A total's is taken for each unit, as a mean is."""
+        """Give a column of the table. A total's is divided by its population, as a mean is."""
         values = self.answer.summary[name]
         return values / self.answers.groups.mass if self.target.kind == "total" else values
 
@@ -91,23 +94,25 @@ class Case:
 
     def material_bias(self, overall_sd: float) -> float:
         """Give the least bias in every estimate that matters."""
-        unit_sd = overall_sd * np.sqrt(len(self.run.data.units.y))
-        return float(max(MATERIAL * self.sd, min(_TRIVIAL * unit_sd, _NEVER_TRIVIAL * overall_sd)))
+        unit_sd = overall_sd * np.sqrt(len(self.run.data.observations.y))
+        trivial = min(TRIVIAL_BIAS_UNIT_SDS * unit_sd, NEVER_TRIVIAL_BIAS_ERRORS * overall_sd)
+        return float(max(MATERIAL_SHIFT * self.sd, trivial))
 
-    def bias(self, size: float) -> str:
-        """Say what such a bias does."""
-        each = " for each unit" if self.target.kind == "total" else ""
+    def describe_bias(self, bias: float) -> str:
+        """Say what a bias in every estimate does."""
+        side = "high" if bias > 0 else "low"
+        per_unit = " for each unit" if self.target.kind == "total" else ""
         return (
-            f"The estimates are too {'high' if size > 0 else 'low'} by about {figure(abs(size))}"
-            f"{each} on average, where a typical standard error is {figure(self.sd)}."
+            f"The estimates are too {side} by about {figure(abs(bias))}{per_unit} on average, "
+            f"where a typical standard error is {figure(self.sd)}."
         )
 
     def rows_to_check(self, rows: Ints) -> str:
         """Name some sampled units, with their responses."""
         data = self.run.data
-        values = listing(map(figure, data.units.raw[rows]), quote=False)
+        values = listing(map(figure, data.observations.raw[rows]), quote=False)
         return (
-            f"Check row {listing(data.units.row_names[rows])}, where "
+            f"Check row {listing(data.observations.row_names[rows])}, where "
             f"{quoted(data.response.column)} is {values}."
         )
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import counted, figure, listing
+from pymc_sae.constants.verdict import MOST_EXTRAPOLATED_SHARE, MOST_RANGES_OUTSIDE, RANGE_SLACK
 from pymc_sae.data.regression.robust import robust_sd
 from pymc_sae.diagnostics.verdict.case import Case
 from pymc_sae.estimation.grouping import require_census
@@ -17,31 +18,38 @@ from pymc_sae.estimation.targets.target import MEAN, Target
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import Population
 
-_LARGE_SHARE = 0.25
-
 
 def companions(predictor: Predictor, targets: list[Target]) -> list[Target]:
     """List what must be predicted beside these targets, to see how much lies beyond the sample."""
-    run, data = predictor.run, predictor.run.data
-    if data.census is None or run.structure.amount is None or not any(t.has_tail for t in targets):
+    data = predictor.run.data
+    has_tail = any(target.has_tail for target in targets)
+    if data.census is None or predictor.run.structure.is_binary or not has_tail:
         return []
     trusted = predictor.errors.trusted if predictor.errors else data
-    return [MEAN, Target(EXCESS, EXCESS, float(trusted.units.raw.max()))]
+    return [MEAN, Target(EXCESS, EXCESS, float(trusted.observations.raw.max()))]
 
 
 def _far_units(run: Run, raw: Floats) -> tuple[Ints, Floats]:
-    """Find the census rows whose fitted values are far above the sample's largest response."""
-    data, structure = run.data, run.structure
-    mean, top, first, rows, values = structure.main.mean, raw.max(), 0, [], []
-    for piece, _ in Population(data, structure.reshaping, structure.added).pieces():
+    """Find the census rows whose fitted values are far above the sample's largest response.
+
+    Return their positions and those values, the largest first.
+    """
+    structure = run.structure
+    mean = structure.main.mean
+    threshold = raw.max() + np.ptp(raw)
+    far_rows = []
+    far_values = []
+    first_row = 0
+    for piece, _ in Population(run.data, structure.reshaping, structure.added).pieces():
         fitted = mean.evaluate(mean.design(piece), run.draws.mean_of, structure.main.clusters)[0]
-        own = np.minimum(data.response.inverse(fitted), structure.limits[1])
-        far = np.flatnonzero(own > top + np.ptp(raw))
-        rows.append(first + far)
-        values.append(own[far])
-        first += len(own)
-    order = np.argsort(-np.concatenate(values), kind="stable")
-    return np.concatenate(rows)[order], np.concatenate(values)[order]
+        on_original_scale = np.minimum(run.data.response.inverse(fitted), structure.limits[1])
+        far = np.flatnonzero(on_original_scale > threshold)
+        far_rows.append(first_row + far)
+        far_values.append(on_original_scale[far])
+        first_row += len(on_original_scale)
+    values = np.concatenate(far_values)
+    order = np.argsort(-values, kind="stable")
+    return np.concatenate(far_rows)[order], values[order]
 
 
 def _census_row_names(run: Run, positions: Ints) -> pd.Index:
@@ -50,53 +58,69 @@ def _census_row_names(run: Run, positions: Ints) -> pd.Index:
     return first.append(others)[positions]
 
 
+def _above_limit(values: Floats, limit: float) -> Ints:
+    """Give the positions of the values that are above a limit, the largest first."""
+    return np.argsort(-values)[: np.count_nonzero(values > limit)]
+
+
+def _cause_and_advice(case: Case, raw: Floats) -> tuple[str, str]:
+    """Name any census units whose covariates put them far above the sample, and say what to try."""
+    run = case.run
+    largest = raw.max()
+    cause = f"The sample's largest value is {figure(largest)}."
+    rows, values = _far_units(run, raw)
+    if not len(rows):
+        return cause, case.advice()
+    times = f" ({values[0] / largest:,.0f} times as much)" if largest > 0 else ""
+    cause += (
+        f" Covariates put {counted(len(rows), 'census unit')} (row "
+        f"{listing(_census_row_names(run, rows))}) far above it, at up to "
+        f"{figure(values[0])}{times}."
+    )
+    advice = "Check the covariates of the census's most extreme units"
+    if not run.spec.automatic:
+        advice += ', or fit model="auto", which does not extrapolate'
+    return cause, f"{advice}."
+
+
 def _beyond_the_sample(case: Case) -> Finding:
-    """Judge the draws of `companions`."""
-    run, groups, raw = case.run, case.answers.companion_groups, case.trusted.units.raw
-    mean, excess = (np.median(draws, axis=0) for draws in case.answers.companions)
-    advice = case.advice()  # unless covariates are to blame
-    shares = excess / np.maximum(np.abs(mean), robust_sd(raw) or 1)
+    """Find means that come largely from predictions above the sample's largest value."""
+    raw = case.trusted.observations.raw
+    mean_draws, excess_draws = case.answers.companions
+    mean = np.median(mean_draws, axis=0)
+    excess = np.median(excess_draws, axis=0)
+    shares = excess / np.maximum(np.abs(mean), robust_sd(raw) or 1)  # a mean may be near 0
     shares = np.nan_to_num(shares, nan=1.0)  # an infinite mean is all beyond
-    measured = "share of a mean from beyond the sample", shares.max(), _LARGE_SHARE
-    if not (shares > _LARGE_SHARE).any():
+    measured = ("share of a mean from beyond the sample", shares.max(), MOST_EXTRAPOLATED_SHARE)
+    failing = _above_limit(shares, MOST_EXTRAPOLATED_SHARE)
+    if not failing.size:
         return Finding.passed("extrapolation", *measured)
-    order = np.argsort(-shares)[: int((shares > _LARGE_SHARE).sum())]
+    labels = case.answers.companion_groups.labels[failing]
     seen = (
         f"Predictions above the sample's largest value make up {min(shares.max(), 1):.0%} of the "
-        f"mean in {listing(groups.labels[order[:1]])}"
-        + f", and over a quarter in {listing(groups.labels[order[1:]])}" * (len(order) > 1)
-        + "."
+        f"mean in {listing(labels[:1])}"
     )
-    rows, values = _far_units(run, raw)
-    units = f"The sample's largest value is {figure(raw.max())}."
-    if len(rows):
-        times = f" ({values[0] / raw.max():,.0f} times as much)" if raw.max() > 0 else ""
-        units += (
-            f" Covariates put {counted(len(rows), 'census unit')} (row "
-            f"{listing(_census_row_names(run, rows))}) far above it, at up to "
-            f"{figure(values[0])}{times}."
-        )
-        advice = "Check the covariates of the census's most extreme units" + (
-            "." if run.spec.automatic else ', or fit model="auto", which does not extrapolate.'
-        )
+    if len(labels) > 1:
+        seen += f", and over a quarter in {listing(labels[1:])}"
+    cause, advice = _cause_and_advice(case, raw)
     effect = "The survey has no evidence for such values, so these estimates may be far too high."
-    return Finding("extrapolation", seen, effect, advice, units).measured(*measured)
+    return Finding("extrapolation", f"{seen}.", effect, advice, cause).measured(*measured)
 
 
 def _outside_the_sample(case: Case) -> Finding:
-    """Find averages that lie further outside the sample's values than those reach."""
-    run, middle = case.run, case.column("median")
-    values = run.samples[0].y if case.target.kind == "theta" else case.trusted.units.raw
-    distance = np.nan_to_num(np.maximum(middle - values.max(), values.min() - middle).clip(0))
+    """Find averages that lie far outside the range of the sample's values."""
+    medians = case.column("median")
+    values = case.run.samples[0].y if case.target.kind == "theta" else case.trusted.observations.raw
+    distance = np.nan_to_num(np.maximum(medians - values.max(), values.min() - medians).clip(0))
     distance /= np.ptp(values) or 1  # as a share, since the range itself is microdata
-    measured = "distance beyond the sample, over its range", distance.max(), 1
-    far = np.argsort(-distance)[: int((distance > 1).sum())]
+    measured = ("distance beyond the sample, over its range", distance.max(), MOST_RANGES_OUTSIDE)
+    far = _above_limit(distance, MOST_RANGES_OUTSIDE)
     if not far.size:
         return Finding.passed("extrapolation", *measured)
     return Finding(
         "extrapolation",
         f"The average in {listing(case.answers.groups.labels[far])} is far outside the range of "
-        f"the sample's values, at {listing(map(figure, middle[far]), quote=False)}.",
+        f"the sample's values, at {listing(map(figure, medians[far]), quote=False)}.",
         "The survey has no evidence for such an estimate.",
         "Look for a wrong covariate in the population, with sae.compare_covariates(data).",
     ).measured(*measured)
@@ -104,10 +128,11 @@ def _outside_the_sample(case: Case) -> Finding:
 
 def _outside_the_range(case: Case) -> Finding:
     """Find estimates that a binary response or a percentage cannot have."""
-    (least, most), estimates = case.run.data.bounds, case.column("estimate")
-    slack = 1e-9 * (most - least)
+    least, most = case.run.data.bounds
+    estimates = case.column("estimate")
+    slack = RANGE_SLACK * (most - least)
     is_outside = (estimates < least - slack) | (estimates > most + slack)
-    measured = "number of estimates outside the range", int(is_outside.sum()), 0
+    measured = ("number of estimates outside the range", int(is_outside.sum()), 0)
     if not is_outside.any():
         return Finding.passed("range", *measured)
     return Finding(
@@ -119,19 +144,29 @@ def _outside_the_range(case: Case) -> Finding:
     ).measured(*measured)
 
 
+def _is_continuous_average(case: Case) -> bool:
+    """Tell whether the target is an average of a continuous response, on either of its scales."""
+    if case.target.kind == "theta":  # only an identity link leaves it on the responses' scale
+        return case.run.family.has_errors
+    is_average = case.target.kind in ("geometric_mean", "mean", "total")
+    return is_average and not case.run.structure.is_binary
+
+
+def _is_in_response_units(case: Case) -> bool:
+    if case.target.kind == "theta":
+        return case.run.family.has_errors and case.run.data.response.kind == "identity"
+    return case.target.kind in ("geometric_mean", "mean", "total", "quantile")
+
+
 def extrapolation_findings(case: Case) -> Iterator[Finding]:
     """Hold the estimates against the sample's values, and against the response's range."""
-    run, answers, kind = case.run, case.answers, case.target.kind
     has_failed = False
-    if case.target.has_tail and answers.companions:
+    if case.target.has_tail and case.answers.companions:
         beyond = _beyond_the_sample(case)
         has_failed = beyond.fails
         yield beyond
-    is_average = kind in ("theta", "geometric_mean", "mean", "total") and run.structure.amount
-    if is_average and not (has_failed or answers.benchmarked):  # a far benchmark has its warning
+    # A far benchmark has a separate warning.
+    if _is_continuous_average(case) and not has_failed and not case.answers.benchmarked:
         yield _outside_the_sample(case)
-    in_own_units = kind in ("geometric_mean", "mean", "total", "quantile") or (
-        is_average and run.data.response.kind == "identity"
-    )
-    if in_own_units and np.isfinite(run.data.bounds[1]):
+    if _is_in_response_units(case) and np.isfinite(case.run.data.bounds[1]):
         yield _outside_the_range(case)

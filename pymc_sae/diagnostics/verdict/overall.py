@@ -1,4 +1,4 @@
-"""The model's figure for the whole population, beside the survey's own."""
+"""The model's figure for the whole population, beside the survey's."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,21 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_sae._runtime.arrays import Bools, Floats
 from pymc_sae._runtime.present.text import counted, figure
+from pymc_sae.constants.verdict import OVERALL_TEST_COVERAGE, SAMPLE_SHARE_OF_GAP
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.checks.model_checks import failed_checks
 from pymc_sae.diagnostics.verdict.case import Case, weighed
 from pymc_sae.diagnostics.verdict.replicates import Gap
 from pymc_sae.estimation.direct.estimates import overall_direct
-from pymc_sae.estimation.prediction.streamed import times
+from pymc_sae.estimation.prediction.streamed import multiplied
 from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.summaries import summarise
 from pymc_sae.estimation.targets.target import MEAN, Target
 
-# Skewed values make a direct estimate's errors heavier than t's, so the level is strict.
-_ALARM_PROBABILITY = 0.999
-_ALARM_Z = float(special.ndtri(0.5 + _ALARM_PROBABILITY / 2))
-_FITS_THE_SAMPLE = 0.25  # of the overall gap: if less shows in the sample, covariates cause it
+_Z_LIMIT = float(special.ndtri(0.5 + OVERALL_TEST_COVERAGE / 2))
 
 
 class _SurveyFigure(NamedTuple):
@@ -38,107 +37,169 @@ class Overall(NamedTuple):
     in_sampled_areas: float | None = None  # the model's, if the draws in hand give it
 
 
+class _Comparison(NamedTuple):
+    """The two overall figures that are tested against each other."""
+
+    target: Target  # the table's, or the mean if that has no value on the sample
+    gap: Gap  # from the survey less its mistakes
+    survey_as_given: float
+    scope: str  # the words for whose figures they are
+
+
 def _survey_figure(data: Survey, target: Target) -> _SurveyFigure | None:
-    if (row := overall_direct(data, target, _ALARM_PROBABILITY)) is None:
+    row = overall_direct(data, target, OVERALL_TEST_COVERAGE)
+    if row is None:
         return None
     estimate, sd, lower, upper = row[["estimate", "sd", "lower", "upper"]]
-    reach = max(upper - estimate, estimate - lower)
-    return _SurveyFigure(float(estimate), float(sd), float(reach / _ALARM_Z)) if reach > 0 else None
+    half_width = max(upper - estimate, estimate - lower)
+    if half_width > 0:
+        return _SurveyFigure(float(estimate), float(sd), float(half_width / _Z_LIMIT))
+    return None
+
+
+def _overall_draws(case: Case) -> tuple[Floats, Bools] | None:
+    """Combine the groups' draws, if they determine the overall figure.
+
+    Return two columns of draws, for the whole population and for its sampled groups, and whether
+    they are heavy-tailed.
+    """
+    answer = case.answer
+    if answer.areas is None:
+        groups = case.answers.groups
+        predicted = answer.predicted
+    else:  # the areas tell best which part of the population was sampled
+        groups = case.predictor.grouping(None)
+        predicted = answer.areas
+    can_combine = case.target.adds_up or len(groups.labels) == 1
+    if not can_combine or np.isnan(groups.mass).any():
+        return None
+    if predicted is answer.predicted:  # the table's summary has combined them already
+        draws = answer.summary["weighted"]
+    else:
+        draws = multiplied(predicted.source, groups.overall_weights(case.target.kind == "total"))
+    return draws, np.asarray(predicted.heavy.any(keepdims=True))
 
 
 def overall_figures(case: Case) -> Overall:
     """Give the overall figures, if they follow from the draws in hand."""
-    answer, target, data = case.answer, case.target, case.run.data
-    groups, predicted = case.answers.groups, answer.predicted
-    if answer.areas is not None:
-        groups, predicted = case.predictor.grouping(None), answer.areas
-    if not (target.adds_up or len(groups.labels) == 1) or np.isnan(groups.mass).any():
+    target = case.target
+    data = case.run.data
+    combined = _overall_draws(case)
+    if combined is None:
         return Overall({})
-    overall = answer.summary["weighted"]
-    if predicted is not answer.predicted:
-        overall = times(predicted.source, groups.overall_weights(target.kind == "total"))
-    summary = summarise(overall[:, :1], predicted.heavy.any(keepdims=True), case.answers.ci_prob)
+    draws, is_heavy = combined
+    summary = summarise(draws[:, :1], is_heavy, case.answers.ci_prob)
     figures = {name: float(summary[name][0]) for name in ("estimate", "sd", "lower", "upper")}
     if np.isnan(figures["estimate"]):
         return Overall({})
+
     # With a part for zeros, theta describes only some of the units.
-    is_partial = not target.predicts_units and case.run.structure.presence
-    if data.microdata is None or is_partial or not target.adds_up:
+    is_partial = not target.predicts_units and case.run.structure.binary_part
+    if data.observed is None or is_partial or not target.adds_up:
         return Overall(figures)
-    if (survey := _survey_figure(data, target)) is None:
+    survey = _survey_figure(data, target)
+    if survey is None:
         return Overall(figures)
     gap = Gap(figures["estimate"], survey.estimate, survey.test_sd)
     figures |= {"direct": survey.estimate, "direct_sd": survey.sd, "gap": gap.size, "z": gap.z}
+
     if data.areas.n.all():
-        return Overall(figures, figures["estimate"])
-    return Overall(figures, None if answer.areas is None else float(np.median(overall[:, 1])))
+        return Overall(figures, in_sampled_areas=figures["estimate"])
+    if case.answer.areas is None:
+        return Overall(figures)
+    return Overall(figures, in_sampled_areas=float(np.median(draws[:, 1])))
 
 
-def _population_gap(case: Case, overall: Overall) -> tuple[Gap, str] | None:
-    """Compare the model's figure with the survey's, less its mistakes. Also say whose it is."""
+def _population_factor(case: Case, target: Target) -> float:
+    """Give what takes a figure for each unit to the overall one: the population, for a total."""
+    return float(case.answers.groups.mass.sum()) if target.kind == "total" else 1.0
+
+
+def _compare_in_population(case: Case, overall: Overall) -> _Comparison | None:
+    """Compare the model's overall figure with the survey's direct estimate, if both are known."""
     if overall.in_sampled_areas is None:
         return None
-    if (survey := _survey_figure(case.trusted, case.target)) is None:
+    survey = _survey_figure(case.trusted, case.target)
+    if survey is None:
         return None
     sd = survey.test_sd
-    if case.errors is None:  # a law's long tail can leave the model less sure than the survey
+    if case.errors is None:  # a family's long tail can leave the model less sure than the survey
         sd = max(sd, overall.figures["sd"])
+    as_given = overall.figures.get("direct", survey.estimate)
+    whole = Gap(overall.figures["estimate"], survey.estimate, sd)
+    sampled = Gap(overall.in_sampled_areas, survey.estimate, sd)
     # Whether the weights stand for the unsampled areas too is not known, so either may agree.
-    whole, sampled = overall.figures["estimate"], overall.in_sampled_areas
-    if abs(whole - survey.estimate) <= abs(sampled - survey.estimate):
-        return Gap(whole, survey.estimate, sd), "For the whole population"
-    return Gap(sampled, survey.estimate, sd), "Judged by the sampled areas"
+    if abs(whole.size) <= abs(sampled.size):
+        return _Comparison(case.target, whole, as_given, "For the whole population")
+    return _Comparison(case.target, sampled, as_given, "Judged by the sampled areas")
 
 
-def _disagreement(case: Case, gap: Gap, opening: str, as_given: float) -> str:
-    model, survey = figure(gap.model, gap.sd), figure(as_given, gap.sd)
+def _compare_in_sample(case: Case) -> _Comparison | None:
+    """Compare the figure of the sample's replicates with that of the sample."""
+    target = case.target
+    gap = case.gap
+    scope = "For the sampled units"
+    if gap is None:  # the target has no value on the sample, so the mean stands in
+        target = MEAN
+        gap = case.replicated_gap(MEAN)
+        scope = "For the sampled units' mean"
+    if gap is None:
+        return None
+    factor = _population_factor(case, target)
+    gap = Gap(factor * gap.model, factor * gap.survey, factor * gap.sd)
+    as_given = factor * case.replicates(None).in_the_survey(target)
+    return _Comparison(target, gap, as_given, scope)
+
+
+def _disagreement(case: Case, comparison: _Comparison) -> str:
+    gap = comparison.gap
+    model = figure(gap.model, gap.sd)
+    survey = figure(comparison.survey_as_given, gap.sd)
     if case.errors and len(case.errors.set_aside):
         mistakes = counted(len(case.errors.set_aside), "value")
         survey += f", or {figure(gap.survey, gap.sd)} without the {mistakes} set aside"
     return (
-        f"The model and the survey disagree overall. {opening} the model gives {model}, and the "
-        f"survey {survey}. The gap's standard error is about {figure(gap.sd)}."
+        f"The model and the survey disagree overall. {comparison.scope} the model gives {model}, "
+        f"and the survey {survey}. The gap's standard error is about {figure(gap.sd)}."
     )
 
 
-def overall_findings(case: Case, overall: Overall) -> Iterator[Finding]:
-    """Hold the model's overall figure against the survey's, or else its replicates' figure."""
-    target = case.target
-    size = float(case.answers.groups.mass.sum()) if target.kind == "total" else 1.0
-    if (compared := _population_gap(case, overall)) is not None:
-        gap, opening = compared
-        as_given = overall.figures.get("direct", gap.survey)
-    elif not target.predicts_units:
-        return
-    else:
-        opening, replicated = "For the sampled units", case.gap
-        if replicated is None:  # the target has no value on the sample, so the mean stands in
-            opening, target, replicated = "For the sampled units' mean", MEAN, case.replicated_gap()
-        if replicated is None:
-            yield Finding(
-                "overall", "The model could not be compared with the survey.", "", ran=False
-            )
-            return
-        size = size if target is case.target else 1.0
-        gap = Gap(*(size * number for number in replicated))
-        as_given = size * case.replicates(None).in_the_survey(target)
-
+def _gap_finding(case: Case, comparison: _Comparison) -> Finding:
+    """Test the gap, and weigh a significant one by the bias that it implies."""
+    gap = comparison.gap
+    mean_stands_in = comparison.target is not case.target
     survey = "the survey" if case.trusted is case.run.data else "the survey less its mistakes"
     measure = f"gap from {survey}, in standard errors"
-    measure = measure if target is case.target else f"mean's {measure}"
-    if abs(gap.z) <= _ALARM_Z:
-        yield Finding.passed("overall", measure, abs(gap.z), _ALARM_Z)
-        return
-    seen, bias = _disagreement(case, gap, opening, as_given), gap.size / size
-    advice = case.advice("spread" not in failed_checks(case.run))
-    if target is not case.target:
+    if mean_stands_in:
+        measure = f"mean's {measure}"
+    if abs(gap.z) <= _Z_LIMIT:
+        return Finding.passed("overall", measure, abs(gap.z), _Z_LIMIT)
+
+    seen = _disagreement(case, comparison)
+    advice = case.advice(errors_help="spread" not in failed_checks(case.run))
+    if mean_stands_in:  # so the bias in the target is not known
         finding = Finding("overall", seen, "That may bias the estimates.", advice)
-        yield finding.measured(measure, abs(gap.z), _ALARM_Z)
-        return
-    if case.gap is not None and abs(case.gap.size) < _FITS_THE_SAMPLE * abs(bias):
+        return finding.measured(measure, abs(gap.z), _Z_LIMIT)
+
+    factor = _population_factor(case, case.target)
+    bias = gap.size / factor
+    if case.gap is not None and abs(case.gap.size) < SAMPLE_SHARE_OF_GAP * abs(bias):
         advice = (
             "The model fits the sampled units, so the population's covariates are the cause. "
             "Look at sae.compare_covariates(data)."
         )
-    finding = Finding("overall", seen, case.bias(bias), advice)
-    yield weighed(finding, "bias", abs(bias), case.material_bias(gap.sd / size))
+    finding = Finding("overall", seen, case.describe_bias(bias), advice)
+    return weighed(finding, "bias", abs(bias), case.material_bias(gap.sd / factor))
+
+
+def overall_findings(case: Case, overall: Overall) -> Iterator[Finding]:
+    """Hold the model's overall figure against the survey's, or else its replicates' figure."""
+    comparison = _compare_in_population(case, overall)
+    if comparison is None:
+        if not case.target.predicts_units:
+            return
+        comparison = _compare_in_sample(case)
+    if comparison is None:
+        yield Finding("overall", "The model could not be compared with the survey.", "", ran=False)
+    else:
+        yield _gap_finding(case, comparison)

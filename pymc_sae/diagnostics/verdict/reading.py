@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pymc_sae._runtime.present.display import Worded
-from pymc_sae._runtime.present.text import notify
+from pymc_sae._runtime.present.notices import notify
 from pymc_sae.errors import ConvergenceWarning, DataError, ModelWarning
 from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.recognition import recognised
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
 
 CONVERGENCE = "convergence"
-_WORDS = ["target", "check", "fails", "seen", "units", "effect", "advice"]
+_FINDING_COLUMNS = ["target", "check", "fails", "seen", "units", "effect", "advice"]
 _OF_DIRECT_ESTIMATES = replace(
     NO_VERDICT,
     seen="These are direct estimates, to which a model's checks do not apply.",
@@ -37,17 +37,17 @@ class Verdict(Worded):
     It prints each finding: what was seen, what that does to the estimates, and what to try next.
     """
 
-    _found: tuple[Finding, ...]
+    _all_findings: tuple[Finding, ...]
 
     @property
     def ok(self) -> bool:
         """Whether the table was checked, and passed."""
-        return not any(own.fails for own in self._found)
+        return not any(finding.fails for finding in self._all_findings)
 
     @property
     def findings(self) -> tuple[str, ...]:
         """Each reason why the table did not pass."""
-        return tuple(own.text for own in self._found if own.fails)
+        return tuple(finding.text for finding in self._all_findings if finding.fails)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -56,19 +56,31 @@ class Verdict(Worded):
         The result is ``passed``, ``remark`` (a fault too small to matter), ``failed`` or
         ``not run``. ``fails`` is True for the last two.
         """
-        rows = ({**asdict(finding), "result": finding.result} for finding in self._found)
-        table = pd.DataFrame(rows, columns=[*_WORDS, "result", "measure", "figure", "limit"])
+        rows = ({**asdict(finding), "result": finding.result} for finding in self._all_findings)
+        table = pd.DataFrame(
+            rows, columns=[*_FINDING_COLUMNS, "result", "measure", "figure", "limit"]
+        )
         return table.astype({"figure": float, "limit": float})
 
+    def _points(self) -> list[str]:
+        """Give each finding's text once, after the targets that it bears on. Failures are first."""
+        targets_by_text: dict[str, list[str]] = {}
+        for finding in sorted(self._all_findings, key=lambda finding: not finding.fails):
+            if not finding.text:
+                continue
+            targets = targets_by_text.setdefault(finding.text, [])
+            if finding.target:
+                targets.append(finding.target)
+        return [
+            f"{', '.join(targets)}: {text}" if targets else text
+            for text, targets in targets_by_text.items()
+        ]
+
     def _words(self) -> tuple[str, list[str]]:
-        targets: dict[str, list[str]] = {}  # by text, since one fault may bear on many
-        for own in sorted(self._found, key=lambda own: not own.fails):
-            if own.text:
-                targets.setdefault(own.text, []).extend(filter(None, [own.target]))
-        points = [f"{', '.join(names)}: " * bool(names) + text for text, names in targets.items()]
+        points = self._points()
         if self.ok:
             return "The estimates passed their checks.", points
-        if any(finding.result == "failed" for finding in self._found):
+        if any(finding.result == "failed" for finding in self._all_findings):
             return "The estimates failed their checks. Do not publish them as they stand.", points
         return "The estimates were not checked. Do not publish them as they stand.", points
 
@@ -82,8 +94,9 @@ def verdict_of(record: TableRecord) -> Verdict:
 
 def warn_if_failed(findings: Iterable[Finding]) -> None:
     """Give one warning for all that failed."""
-    if failed := tuple(own for own in findings if own.fails):
-        unconverged = any(own.check == CONVERGENCE for own in failed)
+    failed = tuple(finding for finding in findings if finding.fails)
+    if failed:
+        unconverged = any(finding.check == CONVERGENCE for finding in failed)
         notify(repr(Verdict(failed)), _UnconvergedWarning if unconverged else ModelWarning)
 
 

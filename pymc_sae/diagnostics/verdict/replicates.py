@@ -8,15 +8,22 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints, stream
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.estimation.direct.estimates import comparable, target_weights
-from pymc_sae.estimation.prediction.sample_errors.quantile_tables import draw_errors
+from pymc_sae.constants.verdict import (
+    FEWEST_REPLICATES,
+    MOST_REPLICATES,
+    REPLICATE_POOLS,
+    REPLICATE_VALUES,
+)
+from pymc_sae.estimation.direct.weights import comparable, target_weights
+from pymc_sae.estimation.prediction.rule import Finishing, draw_on_model_scale, to_original_scale
+from pymc_sae.estimation.prediction.sample_errors.quantile_tables import ErrorTable
 from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
 from pymc_sae.estimation.targets.poverty_lines import sample_lines
 from pymc_sae.estimation.targets.target import MEAN, Target
 from pymc_sae.sampling.run import Run
+from pymc_sae.structure.families.noise import GeneratorNoise
 
-_VALUES = 200_000
-_FEWEST_DRAWS, _MOST_DRAWS = 16, 400
+_Z_975 = 1.96  # the standard normal's 97.5% quantile
 
 
 class Gap(NamedTuple):
@@ -33,13 +40,13 @@ class Gap(NamedTuple):
 
     @property
     def z(self) -> float:
-        """The same in standard errors."""
+        """The gap in standard errors."""
         return self.size / self.sd if self.sd > 0 else 0.0
 
 
 @dataclass(frozen=True)
 class Replicates:
-    """Replicates of the sample, with errors from the law or from the sample itself."""
+    """Replicates of the sample, with errors from the family or from the sample itself."""
 
     run: Run
     errors: SampleErrors | None
@@ -47,74 +54,82 @@ class Replicates:
     @cached_property
     def _values(self) -> tuple[Floats, Floats]:
         """(draw, unit) values on the model's scale and on the original one, in canonical order."""
-        run, structure, order = self.run, self.run.structure, self.run.data.canonical_rows
-        numbers = run.draws.spaced(int(np.clip(_VALUES // len(order), _FEWEST_DRAWS, _MOST_DRAWS)))
-        draws, rng = run.draws.take(numbers), np.random.default_rng(stream(0, "replicates"))
-        sample = run.samples[0].take(np.argsort(np.argsort(order)[run.samples[0].rows]))
+        run = self.run
+        order = run.data.canonical_rows
+        n_draws = int(np.clip(REPLICATE_VALUES // len(order), FEWEST_REPLICATES, MOST_REPLICATES))
+        draw_numbers = run.draws.spaced(n_draws)
+        draws = run.draws.take(draw_numbers)
+        canonical_position = np.argsort(order)
+        sample = run.samples[0].take(np.argsort(canonical_position[run.samples[0].rows]))
         with single_threaded_blas:
-            units = sample.units(draws.flat)
-        if self.errors and structure.amount:
-            errors = draw_errors(
-                rng, self.errors.tables(draws, numbers)[0], self.errors.places(sample)
-            )
-            y = units.fitted + np.exp(units.log_sd) * errors
-        else:
-            y = run.law.respond(rng, units.fitted, units.log_sd, run.law.errors(draws.flat))
-        # Zeros that have a part of their own stay as they are.
+            units = sample.fitted_rows(draws.flat)
+        error_table = None
+        if self.errors and run.family.has_errors:
+            quantiles = self.errors.tables(draws, draw_numbers)[0]
+            error_table = ErrorTable(quantiles, self.errors.places(sample))
+        rng = np.random.default_rng(stream(0, "replicates"))
+        noise = GeneratorNoise(rng, units.fitted.shape)
+        y = draw_on_model_scale(
+            run.family, draws.flat, units.fitted, units.log_sd, noise, error_table
+        )
+        finishing = self.errors.finishing if self.errors else Finishing.of_model(run.structure)
+        # Zeros that have a separate part stay as they are.
         raw = np.tile(run.data.units.raw[order], (len(y), 1))
-        low, high = structure.levels
-        smooth = run.data.response.inverse(y) if structure.amount else np.where(y, high, low)
-        limits = self.errors.limits if self.errors else (structure.least, structure.limits[1])
-        predicted = np.clip(smooth, *limits)
-        if self.errors and structure.amount:
-            predicted = self.errors.heaps.rounded(y, predicted)
-        raw[:, np.argsort(order)[sample.rows]] = predicted
+        raw[:, canonical_position[sample.rows]] = to_original_scale(run.structure, y, finishing)
         return y, raw
 
-    def _measured(self, target: Target, values: Floats, rows: Ints, copies: int = 1) -> Floats:
-        """Give the target on (replicate, unit) values, in which some rows are repeated."""
+    def _evaluate(self, target: Target, values: Floats, rows: Ints, copies: int = 1) -> Floats:
+        """Give the target on (replicate, unit) values that hold the rows ``copies`` times over."""
         data = self.run.data
         weights = np.tile(target_weights(comparable(data))[rows], copies)
         lines = sample_lines(data, target)
-        linear = not target.predicts_units or target.kind == "total"
+        if lines is not None:
+            lines = np.tile(lines[rows], copies)
+        is_taken_as_mean = not target.predicts_units or target.kind == "total"
+        evaluated = MEAN if is_taken_as_mean else target
         with np.errstate(all="ignore"):
-            figures = (MEAN if linear else target).evaluate(
-                values, weights, None if lines is None else np.tile(lines[rows], copies)
-            )
+            figures = evaluated.evaluate(values, weights, lines)
             return data.response.inverse(figures) if target.kind == "geometric_mean" else figures
 
-    def _rows(self, target: Target) -> tuple[Ints, Floats]:
+    def _rows_and_values(self, target: Target) -> tuple[Ints, Floats]:
         """Give the rows that the target is of, without mistakes, and their replicates."""
-        rows, (on_model_scale, values) = self.run.data.canonical_rows, self._values
+        rows = self.run.data.canonical_rows
+        on_model_scale, on_original_scale = self._values
         if not target.predicts_units:
             return rows[np.isin(rows, self.run.samples[0].rows)], on_model_scale
-        kept = ~np.isin(rows, self.errors.set_aside if self.errors else [])
-        return rows[kept], values[:, kept]
+        is_kept = ~np.isin(rows, self.errors.set_aside if self.errors else [])
+        return rows[is_kept], on_original_scale[:, is_kept]
 
-    def _figures(self, target: Target, pooled: int) -> Floats:
-        """Give the target on each ``pooled`` replicates together."""
-        rows, values = self._rows(target)
-        pooled = max(min(pooled, len(values) // 8), 1)
-        values = values[: len(values) // pooled * pooled].reshape(-1, pooled * len(rows))
-        return self._measured(target, values, rows, pooled)
+    def _figures(self, target: Target, *, pooled: bool) -> Floats:
+        """Give the target on each replicate, or on each of a few large pools of them."""
+        rows, values = self._rows_and_values(target)
+        pool_size = max(len(values) // REPLICATE_POOLS, 1) if pooled else 1
+        n_pools = len(values) // pool_size
+        pools = values[: n_pools * pool_size].reshape(-1, pool_size * len(rows))
+        return self._evaluate(target, pools, rows, pool_size)
 
     def in_the_survey(self, target: Target) -> float:
         """Give the target on the responses themselves."""
-        units, rows = self.run.data.units, self._rows(target)[0]
+        units = self.run.data.units
+        rows, _ = self._rows_and_values(target)
         if target.predicts_units:
             observed = units.raw
+        elif self.run.structure.is_binary:
+            observed = self.run.samples[0].y
         else:
-            observed = units.y if self.run.structure.amount else self.run.samples[0].y
-        return float(self._measured(target, observed[rows][None], rows)[0])
+            observed = units.y
+        return float(self._evaluate(target, observed[rows][None], rows)[0])
 
     def gap(self, target: Target) -> Gap:
         """Compare the replicates with the survey. A total is taken as a mean."""
-        figures, survey = self._figures(target, 1), self.in_the_survey(target)
+        figures = self._figures(target, pooled=False)
+        survey = self.in_the_survey(target)
         with np.errstate(invalid="ignore"):  # an undefined ratio is infinite
-            low, middle, high = np.quantile(figures, [0.025, 0.5, 0.975], method="weibull")
-        doubt = (high - middle if survey > middle else middle - low) / 1.96
-        return Gap(float(middle), survey, float(doubt))
+            lower, median, upper = np.quantile(figures, [0.025, 0.5, 0.975], method="weibull")
+        # The figures may be skewed, so their spread is taken on the survey's side.
+        half_width = upper - median if survey > median else median - lower
+        return Gap(float(median), survey, float(half_width / _Z_975))
 
     def in_a_population(self, target: Target) -> float:
         """Give the target on many replicates together, where rare huge errors count fully."""
-        return float(np.median(self._figures(target, _VALUES)))
+        return float(np.median(self._figures(target, pooled=True)))

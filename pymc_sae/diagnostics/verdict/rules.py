@@ -1,6 +1,6 @@
 """The verdict on a table of estimates. docs/diagnostics.md gives the rules.
 
-A check fails only if it is significant and also moves the estimates by a share of their own
+A check fails only if it is significant and also moves the estimates by a share of their
 standard errors.
 """
 
@@ -9,18 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_sae.constants.convergence import MAX_RHAT, MIN_ESS
 from pymc_sae.data.response.values import two_values
 from pymc_sae.diagnostics.verdict.benchmarks import benchmark_findings
 from pymc_sae.diagnostics.verdict.case import Case
 from pymc_sae.diagnostics.verdict.extrapolation import extrapolation_findings
 from pymc_sae.diagnostics.verdict.mistakes import mistake_findings
-from pymc_sae.diagnostics.verdict.model_fit import model_findings, wide_findings
+from pymc_sae.diagnostics.verdict.model_fit import model_findings
 from pymc_sae.diagnostics.verdict.overall import Overall, overall_figures, overall_findings
 from pymc_sae.diagnostics.verdict.reading import CONVERGENCE
+from pymc_sae.diagnostics.verdict.wide_component import wide_findings
 from pymc_sae.estimation.estimates import Answers
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.finding import Finding
-from pymc_sae.sampling.convergence import MAX_RHAT, MIN_ESS, Diagnostics, worst_measures
+from pymc_sae.sampling.convergence import Diagnostics, worst_measures
 from pymc_sae.sampling.run import Run
 
 EDITED = Finding(
@@ -72,12 +74,12 @@ def _convergence_findings(run: Run, diagnostics: Diagnostics) -> list[Finding]:
 
 
 def _fit_findings(run: Run, diagnostics: Diagnostics) -> list[Finding]:
-    """Give what bears on every target."""
+    """Give the findings that bear on every target."""
     findings = _convergence_findings(run, diagnostics)
     if run.spec.altered:
         findings.append(EDITED)
-    is_automatic_mixture = run.spec.automatic and run.law.is_mixture
-    if is_automatic_mixture and run.data.microdata and two_values(run.data.units.raw):
+    is_automatic_mixture = run.spec.automatic and run.family.is_mixture
+    if is_automatic_mixture and run.data.has_units and two_values(run.data.units.raw):
         findings.append(_NOT_AS_BINARY)
     return findings
 
@@ -91,11 +93,12 @@ def _saved_findings(case: Case) -> list[Finding]:
 
 def _target_findings(case: Case, overall: Overall) -> Iterator[Finding]:
     yield from benchmark_findings(case)
-    if case.run.data.microdata is None:
+    if case.run.data.observed is None:
         yield from _saved_findings(case)
         return
-    yield from mistake_findings(case, overall.figures)
-    yield from wide_findings(case)
+    if case.run.data.has_units:
+        yield from mistake_findings(case, overall.figures)
+        yield from wide_findings(case)
     if not case.answers.benchmarked:
         yield from overall_findings(case, overall)
     yield from extrapolation_findings(case)
@@ -106,14 +109,16 @@ def judge(
     predictor: Predictor, answers: Answers, diagnostics: Diagnostics
 ) -> tuple[list[Finding], dict[str, dict[str, float]]]:
     """Give a table's findings, and each target's overall figures."""
-    run, figures = predictor.run, {}
+    run = predictor.run
     findings = _fit_findings(run, diagnostics)
-    if not np.isfinite(run.errors()).all():  # so convergence has failed
+    if not run.is_finite:  # so convergence has failed
         return findings, {}
+    figures = {}
     for answer in answers.each:
         if np.isnan(answer.summary["estimate"]).all():  # so there is nothing to publish
             continue
-        case, name = Case(predictor, answers, answer), answer.target.name
+        case = Case(predictor, answers, answer)
+        name = answer.target.name
         overall = overall_figures(case)
         if overall.figures:
             figures[name] = overall.figures

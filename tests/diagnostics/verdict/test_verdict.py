@@ -1,6 +1,7 @@
 """A misleading table is named as one, and that reaches every output."""
 
 import functools
+import re
 import warnings
 
 import numpy as np
@@ -37,9 +38,7 @@ EXPECTED = {
 
 @pytest.mark.parametrize("fault", faults.FAULTS, ids=lambda own: own.__name__)
 def test_each_fault_is_named(fault):
-    assert (
-        pd.Series([" ".join(warnings_of(fault(0)))]).str.contains(EXPECTED[fault.__name__]).item()
-    )
+    assert re.search(EXPECTED[fault.__name__], " ".join(warnings_of(fault(0))))
 
 
 def test_the_true_model_passes_in_silence():
@@ -49,9 +48,14 @@ def test_the_true_model_passes_in_silence():
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", faults.FAULTS, ids=lambda own: own.__name__)
 def test_the_rate_of_detection(fault):
-    found = sum(bool(warnings_of(fault(seed), draws=6000)) for seed in range(20))
-    print(f"{fault.__name__}: found in {found} of 20")
-    assert found >= 16
+    said = [" ".join(warnings_of(fault(seed), draws=6000)) for seed in range(20)]
+    warned = sum(map(bool, said))
+    named = sum(bool(re.search(EXPECTED[fault.__name__], text)) for text in said)
+    print(f"{fault.__name__}: a warning in {warned} of 20, and the fault is named in {named}")
+    # The manual's figures, less one survey that the sampler's noise may tip over a limit.
+    printed_warned, printed_named = (17, 9) if fault is faults.curved else (20, 20)
+    assert warned >= printed_warned - 1
+    assert named >= printed_named - 1
 
 
 @pytest.mark.slow
@@ -249,16 +253,34 @@ def test_a_gini_of_negative_incomes_is_a_median():
     assert "median" in table.attrs["note"]
 
 
-def test_the_comparison_counts_rates_of_0_and_tests_the_overall_bias():
-    fit = quick(prepared(*world()), draws=600)
-    comparison = sae.compare_direct(fit, "poverty_rate(4000)")
+@pytest.mark.parametrize("n_sampled", [15, 9])
+def test_the_comparison_counts_rates_of_0_and_tests_the_overall_bias(n_sampled):
+    target = "poverty_rate(4000)"
+    sample, census = world()
+    # Unsampled areas are made poorer, so that the whole population differs from its sampled part.
+    census = census.assign(age=census["age"].where(census["area"] < n_sampled, census["age"] - 25))
+    with warnings.catch_warnings(action="ignore" if n_sampled < 15 else "error"):
+        data = prepared(sample[sample["area"] < n_sampled], census)
+    fit = quick(data, draws=600)
+    comparison = sae.compare_direct(fit, target)
     assert (comparison.table["direct"] == 0).any()
-    assert comparison.df == 15
-    model, direct = (
-        own("poverty_rate(4000)", by=sae.OVERALL)["estimate"].item()
-        for own in (fit.estimates, functools.partial(sae.direct, fit.data))
-    )
+    assert comparison.df == n_sampled
+    model = fit.estimates(target, by=sae.OVERALL)["estimate"].item()
+    direct = sae.direct(fit.data, target, by=sae.OVERALL)["estimate"].item()
     assert comparison.bias == pytest.approx(model - direct)
+
+    # The weights may not stand for unsampled areas, so the verdict tests the nearer of two figures.
+    in_sampled_areas = model
+    if n_sampled < 15:
+        by_area = fit.draws(target).sel(area=range(n_sampled))
+        in_sampled_areas = float(by_area.mean("area").median())  # the areas are of one size
+        assert abs(in_sampled_areas - direct) < abs(comparison.bias) / 3
+    table = fit.estimates(target)
+    (overall,) = table.attrs["overall"].values()
+    standard_error = max(overall["gap"] / overall["z"], overall["sd"])
+    check = sae.verdict(table).table.set_index("check").loc["overall"]
+    assert check["result"] == "passed"
+    assert check["figure"] == pytest.approx(abs(in_sampled_areas - direct) / standard_error)
 
 
 @pytest.mark.slow
