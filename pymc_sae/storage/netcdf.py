@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,7 +17,8 @@ from pymc_sae._runtime.present.text import quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.prediction.streamed import Values, whole
-from pymc_sae.sampling.contract import Draws
+from pymc_sae.models.spec import ModelSpec
+from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.sampling.run import Run
 from pymc_sae.storage.prepared_data import restore_prepared
 from pymc_sae.storage.schema import (
@@ -28,7 +30,7 @@ from pymc_sae.storage.schema import (
 from pymc_sae.storage.structures import UnknownPartError
 from pymc_sae.structure.model_data import view_again
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,14 @@ class Saved:
 
 def _without_units(posterior: xr.Dataset, run: Run) -> xr.Dataset:
     """Drop what a user added that has a value for each unit."""
-    n = run.data.information.n
+    n_units = run.data.information.n
 
     def is_by_unit(name: str) -> bool:
-        sizes = posterior[name].sizes
-        return name not in run.structure.variables and any(
-            dim == "unit" or (size == n and dim not in ("chain", "draw", "area", "coef"))
-            for dim, size in sizes.items()
+        if name in run.structure.variables:
+            return False
+        return any(
+            dim == "unit" or (size == n_units and dim not in ("chain", "draw", "area", "coef"))
+            for dim, size in posterior[name].sizes.items()
         )
 
     kept = posterior.drop_vars([name for name in map(str, posterior.data_vars) if is_by_unit(name)])
@@ -58,14 +61,13 @@ def _without_units(posterior: xr.Dataset, run: Run) -> xr.Dataset:
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
-    """Write as text the coordinates of a user's own that netCDF has no type for."""
-    odd = [name for name, coord in group.coords.items() if coord.dtype == object]
-    return group.assign_coords(
-        {
-            name: np.array([str(x).replace("\0", "") for x in group[name].to_numpy()], dtype=object)
-            for name in odd
-        }
-    )
+    """Write as text any coordinates that a user added and that netCDF has no type for."""
+    as_text = {}
+    for name, coord in group.coords.items():
+        if coord.dtype == object:
+            labels = [str(label).replace("\0", "") for label in coord.to_numpy()]
+            as_text[name] = np.array(labels, dtype=object)
+    return group.assign_coords(as_text)
 
 
 def write_fit(
@@ -76,7 +78,7 @@ def write_fit(
     finite_means: Values | None,
     microdata: bool,
 ) -> None:
-    """Write ArviZ's groups with the package's own, whole or not at all."""
+    """Write ArviZ's groups with the package's, whole or not at all."""
     stored = dict(groups)
     if not microdata:
         stored["posterior"] = _without_units(stored["posterior"], run)
@@ -98,7 +100,9 @@ def write_fit(
         "versions": json.dumps(run.versions),
     }
     checksums = {
-        f"/{name}": {key: {"fletcher32": True} for key, x in group.data_vars.items() if x.size}
+        f"/{name}": {
+            key: {"fletcher32": True} for key, array in group.data_vars.items() if array.size
+        }
         for name, group in stored.items()
     }
     # In memory first, since HDF5 crashes the process when a write to disk fails. The view is
@@ -111,35 +115,65 @@ def write_fit(
         file.write(content)
 
 
-def _read_groups(path: Path, title: str) -> tuple[dict[str, xr.Dataset], int]:
+def _format_version(path: Path, title: str) -> int:
+    """Return the file's format version, or refuse a file that this release cannot read."""
     with path.open("rb") as file:
-        start = file.read(len(_HDF5))
+        start = file.read(len(_HDF5_SIGNATURE))
     foreign = DataError(f"{title} is not a fit saved by pymc_sae. Write one with fit.save(path).")
-    if not start or not _HDF5.startswith(start):
+    if not start or not _HDF5_SIGNATURE.startswith(start):
         raise foreign
     import h5py
 
     with h5py.File(path, "r") as raw:
         if VERSION_ATTRIBUTE not in raw.attrs:
             raise foreign
-        if (found := int(np.ravel(raw.attrs[VERSION_ATTRIBUTE])[0])) > FORMAT_VERSION:
-            raise DataError(
-                f"{title} is in format version {found}, which is newer than this pymc_sae reads "
-                f"({FORMAT_VERSION}). Upgrade pymc_sae."
-            )
+        version = int(np.ravel(raw.attrs[VERSION_ATTRIBUTE])[0])
+    if version > FORMAT_VERSION:
+        raise DataError(
+            f"{title} is in format version {version}, which is newer than this pymc_sae reads "
+            f"({FORMAT_VERSION}). Upgrade pymc_sae."
+        )
+    return version
+
+
+def _read_groups(path: Path, title: str) -> dict[str, xr.Dataset]:
     with xr.open_datatree(path, engine="h5netcdf") as tree:
         if tree.nbytes > 2 * MAX_DRAW_BYTES:
             raise DataError(
                 f"{title} would take {tree.nbytes / 1e9:,.0f} GB of memory, over the limit of "
                 f"{2 * MAX_DRAW_BYTES / 1e9:g}."
             )
-        return {name: child.to_dataset().load() for name, child in tree.children.items()}, found
+        return {name: child.to_dataset().load() for name, child in tree.children.items()}
+
+
+def _draws_from(
+    groups: dict[str, xr.Dataset],
+    record: dict[str, Any],
+    spec: ModelSpec,
+    settings: Settings,
+    n_areas: int,
+) -> Draws:
+    """Return the file's draws, after checking their shapes against the model."""
+    posterior = groups["posterior"]
+    variables = {name: posterior[name].to_numpy() for name in record["dims"]}
+    shapes = {
+        **{block.name: (block.size,) for block in spec.structure.blocks},
+        "theta": (n_areas,),
+        **dict.fromkeys(spec.scalars, ()),
+    }
+    for name, shape in shapes.items():
+        if variables[name].shape != (settings.chains, settings.draws, *shape):
+            raise ValueError("its draws do not match its labels")
+    sample_stats = groups.get("sample_stats", xr.Dataset())
+    stats = {str(name): values.to_numpy() for name, values in sample_stats.items()}
+    dims = {name: tuple(names) for name, names in record["dims"].items()}
+    return Draws(variables, stats, dims, record["coords"])
 
 
 def _saved_from(
     groups: dict[str, xr.Dataset], version: int, given: Survey | None, title: str
 ) -> Saved:
-    own, posterior = groups["pymc_sae"], groups["posterior"]
+    """Rebuild a fit from a file's groups, with the given data in place of the saved ones."""
     data, spec, settings, record = restore(groups)
     if given is not None and given.digest != data.digest:
         raise DataError(
@@ -147,60 +181,53 @@ def _saved_from(
             f"{data.information.n:,} rows in {len(data.areas.n):,} areas). Prepare them from the "
             "same tables, in the same order, with the same formula and options."
         )
-    variables = {name: posterior[name].to_numpy() for name in record["dims"]}
-    m = len(data.areas.n)
-    shapes = {
-        **{block.name: (block.size,) for block in spec.structure.blocks},
-        "theta": (m,),
-        **dict.fromkeys(spec.scalars, ()),
-    }
-    if any(
-        variables[name].shape != (settings.chains, settings.draws, *own)
-        for name, own in shapes.items()
-    ):
-        raise ValueError("its draws do not match its labels")
-    stats = {
-        str(name): x.to_numpy() for name, x in groups.get("sample_stats", xr.Dataset()).items()
-    }
-    draws = Draws(
-        variables,
-        stats,
-        {name: tuple(dims) for name, dims in record["dims"].items()},
-        record["coords"],
-    )
-    prepared = given or restore_prepared(data, spec.structure, record, groups)
-    data = data if given is None else view_again(spec.structure, given, data)
+    n_areas = len(data.areas.n)
+    draws = _draws_from(groups, record, spec, settings, n_areas)
+    if given is None:
+        prepared = restore_prepared(data, spec.structure, record, groups)
+        unit_groups = {
+            name: group
+            for name, group in groups.items()
+            if name in ("observed_data", "log_likelihood")
+        }
+    else:
+        prepared = given
+        data = view_again(spec.structure, given, data)
+        unit_groups = {}
+
     findings = record.get("findings", {})
-    means = own["finite_mean"].to_numpy().reshape(-1, m) if "finite_mean" in own else None
+    finite_means = None
+    if "finite_mean" in groups["pymc_sae"]:
+        finite_means = groups["pymc_sae"]["finite_mean"].to_numpy().reshape(-1, n_areas)
     if version < 3 and spec.automatic:
         # Those releases cut real data from the means, and checked them against what was left.
-        means = means if data.microdata is None else None
+        if data.observed is not None:
+            finite_means = None
         if not any(finding["fails"] for finding in findings.get("mean", ())):
             findings.pop("mean", None)
     run = Run(
-        data,
-        spec,
-        record["sampler"],
-        settings,
-        draws,
-        record["versions"],
-        findings,
-        record.get("has_old_cut", True),
+        data=data,
+        spec=spec,
+        sampler=record["sampler"],
+        settings=settings,
+        draws=draws,
+        versions=record["versions"],
+        saved_findings=findings,
+        has_old_cut=record.get("has_old_cut", True),
         withholds_microdata="pymc_sae_units" not in groups,
     )
-    by_unit = {
-        name: group for name, group in groups.items() if name in ("observed_data", "log_likelihood")
-    }
-    return Saved(run, prepared, means, by_unit if by_unit and given is None else None)
+    return Saved(run, prepared, finite_means, unit_groups or None)
 
 
 def read_fit(path: PathLike, given: Survey | None) -> Saved:
     """Read a file, and attach the data if they are the ones that were fitted."""
-    title, location = repr(os.fspath(path)), Path(path).expanduser()
+    title = repr(os.fspath(path))
+    location = Path(path).expanduser()
     if not location.is_file():
         raise DataError(f"Cannot find the saved fit {title}.")
     try:
-        return _saved_from(*_read_groups(location, title), given, title)
+        version = _format_version(location, title)
+        return _saved_from(_read_groups(location, title), version, given, title)
     except (DataError, MemoryError):
         raise
     except UnknownPartError as error:

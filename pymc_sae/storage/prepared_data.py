@@ -26,23 +26,24 @@ def describe_prepared(
 
 def _with_response(survey: Survey, response: Response) -> Survey:
     """Put the response on the formula's scale, and drop what only a model adds to the units."""
-    if survey.microdata is None:
+    if survey.observed is None:
         return replace(survey, response=response)
     units = survey.units
     y = units.y if response == survey.response else response.forward(units.raw)
-    units = replace(units, y=y, power=None, blur=None, added=None)
-    return replace(survey, response=response, microdata=units)
+    units = replace(units, y=y, likelihood_weight=None, rounding_variance=None, added=None)
+    return replace(survey, response=response, observed=units)
 
 
 def _formulas_response(survey: Survey) -> Response:
+    """Return the scale that `prepare` gave the response, choosing it again for ``boxcox(y)``."""
     response = parse_formula(survey.formula).response
     if not response.chosen:
         return response
-    if survey.microdata is None:  # so nothing can be computed from it
+    if survey.observed is None:  # so nothing can be computed from it
         return survey.response
     units = survey.units
-    by_label = np.argsort(survey.areas.by_label)[units.area]
-    scale = choose_scale(response.column, units.raw, units.x, by_label, least=units.raw.min())
+    area_rank = np.argsort(survey.areas.by_label)[units.area]
+    scale = choose_scale(response.column, units.raw, units.x, area_rank, least=units.raw.min())
     return replace(scale.response, chosen=True)
 
 
@@ -50,8 +51,10 @@ def _without_logs(view: Survey, reshaping: Reshaping) -> Survey:
     """Undo the logs. An area's mean of a logged column is lost, and is left as NaN."""
     is_logged = ~np.isnan(reshaping.shift)
     areas = replace(view.areas, means=np.where(is_logged, np.nan, view.areas.means))
-    units = view.microdata and replace(view.units, x=reshaping.undo(view.units.x))
-    return replace(view, coefs=reshaping.plain_names(view.coefs), areas=areas, microdata=units)
+    units = None
+    if view.observed is not None:
+        units = replace(view.units, x=reshaping.undo(view.units.x))
+    return replace(view, coefs=reshaping.plain_names(view.coefs), areas=areas, observed=units)
 
 
 def restore_prepared(
@@ -67,5 +70,5 @@ def restore_prepared(
     survey = replace(view, coefs=tuple(record["prepared"]["coefs"]), areas=areas)
     if "prepared_x" in groups.get("pymc_sae_units", ()):
         x = groups["pymc_sae_units"]["prepared_x"].to_numpy()
-        survey = replace(survey, microdata=replace(view.units, x=x))
+        survey = replace(survey, observed=replace(view.units, x=x))
     return _with_response(survey, Response(**record["prepared"]["response"]))

@@ -15,20 +15,24 @@ from pymc_sae.data.population.added_columns import AddedColumn
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Dense, Indexed, Term
 from pymc_sae.structure.building import ALWAYS
-from pymc_sae.structure.families import LAWS, Law
+from pymc_sae.structure.families import FAMILIES, Family
 from pymc_sae.structure.families.bernoulli import Bernoulli
 from pymc_sae.structure.model import Part, Structure
+from pymc_sae.structure.priors import PRIORS, BlockPrior, Fixed, Flat, FlatVariance, Independent
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.sums import Sum
 
 _TERMS = {name: getattr(terms, name) for name in terms.__all__}
 _TERMS |= {type(term).__name__: type(term) for term in ALWAYS}
 _SHAPES = {shape.__name__: shape for shape in (Dense, Indexed)}
-_LAWS = {**LAWS, Bernoulli.name: Bernoulli()}
+_FAMILIES = {**FAMILIES, Bernoulli.name: Bernoulli()}
 
 
-def _tuples(record: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(own) if isinstance(own, list) else own for key, own in record.items()}
+def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
+    """Turn back into tuples the values that JSON has made lists."""
+    return {
+        key: tuple(value) if isinstance(value, list) else value for key, value in record.items()
+    }
 
 
 class UnknownPartError(Exception):
@@ -41,9 +45,9 @@ def _known(parts: Mapping[str, Any], kind: str, name: str) -> Any:
     return parts[name]
 
 
-def law_named(name: str) -> Law:
-    """Find a law by the name that a file gives it."""
-    return _known(_LAWS, "model", name)
+def family_named(name: str) -> Family:
+    """Find a family by the name that a file gives it."""
+    return _known(_FAMILIES, "model", name)
 
 
 def _term_record(term: Term) -> list[Any]:
@@ -51,92 +55,143 @@ def _term_record(term: Term) -> list[Any]:
 
 
 def _term_from(record: list[Any]) -> Term:
+    """Rebuild a term from its fields, since its constructor may take them in another form."""
     term = object.__new__(_known(_TERMS, "term", record[0]))
-    arguments = _tuples(record[1])
-    vars(term).update({own.name: arguments[own.name] for own in fields(term)})
+    arguments = _with_tuples(record[1])
+    vars(term).update({field.name: arguments[field.name] for field in fields(term)})
     return term
+
+
+def _format_2_prior(scale: float, learned: bool) -> BlockPrior:
+    """Make the prior that a block once gave as a scale and a flag."""
+    if np.isinf(scale):
+        return FlatVariance() if learned else Flat()
+    return Independent(scale) if learned else Fixed(scale)
+
+
+def _store_arrays(named: Mapping[str, Any], store: dict[str, Any]) -> dict[str, Any]:
+    """Add arrays to the store, flattened, and return the name and shape of each there."""
+    record = {}
+    for key, values in named.items():
+        name = f"array_{len(store)}"
+        store[name] = (f"{name}_value", np.ravel(values))
+        record[key] = [name, np.shape(values)]
+    return record
+
+
+def _arrays_from(record: dict[str, Any], group: xr.Dataset) -> dict[str, Any]:
+    """Return the arrays that `_store_arrays` recorded."""
+    return {key: group[name].to_numpy().reshape(shape) for key, (name, shape) in record.items()}
+
+
+def _prior_record(prior: BlockPrior, store: dict[str, Any]) -> list[Any]:
+    tables = {key: value for key, value in vars(prior).items() if np.ndim(value)}
+    numbers = {key: float(value) for key, value in vars(prior).items() if key not in tables}
+    return [type(prior).__name__, numbers, _store_arrays(tables, store)]
+
+
+def _prior_from(record: list[Any], group: xr.Dataset) -> BlockPrior:
+    name, numbers, tables = record
+    return _known(PRIORS, "prior", name)(**numbers, **_arrays_from(tables, group))
+
+
+def _block_record(block: Block, store: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **vars(block),
+        "term": _term_record(block.term),
+        "constants": _store_arrays(block.constants, store),
+        "prior": _prior_record(block.prior, store),
+        "shape": type(block).__name__,
+    }
+
+
+def _block_from(record: dict[str, Any], group: xr.Dataset) -> Block:
+    arguments = _with_tuples(record)
+    arguments["term"] = _term_from(record["term"])
+    if "prior" in record:
+        arguments["prior"] = _prior_from(record["prior"], group)
+    else:
+        arguments["prior"] = _format_2_prior(arguments.pop("scale"), arguments.pop("learned"))
+    block_class = _known(_SHAPES, "kind of block", arguments.pop("shape"))
+    arguments["constants"] = _arrays_from(record["constants"], group)
+    return block_class(**arguments)
+
+
+def _part_record(part: Part | None, store: dict[str, Any]) -> dict[str, Any] | None:
+    if part is None:
+        return None
+    return {
+        "law": part.family.name,
+        "mean": [_block_record(block, store) for block in part.mean.blocks],
+        "spread": [_block_record(block, store) for block in part.spread.blocks],
+        "scale": part.scale,
+        "information": asdict(part.information) if part.information else None,
+    }
+
+
+def _part_from(record: dict[str, Any] | None, group: xr.Dataset) -> Part | None:
+    if record is None:
+        return None
+    mean = Sum(tuple(_block_from(block, group) for block in record["mean"]))
+    spread = Sum(tuple(_block_from(block, group) for block in record["spread"]))
+    information = Information(**record["information"]) if record["information"] else None
+    return Part(family_named(record["law"]), mean, spread, record["scale"], information)
 
 
 def describe_structure(structure: Structure) -> tuple[dict[str, Any], xr.Dataset]:
     """Give a record that JSON can hold, and the arrays that it names."""
-    arrays: dict[str, Any] = {}
-
-    def stored(named: dict[str, Any]) -> dict[str, Any]:
-        record = {}
-        for key, values in named.items():
-            name = f"array_{len(arrays)}"
-            arrays[name] = (f"{name}_value", np.ravel(values))
-            record[key] = [name, np.shape(values)]
-        return record
-
-    def block_record(block: Block) -> dict[str, Any]:
-        own = {"term": _term_record(block.term), "constants": stored(dict(block.constants))}
-        return {**vars(block), **own, "shape": type(block).__name__}
-
-    def part_record(part: Part) -> dict[str, Any]:
-        return {
-            "law": part.law.name,
-            "mean": list(map(block_record, part.mean.blocks)),
-            "spread": list(map(block_record, part.spread.blocks)),
-            "scale": part.scale,
-            "information": asdict(part.information) if part.information else None,
-        }
-
     assert structure.averages is not None
-    averages = structure.averages
+    averages = {key: getattr(structure.averages, key) for key in ("data", "indices", "indptr")}
+    continuous_part = None if structure.is_binary else structure.main
+    reshaping = structure.reshaping
+    store: dict[str, Any] = {}
     record = {
-        "amount": part_record(structure.amount) if structure.amount else None,
-        "presence": part_record(structure.presence) if structure.presence else None,
+        "amount": _part_record(continuous_part, store),
+        "presence": _part_record(structure.binary_part, store),
         "terms": list(map(_term_record, structure.terms)),
-        "averages": stored({key: getattr(averages, key) for key in ("data", "indices", "indptr")}),
+        "averages": _store_arrays(averages, store),
         "added": list(map(asdict, structure.added)),
         "added_digest": structure.added_digest,
-        "reshaping": stored(vars(structure.reshaping)) if structure.reshaping else None,
+        "reshaping": _store_arrays(vars(reshaping), store) if reshaping else None,
         "weighted": structure.weighted,
         "limits": structure.limits,
         "local_errors": structure.local_errors,
         "levels": structure.levels,
     }
-    return record, xr.Dataset(arrays)
+    return record, xr.Dataset(store)
+
+
+def _averages_from(record: dict[str, Any], group: xr.Dataset, mean: Sum) -> sparse.csr_array:
+    """Rebuild the matrix from the mean's coefficients to theta, and check its indices."""
+    n_areas = mean.indexed[0].size
+    n_coefficients = sum(block.size for block in mean)
+    arrays = tuple(_arrays_from(record, group).values())
+    averages = sparse.csr_array(arrays, (n_areas, n_coefficients))
+    averages.check_format(full_check=True)
+    return averages
 
 
 def restore_structure(record: dict[str, Any], group: xr.Dataset, response: Response) -> Structure:
     """Rebuild what `describe_structure` described."""
-
-    def arrays(named: dict[str, Any]) -> dict[str, Any]:
-        return {key: group[name].to_numpy().reshape(shape) for key, (name, shape) in named.items()}
-
-    def block_from(own: dict[str, Any]) -> Block:
-        settings: Any = _tuples(own) | {"term": _term_from(own["term"])}
-        return _known(_SHAPES, "kind of block", settings.pop("shape"))(
-            **settings | {"constants": arrays(own["constants"])}
-        )
-
-    def part_from(own: dict[str, Any] | None) -> Part | None:
-        if own is None:
-            return None
-        mean, spread = (Sum(tuple(map(block_from, own[key]))) for key in ("mean", "spread"))
-        information = Information(**own["information"]) if own["information"] else None
-        return Part(law_named(own["law"]), mean, spread, own["scale"], information)
-
-    amount, presence = part_from(record["amount"]), part_from(record["presence"])
-    main = amount or presence
+    continuous_part = _part_from(record["amount"], group)
+    binary_part = _part_from(record["presence"], group)
+    main = continuous_part or binary_part
     assert main is not None
-    shape = main.mean.indexed[0].size, sum(block.size for block in main.mean)
-    averages = sparse.csr_array(tuple(arrays(record["averages"]).values()), shape)
-    averages.check_format(full_check=True)
+    reshaping = None
+    if record["reshaping"]:
+        reshaping = Reshaping(**_arrays_from(record["reshaping"], group))
     levels = record.get("levels", (0, 1))  # format 2 knew no others
     return Structure(
-        response,
-        amount,
-        presence,
-        tuple(map(_term_from, record["terms"])),
-        averages,
-        tuple(AddedColumn(**_tuples(own)) for own in record["added"]),
-        record["added_digest"],
-        Reshaping(**arrays(record["reshaping"])) if record["reshaping"] else None,
-        record["weighted"],
-        (float(record["limits"][0]), float(record["limits"][1])),
-        record["local_errors"],
-        (float(levels[0]), float(levels[1])),
+        response=response,
+        main=main,
+        hurdle=binary_part if continuous_part else None,
+        terms=tuple(map(_term_from, record["terms"])),
+        averages=_averages_from(record["averages"], group, main.mean),
+        added=tuple(AddedColumn(**_with_tuples(column)) for column in record["added"]),
+        added_digest=record["added_digest"],
+        reshaping=reshaping,
+        weighted=record["weighted"],
+        limits=(float(record["limits"][0]), float(record["limits"][1])),
+        local_errors=record["local_errors"],
+        levels=(float(levels[0]), float(levels[1])),
     )

@@ -254,7 +254,7 @@ def test_a_loaded_fits_data_are_those_that_were_fitted(formula, path):
     assert_frame_equal(quick(loaded).estimates(), quick(data).estimates(), check_exact=True)
     assert_frame_equal(sae.direct(loaded, "theta"), sae.direct(data, "theta"), check_exact=True)
 
-    groups, _ = netcdf._read_groups(path, "")
+    groups = netcdf._read_groups(path, "")
     view, spec, _, record = schema.restore(groups)
     del record["prepared"]  # as in format 2
     older = sae.SAEData(restore_prepared(view, spec.structure, record, groups))
@@ -286,7 +286,7 @@ def test_the_choice_to_leave_out_microdata_outlives_giving_the_data_again(path):
         sae.export(fit, book, **options)
         fit.save(folder / "copy.nc", **options)
         assert shown() == {bool(options)}
-        assert (sae.load(folder / "copy.nc")._run.data.microdata is None) != bool(options)
+        assert (sae.load(folder / "copy.nc")._run.data.observed is None) != bool(options)
         files = [f"--{name}={folder / name}.csv" for name in ("sample", "means")]
         outputs = [f"--report={page}", f"--output={book}"]
         assert main(["estimate", str(path), *files, "--size=N", *outputs, *flags]) == 0
