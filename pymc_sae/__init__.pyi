@@ -33,6 +33,7 @@ from .models.factories import auto_model as auto_model
 from .models.factories import cdm_model as cdm_model
 from .models.factories import dg_model as dg_model
 from .models.factories import gdm_model as gdm_model
+from .models.factories import pymc_model as pymc_model
 from .report.page import write_report as write_report
 from .sampling.convergence import Diagnostics as Diagnostics
 from .structure.automatic.choices import Choices as Choices

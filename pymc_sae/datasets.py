@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 __all__ = [
     "CensusExample",
@@ -15,6 +16,13 @@ __all__ = [
     "corn",
     "synthetic_country",
 ]
+
+# The synthetic countries are a grid of districts, with a province in each quarter.
+_GRID_ROWS = 6
+_GRID_COLUMNS = 8
+_N_DISTRICTS = _GRID_ROWS * _GRID_COLUMNS
+_PROVINCES = (("Southwest", "Southeast"), ("Northwest", "Northeast"))
+_HOUSEHOLDS_PER_SAMPLED_VILLAGE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,34 +122,36 @@ def synthetic_country(random_seed: int = 0) -> CensusExample:
         ``income`` too, so that estimates can be scored against the truth.
     """
     rng = np.random.default_rng(random_seed)
-    row, column = np.divmod(np.arange(48), 8)
-    names = np.array([f"D{number + 1:02d}" for number in range(48)])
-    provinces = np.array(["Southwest", "Southeast", "Northwest", "Northeast"])
-    district = np.repeat(np.arange(48), rng.integers(250, 750, 48))
+    names = _district_names()
+    district_sizes = rng.integers(250, 750, _N_DISTRICTS)
+    district = np.repeat(np.arange(_N_DISTRICTS), district_sizes)
     count = len(district)
-    prosperity = ((column + row) / 12 + rng.normal(0, 0.12, 48))[district]
+    prosperity = _district_prosperity(rng)[district]
     schooling = np.clip(rng.normal(6 + 5 * prosperity, 3), 0, 18).round()
     urban = (rng.random(count) < 0.15 + 0.6 * prosperity).astype(int)
     members = 1 + rng.poisson(2, count)
     errors = rng.normal(0, 0.3, count) * np.where(rng.random(count) < 0.08, 4, 1)
     expected = 8.8 + 0.08 * schooling + 0.2 * urban - 0.06 * members
+    district_effects = rng.normal(0, 0.12, _N_DISTRICTS)
     census = pd.DataFrame(
         {
             "household": np.arange(1, count + 1),
-            "province": provinces[2 * (row >= 3) + (column >= 4)][district],
+            "province": _district_provinces()[district],
             "district": names[district],
             "schooling": schooling,
             "urban": urban,
             "members": members,
-            "income": np.exp(expected + rng.normal(0, 0.12, 48)[district] + errors).round(),
+            "income": np.exp(expected + district_effects[district] + errors).round(),
         }
     )
     surveyed = []
-    for chosen in np.sort(rng.choice(48, 42, replace=False)):
-        households, n = np.flatnonzero(district == chosen), int(rng.integers(5, 30))
+    for chosen in np.sort(rng.choice(_N_DISTRICTS, 42, replace=False)):
+        households = np.flatnonzero(district == chosen)
+        n = int(rng.integers(5, 30))
         picked = np.sort(rng.choice(households, n, replace=False))
         surveyed.append(census.iloc[picked].assign(weight=len(households) / n))
-    return CensusExample(pd.concat(surveyed, ignore_index=True), census, _outlines(names, rng))
+    sample = pd.concat(surveyed, ignore_index=True)
+    return CensusExample(sample, census, _outlines(names, rng))
 
 
 def clustered_country(random_seed: int = 0) -> CensusExample:
@@ -169,19 +179,7 @@ def clustered_country(random_seed: int = 0) -> CensusExample:
     """
     rng = np.random.default_rng(random_seed)
     census = _village_households(rng)
-    households = census.groupby("village").indices
-    chance = np.exp(-1.3 * census["income"].rank(pct=True).to_numpy())
-    surveyed: list[tuple[int, float]] = []
-    for (_, urban), own in census.groupby(["province", "urban"]):
-        villages = own["village"].unique()
-        n = min(16 if urban else 22, len(villages))
-        for village in rng.choice(villages, n, replace=False):
-            rows = rng.permutation(households[village])
-            chances = 10 * chance[rows] / chance[rows].sum()
-            picked = np.searchsorted(np.cumsum(chances), rng.random() + np.arange(10))
-            surveyed += zip(rows[picked], len(villages) / n / chances[picked], strict=True)
-    rows, weights = map(np.array, zip(*sorted(surveyed), strict=True))
-    sample = census.iloc[rows].assign(weight=weights.round(3)).reset_index(drop=True)
+    sample = _two_stage_sample(census, rng)
     boundaries = _outlines(census["district"].unique(), rng)
     provinces = census.groupby("district")["province"].first()
     for feature, province in zip(boundaries["features"], provinces, strict=True):
@@ -189,29 +187,80 @@ def clustered_country(random_seed: int = 0) -> CensusExample:
     return CensusExample(sample, census, boundaries)
 
 
-def _village_households(rng: np.random.Generator) -> pd.DataFrame:
-    row, column = np.divmod(np.arange(48), 8)
-    provinces = np.array(["Southwest", "Southeast", "Northwest", "Northeast"])
-    prosperity = (column + row) / 12 + rng.normal(0, 0.12, 48)
-    district_of = np.repeat(np.arange(48), rng.integers(8, 17, 48))
-    is_town = rng.random(len(district_of)) < 0.2 + 0.3 * prosperity[district_of]
-    village = np.repeat(np.arange(len(district_of)), rng.integers(32, 56, len(district_of)))
-    district, urban, count = district_of[village], is_town[village].astype(int), len(village)
-    province = provinces[2 * (row >= 3) + (column >= 4)][district]
+def _district_names() -> NDArray[np.str_]:
+    return np.array([f"D{number + 1:02d}" for number in range(_N_DISTRICTS)])
 
-    local = 5 + 4 * prosperity[district] + 1.5 * urban + rng.normal(0, 1, len(is_town))[village]
-    schooling = np.clip(rng.normal(local, 3), 0, 18).round()
+
+def _district_provinces() -> NDArray[np.str_]:
+    row, column = np.divmod(np.arange(_N_DISTRICTS), _GRID_COLUMNS)
+    return np.array(_PROVINCES)[row // (_GRID_ROWS // 2), column // (_GRID_COLUMNS // 2)]
+
+
+def _district_prosperity(rng: np.random.Generator) -> NDArray[np.float64]:
+    """Draw a score that rises from about 0 in the southwest to about 1 in the northeast."""
+    row, column = np.divmod(np.arange(_N_DISTRICTS), _GRID_COLUMNS)
+    farthest = (_GRID_ROWS - 1) + (_GRID_COLUMNS - 1)
+    return (column + row) / farthest + rng.normal(0, 0.12, _N_DISTRICTS)
+
+
+def _systematic_sample(
+    sizes: NDArray[np.float64], n: int, rng: np.random.Generator
+) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+    """Draw positions with probability proportional to size; return them and those probabilities."""
+    inclusion = n * sizes / sizes.sum()
+    picked = np.searchsorted(np.cumsum(inclusion), rng.random() + np.arange(n))
+    return picked, inclusion[picked]
+
+
+def _two_stage_sample(census: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Draw villages in each stratum, and then households, the poorer ones more often."""
+    village_rows = census.groupby("village").indices
+    propensity = np.exp(-1.3 * census["income"].rank(pct=True).to_numpy())
+    rows: list[int] = []
+    weights: list[float] = []
+    for (_, urban), stratum in census.groupby(["province", "urban"]):
+        villages = stratum["village"].unique()
+        n_villages = min(16 if urban else 22, len(villages))
+        village_weight = len(villages) / n_villages
+        for village in rng.choice(villages, n_villages, replace=False):
+            households = rng.permutation(village_rows[village])
+            picked, inclusion = _systematic_sample(
+                propensity[households], _HOUSEHOLDS_PER_SAMPLED_VILLAGE, rng
+            )
+            rows.extend(households[picked])
+            weights.extend(village_weight / inclusion)
+    sample = census.iloc[rows].assign(weight=np.round(weights, 3))
+    return sample.sort_index().reset_index(drop=True)
+
+
+def _village_households(rng: np.random.Generator) -> pd.DataFrame:
+    """Generate the census of `clustered_country`."""
+    prosperity = _district_prosperity(rng)
+    village_district = np.repeat(np.arange(_N_DISTRICTS), rng.integers(8, 17, _N_DISTRICTS))
+    n_villages = len(village_district)
+    is_town = rng.random(n_villages) < 0.2 + 0.3 * prosperity[village_district]
+    village = np.repeat(np.arange(n_villages), rng.integers(32, 56, n_villages))
+    count = len(village)
+    district = village_district[village]
+    urban = is_town[village].astype(int)
+    province = _district_provinces()[district]
+
+    village_schooling = rng.normal(0, 1, n_villages)
+    mean_schooling = 5 + 4 * prosperity[district] + 1.5 * urban + village_schooling[village]
+    schooling = np.clip(rng.normal(mean_schooling, 3), 0, 18).round()
     age = (20 + 65 * rng.beta(2, 3, count)).round()
     members = 1 + rng.poisson(2.2, count)
     expected = 9.2 + 0.03 * schooling + 0.003 * schooling**2 + 0.15 * urban
     expected -= 0.25 * np.log(members) + 0.1 * ((age - 48) / 15) ** 2
-    effects = rng.normal(0, 0.12, 48)[district] + rng.normal(0, 0.18, len(is_town))[village]
-    errors = 0.4 * (rng.gamma(16, size=count) - 16) / 4
+    district_effects = rng.normal(0, 0.12, _N_DISTRICTS)
+    village_effects = rng.normal(0, 0.18, n_villages)
+    effects = district_effects[district] + village_effects[village]
+    errors = 0.4 * (rng.gamma(16, size=count) - 16) / 4  # mean 0, SD 0.4, skewness 0.5
     return pd.DataFrame(
         {
             "household": np.arange(1, count + 1),
             "province": province,
-            "district": np.array([f"D{number + 1:02d}" for number in range(48)])[district],
+            "district": _district_names()[district],
             "stratum": np.char.add(province, np.where(urban, " urban", " rural")),
             "village": village + 1,
             "urban": urban,
@@ -224,14 +273,17 @@ def _village_households(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def _outlines(names: Any, rng: np.random.Generator) -> dict[str, Any]:
-    corners = np.stack(np.meshgrid(np.arange(9.0), np.arange(7.0)), axis=-1)
+    """Return the districts as GeoJSON: the cells of a grid whose corners are moved at random."""
+    eastings = np.arange(_GRID_COLUMNS + 1, dtype=float)
+    northings = np.arange(_GRID_ROWS + 1, dtype=float)
+    corners = np.stack(np.meshgrid(eastings, northings), axis=-1)
     corners += rng.uniform(-0.28, 0.28, corners.shape)
     features = []
     for number, name in enumerate(names.tolist()):
-        row, column = divmod(number, 8)
+        row, column = divmod(number, _GRID_COLUMNS)
         ring = [
-            corners[row + i, column + j].tolist()
-            for i, j in [(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)]
+            corners[row + up, column + across].tolist()
+            for up, across in [(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)]
         ]
         geometry = {"type": "Polygon", "coordinates": [ring]}
         features.append({"type": "Feature", "properties": {"district": name}, "geometry": geometry})

@@ -9,27 +9,31 @@ from pymc_sae._runtime.present.display import literal_html
 from pymc_sae._runtime.present.text import counted, printable
 from pymc_sae.diagnostics.verdict.reading import Verdict
 from pymc_sae.estimation.results.record import stored_record
-from pymc_sae.models.spec import target_in_own_units
+from pymc_sae.models.spec import target_in_response_units
 from pymc_sae.sampling.convergence import Diagnostics
 from pymc_sae.sampling.run import SAMPLER_TITLES, Run
 
+DISPLAY_CI_PROB = 0.9  # as the estimates' default is
 _SHOWN_ROWS = 20
 
 
-def _most_have_one(run: Run) -> bool:
+def _most_areas_have_one_cluster(run: Run) -> bool:
     """Tell whether most sampled areas have one cluster. Without microdata, go by the mean."""
     data = run.data
-    if data.microdata is None:
+    if data.observed is None:
+        # Under 1.5 clusters an area, over half of the areas must have only one.
         return data.clusters is not None and len(data.clusters) < 1.5 * data.information.m
-    pairs = pd.DataFrame({"area": data.units.area, "cluster": data.units.cluster})
-    return bool((pairs.groupby("area")["cluster"].nunique() == 1).mean() > 0.5)
+    pairs = pd.DataFrame({"area": data.observations.area, "cluster": data.observations.cluster})
+    cluster_counts = pairs.groupby("area")["cluster"].nunique()
+    return bool((cluster_counts == 1).mean() > 0.5)
 
 
-def _clusters(run: Run) -> str:
-    if (clusters := run.data.clusters) is None:
+def _describe_clusters(run: Run) -> str:
+    clusters = run.data.clusters
+    if clusters is None:
         return ""
     text = f"{len(clusters):,}, each with an effect of its own"
-    if _most_have_one(run):
+    if _most_areas_have_one_cluster(run):
         text += (
             ". Most areas have one sampled cluster, so only the sum of sigma2_v and sigma2_u is "
             "well known. The intervals allow for that"
@@ -39,21 +43,24 @@ def _clusters(run: Run) -> str:
 
 def facts(run: Run) -> dict[str, str]:
     """List how a fit was made."""
-    data, spec, counts = run.data, run.spec, run.data.information
+    data = run.data
+    spec = run.spec
+    counts = data.information
     chains, length = run.draws.shape
+    scale_was_chosen = spec.automatic or data.response.chosen
     listed = {
         "Formula": data.formula,
-        "Model": f"{spec.title}: {spec.law.words}",
-        "Scale": data.response.written * (spec.automatic or data.response.chosen),
+        "Model": f"{spec.title}: {spec.family.words}",
+        "Scale": data.response.written if scale_was_chosen else "",
         "Terms": ", ".join(map(repr, run.structure.terms)),
-        "Weights": "in the likelihood" * run.structure.weighted,
+        "Weights": "in the likelihood" if run.structure.weighted else "",
         "Priors": "; ".join(f"{name} ~ {prior.text}" for name, prior in spec.priors.items()),
         "Added": ", ".join(spec.additions),
         "Data": (
             f"{counted(counts.n, 'unit')} in {counts.m:,} of "
             f"{counted(len(data.areas.n), 'area')}, with {data.population_words}"
         ),
-        "Clusters": _clusters(run),
+        "Clusters": _describe_clusters(run),
         "Draws": (
             f"{counted(chains, 'chain')} of {length:,} by {SAMPLER_TITLES[run.sampler]}, seed "
             f"{run.random_seed}"
@@ -72,25 +79,30 @@ def provenance(run: Run) -> dict[str, str]:
 def _caption(run: Run, estimates: pd.DataFrame) -> str:
     record = stored_record(estimates)
     target = str(record.name)
-    if scale := record.scales.get(target):
-        other = target_in_own_units(run.data)
-        hint = f' ("{other}" is in the original units)' if other else ""
-        return f"theta on the scale of {scale}{hint}, with 90% intervals"
-    return f"{target}, with 90% intervals"
+    intervals = f"with {DISPLAY_CI_PROB:.0%} intervals"
+    scale = record.scales.get(target)
+    if not scale:
+        return f"{target}, {intervals}"
+    other_target = target_in_response_units(run.data)
+    hint = f' ("{other_target}" is in the original units)' if other_target else ""
+    return f"theta on the scale of {scale}{hint}, {intervals}"
 
 
-def _number(value: float) -> str:
-    return (
-        f"{value:#.4g}".rstrip(".") if abs(value) < 1000 or abs(value) >= 1e15 else f"{value:.0f}"
-    )
+def _format_number(value: float) -> str:
+    """Write four significant digits, or a large number whole unless it is astronomical."""
+    if 1000 <= abs(value) < 1e15:
+        return f"{value:.0f}"
+    return f"{value:#.4g}".rstrip(".")
 
 
 def as_text(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict: Verdict) -> str:
     """Lay out a fit for the terminal."""
     lines = [f"{name + ':':8} {text}" for name, text in facts(run).items()]
-    table = estimates.to_string(max_rows=_SHOWN_ROWS, float_format=_number)
-    checks = [repr(diagnostics)] * diagnostics.ok + [repr(verdict)]  # which repeats a failure
-    return printable("\n".join([*lines, *checks, "", f"{_caption(run, estimates)}:", table]))
+    table = estimates.to_string(max_rows=_SHOWN_ROWS, float_format=_format_number)
+    if diagnostics.ok:  # a failure is part of the verdict
+        lines.append(repr(diagnostics))
+    lines += [repr(verdict), "", f"{_caption(run, estimates)}:", table]
+    return printable("\n".join(lines))
 
 
 def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict: Verdict) -> str:
@@ -98,13 +110,15 @@ def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict
     lines = "<br>".join(
         f"<strong>{name}:</strong> {escape(text)}" for name, text in facts(run).items()
     )
-    table = estimates.to_html(max_rows=_SHOWN_ROWS, float_format=_number, border=0)
-    checks = diagnostics._repr_html_() * diagnostics.ok + verdict._repr_html_()
+    table = estimates.to_html(max_rows=_SHOWN_ROWS, float_format=_format_number, border=0)
+    checks = verdict._repr_html_()
+    if diagnostics.ok:  # a failure is part of the verdict
+        checks = diagnostics._repr_html_() + checks
     return literal_html(f"<p>{lines}</p>{checks}<p>{escape(_caption(run, estimates))}:</p>{table}")
 
 
 def decimals_for(span: float) -> int:
-    """Give the decimal places that show a typical interval's length to three digits."""
+    """Return the decimal places that show a typical interval's length to three digits."""
     if not 0 < abs(span) < math.inf:
         return 2
     return max(2 - math.floor(math.log10(abs(span))), 0)

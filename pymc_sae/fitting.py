@@ -10,19 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sae import describing
+from pymc_sae._runtime.arguments import choose, probability, resolve_seed, whole_number
 from pymc_sae._runtime.arviz_compat import container
 from pymc_sae._runtime.output import PathLike, check_writable
-from pymc_sae._runtime.present.text import (
-    choose,
-    notify,
-    probability,
-    resolve_seed,
-    whole_number,
-)
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae.constants.loo import MAX_REFITS
+from pymc_sae.constants.response import USUAL_CUT
 from pymc_sae.data.prepared import SAEData, survey_of
-from pymc_sae.data.response.mistakes import USUAL_CUT
 from pymc_sae.diagnostics.checks.outliers import outlier_table
-from pymc_sae.diagnostics.loo.leave_out import MAX_REFITS, leave_out
+from pymc_sae.diagnostics.loo.leave_out import leave_out
 from pymc_sae.diagnostics.summaries.arviz_groups import (
     posterior_groups,
     predictive_groups,
@@ -60,12 +56,13 @@ class Fit:
         saved: Saved | None = None,
         data: SAEData | None = None,
     ) -> None:
-        self._run, self._saved = run, saved
+        self._run = run
+        self._saved = saved
         self._data = data or SAEData(run.data)
         self._diagnostics = diagnostics
-        usual = checked_cut(None, USUAL_CUT, run.spec.usual_errors)
-        self._usual = Predictor(run, saved.finite_means if saved else None, usual)
-        self._predictors = {usual: self._usual}
+        usual_cut = checked_cut(None, USUAL_CUT, run.spec.usual_errors)
+        self._usual_predictor = Predictor(run, saved.finite_means if saved else None, usual_cut)
+        self._predictors = {usual_cut: self._usual_predictor}
         self._failed: dict[str, list[Finding]] = {}  # by target, in its latest table
 
     @property
@@ -75,7 +72,7 @@ class Fit:
 
     @property
     def model(self) -> str:
-        """``"auto"``, ``"dg"``, ``"cdm"`` or ``"gdm"``."""
+        """``"auto"``, ``"dg"``, ``"cdm"``, ``"gdm"`` or ``"t"``."""
         return self._run.spec.name
 
     @property
@@ -102,7 +99,9 @@ class Fit:
 
     @cached_property
     def _unit_groups(self) -> dict[str, xr.Dataset]:
-        return (self._saved and self._saved.unit_groups) or unit_groups(self._run)
+        if self._saved and self._saved.unit_groups:
+            return self._saved.unit_groups
+        return unit_groups(self._run)
 
     @cached_property
     def idata(self) -> Any:
@@ -118,7 +117,7 @@ class Fit:
             self._predictors[cut] = Predictor(self._run, cut=cut)
         return self._predictors[cut]
 
-    def _heed(self, request: Request, findings: list[Finding]) -> None:
+    def _record_and_warn(self, request: Request, findings: list[Finding]) -> None:
         """Warn of a failed verdict, and keep it for the fit's display."""
         failed = [finding for finding in findings if finding.fails]
         for target in request.targets:
@@ -176,9 +175,9 @@ class Fit:
         progressbar : bool
             Whether to show the progress of a pass over the census.
         errors : {"model", "sample"}, optional
-            Where an unsampled unit's error comes from: the fitted error law, or the sample's own
-            errors, weighted by the survey weights. By default ``"auto"`` uses those, and the
-            named models use the law.
+            Where an unsampled unit's error comes from: the fitted family, or the sample's own
+            errors, weighted by the survey weights. By default ``"auto"`` uses those, and so does
+            ``"t"`` with a transformed response. The other named models use the family.
         error_cut : float or None
             With sample errors, a few units whose errors are beyond this many robust SDs, and stand
             apart from all others, are taken for mistakes and predicted like unsampled units.
@@ -213,7 +212,7 @@ class Fit:
         table, findings = judged_table(
             predictor, request, probability("ci_prob", ci_prob), self.diagnostics, standings
         )
-        self._heed(request, findings)
+        self._record_and_warn(request, findings)
         return table
 
     def draws(
@@ -247,7 +246,7 @@ class Fit:
         )
         predictor = self._predictor(errors, error_cut)
         draws, findings = judged_draws(predictor, request, self.diagnostics)
-        self._heed(request, findings)
+        self._record_and_warn(request, findings)
         return draws
 
     @cached_property
@@ -263,7 +262,8 @@ class Fit:
             On the sample's index: the area; ``residual``, the posterior mean of the unit error;
             ``theta_residual``, the response's distance from theta in posterior SDs; and for
             mixtures ``p_secondary``, the probability of component 2, and ``p_wide``, that of the
-            wider component. ``p_wide`` is the one that means "outlier". Then come the unit's
+            wider component. ``p_wide`` is the one that means "outlier". The model ``"t"`` has
+            instead ``relative_weight``, which is near 0 for an outlier. Then come the unit's
             ``value`` and the value ``expected``, in the response's own units; the residual
             ``standardised`` by an ordinary unit's SD; and with ``unit=``, the unit's key.
         """
@@ -347,26 +347,35 @@ class Fit:
         """
         check_writable(path)
         microdata = self._run.shows_microdata(microdata)
-        groups = {**posterior_groups(self._run), **(self._unit_groups if microdata else {})}
-        found = {} if microdata else findings_to_save(self._usual, self.diagnostics)
-        run = replace(self._run, saved_findings=found)
-        write_fit(path, run, survey_of(self.data), groups, self._usual.finite_means(), microdata)
+        groups = dict(posterior_groups(self._run))
+        if microdata:
+            groups |= self._unit_groups
+            findings = {}
+        else:  # the checks that need single units cannot be run again from the file
+            findings = findings_to_save(self._usual_predictor, self.diagnostics)
+        run = replace(self._run, saved_findings=findings)
+        finite_means = self._usual_predictor.finite_means()
+        write_fit(path, run, survey_of(self.data), groups, finite_means, microdata)
 
-    def _shown(self) -> tuple[pd.DataFrame, Verdict]:
-        """Give the default estimates and their verdict, with what other targets have failed."""
+    def _displayed_results(self) -> tuple[pd.DataFrame, Verdict]:
+        """Return the default estimates and their verdict, with what other targets have failed."""
         data = self._run.data
-        absent = data.has_census and data.census is None
-        target = "theta" if absent else usual_target(self.model, data)
+        census_is_absent = data.has_census and data.census is None
+        target = "theta" if census_is_absent else usual_target(self.model, data)
         request = Request([as_target(target)])
-        table, findings = judged_table(self._usual, request, 0.9, self.diagnostics)
-        others = (own for name, failed in self._failed.items() if name != target for own in failed)
-        return table, Verdict((*findings, *others))
+        table, findings = judged_table(
+            self._usual_predictor, request, describing.DISPLAY_CI_PROB, self.diagnostics
+        )
+        other_failures = [
+            finding for name, failed in self._failed.items() if name != target for finding in failed
+        ]
+        return table, Verdict((*findings, *other_failures))
 
     def __repr__(self) -> str:
-        return describing.as_text(self._run, self.diagnostics, *self._shown())
+        return describing.as_text(self._run, self.diagnostics, *self._displayed_results())
 
     def _repr_html_(self) -> str:
-        return describing.as_html(self._run, self.diagnostics, *self._shown())
+        return describing.as_html(self._run, self.diagnostics, *self._displayed_results())
 
 
 def fit(
@@ -392,9 +401,10 @@ def fit(
     ----------
     data : SAEData
         From `prepare`.
-    model : {"gdm", "auto", "cdm", "dg"} or pymc.Model
+    model : {"gdm", "auto", "cdm", "dg", "t"} or pymc.Model
         A name, or a model from a factory such as `gdm_model`, edited or not. ``"auto"`` chooses
-        the scale and the terms, and is the most accurate on real populations.
+        the scale and the terms, and is the most accurate on real populations. ``"t"`` has
+        errors from Student's t distribution, and needs NUTS.
     sampler : {"nuts", "gibbs", "exact"}
         ``"exact"`` gives independent draws, for DG alone.
     draws : int, optional
@@ -428,16 +438,14 @@ def fit(
     """
     sampler = choose("sampler", sampler, SAMPLERS)
     spec, survey = resolve_model(model, survey_of(data), priors, terms, weighted)
-    settings = first_settings(
-        survey,
-        spec,
-        sampler,
-        None if draws is None else whole_number("draws", draws, 2),
-        None if tune is None else whole_number("tune", tune, 1 if sampler == "nuts" else 0),
-        whole_number("chains", chains, 1),
-        resolve_seed(random_seed),
-        progressbar,
-    )
+    if draws is not None:
+        draws = whole_number("draws", draws, 2)
+    if tune is not None:
+        least_tune = 1 if sampler == "nuts" else 0
+        tune = whole_number("tune", tune, least_tune)
+    chains = whole_number("chains", chains, 1)
+    seed = resolve_seed(random_seed)
+    settings = first_settings(survey, spec, sampler, draws, tune, chains, seed, progressbar)
     run, diagnostics = sample_until_converged(
         survey, spec, sampler, settings, may_lengthen=draws is None
     )

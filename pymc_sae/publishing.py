@@ -10,6 +10,8 @@ from pymc_sae.fitting import Fit
 
 
 def table_to_publish(fit: Fit, estimates: Any, microdata: bool) -> pd.DataFrame:
-    """Give the table with its verdict and notes, which name no unit unless ``microdata``."""
+    """Return the table with its verdict and notes, which name no unit unless ``microdata``."""
     table = fit.estimates() if estimates is None else recognised(fit, estimates)
-    return table if microdata else record_of(table).without_microdata().attach(table)
+    if microdata:
+        return table
+    return record_of(table).without_microdata().attach(table)

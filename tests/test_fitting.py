@@ -122,7 +122,7 @@ def test_the_recorded_seed_reproduces_an_unseeded_fit():
 
 
 def test_nothing_of_size_draws_times_rows_is_held(monkeypatch):
-    monkeypatch.setattr("pymc_sae.diagnostics.loo.pointwise.BLOCK_VALUES", 100_000)
+    monkeypatch.setattr("pymc_sae.diagnostics.loo.pointwise.SLICE_VALUES", 100_000)
     monkeypatch.setattr(
         "pymc_sae.diagnostics.summaries.arviz_groups.MAX_LOG_LIKELIHOOD_VALUES", 10**6
     )

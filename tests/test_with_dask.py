@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from pymc_sae.estimation.prediction.census import tasks as census_pass
+from pymc_sae.estimation.prediction.census.job import Job
 from pymc_sae.indicators import gini
 from tests.diagnostics.loo.test_loo import pointwise
 from tests.estimation.targets.test_targets import RATE, fresh
@@ -33,7 +33,7 @@ def test_dask_workers_read_their_own_part_of_a_parquet_census(dask_client, tmp_p
     fit = quick(country_data(census=tmp_path / "census.parquet"), draws=400)
     requests = [["mean", RATE, "poverty_rate(of_median(0.6))"], [gini(), lambda y, w: y.max()]]
     expected = [fresh(fit).estimates(targets) for targets in requests]
-    monkeypatch.delattr(census_pass.Job, "rows")  # so no row can be decoded in this process
+    monkeypatch.delattr(Job, "rows")  # so no row can be decoded in this process
     for targets, table in zip(requests, expected, strict=True):
         assert_array_equal(
             fresh(fit).estimates(targets, executor=dask_client.get_executor(), chunk_size=100),
