@@ -4,8 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+from pymc_sae._runtime.arguments import resolve_seed
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
-from pymc_sae._runtime.present.text import listing, resolve_seed
+from pymc_sae._runtime.present.text import listing
 from pymc_sae.errors import DataError
 
 _FORMAT = "pymc_sae_checkpoint"
@@ -21,20 +22,23 @@ class Checkpoint:
         self.seed = resolve_seed(seed)
         if self._path is None:
             return
-        settings = json.loads(json.dumps(settings))
+        settings = json.loads(json.dumps(settings))  # as they will read back from the file
         if self._path.exists() and self._path.stat().st_size:
-            self._resume(self._path, settings if seed is None else {**settings, "seed": self.seed})
+            if seed is not None:  # with none given, the file's is taken
+                settings["seed"] = self.seed
+            self._resume(self._path, settings)
         else:
+            header = {_FORMAT: _VERSION, **settings, "seed": self.seed}
             with replacing(self._path) as draft:
-                draft.write_text(
-                    json.dumps({_FORMAT: _VERSION, **settings, "seed": self.seed}) + "\n"
-                )
+                draft.write_text(json.dumps(header) + "\n")
 
     def _resume(self, path: Path, settings: dict[str, Any]) -> None:
+        """Load the seed and the outcomes, unless the file is from a study with other settings."""
         *lines, unfinished = path.read_bytes().split(b"\n")
         try:
             header = json.loads(lines[0])
-            version, self.seed = int(header[_FORMAT]), int(header["seed"])
+            version = int(header[_FORMAT])
+            self.seed = int(header["seed"])
             if version <= _VERSION:
                 self.done = dict(json.loads(line) for line in lines[1:])
         except (ValueError, LookupError, TypeError):
@@ -45,7 +49,8 @@ class Checkpoint:
             raise DataError(
                 f"{path.name!r} is from a newer pymc_sae. Upgrade, or name another file."
             )
-        if changed := [name for name, value in settings.items() if header.get(name) != value]:
+        changed = [name for name, value in settings.items() if header.get(name) != value]
+        if changed:
             raise DataError(
                 f"The checkpoint {path.name!r} is from a study with another "
                 f"{listing(changed, quote=False)}. Use the same settings, or name another file."

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_sae._runtime.arguments import whole_number
 from pymc_sae._runtime.arrays import Ints, child_seed, stream
 from pymc_sae._runtime.output import PathLike
-from pymc_sae._runtime.present.text import listing, whole_number, without_notices
+from pymc_sae._runtime.present.notices import without_notices
+from pymc_sae._runtime.present.text import listing
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey
@@ -24,21 +26,27 @@ from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.models.spec import AUTOMATIC
 from pymc_sae.simulation.checkpoint import Checkpoint
 from pymc_sae.simulation.replicating import Record, attempt_fit, check_methods, run_tasks, tabulated
-from pymc_sae.simulation.sample_designs import OwnDesign, StagedDesign, allocate
+from pymc_sae.simulation.sample_designs import CustomDesign, StagedDesign, allocate
 from pymc_sae.simulation.scoring import Study, score
 from pymc_sae.tables.columns import NumberColumn, require_positive
 from pymc_sae.tables.compound import column_names, joined_labels
 from pymc_sae.tables.reading import open_table
 from pymc_sae.tables.source import FrameSource
 
-_KEY, _WEIGHT = "pymc_sae unit", "pymc_sae weight"
-_CLUSTER, _STRATUM = "pymc_sae cluster", "pymc_sae stratum"
-_PER_CLUSTER = 10
-_PREDICTED_DRAWS = 2000
+# The columns that the study adds, under names that no user's column will have.
+_KEY = "pymc_sae unit"
+_WEIGHT = "pymc_sae weight"
+_CLUSTER = "pymc_sae cluster"
+_STRATUM = "pymc_sae stratum"
+
+_PER_CLUSTER = 10  # the default that `design_based` documents
+_PREDICTED_DRAWS = 2000  # a cap for speed: a study averages the Monte Carlo error away
 
 
 @dataclass(frozen=True)
-class _Design:
+class _PopulationStudySettings:
+    """What every replication shares: the population, and the candidates to score on it."""
+
     population: pd.DataFrame
     area: list[str]
     census_weights: str | None
@@ -50,6 +58,7 @@ class _Design:
     def prepared(
         self, formula: str, sample: pd.DataFrame, check_propriety: bool = False
     ) -> SAEData:
+        """Prepare a sample, with the population as its census."""
         with without_notices():
             return prepare(
                 formula,
@@ -64,31 +73,42 @@ class _Design:
                 check_propriety=check_propriety,
             )
 
-    def sample(self, plan: StagedDesign | OwnDesign, rng: np.random.Generator) -> pd.DataFrame:
+    def draw_sample(
+        self, design: StagedDesign | CustomDesign, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        """Draw one weighted sample. The design does not see the columns that the study added."""
         added = [name for name in (_KEY, _CLUSTER, _STRATUM) if name in self.population]
-        rows, weights = plan(self.population.drop(columns=added), rng)
+        rows, weights = design(self.population.drop(columns=added), rng)
         codes = {name: self.population[name].to_numpy()[rows.index] for name in added}
         return rows.assign(**codes, **{_WEIGHT: weights})
 
     @property
-    def plain_formula(self) -> str:
+    def intercept_formula(self) -> str:
+        """The response with no transform or covariate."""
         return f"`{parse_formula(self.formulas[0]).response.column}` ~ 1"
 
 
 def _replicate(
-    design: _Design, plan: StagedDesign | OwnDesign, truth: list[float], seed: int, replication: int
+    settings: _PopulationStudySettings,
+    design: StagedDesign | CustomDesign,
+    truth: list[float],
+    seed: int,
+    replication: int,
 ) -> list[Record]:
-    sample = design.sample(plan, np.random.default_rng(stream(seed, "sample", replication)))
+    """Draw one sample, and estimate from it directly and with each formula and model."""
+    rng = np.random.default_rng(stream(seed, "sample", replication))
+    sample = settings.draw_sample(design, rng)
     shared = {"replication": replication, "truth": truth}
-    plain = design.prepared(design.plain_formula, sample)
-    survey = tabulated(lambda p: direct(plain, design.target, ci_prob=p))
-    records = [{**shared, "case": "none", "model": "direct", "status": "ok", **survey}]
-    for formula in design.formulas:
-        data = functools.cache(functools.partial(design.prepared, formula, sample))
-        for model in design.models:
-            fit_seed = child_seed(seed, "fit", replication)
+    direct_data = settings.prepared(settings.intercept_formula, sample)
+    outcome = tabulated(lambda ci_prob: direct(direct_data, settings.target, ci_prob=ci_prob))
+    records = [{**shared, "case": "none", "model": "direct", "status": "ok", **outcome}]
+    fit_seed = child_seed(seed, "fit", replication)
+    for formula in settings.formulas:
+        # Prepared inside the fit, so that data which are refused count as a failed fit.
+        data = functools.cache(functools.partial(settings.prepared, formula, sample))
+        for model in settings.models:
             outcome = attempt_fit(
-                data, model, design.sampler, fit_seed, design.target, _PREDICTED_DRAWS
+                data, model, settings.sampler, fit_seed, settings.target, _PREDICTED_DRAWS
             )
             records.append({**shared, "case": formula, "model": model, **outcome})
     return records
@@ -98,28 +118,27 @@ def _read_population(
     table: Any,
     formulas: list[str],
     area: list[str],
-    weights: list[str],
-    codes: list[str] | None,
+    weight_columns: list[str],
+    label_columns: list[str] | None,
 ) -> pd.DataFrame:
     """Read the columns that are needed, with numbers as numbers, and give each unit a key.
 
-    Without ``codes``, the design's columns, every column is read.
+    If ``label_columns`` is None, every column is read.
     """
     source = open_table(table, "population")
     parsed = [parse_formula(formula) for formula in formulas]
     responses = list(dict.fromkeys(formula.response.column for formula in parsed))
     if len(responses) != 1:
         raise DataError(f"The formulas must model one response column, not [{listing(responses)}].")
-    names = [
-        *responses,
-        *(name for formula in parsed for name in formula.columns),
-        *weights,
-    ]
-    if codes is None:
-        codes = [name for name in source.names if source.names.count(name) == 1]
-    frame = source.read(list(dict.fromkeys(map(source.find, [*area, *names, *codes]))))
-    declared = frozenset(set(area).union(*(formula.declared_categories for formula in parsed)))
-    levels = find_levels(source, frame, names, declared)
+    covariates = [name for formula in parsed for name in formula.columns]
+    names = [*responses, *covariates, *weight_columns]
+    if label_columns is None:
+        label_columns = [name for name in source.names if source.names.count(name) == 1]
+    frame = source.read(list(dict.fromkeys(map(source.find, [*area, *names, *label_columns]))))
+    categories = set(area)
+    for formula in parsed:
+        categories.update(formula.declared_categories)
+    levels = find_levels(source, frame, names, frozenset(categories))
     numbers = {
         source.find(name): NumberColumn.of(source, name).read(frame)
         for name in names
@@ -128,51 +147,52 @@ def _read_population(
     return frame.assign(**numbers, **{_KEY: np.arange(len(frame))})
 
 
-def _with_design_codes(design: _Design, cluster: Any, strata: list[str]) -> pd.DataFrame:
+def _with_design_codes(
+    settings: _PopulationStudySettings, cluster: Any, strata: list[str]
+) -> pd.DataFrame:
     """Number the population's strata and clusters, so that no sample has to infer them."""
-    table, source = design.population, FrameSource(design.population, "the population")
+    table = settings.population
+    source = FrameSource(table, "the population")
     codes: dict[str, Any] = {}
     if strata:
         codes[_STRATUM] = joined_labels(table, list(map(source.find, strata)), source.title)[0]
     if cluster is not None:
-        whole = prepare(
-            design.plain_formula,
+        population_data = prepare(
+            settings.intercept_formula,
             table,
-            area=design.area,
-            census=table[list(map(source.find, design.area))],
+            area=settings.area,
+            census=table[list(map(source.find, settings.area))],
             cluster=cluster,
             strata=strata or None,
         )
-        codes[_CLUSTER] = survey_of(whole).units.psu
+        codes[_CLUSTER] = survey_of(population_data).units.psu
     return table.assign(**codes)
 
 
-def _staged(
+def _staged_design(
     table: pd.DataFrame,
-    whole: Survey,
+    population: Survey,
     sample_size: Any,
     strata: list[str],
     per_cluster: int,
     chances: str | None,
 ) -> StagedDesign:
+    """Build the design that the arguments of `design_based` describe."""
     source = FrameSource(table, "the population")
     stratum: Ints = np.zeros(len(table), dtype=int)
     labels: list[Any] = [""]
     if strata:
         stratum, labels = joined_labels(table, list(map(source.find, strata)), source.title)
     elif isinstance(sample_size, Mapping | pd.Series):
-        stratum, labels = whole.units.area, list(whole.areas.labels)
+        stratum = population.units.area
+        labels = list(population.areas.labels)
     sizes = None
     if chances is not None:
         sizes = NumberColumn.of(source, chances).read(table)
         require_positive(sizes, table.index, chances, source.title, "row")
+    noun = "areas" if not strata or strata == population.design["area"] else "strata"
     return StagedDesign(
-        allocate(
-            sample_size,
-            stratum,
-            labels,
-            "areas" if not strata or strata == whole.design["area"] else "strata",
-        ),
+        allocate(sample_size, stratum, labels, noun),
         table[_CLUSTER].to_numpy() if _CLUSTER in table else None,
         per_cluster,
         sizes,
@@ -186,6 +206,23 @@ def _fingerprint(sample: pd.DataFrame, response: str) -> str:
     columns = [NumberColumn.of(source, name).read(sample) for name in [*names, response]]
     text = " ".join([*names, *(f"{value:.9g}" for value in np.concatenate(columns))])
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _allocation(design: StagedDesign | CustomDesign) -> list[list[int]] | None:
+    """Identify a staged design's allocation by each stratum's first row and sample size."""
+    if isinstance(design, CustomDesign):
+        return None
+    return [[int(rows[0]), n] for rows, n in design.strata]
+
+
+def _prepared_populations(settings: _PopulationStudySettings) -> list[SAEData]:
+    """Prepare the whole population as a sample, under each formula.
+
+    A formula that fails on it is then an error at once, and not a hundred failed fits.
+    """
+    everyone = settings.population.assign(**{_WEIGHT: 1.0})
+    check_propriety = AUTOMATIC not in settings.models
+    return [settings.prepared(formula, everyone, check_propriety) for formula in settings.formulas]
 
 
 def _check_design_arguments(cluster: Any, per_cluster: Any, chances: Any, draw: Any) -> None:
@@ -268,56 +305,56 @@ def design_based(
     if as_target(target).kind in ("theta", "geometric_mean"):
         raise DataError('A real population has no theta. Use "mean", "total" or an indicator.')
     _check_design_arguments(cluster, per_cluster, chances, draw)
-    take = whole_number("per_cluster", _PER_CLUSTER if per_cluster is None else per_cluster, 1)
-    areas = column_names("area", area)
-    clusters = [] if cluster is None else column_names("cluster", cluster)
-    layers = [] if strata is None else column_names("strata", strata)
-    is_simple = not (clusters or layers or chances or draw)
-    if not (is_simple or layers or draw) and isinstance(sample_size, Mapping | pd.Series):
-        layers = areas
+    if per_cluster is None:
+        per_cluster = _PER_CLUSTER
+    per_cluster = whole_number("per_cluster", per_cluster, 1)
+    area_columns = column_names("area", area)
+    cluster_columns = [] if cluster is None else column_names("cluster", cluster)
+    strata_columns = [] if strata is None else column_names("strata", strata)
+    is_simple = not (cluster_columns or strata_columns or chances or draw)
+    has_sizes_by_area = not strata_columns and isinstance(sample_size, Mapping | pd.Series)
+    if has_sizes_by_area and not is_simple and not draw:
+        strata_columns = area_columns
 
-    numbers = [name for name in (census_weights, chances) if name is not None]
-    table = _read_population(
-        population, formulas, areas, numbers, None if draw else clusters + layers
+    weight_columns = [name for name in (census_weights, chances) if name is not None]
+    label_columns = None if draw else cluster_columns + strata_columns
+    table = _read_population(population, formulas, area_columns, weight_columns, label_columns)
+    models, sampler = check_methods(models, sampler)
+    settings = _PopulationStudySettings(
+        table, area_columns, census_weights, formulas, target, models, sampler
     )
-    design = _Design(
-        table, areas, census_weights, formulas, target, *check_methods(models, sampler)
-    )
-    # A formula that fails on the whole population is an error now, not a hundred failed fits.
-    needs_propriety = AUTOMATIC not in design.models
-    wholes = [
-        design.prepared(formula, table.assign(**{_WEIGHT: 1.0}), needs_propriety)
-        for formula in formulas
-    ]
-    truth = direct(wholes[0], target)["estimate"].tolist()
+    populations = _prepared_populations(settings)
+    population_survey = survey_of(populations[0])
+    truth = direct(populations[0], target)["estimate"].tolist()
+
     with without_notices():
-        table = _with_design_codes(design, cluster, layers)
-    plan: StagedDesign | OwnDesign
+        table = _with_design_codes(settings, cluster, strata_columns)
+    settings = replace(settings, population=table.reset_index(drop=True))
+    design: StagedDesign | CustomDesign
     if draw is None:
-        plan = _staged(table, survey_of(wholes[0]), sample_size, layers, take, chances)
-        sizes = [[int(rows[0]), n] for rows, n in plan.strata]
+        design = _staged_design(
+            table, population_survey, sample_size, strata_columns, per_cluster, chances
+        )
     else:
-        plan, sizes = OwnDesign(draw, sample_size), None
-    design = replace(design, population=table.reset_index(drop=True))
-    response = survey_of(wholes[0]).response.column
-    trial = design.sample(plan, np.random.default_rng(0))
-    settings = {
+        design = CustomDesign(draw, sample_size)
+
+    trial_sample = settings.draw_sample(design, np.random.default_rng(0))
+    # None also matches a checkpoint that lacks the key, as those of simple designs may.
+    fingerprint = None
+    if not is_simple:
+        fingerprint = _fingerprint(trial_sample, population_survey.response.column)
+    header = {
         "study": "design_based",
         "formulas": formulas,
-        "population": [survey_of(whole).digest for whole in wholes],
+        "population": [survey_of(data).digest for data in populations],
         "target": [f"{value:.9g}" for value in truth],
-        "sample_size": sizes,
-        "design": None if is_simple else _fingerprint(trial, response),  # None when absent, too
-        "models": design.models,
-        "sampler": design.sampler,
+        "sample_size": _allocation(design),
+        "design": fingerprint,
+        "models": models,
+        "sampler": sampler,
     }
     tasks = {str(number): number for number in range(whole_number("replications", replications, 1))}
-    store = Checkpoint(checkpoint, settings, random_seed)
-    records = run_tasks(
-        functools.partial(_replicate, design, plan, truth, store.seed),
-        tasks,
-        store,
-        executor,
-        progressbar,
-    )
-    return score(records, "formula", wholes[0].areas, store.seed)
+    store = Checkpoint(checkpoint, header, random_seed)
+    replicate = functools.partial(_replicate, settings, design, truth, store.seed)
+    records = run_tasks(replicate, tasks, store, executor, progressbar)
+    return score(records, "formula", populations[0].areas, store.seed)

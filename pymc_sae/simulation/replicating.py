@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_sae._runtime.arguments import choose
 from pymc_sae._runtime.present.progress import progress
-from pymc_sae._runtime.present.text import choose
 from pymc_sae._runtime.workers import map_in_order
+from pymc_sae.constants.response import USUAL_CUT
 from pymc_sae.data.prepared import SAEData, survey_of
-from pymc_sae.data.response.mistakes import USUAL_CUT
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.estimates import Request, answer, as_table
 from pymc_sae.estimation.prediction.predictor import Predictor
@@ -27,6 +27,7 @@ from pymc_sae.tables.source import CHUNK_ROWS
 Record = dict[str, Any]  # one fit's outcome, in plain values that JSON holds
 
 _FIRST_DRAWS = 2000  # fewer than one fit's default: a study averages the Monte Carlo error away
+_CHAINS = 4
 
 
 def check_methods(models: str | Sequence[str], sampler: str) -> tuple[list[str], str]:
@@ -41,10 +42,11 @@ def check_methods(models: str | Sequence[str], sampler: str) -> tuple[list[str],
 
 def tabulated(estimate: Callable[[float], pd.DataFrame]) -> Record:
     """Keep what the measures need, given a function from ``ci_prob`` to estimates."""
-    table, wider = estimate(0.9), estimate(0.95)
-    record = {name: table[name].tolist() for name in ("n", "estimate", "sd")}
-    for level, own in ((90, table), (95, wider)):
-        record.update({f"{end}{level}": own[end].tolist() for end in ("lower", "upper")})
+    tables = {90: estimate(0.9), 95: estimate(0.95)}
+    record = {name: tables[90][name].tolist() for name in ("n", "estimate", "sd")}
+    for level, table in tables.items():
+        record[f"lower{level}"] = table["lower"].tolist()
+        record[f"upper{level}"] = table["upper"].tolist()
     return record
 
 
@@ -59,7 +61,7 @@ def attempt_fit(
     """Fit and estimate. A failure is an outcome to count, and does not stop the study."""
     try:
         spec, prepared = resolve_model(model, survey_of(data()))
-        settings = first_settings(prepared, spec, sampler, None, None, 4, seed, False)
+        settings = first_settings(prepared, spec, sampler, None, None, _CHAINS, seed, False)
         settings = replace(settings, draws=min(settings.draws, _FIRST_DRAWS))
         run, diagnostics = sample_until_converged(
             prepared, spec, sampler, settings, may_lengthen=True
@@ -67,7 +69,7 @@ def attempt_fit(
         predictor = Predictor(run, cut=checked_cut(None, USUAL_CUT, spec.usual_errors))
         request = Request.checked(target, None, None, max_draws, None, CHUNK_ROWS, False)
         # The truth is known, so the tables need no verdict.
-        record = tabulated(lambda p: as_table(run, answer(predictor, request, p))[0])
+        record = tabulated(lambda ci_prob: as_table(run, answer(predictor, request, ci_prob))[0])
     except Exception as error:
         return {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
     if diagnostics.ok:
@@ -82,13 +84,12 @@ def run_tasks(
     executor: Executor | None,
     progressbar: bool,
 ) -> list[Record]:
-    """Run the tasks that the checkpoint lacks, and give every task's records in order."""
+    """Run the tasks that the checkpoint lacks, and return every task's records in order."""
     remaining = {key: task for key, task in tasks.items() if key not in checkpoint.done}
     with progress("Simulating", len(tasks), progressbar) as advance:
         advance(len(tasks) - len(remaining))
-        for key, records in zip(
-            remaining, map_in_order(function, remaining.values(), executor), strict=True
-        ):
+        outcomes = map_in_order(function, remaining.values(), executor)
+        for key, records in zip(remaining, outcomes, strict=True):
             checkpoint.record(key, records)
             advance(1)
     return [record for key in tasks for record in checkpoint.done[key]]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_sae._runtime.arguments import whole_number
 from pymc_sae._runtime.arrays import Floats, Ints, members, sum_by
-from pymc_sae._runtime.present.text import listing, whole_number
+from pymc_sae._runtime.present.text import listing
 from pymc_sae.errors import DataError
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import LabelMatcher
@@ -16,26 +17,45 @@ from pymc_sae.tables.labels import LabelMatcher
 Strata = list[tuple[Ints, int]]  # each stratum's rows, and how many of them to draw
 Drawn = tuple[pd.DataFrame, Floats]  # rows under the population's row numbers, and their weights
 
+_FEWEST_PER_STRATUM = 2  # first-stage units: one gives no estimate of the stratum's variance
+
+
+def _given_allocation(
+    sample_size: Any, rows_by_stratum: list[Ints], labels: list[Any], noun: str
+) -> Strata:
+    """Match a mapping of sample sizes to the strata. Those that it leaves out are not sampled."""
+    sizes = dict(sample_size.items())
+    positions = LabelMatcher(labels).positions(flat_labels(sizes), "sample_size")
+    unknown = [label for label, position in zip(sizes, positions, strict=True) if position < 0]
+    if unknown:
+        raise DataError(f"sample_size has {noun} that the population lacks: {listing(unknown)}.")
+    return [
+        (rows_by_stratum[position], whole_number("sample_size", n, 0))
+        for position, n in zip(positions, sizes.values(), strict=True)
+    ]
+
+
+def _proportional_allocation(total: int, rows_by_stratum: list[Ints]) -> Strata:
+    """Share a sample size among the strata by their sizes."""
+    # Rounding the running total, and not each share, keeps the sum.
+    cumulative_sizes = np.cumsum([0, *map(len, rows_by_stratum)])
+    shares = np.diff(np.round(cumulative_sizes * total / cumulative_sizes[-1]))
+    strata = []
+    for rows, share in zip(rows_by_stratum, shares, strict=True):
+        fewest = min(_FEWEST_PER_STRATUM, len(rows))
+        strata.append((rows, max(int(share), fewest)))
+    return strata
+
 
 def allocate(sample_size: Any, stratum: Ints, labels: list[Any], noun: str) -> Strata:
-    """Give each stratum its sample size: its own, or its share of one number, and at least 2."""
-    rows = members(stratum, len(labels))
+    """Give each stratum its sample size: as a mapping says, or its share of one number."""
+    rows_by_stratum = members(stratum, len(labels))
     if isinstance(sample_size, Mapping | pd.Series):
-        sizes = dict(sample_size.items())
-        positions = LabelMatcher(labels).positions(flat_labels(sizes), "sample_size")
-        if unknown := [label for label, at in zip(sizes, positions, strict=True) if at < 0]:
-            raise DataError(
-                f"sample_size has {noun} that the population lacks: {listing(unknown)}."
-            )
-        strata = [
-            (rows[at], whole_number("sample_size", n, 0))
-            for at, n in zip(positions, sizes.values(), strict=True)
-        ]
+        strata = _given_allocation(sample_size, rows_by_stratum, labels, noun)
     else:
-        ends = np.cumsum([0, *map(len, rows)]) * whole_number("sample_size", sample_size, 2)
-        shares = np.diff(np.round(ends / len(stratum)))
-        strata = [(own, max(int(n), min(2, len(own)))) for own, n in zip(rows, shares, strict=True)]
-    if any(n > len(own) for own, n in strata) or sum(n for _, n in strata) < 2:
+        total = whole_number("sample_size", sample_size, 2)
+        strata = _proportional_allocation(total, rows_by_stratum)
+    if any(n > len(rows) for rows, n in strata) or sum(n for _, n in strata) < 2:
         raise DataError(
             "sample_size must be at least 2 in all, and no more than the units that there are."
         )
@@ -43,27 +63,31 @@ def allocate(sample_size: Any, stratum: Ints, labels: list[Any], noun: str) -> S
 
 
 def inclusion_chances(sizes: Floats, n: int) -> Floats:
-    """Give chances that add up to ``n`` and follow the sizes, except where that would pass 1."""
-    chances, free = np.ones(len(sizes)), np.ones(len(sizes), dtype=bool)
-    while free.any():
-        chances[free] = (n - (~free).sum()) * sizes[free] / sizes[free].sum()
+    """Return chances that add up to ``n`` and follow the sizes, except where that would pass 1."""
+    chances = np.ones(len(sizes))
+    is_certain = np.zeros(len(sizes), dtype=bool)
+    while not is_certain.all():
+        other_sizes = sizes[~is_certain]
+        chances[~is_certain] = (n - is_certain.sum()) * other_sizes / other_sizes.sum()
         if not (chances > 1).any():
             break
-        free &= chances < 1
-        chances[~free] = 1
+        is_certain |= chances >= 1
+        chances[is_certain] = 1
     return chances
 
 
 def _pick(
     count: int, n: int, sizes: Floats | None, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
-    """Draw ``n`` of ``count`` things without replacement, and give their weights."""
+    """Draw ``n`` of ``count`` things without replacement, and return them with their weights."""
     if sizes is None:
         return rng.choice(count, n, replace=False), np.full(n, count / n)
     # Systematic sampling in a random order has exactly these chances.
-    chances, order = inclusion_chances(sizes, n), rng.permutation(count)
-    points = np.searchsorted(np.cumsum(chances[order]), rng.random() + np.arange(n), side="right")
-    picked = order[np.minimum(points, count - 1)]
+    chances = inclusion_chances(sizes, n)
+    order = rng.permutation(count)
+    points = rng.random() + np.arange(n)
+    positions = np.searchsorted(np.cumsum(chances[order]), points, side="right")
+    picked = order[np.minimum(positions, count - 1)]  # rounding may leave the sum just under n
     return picked, 1 / chances[picked]
 
 
@@ -76,33 +100,43 @@ class StagedDesign:
     per_cluster: int = 1
     sizes: Floats | None = None  # what a unit's chance is in proportion to
 
-    def _units(self, rows: Ints, n: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
-        picked, weights = _pick(len(rows), n, None if self.sizes is None else self.sizes[rows], rng)
+    def _draw_units(self, rows: Ints, n: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        sizes = None if self.sizes is None else self.sizes[rows]
+        picked, weights = _pick(len(rows), n, sizes, rng)
         return rows[picked], weights
 
-    def _in_stratum(
+    def _draw_in_stratum(
         self, rows: Ints, n: int, rng: np.random.Generator
     ) -> list[tuple[Ints, Floats]]:
+        """Return the sampled rows and their weights, in one part for each cluster drawn."""
         if self.cluster is None:
-            return [self._units(rows, n, rng)]
+            return [self._draw_units(rows, n, rng)]
         codes, cluster = np.unique(self.cluster[rows], return_inverse=True)
-        count, inside = len(codes), members(cluster, len(codes))
-        sizes = None if self.sizes is None else sum_by(cluster, self.sizes[rows], count)
-        wanted, parts = min(max(round(n / self.per_cluster), 2), count), []
-        for picked, weight in zip(*_pick(count, wanted, sizes, rng), strict=True):
-            own = rows[inside[picked]]
-            units, weights = self._units(own, min(self.per_cluster, len(own)), rng)
-            parts.append((units, weight * weights))
+        n_clusters = len(codes)
+        cluster_members = members(cluster, n_clusters)
+        sizes = None if self.sizes is None else sum_by(cluster, self.sizes[rows], n_clusters)
+        n_wanted = max(round(n / self.per_cluster), _FEWEST_PER_STRATUM)
+        picked, cluster_weights = _pick(n_clusters, min(n_wanted, n_clusters), sizes, rng)
+        parts = []
+        for picked_cluster, cluster_weight in zip(picked, cluster_weights, strict=True):
+            cluster_rows = rows[cluster_members[picked_cluster]]
+            n_units = min(self.per_cluster, len(cluster_rows))
+            units, unit_weights = self._draw_units(cluster_rows, n_units, rng)
+            parts.append((units, cluster_weight * unit_weights))
         return parts
 
     def __call__(self, population: pd.DataFrame, rng: np.random.Generator) -> Drawn:
         """Draw one sample."""
-        parts = [part for rows, n in self.strata if n for part in self._in_stratum(rows, n, rng)]
-        rows, weights = map(np.concatenate, zip(*parts, strict=True))
+        parts = []
+        for stratum_rows, n in self.strata:
+            if n > 0:
+                parts += self._draw_in_stratum(stratum_rows, n, rng)
+        rows = np.concatenate([part_rows for part_rows, _ in parts])
+        weights = np.concatenate([part_weights for _, part_weights in parts])
         return population.iloc[rows], weights
 
 
-def _has_own_index(rows: pd.DataFrame, population: pd.DataFrame) -> bool:
+def _keeps_population_index(rows: pd.DataFrame, population: pd.DataFrame) -> bool:
     """Tell the population's row numbers from a new index, which would link the wrong units."""
     if not rows.index.isin(population.index).all():
         return False
@@ -113,7 +147,7 @@ def _has_own_index(rows: pd.DataFrame, population: pd.DataFrame) -> bool:
 
 
 @dataclass(frozen=True)
-class OwnDesign:
+class CustomDesign:
     """Draws by a user's function, and checks what it gives."""
 
     function: Callable[[pd.DataFrame, Any, np.random.Generator], Any]
@@ -122,14 +156,13 @@ class OwnDesign:
     def __call__(self, population: pd.DataFrame, rng: np.random.Generator) -> Drawn:
         """Draw one sample."""
         drawn = self.function(population.copy(), self.sample_size, rng)
-        if not (
-            isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[0], pd.DataFrame)
-        ):
+        is_pair = isinstance(drawn, tuple) and len(drawn) == 2
+        if not (is_pair and isinstance(drawn[0], pd.DataFrame)):
             raise DataError(
                 "draw must return a pair: a DataFrame of the sampled rows, and their weights."
             )
         rows, weights = drawn
-        if not (rows.index.is_unique and _has_own_index(rows, population)):
+        if not (rows.index.is_unique and _keeps_population_index(rows, population)):
             raise DataError(
                 "draw must return each row at most once, under the index that it was given."
             )

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.present.display import literal_html
-from pymc_sae._runtime.present.text import notify, printable
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import printable
 from pymc_sae.errors import ConvergenceWarning
 from pymc_sae.simulation.replicating import Record
 
 _COLUMNS = ["n", "truth", "estimate", "sd", "lower90", "upper90", "lower95", "upper95"]
+_RELATIVE_ROUNDING = 1e-12  # a fully enumerated area's interval is one rounded point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,63 +50,83 @@ class Study:
         return literal_html(self.summary.to_html(float_format="{:.4g}".format, border=0))
 
 
-def _terms(results: pd.DataFrame) -> pd.DataFrame:
-    """Give what each measure is the mean of. An estimate with no interval is not scored on one."""
-    truth, error = results["truth"], results["estimate"] - results["truth"]
-    terms = {"bias": error, "mse": error**2, "posterior_variance": results["sd"] ** 2}
-    slack = 1e-12 * truth.abs()  # a fully enumerated area's interval is one rounded point
+def _losses(results: pd.DataFrame) -> pd.DataFrame:
+    """Return what each measure is the mean of. An estimate with no interval has no score on one."""
+    truth = results["truth"]
+    error = results["estimate"] - truth
+    losses = {"bias": error, "mse": error**2, "posterior_variance": results["sd"] ** 2}
+    slack = _RELATIVE_ROUNDING * truth.abs()
     for level in (90, 95):
-        lower, upper = results[f"lower{level}"], results[f"upper{level}"]
+        lower = results[f"lower{level}"]
+        upper = results[f"upper{level}"]
         missed = (truth < lower - slack) | (truth > upper + slack)
-        terms[f"noncoverage{level}"] = missed.astype(float).where(lower.notna())
-        terms[f"length{level}"] = upper - lower
-    return pd.DataFrame(terms)
+        losses[f"noncoverage{level}"] = missed.astype(float).where(lower.notna())
+        losses[f"length{level}"] = upper - lower
+    return pd.DataFrame(losses)
 
 
-def _measures(terms: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
-    table = terms.groupby(level=levels, sort=False).mean()
+def _measures(losses: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
+    """Average the losses within some levels of the index."""
+    table = losses.groupby(level=levels, sort=False).mean()
     table["rmse"] = np.sqrt(table["mse"])
     table["variance_bias"] = table["posterior_variance"] / table["mse"] - 1
     return table
 
 
+def _results(
+    records: list[Record], fits: pd.DataFrame, keys: list[str], areas: pd.Index
+) -> pd.DataFrame:
+    """Return a row for each area of each fit that did not fail."""
+    scored = fits[fits["status"] != "failed"]
+    labels = scored.loc[scored.index.repeat(len(areas)), [*keys, "replication"]]
+    labels = labels.assign(area=np.tile(areas.to_numpy(), len(scored)))
+    values = {
+        name: np.ravel([records[fit][name] for fit in scored.index]).astype(float)
+        for name in _COLUMNS
+    }
+    return pd.DataFrame(values, index=pd.MultiIndex.from_frame(labels))
+
+
+def _summary(losses: pd.DataFrame, is_sampled: pd.Series, keys: list[str]) -> pd.DataFrame:
+    """Return the measures over all areas, with their Monte Carlo standard errors."""
+    summary = _measures(losses, keys)
+    summary["rmse_sampled"] = np.sqrt(losses["mse"].where(is_sampled).groupby(level=keys).mean())
+    # Replications are independent, and the areas within one are not.
+    by_replication = losses.groupby(level=[*keys, "replication"]).mean()
+    standard_errors = by_replication.groupby(level=keys).sem()
+    for name in ("bias", "mse", "noncoverage90"):
+        summary[f"{name}_se"] = standard_errors[name]
+    summary["rmse_se"] = summary["mse_se"] / (2 * summary["rmse"])  # by the delta method
+    return summary
+
+
+def _fit_counts(fits: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Count all the fits, those that did not converge, and those that failed."""
+    flags = fits[keys].assign(
+        fits=True,
+        unconverged=fits["status"] == "unconverged",
+        failed=fits["status"] == "failed",
+    )
+    return flags.groupby(keys, sort=False).sum()
+
+
 def score(records: list[Record], case: str, areas: pd.Index, seed: int) -> Study:
     """Score the records; ``case`` names what is varied besides the model."""
     keys = [case, "model"]
-    account = pd.DataFrame(
-        records, columns=["case", "model", "replication", "status", "reason"]
-    ).rename(columns={"case": case})
-    scored = account[account["status"] != "failed"]
-    repeated = scored.loc[scored.index.repeat(len(areas)), [*keys, "replication"]]
-    index = pd.MultiIndex.from_frame(repeated.assign(area=np.tile(areas.to_numpy(), len(scored))))
-    values = {
-        name: np.ravel([records[k][name] for k in scored.index]).astype(float) for name in _COLUMNS
-    }
-    results = pd.DataFrame(values, index=index)
-
-    terms = _terms(results)
-    summary = _measures(terms, keys)
-    summary["rmse_sampled"] = np.sqrt(
-        terms["mse"].where(results["n"] > 0).groupby(level=keys).mean()
-    )
-    errors = terms.groupby(level=[*keys, "replication"]).mean().groupby(level=keys).sem()
-    for name in ("bias", "mse", "noncoverage90"):
-        summary[f"{name}_se"] = errors[name]
-    summary["rmse_se"] = summary["mse_se"] / (2 * summary["rmse"])
-    flags = {
-        "fits": True,
-        "unconverged": account["status"] == "unconverged",
-        "failed": account["status"] == "failed",
-    }
-    counts = account[keys].assign(**flags).groupby(keys, sort=False).sum()
+    fits = pd.DataFrame(records, columns=["case", "model", "replication", "status", "reason"])
+    fits = fits.rename(columns={"case": case})
+    results = _results(records, fits, keys, areas)
+    losses = _losses(results)
+    counts = _fit_counts(fits, keys)
+    summary = _summary(losses, results["n"] > 0, keys)
     summary = pd.concat([summary.reindex(counts.index), counts], axis="columns")
 
-    problems = account[account["status"] != "ok"].reset_index(drop=True)
+    problems = fits[fits["status"] != "ok"].reset_index(drop=True)
     if len(problems):
         notify(
-            f"Of {len(account):,} fits, {counts['failed'].sum():,} failed and are not scored, and "
+            f"Of {len(fits):,} fits, {counts['failed'].sum():,} failed and are not scored, and "
             f"{counts['unconverged'].sum():,} did not converge and are. Study.problems lists them; "
             f"the first: {problems['reason'].iloc[0]}",
             ConvergenceWarning,
         )
-    return Study(summary, _measures(terms, [*keys, "area"]), results, problems, seed)
+    return Study(summary, _measures(losses, [*keys, "area"]), results, problems, seed)
