@@ -1,5 +1,6 @@
 """Plots with one mark an area."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,44 +20,62 @@ from pymc_sae._runtime.present.figures import (
     new_figure,
     short,
 )
+from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import By
-from pymc_sae.estimation.results.publication import CAUTION, SUPPRESS, check_thresholds
+from pymc_sae.estimation.results.publication import check_thresholds
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.labelling import name_points
 from pymc_sae.plots.tables import axis_title, table_of, target_name, value_format
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.tables.labels import label_text
 
-_ROWS_IN_A_PANEL, _MOST_NAMED = 60, 180
-_NAMES_ALONG_RANKS = 30
+_ROWS_IN_A_PANEL = 60
+_MOST_NAMED = 180  # areas; more are shown by rank
+_NAMES_ALONG_AXIS = 30
+_MOST_LARGE_MARKS = 200
+
+
+def _draw_interval_rows(axes: Any, table: pd.DataFrame, heights: Any, colour: str) -> Any:
+    """Draw each area's interval and estimate at its height. Return a handle for the legend."""
+    axes.hlines(heights, table["lower"], table["upper"], color=colour, linewidth=1.4)
+    handle = axes.scatter([], [], s=18, color=colour)
+    fill = np.where(table["n"] == 0, "white", colour)
+    axes.scatter(table["estimate"], heights, s=18, c=fill, edgecolors=colour, zorder=3)
+    return handle
 
 
 def _named_rows(tables: list[pd.DataFrame]) -> tuple[Figure, list[Any]]:
     """Name every area, in as many columns as that takes. The highest estimates come first."""
-    series, columns = len(tables), -(-len(tables[0]) // _ROWS_IN_A_PANEL)
-    height = -(-len(tables[0]) // columns)
-    size = 6 + 1.5 * columns, 1.2 + height * (0.1 + 0.06 * series)
-    figure, panels = new_figure(*size, columns=columns, sharex=True, squeeze=False)
+    first = tables[0]
+    n_series = len(tables)
+    n_columns = math.ceil(len(first) / _ROWS_IN_A_PANEL)
+    n_rows = math.ceil(len(first) / n_columns)
+    width = 6 + 1.5 * n_columns
+    height = 1.2 + n_rows * (0.1 + 0.06 * n_series)
+    figure, panels = new_figure(width, height, columns=n_columns, sharex=True, squeeze=False)
     for column, axes in enumerate(panels.flat):
-        stop, handles = len(tables[0]) - column * height, []
-        for number, whole in enumerate(tables):
-            table, colour = whole.iloc[max(stop - height, 0) : stop], COLOURS[number % len(COLOURS)]
-            places = np.arange(height - len(table), height)
-            rows = places - 0.7 * (number - (series - 1) / 2) / series
-            axes.hlines(rows, table["lower"], table["upper"], color=colour, linewidth=1.4)
-            hollow = np.where(table["n"] == 0, "white", colour)
-            handles.append(axes.scatter([], [], s=18, color=colour))
-            axes.scatter(table["estimate"], rows, s=18, c=hollow, edgecolors=colour, zorder=3)
-        names = [short(label, 32 if columns == 1 else 22) for label in table.index]
-        axes.set_yticks(places, names, size=8.5 if columns == 1 else 8, **LITERAL)
-        axes.set_ylim(-0.8, height - 0.2)
+        stop = len(first) - column * n_rows
+        in_panel = slice(max(stop - n_rows, 0), stop)
+        labels = first.index[in_panel]
+        positions = np.arange(n_rows - len(labels), n_rows)
+        handles = []
+        for series, table in enumerate(tables):
+            offset = 0.7 * (series - (n_series - 1) / 2) / n_series
+            colour = COLOURS[series % len(COLOURS)]
+            handle = _draw_interval_rows(axes, table.iloc[in_panel], positions - offset, colour)
+            handles.append(handle)
+        names = [short(label, 32 if n_columns == 1 else 22) for label in labels]
+        axes.set_yticks(positions, names, size=8.5 if n_columns == 1 else 8, **LITERAL)
+        axes.set_ylim(-0.8, n_rows - 0.2)
         axes.grid(axis="x", alpha=0.25)
-        axes.xaxis.set_major_formatter(value_format(tables[0]))
-        axes.locator_params(axis="x", nbins=7 // columns + 1)
-    title = axis_title(tables[0]) + " (hollow: no sample)" * bool((tables[0]["n"] == 0).any())
-    if columns == 1:
+        axes.xaxis.set_major_formatter(value_format(first))
+        axes.locator_params(axis="x", nbins=7 // n_columns + 1)
+    title = axis_title(first)
+    if (first["n"] == 0).any():
+        title += " (hollow: no sample)"
+    if n_columns == 1:
         axes.set_xlabel(title, **LITERAL)
     else:
         figure.supxlabel(title, size="medium", **LITERAL)
@@ -64,28 +83,25 @@ def _named_rows(tables: list[pd.DataFrame]) -> tuple[Figure, list[Any]]:
 
 
 def _ranked_bands(tables: dict[str, pd.DataFrame]) -> Figure:
+    """Draw the intervals by rank, one panel a table, with only some areas named."""
     figure, panels = new_figure(
         8, 2.4 + 2.4 * len(tables), len(tables), sharex=True, sharey=True, squeeze=False
     )
-    for number, (axes, (name, table)) in enumerate(zip(panels.flat, tables.items(), strict=True)):
-        ranks, colour = np.arange(1, len(table) + 1), COLOURS[number % len(COLOURS)]
-        width = min(500 / len(table), 2)
+    for series, (axes, (name, table)) in enumerate(zip(panels.flat, tables.items(), strict=True)):
+        ranks = np.arange(1, len(table) + 1)
+        colour = COLOURS[series % len(COLOURS)]
+        width = max(min(500 / len(table), 2), 0.3)
         axes.vlines(
-            ranks,
-            table["lower"],
-            table["upper"],
-            color=colour,
-            alpha=0.35,
-            linewidth=max(width, 0.3),
+            ranks, table["lower"], table["upper"], color=colour, alpha=0.35, linewidth=width
         )
         axes.scatter(ranks, table["estimate"], s=4, color=colour, linewidths=0, zorder=3)
         axes.set_title(short(name), loc="left", **LITERAL)
         axes.grid(axis="y", alpha=0.25)
     first = next(iter(tables.values()))
     figure.supylabel(axis_title(first), size="medium", **LITERAL)
-    at = np.unique(np.linspace(0, len(first) - 1, _NAMES_ALONG_RANKS).round().astype(int))
-    names = [short(label, 18) for label in first.index[at]]
-    axes.set_xticks(at + 1, names, rotation=90, size=8, **LITERAL)
+    named_rows = np.unique(np.linspace(0, len(first) - 1, _NAMES_ALONG_AXIS).round().astype(int))
+    names = [short(label, 18) for label in first.index[named_rows]]
+    axes.set_xticks(named_rows + 1, names, rotation=90, size=8, **LITERAL)
     axes.yaxis.set_major_formatter(value_format(first))
     axes.set_xlabel(f"{len(first):,} areas in order of estimate, with some named")
     return figure
@@ -107,7 +123,10 @@ def intervals(source: Fit | pd.DataFrame, target: Any = "theta", *, by: By = Non
         Up to 180 areas are all named; more are shown by rank.
     """
     table = table_of(source, target, by).sort_values("estimate", kind="stable")
-    return _ranked_bands({"": table}) if len(table) > _MOST_NAMED else _named_rows([table])[0]
+    if len(table) > _MOST_NAMED:
+        return _ranked_bands({"": table})
+    figure, _ = _named_rows([table])
+    return figure
 
 
 def side_by_side(
@@ -129,12 +148,9 @@ def side_by_side(
     """
     if not isinstance(sources, Mapping) or not sources:
         raise DataError('side_by_side needs a dict of fits or tables, such as {"GDM": a, "DG": b}.')
-    scales = {require_fit(fit).data.response for fit in sources.values() if isinstance(fit, Fit)}
-    if (
-        isinstance(target, str)
-        and target == "theta"
-        and len({(s.kind, s.shift, s.power) for s in scales}) > 1
-    ):
+    responses = [require_fit(fit).data.response for fit in sources.values() if isinstance(fit, Fit)]
+    scales = {(response.kind, response.shift, response.power) for response in responses}
+    if isinstance(target, str) and target == "theta" and len(scales) > 1:
         raise DataError('These fits have theta on different scales. Use target="mean".')
     tables = {
         str(name): table_of(source, target, by).rename(index=label_text)
@@ -155,25 +171,26 @@ def draw_model_vs_direct(model: pd.DataFrame, survey: pd.DataFrame) -> Figure:
     """Draw `model_vs_direct` from its two tables."""
     figure, axes = new_figure(5.8, 5.4)
     sampled = survey["estimate"].notna()
-    x, y, n = survey["estimate"][sampled], model["estimate"][sampled], model["n"][sampled]
-    many = len(x) > 200
-    axes.scatter(
-        x,
-        y,
-        s=(4 if many else 15) + (20 if many else 70) * n / n.max(),
-        color=BLUE,
-        alpha=0.4 if many else 0.7,
-        linewidths=0,
-    )
-    low, high = min(x.min(), y.min()), max(x.max(), y.max())
+    x = survey["estimate"][sampled]
+    y = model["estimate"][sampled]
+    n = model["n"][sampled]
+    if len(x) > _MOST_LARGE_MARKS:
+        mark_sizes = 4 + 20 * n / n.max()
+        alpha = 0.4
+    else:
+        mark_sizes = 15 + 70 * n / n.max()
+        alpha = 0.7
+    axes.scatter(x, y, s=mark_sizes, color=BLUE, alpha=alpha, linewidths=0)
+    low = min(x.min(), y.min())
+    high = max(x.max(), y.max())
     axes.plot([low, high], [low, high], color=GREY, linewidth=1, zorder=0)
     axes.set_xlabel(f"direct: {target_name(model)} (larger marks: more units)", **LITERAL)
     axes.set_ylabel(f"model: {target_name(model)}", **LITERAL)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(value_format(model))
     axes.locator_params(nbins=6)
-    far = (y - x).abs().nlargest(3).index
-    name_points(axes, ((x.loc[label], y.loc[label], short(label, 20)) for label in far))
+    furthest = (y - x).abs().nlargest(3).index
+    name_points(axes, ((x.loc[label], y.loc[label], short(label, 20)) for label in furthest))
     return figure
 
 
@@ -201,25 +218,20 @@ def draw_cvs(
     """Draw `cvs` from its tables."""
     figure, axes = new_figure(7.5, 4.2)
     order = np.argsort(model["n"].to_numpy(), kind="stable")
-    sizes, size = model["n"].to_numpy()[order], 20 if len(model) <= 200 else 5
-    is_named = len(model) <= 30 or np.isnan(sizes).any()
-    ranks = np.arange(len(model)) if is_named else sizes
-    series = (
-        {"model": (model, BLUE)}
-        if survey is None
-        else {"direct": (survey, GREY), "model": (model, BLUE)}
-    )
-    values = np.concatenate([table["cv"].to_numpy() for table, _ in series.values()])
-    top = min(np.max(values[np.isfinite(values)], initial=0.01), max(1.0, 2 * suppress))
+    sample_sizes = model["n"].to_numpy()[order]
+    mark_size = 20 if len(model) <= _MOST_LARGE_MARKS else 5
+    is_named = len(model) <= _NAMES_ALONG_AXIS or np.isnan(sample_sizes).any()
+    x = np.arange(len(model)) if is_named else sample_sizes
+    series = {}
+    if survey is not None:
+        series["direct"] = (survey, GREY)
+    series["model"] = (model, BLUE)
+    all_cvs = np.concatenate([table["cv"].to_numpy() for table, _ in series.values()])
+    largest_cv = np.max(all_cvs[np.isfinite(all_cvs)], initial=0.01)
+    cap = min(largest_cv, max(1.0, 2 * suppress))
     for name, (table, colour) in series.items():
-        axes.scatter(
-            ranks,
-            table["cv"].to_numpy()[order].clip(max=top),
-            s=size,
-            color=colour,
-            label=name,
-            linewidths=0,
-        )
+        capped_cvs = table["cv"].to_numpy()[order].clip(max=cap)
+        axes.scatter(x, capped_cvs, s=mark_size, color=colour, label=name, linewidths=0)
     for name, level, colour in (("caution", caution, YELLOW), ("suppress", suppress, ORANGE)):
         axes.axhline(
             level, color=colour, linestyle="--", linewidth=1, label=f"{name} above {level:.1%}"
@@ -227,16 +239,16 @@ def draw_cvs(
     if is_named:
         names = [
             f"{short(label, 18)} ({n:g})"
-            for label, n in zip(model.index[order], sizes, strict=True)
+            for label, n in zip(model.index[order], sample_sizes, strict=True)
         ]
-        step = -(-len(names) // 30)
-        axes.set_xticks(ranks[::step], names[::step], rotation=90, size=8, **LITERAL)
+        step = math.ceil(len(names) / _NAMES_ALONG_AXIS)
+        axes.set_xticks(x[::step], names[::step], rotation=90, size=8, **LITERAL)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set_xlabel("area (sampled units)" if is_named else "sampled units in the area")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set_ylim(0, None)
-    capped = f" (capped at {top:.0%})" if (values > top).any() else ""
+    capped = f" (capped at {cap:.0%})" if (all_cvs > cap).any() else ""
     axes.set_ylabel(f"CV of {target_name(model)}{capped}", **LITERAL)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
@@ -268,5 +280,5 @@ def cvs(
     """
     check_thresholds(caution, suppress)
     model = table_of(fit, target, by)
-    survey = None if require_fit(fit).data.microdata is None else direct(fit.data, target, by=by)
+    survey = None if require_fit(fit).data.observed is None else direct(fit.data, target, by=by)
     return draw_cvs(model, survey, caution, suppress)

@@ -1,46 +1,56 @@
 """What each term does."""
 
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from pymc_sae._runtime.arguments import probability
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.figures import BLUE, GREY, LITERAL, new_figure, short
-from pymc_sae._runtime.present.text import probability
 from pymc_sae.fitting import Fit
 from pymc_sae.sampling.run import Run, require_fit
 from pymc_sae.structure.blocks import Block, Curve, Indexed
 from pymc_sae.structure.model import Part
 
 _MOST_NAMED = 14
+_MOST_COLUMNS = 3
 _DRAWS = 1000
 
 
-def _draw_curve(axes: Any, run: Run, part: Part, curve: Curve, values: Floats, ends: Any) -> None:
-    values, formula = values @ curve.columns.T, part.mean.dense[0]
+def _draw_curve(
+    axes: Any, run: Run, part: Part, curve: Curve, coefficients: Floats, quantiles: list[float]
+) -> None:
+    """Draw a smooth's centred curve, with its band."""
+    heights = coefficients @ curve.columns.T
     title = curve.title
+    formula = part.mean.dense[0]
     if curve.position < formula.size:  # with the formula's straight line, which it bends
         slope = run.draws.flat(formula.name)[:, curve.position, None]
-        values, title = values + slope * curve.along, formula.labels[curve.position]
-    values = values - values.mean(axis=1, keepdims=True)
-    lower, median, upper = np.quantile(values, ends, axis=0)
+        heights = heights + slope * curve.along
+        title = formula.labels[curve.position]
+    heights = heights - heights.mean(axis=1, keepdims=True)
+    lower, median, upper = np.quantile(heights, quantiles, axis=0)
     axes.fill_between(curve.along, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(curve.along, median, color=BLUE)
     axes.set_xlabel(short(title), **LITERAL)
 
 
-def _draw_ranked(axes: Any, values: Floats, ends: Any, noun: str) -> None:
-    lower, median, upper = np.quantile(values, ends, axis=0)
-    order, ranks = np.argsort(median), np.arange(1, len(median) + 1)
+def _draw_ranked(axes: Any, values: Floats, quantiles: list[float], noun: str) -> None:
+    """Draw many effects in order of size, without their labels."""
+    lower, median, upper = np.quantile(values, quantiles, axis=0)
+    order = np.argsort(median)
+    ranks = np.arange(1, len(median) + 1)
     axes.fill_between(ranks, lower[order], upper[order], color=BLUE, alpha=0.2, step="mid", lw=0)
     axes.plot(ranks, median[order], color=BLUE)
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.set_xlabel(f"{len(median):,} {noun}, in order of effect")
 
 
-def _draw_named(axes: Any, labels: tuple[str, ...], values: Floats, ends: Any) -> str:
-    lower, median, upper = np.quantile(values, ends, axis=0)
+def _draw_named(axes: Any, labels: tuple[str, ...], values: Floats, quantiles: list[float]) -> str:
+    """Draw the largest effects by label, and return a remark if some were left out."""
+    lower, median, upper = np.quantile(values, quantiles, axis=0)
     shown = np.argsort(-np.abs(median))[:_MOST_NAMED]
     shown = shown[np.argsort(median[shown])]
     rows = np.arange(len(shown))
@@ -52,24 +62,26 @@ def _draw_named(axes: Any, labels: tuple[str, ...], values: Floats, ends: Any) -
     return f" (largest {len(shown)} of {len(labels)})" if len(shown) < len(labels) else ""
 
 
-def _draw_block(axes: Any, run: Run, part: Part, block: Block, ends: Any) -> None:
+def _draw_block(axes: Any, run: Run, part: Part, block: Block, quantiles: list[float]) -> None:
     values = run.draws.flat(block.name)
-    measure = "log SD" if block.to_spread else "mean" if part.law.variances else "log odds"
+    measure = "log SD" if block.to_spread else part.family.link
     is_slope = isinstance(block, Indexed) and block.multiplied
     label = f"{'slope of' if is_slope else 'effect on'} the {measure}"
-    if curve := block.term.curve(block):
-        _draw_curve(axes, run, part, curve, values, ends)
+    curve = block.term.curve(block)
+    if curve:
+        _draw_curve(axes, run, part, curve, values, quantiles)
         axes.set_ylabel(label)
     elif isinstance(block, Indexed) and block.size > _MOST_NAMED:
-        _draw_ranked(axes, values, ends, f"{block.shared_dim or 'label'}s")
+        _draw_ranked(axes, values, quantiles, f"{block.shared_dim or 'label'}s")
         axes.set_ylabel(label)
     else:
-        axes.set_xlabel(label + _draw_named(axes, block.labels, values, ends))
-    plain: dict[Any, str] = {
+        remark = _draw_named(axes, block.labels, values, quantiles)
+        axes.set_xlabel(label + remark)
+    subtitles: dict[Any, str] = {
         part.mean.indexed[0]: ": area effects",
         part.clusters: ": cluster effects",
     }
-    axes.set_title(short(block.name, 36) + plain.get(block, ""), loc="left", size=10, **LITERAL)
+    axes.set_title(short(block.name, 36) + subtitles.get(block, ""), loc="left", size=10, **LITERAL)
 
 
 def term_effects(fit: Fit, *, ci_prob: float = 0.9) -> Figure:
@@ -90,10 +102,16 @@ def term_effects(fit: Fit, *, ci_prob: float = 0.9) -> Figure:
     matplotlib.figure.Figure
         One panel a block, titled with its name in ``fit.idata``.
     """
-    run, tail = require_fit(fit).thinned(_DRAWS), (1 - probability("ci_prob", ci_prob)) / 2
-    shown = [(p, own) for p in run.structure.parts for own in p if own.shared_dim != "coef"]
-    columns = min(len(shown), 3)
-    rows = -(-len(shown) // columns)
+    run = require_fit(fit).thinned(_DRAWS)
+    tail = (1 - probability("ci_prob", ci_prob)) / 2
+    shown = [
+        (part, block)
+        for part in run.structure.parts
+        for block in part
+        if block.shared_dim != "coef"
+    ]
+    columns = min(len(shown), _MOST_COLUMNS)
+    rows = math.ceil(len(shown) / columns)
     figure, panels = new_figure(4.2 * columns, 2.9 * rows, rows, columns, squeeze=False)
     for axes, (part, block) in zip(panels.flat, shown, strict=False):
         _draw_block(axes, run, part, block, [tail, 0.5, 1 - tail])

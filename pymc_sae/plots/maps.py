@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pymc_sae._runtime.arguments import choose
 from pymc_sae._runtime.present.figures import LITERAL, new_figure, short
-from pymc_sae._runtime.present.text import choose, notify, quoted
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.results.record import stored_record
@@ -63,13 +65,17 @@ def draw_map(
     table: pd.DataFrame, outlines: Outlines, column: str = "estimate", cmap: str = "viridis"
 ) -> Figure:
     """Draw `choropleth` from its table."""
-    names = {str(name).lower(): name for name in table.select_dtypes("number")}
-    values = table[column if column in names.values() else names[choose("column", column, names)]]
+    numeric_columns = {str(name).lower(): name for name in table.select_dtypes("number")}
+    if column in numeric_columns.values():
+        values = table[column]
+    else:
+        values = table[numeric_columns[choose("column", column, numeric_columns)]]
     if values.isna().all():
         raise DataError(
             f"The table has no {quoted(column)} to map. {stored_record(table).note}".strip()
         )
     shapes, positions = outlines.matched(table.index)
+    # An outline that is no area's has the position -1, and so gets the appended NaN.
     shown = np.append(values.to_numpy(dtype=float, na_value=np.nan), np.nan)[positions]
     shown[np.isinf(shown)] = np.nan
     figure, axes = new_figure(7.5, 5.5)

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_sae._runtime.arrays import Ints
-from pymc_sae._runtime.present.text import listing, notify, quoted, suggestion, without_notices
+from pymc_sae._runtime.present.notices import notify, without_notices
+from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.plots.shape_files import Layers
 from pymc_sae.tables.compound import joined_labels
@@ -23,7 +24,7 @@ class Matched(NamedTuple):
     positions: Ints  # each one's place among the areas, or -1
 
 
-def _placed(shapes: Any) -> Any:
+def _with_drawable_coordinates(shapes: Any) -> Any:
     """Drop a claim to degrees that the coordinates deny, and join what longitude 180 splits."""
     import shapely
 
@@ -34,7 +35,8 @@ def _placed(shapes: Any) -> Any:
     if not are_degrees:
         return shapes.set_crs(None, allow_override=True)
     longitudes = shapely.get_coordinates(shapes.geometry.to_numpy())[:, 0]
-    if not np.ptp(longitudes % 360) < 180 < east - west:
+    straddles_180 = np.ptp(longitudes % 360) < 180 < east - west
+    if not straddles_180:
         return shapes
 
     def eastward(points: Any) -> Any:
@@ -43,19 +45,23 @@ def _placed(shapes: Any) -> Any:
     return shapes.set_geometry(shapes.geometry.transform(eastward))
 
 
-def _far_apart(shapes: Any, positions: Ints) -> list[int]:
+def _scattered_areas(shapes: Any, positions: Ints) -> list[int]:
     """Find the areas whose outlines lie further from each other than a typical one is wide."""
     import shapely
 
-    outlines, (west, south, east, north) = shapes.geometry.to_numpy(), shapes.bounds.to_numpy().T
-    reach, found = float(np.median(np.hypot(east - west, north - south))), []
-    for area in np.flatnonzero(np.bincount(positions[positions >= 0]) > 1):
+    outlines = shapes.geometry.to_numpy()
+    west, south, east, north = shapes.bounds.to_numpy().T
+    typical_width = float(np.median(np.hypot(east - west, north - south)))
+    n_outlines = np.bincount(positions[positions >= 0])
+    scattered = []
+    for area in np.flatnonzero(n_outlines > 1):
         parts = outlines[positions == area]
-        pairs = shapely.STRtree(parts).query(parts, "dwithin", reach)
+        pairs = shapely.STRtree(parts).query(parts, "dwithin", typical_width)
         neighbours = sparse.coo_array((np.ones(pairs.shape[1]), pairs), (len(parts), len(parts)))
-        if sparse.csgraph.connected_components(neighbours)[0] > 1:
-            found.append(int(area))
-    return found
+        n_components, _ = sparse.csgraph.connected_components(neighbours)
+        if n_components > 1:
+            scattered.append(int(area))
+    return scattered
 
 
 @dataclass(frozen=True)
@@ -68,8 +74,10 @@ class Outlines:
     prefix: str = ""  # of those two arguments' names, where the user gave them
 
     def _labels(self, shapes: Any, key: str) -> Any:
-        plain = pd.DataFrame(shapes).reset_index(drop=shapes.index.name != key or key in shapes)
-        source = FrameSource(plain, "the shapes")
+        """Return each outline's label, from the column or the index named ``key``."""
+        is_key_in_index = shapes.index.name == key and key not in shapes
+        table = pd.DataFrame(shapes).reset_index(drop=not is_key_in_index)
+        source = FrameSource(table, "the shapes")
         if source.names == [shapes.geometry.name] and not isinstance(shapes.index, pd.RangeIndex):
             return shapes.index  # as a GeoSeries has its labels
         try:
@@ -80,11 +88,13 @@ class Outlines:
             raise DataError(
                 f"{error} Name the one with the labels with {self.prefix}on=."
             ) from None
-        codes, found = joined_labels(plain, columns, source.title)
-        return [found[code] for code in codes]
+        codes, labels = joined_labels(table, columns, source.title)
+        return [labels[code] for code in codes]
 
     def _match(self, shapes: Any, areas: pd.Index) -> Matched:
-        labels, matcher = self._labels(shapes, self.on or str(areas.name)), LabelMatcher(areas)
+        """Match one layer's outlines with the areas, and drop the empty ones."""
+        labels = self._labels(shapes, self.on or str(areas.name))
+        matcher = LabelMatcher(areas)
         positions = matcher.positions(labels, "the shapes")
         if (positions < 0).all():
             raise DataError(
@@ -97,16 +107,18 @@ class Outlines:
             raise DataError("The shapes have the areas' labels, but no outline for any of them.")
         return Matched(shapes[is_drawn], positions[is_drawn])
 
-    def _misfit(self, shapes: Any, areas: pd.Index) -> tuple[int, int]:
+    def _count_mismatches(self, shapes: Any, areas: pd.Index) -> tuple[int, int]:
         """Count the areas that a layer lacks, and its outlines that are no area's."""
         try:
             with without_notices():
                 positions = self._match(shapes, areas).positions
         except DataError:
             return len(areas), len(shapes)
-        return len(np.setdiff1d(np.arange(len(areas)), positions)), int((positions < 0).sum())
+        unmapped = np.setdiff1d(np.arange(len(areas)), positions)
+        return len(unmapped), int((positions < 0).sum())
 
     def _chosen_layer(self, areas: pd.Index) -> Any:
+        """Return the layer that the user named, or else the only one that fits the areas."""
         names = list(self.layers)
         if self.layer is not None:
             if self.layer not in names:
@@ -118,7 +130,9 @@ class Outlines:
         if len(names) == 1:
             return self.layers[names[0]]
         # Codes often restart at each level, so only a layer that fits exactly is safe to take.
-        fitting = [name for name in names if self._misfit(self.layers[name], areas) == (0, 0)]
+        fitting = [
+            name for name in names if self._count_mismatches(self.layers[name], areas) == (0, 0)
+        ]
         if len(fitting) != 1:
             raise DataError(
                 f"The shapes have the layers {listing(names, 10)}, and "
@@ -130,10 +144,12 @@ class Outlines:
     def matched(self, areas: pd.Index) -> Matched:
         """Find each outline's area, and give notice of anything that the map would hide."""
         shapes, positions = self._match(self._chosen_layer(areas), areas)
-        shapes = _placed(shapes)
-        if (unmapped := np.setdiff1d(np.arange(len(areas)), positions)).size:
+        shapes = _with_drawable_coordinates(shapes)
+        unmapped = np.setdiff1d(np.arange(len(areas)), positions)
+        if unmapped.size:
             notify(f"The shapes lack {listing(areas[unmapped])}, so the map leaves them out.")
-        if repeated := _far_apart(shapes, positions):
+        repeated = _scattered_areas(shapes, positions)
+        if repeated:
             notify(
                 f"The shapes have more than one outline for {listing(areas[repeated])}, far apart, "
                 "and all get the same estimate. If they are different places with one name, label "

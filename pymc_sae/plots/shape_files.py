@@ -9,7 +9,7 @@ from pymc_sae.errors import DataError
 
 Layers = dict[str, Any]  # GeoDataFrames by name
 
-_NEEDS = "The 'maps' extra of pymc-sae installs geopandas."
+_INSTALL_HINT = "The 'maps' extra of pymc-sae installs geopandas."
 _DEGREES = "EPSG:4326"  # what GeoJSON is in unless it says otherwise
 
 
@@ -17,7 +17,7 @@ def _geopandas() -> Any:
     try:
         import geopandas
     except ImportError:
-        raise DataError(f"A map needs geopandas. {_NEEDS}") from None
+        raise DataError(f"A map needs geopandas. {_INSTALL_HINT}") from None
     return geopandas
 
 
@@ -42,8 +42,8 @@ def _from_file(path: Path) -> Layers:
     try:
         if path.suffix == ".parquet":
             return {"": geopandas.read_parquet(path)}
-        listed = geopandas.list_layers(path).dropna(subset="geometry_type")["name"]
-        layers = {name: geopandas.read_file(path, layer=name) for name in listed}
+        layer_names = geopandas.list_layers(path).dropna(subset="geometry_type")["name"]
+        layers = {name: geopandas.read_file(path, layer=name) for name in layer_names}
     except Exception as error:  # each of GDAL's drivers has errors of its own
         raise DataError(
             f"Cannot read outlines from {quoted(path.name)}: {quoted(str(error))}."
@@ -56,7 +56,8 @@ def _from_file(path: Path) -> Layers:
 def read_layers(shapes: Any) -> Layers:
     """Read each layer of outlines. Only a file may have more than one."""
     if isinstance(shapes, str | os.PathLike):
-        if not (path := Path(shapes).expanduser()).exists():  # so that no address is ever fetched
+        path = Path(shapes).expanduser()
+        if not path.exists():  # so that no address is ever fetched
             raise DataError(f"Cannot find the shapes file {quoted(os.fspath(shapes))}.")
         return _from_file(path)
     if isinstance(shapes, dict) and "features" in shapes:
@@ -64,4 +65,6 @@ def read_layers(shapes: Any) -> Layers:
     if hasattr(shapes, "geometry") and hasattr(shapes, "total_bounds"):
         is_series = shapes.ndim == 1
         return {"": _geopandas().GeoDataFrame(geometry=shapes) if is_series else shapes}
-    raise DataError(f"shapes must be a GeoDataFrame, GeoJSON, or a file of outlines. {_NEEDS}")
+    raise DataError(
+        f"shapes must be a GeoDataFrame, GeoJSON, or a file of outlines. {_INSTALL_HINT}"
+    )

@@ -1,10 +1,13 @@
 """Plots of a simulation study."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
+from pymc_sae._runtime.arguments import choose
 from pymc_sae._runtime.present.figures import (
     COLOURS,
     GREY,
@@ -13,10 +16,22 @@ from pymc_sae._runtime.present.figures import (
     new_figure,
     short,
 )
-from pymc_sae._runtime.present.text import choose
 from pymc_sae.simulation.scoring import Study
 
 _IDEALS = {"bias": 0.0, "variance_bias": 0.0, "noncoverage90": 0.1, "noncoverage95": 0.05}
+_MARKERS = "ox+s"
+_MOST_LARGE_MARKS = 200
+
+
+def _draw_model(axes: Any, values: pd.Series, series: int) -> Any:
+    """Draw one model's measure in each area, and its mean. Return a handle for the legend."""
+    colour = COLOURS[series % len(COLOURS)]
+    marker = _MARKERS[series % len(_MARKERS)]
+    size = 4 if len(values) <= _MOST_LARGE_MARKS else 1.5
+    areas = np.arange(1, len(values) + 1)
+    (handle,) = axes.plot(areas, values, marker, color=colour, markersize=size, fillstyle="none")
+    axes.axhline(values.mean(), color=colour, linewidth=1)
+    return handle
 
 
 def study_measures(
@@ -39,17 +54,16 @@ def study_measures(
         A solid line marks each model's mean over areas, and a dashed line the ideal.
     """
     table = study.by_area
-    measures = [
-        choose("measures", m, list(table))
-        for m in ([measures] if isinstance(measures, str) else measures)
-    ]
-    known = {str(case).lower(): case for case in table.index.unique(0)}
-    cases = (
-        list(known.values())
-        if only is None
-        else [known[choose("only", case, known)] for case in only]
-    )
-    models, handles = list(table.index.unique(1)), {}
+    if isinstance(measures, str):
+        measures = [measures]
+    measures = [choose("measures", measure, list(table)) for measure in measures]
+    all_cases = {str(case).lower(): case for case in table.index.unique(0)}
+    if only is None:
+        cases = list(all_cases.values())
+    else:
+        cases = [all_cases[choose("only", case, all_cases)] for case in only]
+    models = list(table.index.unique(1))
+    handles = {}
     figure, panels = new_figure(
         0.6 + 3.6 * len(measures),
         1 + 1.9 * len(cases),
@@ -61,18 +75,7 @@ def study_measures(
     for row, case in zip(panels, cases, strict=True):
         for axes, measure in zip(row, measures, strict=True):
             for model, values in table.loc[[case], measure].groupby(level=1, sort=False):
-                style = models.index(model)
-                colour, marker = COLOURS[style % len(COLOURS)], "ox+s"[style % 4]
-                size = 4 if len(values) <= 200 else 1.5
-                (handles[model],) = axes.plot(
-                    np.arange(1, len(values) + 1),
-                    values,
-                    marker,
-                    color=colour,
-                    markersize=size,
-                    fillstyle="none",
-                )
-                axes.axhline(values.mean(), color=colour, linewidth=1)
+                handles[model] = _draw_model(axes, values, models.index(model))
             if measure in _IDEALS:
                 axes.axhline(_IDEALS[measure], color=GREY, linestyle="--", linewidth=1)
         row[0].set_ylabel(short(case, 24), **LITERAL)

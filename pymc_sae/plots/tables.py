@@ -10,7 +10,6 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.estimation.results.summaries import require_estimates
-from pymc_sae.estimation.targets.measures import POVERTY
 from pymc_sae.fitting import Fit
 
 
@@ -33,8 +32,8 @@ def target_name(table: pd.DataFrame) -> str:
 
 
 def value_format(table: pd.DataFrame) -> Formatter:
-    """Give the format of an axis of estimates: rates as percentages, and thousands set apart."""
-    if stored_record(table).definition.startswith(POVERTY[:2]):
+    """Return the format of an axis of estimates: rates as percentages, and thousands set apart."""
+    if stored_record(table).definition.startswith(("poverty_rate", "poverty_gap")):
         return FuncFormatter(lambda value, _: f"{100 * value:.4g}%")
     return FuncFormatter(lambda value, _: f"{value:,.10g}" if abs(value) < 1e7 else f"{value:.4g}")
 
@@ -42,5 +41,5 @@ def value_format(table: pd.DataFrame) -> Formatter:
 def axis_title(table: pd.DataFrame) -> str:
     """Name what a table estimates, with its interval."""
     ci_prob = stored_record(table).ci_prob
-    share = f"{100 * ci_prob:g}% " if ci_prob else ""
-    return f"{target_name(table)}, with {share}intervals"
+    level = f"{100 * ci_prob:g}% " if ci_prob else ""
+    return f"{target_name(table)}, with {level}intervals"

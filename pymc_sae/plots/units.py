@@ -3,20 +3,31 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
-from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.arguments import choose
+from pymc_sae._runtime.arrays import Floats, stream
 from pymc_sae._runtime.present.figures import BLUE, GREY, ORANGE, new_figure, short
-from pymc_sae._runtime.present.text import choose
 from pymc_sae.diagnostics.checks.outliers import error_draws, require_errors
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.labelling import name_points
-from pymc_sae.sampling.run import require_fit
+from pymc_sae.sampling.run import Run, require_fit
+from pymc_sae.structure.families.base import FittedRows
+from pymc_sae.structure.families.two_normals import TwoNormals
 
-_MOST_POINTS = 2000
-_DRAWS = 100
+_DRAWS = 100  # of the errors, which are as long as the sample
+_FEWEST_ERROR_DRAWS = 4
+_MOST_POOLED_ERRORS = 1_000_000
+_DENSITY_DRAWS = 400
+_AREA_EFFECT_DRAWS = 1000
+_MOST_QQ_POINTS = 2000
+_MANY_POINTS = 500  # beyond which markers are small, and are not kept as vectors
+_MOST_NAMED = 3
+_NAMED_MARGIN = 0.15  # by which a named unit's probability exceeds the median one
+_CENTRE_HALF_WIDTH = 7  # in median absolute errors
 
 
 def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
@@ -35,44 +46,74 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
         With the likeliest outliers named by area and row.
     """
     column = choose("probability", probability, ("p_wide", "p_secondary"))
-    if not (law := require_fit(fit).law).is_mixture:
+    run = require_fit(fit)
+    family = run.family
+    if not isinstance(family, TwoNormals):
         raise DataError(
-            f'{law.title} has no outlier probabilities. Fit model="gdm", or use plots.qq.'
+            f'{family.title} has no outlier probabilities. Fit model="gdm", or use plots.qq.'
         )
-    row_names = require_fit(fit).data.units.row_names
+    row_names = run.data.observations.row_names
     table = fit.outliers().set_axis(row_names).dropna(subset="residual")
-    x, y = table["theta_residual"].to_numpy(), table[column].to_numpy()
+    distances = table["theta_residual"].to_numpy()
+    probabilities = table[column].to_numpy()
     figure, axes = new_figure(6.4, 4.2)
-    many = len(table) > 500
+    many = len(table) > _MANY_POINTS
     axes.scatter(
-        x,
-        y,
+        distances,
+        probabilities,
         s=5 if many else 22,
-        c=np.where(y > 0.5, ORANGE, BLUE),
+        c=np.where(probabilities > 0.5, ORANGE, BLUE),
         alpha=0.5 if many else 0.85,
         linewidths=0,
         rasterized=many,
     )
-    if column == "p_secondary":
-        prior = (1 - law.least_weight) / 2
-        if law.weight not in require_fit(fit).spec.priors:
-            axes.axhline(prior, color=GREY, linestyle="--", linewidth=1, label="prior probability")
-            axes.legend(frameon=False, loc="lower right")
-    likely = np.flatnonzero((y > 0.5) & (y > np.median(y) + 0.15))
+    if column == "p_secondary" and family.weight not in run.spec.priors:
+        prior = (1 - family.least_weight) / 2
+        axes.axhline(prior, color=GREY, linestyle="--", linewidth=1, label="prior probability")
+        axes.legend(frameon=False, loc="lower right")
     component = "the wider component" if column == "p_wide" else "component 2"
     axes.set(
         xlabel="response minus theta, in posterior SDs of theta",
         ylabel=f"probability of {component}",
         ylim=(-0.03, 1.05),
     )
-    worst = likely[np.argsort(-np.abs(table["residual"].to_numpy()[likely]))][:3]
-    names = (f"{short(table.iloc[row, 0], 20)}, row {short(table.index[row], 12)}" for row in worst)
-    name_points(axes, zip(x[worst], y[worst], names, strict=True))
+    _name_outliers(axes, table, distances, probabilities)
     return figure
 
 
-def _density(x: Floats, sd: float) -> Floats:
+def _name_outliers(
+    axes: Any, table: pd.DataFrame, distances: Floats, probabilities: Floats
+) -> None:
+    """Label the likely outliers that have the largest residuals."""
+    stands_out = probabilities > np.median(probabilities) + _NAMED_MARGIN
+    likely = np.flatnonzero((probabilities > 0.5) & stands_out)
+    residual_sizes = np.abs(table["residual"].to_numpy()[likely])
+    worst = likely[np.argsort(-residual_sizes)][:_MOST_NAMED]
+    names = [f"{short(table.iloc[row, 0], 20)}, row {short(table.index[row], 12)}" for row in worst]
+    name_points(axes, zip(distances[worst], probabilities[worst], names, strict=True))
+
+
+def _normal_density(x: Floats, sd: float) -> Floats:
     return np.exp(-0.5 * (x / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
+
+
+def _density_panel(axes: Any, run: Run, errors: Floats, half_width: float) -> tuple[Floats, Floats]:
+    """Draw the errors' histogram and the fitted density, and return the heights of each."""
+    edges = np.linspace(-half_width, half_width, 42)
+    counts, _ = np.histogram(errors, edges)
+    heights = counts / (len(errors) * np.diff(edges))
+    axes.stairs(heights, edges, fill=True, color=GREY, alpha=0.35, label="residuals")
+    grid = np.linspace(-half_width, half_width, 401)
+    zero = np.zeros(1)
+    on_grid = FittedRows(y=grid, fitted=zero, log_sd=zero, rounding_variance=zero)
+    parameters = run.family.values(run.thinned(_DENSITY_DRAWS).draws.flat)
+    fitted = np.exp(run.family.log_likelihood(on_grid, parameters)).mean(axis=0)
+    axes.plot(grid, fitted, color=BLUE, label=f"fitted {run.family.title} density")
+    if run.family.resists_outliers:
+        normal = _normal_density(grid, errors.std())
+        axes.plot(grid, normal, color=ORANGE, linestyle="--", linewidth=1, label="one normal")
+    axes.set_xlabel("unit error")
+    return heights, fitted
 
 
 def error_density(fit: Fit) -> Figure:
@@ -90,28 +131,16 @@ def error_density(fit: Fit) -> Figure:
     matplotlib.figure.Figure
         Two panels.
     """
-    require_errors(run := require_fit(fit), "This plot")
-    count = int(np.clip(1_000_000 // run.data.information.n, 4, _DRAWS))
-    errors = np.concatenate([own for own, _, _ in error_draws(run, count)])
-    parameters = run.law.errors(run.draws.take(run.draws.spaced(400)).flat)
+    run = require_fit(fit)
+    require_errors(run, "This plot")
+    affordable_draws = _MOST_POOLED_ERRORS // run.data.information.n
+    n_draws = int(np.clip(affordable_draws, _FEWEST_ERROR_DRAWS, _DRAWS))
+    errors = np.concatenate([draw_errors for draw_errors, _, _ in error_draws(run, n_draws)])
+    largest_error = np.abs(errors).max()
+    centre_half_width = min(largest_error, _CENTRE_HALF_WIDTH * np.median(np.abs(errors)))
     figure, panels = new_figure(9, 3.8, columns=2)
-    reaches = min(np.abs(errors).max(), 7 * np.median(np.abs(errors))), np.abs(errors).max()
-    for axes, reach in zip(panels, reaches, strict=True):
-        grid, edges = np.linspace(-reach, reach, 401), np.linspace(-reach, reach, 42)
-        heights = np.histogram(errors, edges)[0] / (len(errors) * np.diff(edges))
-        axes.stairs(heights, edges, fill=True, color=GREY, alpha=0.35, label="residuals")
-        fitted = np.exp(run.law.log_density(grid[:, None] ** 2, parameters)).mean(axis=1)
-        axes.plot(grid, fitted, color=BLUE, label=f"fitted {run.law.title} density")
-        if run.law.is_mixture:
-            axes.plot(
-                grid,
-                _density(grid, errors.std()),
-                color=ORANGE,
-                linestyle="--",
-                linewidth=1,
-                label="one normal",
-            )
-        axes.set_xlabel("unit error")
+    _density_panel(panels[0], run, errors, centre_half_width)
+    heights, fitted = _density_panel(panels[1], run, errors, largest_error)
     panels[0].set(ylabel="density", title="The centre")
     panels[1].set(
         yscale="log",
@@ -125,14 +154,19 @@ def error_density(fit: Fit) -> Figure:
 
 
 def _qq_panel(axes: Any, ordered: Floats, title: str) -> None:
+    """Draw sorted normal scores against their expected values, with a pointwise 95% band."""
     count = len(ordered)
     ranks = np.arange(1, count + 1)
-    if count > _MOST_POINTS:  # every point in the tails, and enough between them
-        ends = np.unique(np.geomspace(1, count / 2, _MOST_POINTS // 2).astype(int))
-        ranks = np.union1d(ends, count + 1 - ends)
-    low, expected, high = (
-        special.ndtri(special.betaincinv(ranks, count + 1 - ranks, q)) for q in (0.025, 0.5, 0.975)
-    )
+    if count > _MOST_QQ_POINTS:  # every point in the tails, and enough between them
+        low_ranks = np.unique(np.geomspace(1, count / 2, _MOST_QQ_POINTS // 2).astype(int))
+        ranks = np.union1d(low_ranks, count + 1 - low_ranks)
+
+    def order_statistic_quantile(level: float) -> Floats:
+        return special.ndtri(special.betaincinv(ranks, count + 1 - ranks, level))
+
+    low = order_statistic_quantile(0.025)
+    expected = order_statistic_quantile(0.5)
+    high = order_statistic_quantile(0.975)
     axes.fill_between(expected, low, high, color=GREY, alpha=0.2, linewidth=0)
     axes.plot(expected, expected, color=GREY, linewidth=1)
     axes.scatter(
@@ -141,8 +175,27 @@ def _qq_panel(axes: Any, ordered: Floats, title: str) -> None:
     axes.set(title=title, xlabel="expected normal score", ylabel="observed normal score")
 
 
+def _error_scores(run: Run) -> Floats:
+    """Return the units' sorted quantile residuals, averaged over draws."""
+    rng = np.random.default_rng(stream(run.settings.seed, "quantile residuals"))
+    total = np.zeros(len(run.samples[0].y))
+    n_draws = 0
+    for draw in run.thinned(_DRAWS).draws.each():
+        rows = run.samples[0].fitted_rows(draw)
+        total += np.sort(run.family.quantile_residuals(rng, rows, run.family.values(draw))[0])
+        n_draws += 1
+    return total / n_draws
+
+
+def _area_effect_scores(run: Run) -> Floats:
+    """Return the sampled areas' sorted and standardised effects, averaged over draws."""
+    draws = run.draws.take(run.draws.spaced(_AREA_EFFECT_DRAWS))
+    effects = draws.flat("v")[:, run.data.areas.n > 0] / np.sqrt(draws.flat("sigma2_v"))[:, None]
+    return np.sort(effects).mean(axis=0)
+
+
 def qq(fit: Fit) -> Figure:
-    """Plot the unit errors against the fitted error law, and the area effects against the normal.
+    """Plot the unit errors against the fitted family, and the area effects against the normal.
 
     Parameters
     ----------
@@ -154,15 +207,12 @@ def qq(fit: Fit) -> Figure:
     matplotlib.figure.Figure
         Two panels of normal scores, averaged over draws, with pointwise 95% bands.
     """
-    require_errors(run := require_fit(fit), "This plot")
-    total, count = np.zeros(len(run.samples[0].y)), 0
-    for errors, _, parameters in error_draws(run, _DRAWS):
-        tail = run.law.tail(errors, parameters)
-        total = total + np.sort(-np.sign(errors) * special.ndtri(tail.clip(1e-300)))
-        count += 1
-    draws = run.draws.take(run.draws.spaced(10 * _DRAWS))
-    effects = draws.flat("v")[:, run.data.areas.n > 0] / np.sqrt(draws.flat("sigma2_v"))[:, None]
+    run = require_fit(fit)
+    if run.structure.is_binary:  # its quantile residuals would be mostly noise
+        require_errors(run, "This plot")
+    error_scores = _error_scores(run)
+    effect_scores = _area_effect_scores(run)
     figure, panels = new_figure(9, 4.2, columns=2)
-    _qq_panel(panels[0], total / count, f"Unit errors, under {run.law.title}")
-    _qq_panel(panels[1], np.sort(effects).mean(axis=0), "Area effects")
+    _qq_panel(panels[0], error_scores, f"Unit errors, under {run.family.title}")
+    _qq_panel(panels[1], effect_scores, "Area effects")
     return figure
