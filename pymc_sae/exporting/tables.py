@@ -9,9 +9,11 @@ from typing import Any
 import pandas as pd
 
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
+from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.results.publication import CAUTION, SUPPRESS, check_thresholds, with_flags
-from pymc_sae.exporting.workbook import fit_sheets, write_workbook
+from pymc_sae.estimation.results.publication import check_thresholds, with_flags
+from pymc_sae.exporting.sheets import fit_sheets
+from pymc_sae.exporting.workbook import write_workbook
 from pymc_sae.fitting import Fit
 from pymc_sae.publishing import table_to_publish
 from pymc_sae.sampling.run import require_fit
@@ -21,10 +23,11 @@ _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 
 
-def _cell(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     if not isinstance(value, str):
         return "" if pd.isna(value) else str(value)
-    return f"'{value}" if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
+    excel_would_run_it = _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if excel_would_run_it else value
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -33,13 +36,14 @@ def csv_text(table: pd.DataFrame) -> str:
     lines = []
     for row in [flat.columns, *flat.itertuples(index=False)]:
         line = io.StringIO()
-        csv.writer(line).writerow(map(_cell, row))  # its default line end makes it quote \r and \n
+        # The writer's default line end makes it quote both \r and \n.
+        csv.writer(line).writerow(map(_cell_text, row))
         lines.append(line.getvalue().removesuffix("\r\n") + "\n")
     return "".join(lines)
 
 
 def check_output(path: PathLike) -> str:
-    """Refuse a path that cannot be written or whose format is unknown; give the format."""
+    """Refuse a path that cannot be written or whose format is unknown; return the format."""
     suffix = Path(path).suffix.lower()
     if suffix not in _FORMATS:
         raise DataError(
@@ -100,7 +104,9 @@ def export(
     suffix = check_output(path)
     table = table_to_publish(fit, estimates, microdata)
     if suffix != ".xlsx":
-        write_table(with_flags(table, caution, suppress) if flags else table, path, "Estimates")
+        if flags:
+            table = with_flags(table, caution, suppress)
+        write_table(table, path, "Estimates")
         return
     sheets = fit_sheets(fit, table, microdata, caution, suppress)
     with replacing(path) as draft:

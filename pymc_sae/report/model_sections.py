@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_sae import plots
 from pymc_sae._runtime.present.display import words_of
@@ -14,10 +15,11 @@ from pymc_sae.fitting import Fit
 from pymc_sae.report.numbers import number, picture
 from pymc_sae.sampling.convergence import worst_measures
 from pymc_sae.sampling.run import Run, require_fit
-from pymc_sae.structure.blocks import Block
+from pymc_sae.structure.blocks import report_words
 from pymc_sae.tables.labels import label_text
 
 _SHOWN_OUTLIERS = 10
+_MORE_LIKELY_THAN_NOT = 0.5
 _SHARES = {
     "covariates": "Explained by the covariates (R²)",
     "areas": "Between areas",
@@ -26,32 +28,34 @@ _SHARES = {
 }
 
 
+def _outlier_rows(largest: pd.DataFrame, has_key: bool, is_mixture: bool) -> list[dict[str, Any]]:
+    """Format rows of the outlier table, whose first column is the area and last any key."""
+    decimals = decimals_for((largest["value"] - largest["expected"]).abs().median())
+    names = largest.iloc[:, -1].tolist() if has_key else largest.index.tolist()
+    rows = []
+    for position, name in enumerate(names):
+        area = largest.iloc[position, 0]
+        numbers = [
+            number(largest["value"].iloc[position], decimals),
+            number(largest["expected"].iloc[position], decimals),
+            number(largest["standardised"].iloc[position], 1),
+        ]
+        if is_mixture:
+            numbers.append(f"{largest['p_wide'].iloc[position]:.0%}")
+        rows.append({"labels": [label_text(area), label_text(name)], "numbers": numbers})
+    return rows
+
+
 def unusual_units(fit: Fit) -> dict[str, Any] | None:
     """List the largest residuals, with the plots of the errors."""
     run = require_fit(fit)
-    if run.structure.amount is None:
+    if not (run.family.has_errors and run.data.has_units):
         return None
-    table, mixture = (
-        outlier_table(run).set_axis(run.data.units.row_names).dropna(subset="residual"),
-        run.law.is_mixture,
-    )
-    top = table.iloc[
-        np.argsort(-table["standardised"].abs().to_numpy(), kind="stable")[:_SHOWN_OUTLIERS]
-    ]
-    decimals = decimals_for((top["value"] - top["expected"]).abs().median())
+    table = outlier_table(run).set_axis(run.data.units.row_names).dropna(subset="residual")
+    is_mixture = run.family.is_mixture
     has_key = run.data.units.key is not None
-    names = top.iloc[:, -1].tolist() if has_key else top.index.tolist()
-    rows = [
-        {
-            "labels": [label_text(top.iloc[at, 0]), label_text(names[at])],
-            "numbers": [
-                *(number(top[name].iloc[at], decimals) for name in ("value", "expected")),
-                number(top["standardised"].iloc[at], 1),
-                *([f"{top['p_wide'].iloc[at]:.0%}"] if mixture else []),
-            ],
-        }
-        for at in range(len(top))
-    ]
+    largest_first = np.argsort(-table["standardised"].abs().to_numpy(), kind="stable")
+    rows = _outlier_rows(table.iloc[largest_first[:_SHOWN_OUTLIERS]], has_key, is_mixture)
     pictures = [
         picture(plots.error_density(fit), "The errors, with the distribution that was fitted."),
         picture(plots.qq(fit), "If the model's distributions are right, points stay in the bands."),
@@ -59,43 +63,44 @@ def unusual_units(fit: Fit) -> dict[str, Any] | None:
     return {
         "labels": [table.columns[0], table.columns[-1] if has_key else "Row"],
         "count": len(table),
-        "likely": int((table["p_wide"] > 0.5).sum()) if mixture else None,
+        "likely": int((table["p_wide"] > _MORE_LIKELY_THAN_NOT).sum()) if is_mixture else None,
         "rows": rows,
         "pictures": pictures,
     }
 
 
-def _block_words(block: Block) -> str:
-    return (type(block.term).__doc__ or repr(block.term)).split(".")[0].splitlines()[0]
-
-
 def _meanings(run: Run) -> dict[str, str]:
-    meanings = dict(run.law.meanings)
+    """Return what each parameter stands for, by its name."""
+    meanings = dict(run.family.meanings)
     for part in run.structure.parts:
-        of_zeros = ", in the model of whether the response is above 0" * (
-            part is not run.structure.main
-        )
+        which_part = ""
+        if part is not run.structure.main:
+            which_part = ", in the model of whether the response is above 0"
         for block in part:
-            words = _block_words(block).split(",")[0]
-            meanings[block.name] = f"Coefficient{of_zeros}"
-            meanings[block.variance] = f"Variance of {words[0].lower()}{words[1:]}{of_zeros}"
+            subject = report_words(block.term).variance_of
+            meanings[block.name] = f"Coefficient{which_part}"
+            meanings[block.variance] = f"Variance of {subject}{which_part}"
     return meanings
 
 
 def _parameters(fit: Fit) -> list[list[str]]:
-    rows, meanings = [], _meanings(require_fit(fit))
+    """Return the table of parameters: name, meaning, median and interval."""
+    meanings = _meanings(require_fit(fit))
+    rows = []
     for name, row in fit.summary().iterrows():
         decimals = decimals_for(row["upper"] - row["lower"])
-        middle, lower, upper = (
-            number(row[column], decimals) for column in ("median", "lower", "upper")
-        )
-        meaning = meanings.get(str(name).partition("[")[0], "Added by the analyst")
-        rows.append([str(name), meaning, middle, f"{lower} to {upper}"])
+        median = number(row["median"], decimals)
+        lower = number(row["lower"], decimals)
+        upper = number(row["upper"], decimals)
+        variable = str(name).partition("[")[0]
+        meaning = meanings.get(variable, "Added by the analyst")
+        rows.append([str(name), meaning, median, f"{lower} to {upper}"])
     return rows
 
 
 def _shares(run: Run) -> dict[str, Any] | None:
-    if run.data.microdata is None:
+    """Return the table of each source's share of the variance, and of what is unexplained."""
+    if run.data.observed is None:
         return None
     shares = variance_shares(run)
     unexplained = shares / (1 - shares["covariates"])
@@ -110,31 +115,43 @@ def _shares(run: Run) -> dict[str, Any] | None:
     return {"rows": rows, "conditional": f"{1 - shares['units']:.1%}"}
 
 
+def _scale_words(run: Run) -> str:
+    """Name the scale on which the model is linear."""
+    if not run.structure.is_binary:
+        return run.data.response.written
+    higher = quoted(run.data.yes) if run.data.yes else label_text(run.structure.levels[1])
+    return f"log odds of {higher}"
+
+
+def _term_pictures(fit: Fit) -> list[Any]:
+    """Return the plot of the terms' effects, unless the model is one of the paper's."""
+    if require_fit(fit).structure.is_nested_error:
+        return []
+    caption = "What each part of the model contributes, with 90% intervals."
+    return [picture(plots.term_effects(fit), caption)]
+
+
 def method(fit: Fit) -> dict[str, Any]:
     """Gather what the method section says."""
     run = require_fit(fit)
-    structure, (r_hat, effective) = run.structure, worst_measures(fit.diagnostics)
-    terms = dict.fromkeys(block.term for block in structure.blocks if block.term in structure.terms)
-    higher = quoted(run.data.yes) if run.data.yes else label_text(structure.levels[1])
-    effects = "What each part of the model contributes, with 90% intervals."
+    structure = run.structure
+    r_hat, effective_size = worst_measures(fit.diagnostics)
+    further_terms = [block.term for block in structure.blocks if block.term in structure.terms]
     return {
-        "scale": run.data.response.written if structure.amount else f"log odds of {higher}",
-        "law": run.law.method,
-        "has_errors": structure.amount is not None,
+        "scale": _scale_words(run),
+        "family": run.family.method,
+        "has_errors": run.family.has_errors,
         "has_clusters": structure.main.clusters is not None,
         "has_spread": bool(structure.main.spread.blocks),
         "has_zeros": len(structure.parts) > 1,
-        "terms": {
-            repr(term): _block_words(next(own for own in structure.blocks if own.term == term))
-            for term in terms
-        },
+        "terms": {repr(term): report_words(term).summary for term in further_terms},
         "weighted": structure.weighted,
         "choices": words_of(fit.choices)[1] if run.spec.choices else [],
         "converged": fit.diagnostics.ok,
         "r_hat": number(r_hat, 3),
-        "effective": number(effective, 0),
+        "effective": number(effective_size, 0),
         "shares": _shares(run),
         "parameters": _parameters(fit),
-        "pictures": [] if structure.is_plain else [picture(plots.term_effects(fit), effects)],
+        "pictures": _term_pictures(fit),
         "facts": provenance(run),
     }

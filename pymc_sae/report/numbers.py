@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pymc_sae.constants.publication import ZERO_SD_TOLERANCE
 from pymc_sae.describing import decimals_for
 
 MISSING = "–"
@@ -35,10 +36,12 @@ def number(value: Any, decimals: int) -> str:
 
 
 def number_writer(table: pd.DataFrame, is_share: bool) -> Callable[[Any], str]:
-    """Give one format for a table's estimates, as fine as its intervals need."""
-    span, largest = (table["upper"] - table["lower"]).median(), table["estimate"].abs().max()
-    span = span if span > 1e-12 * largest else largest / 100
+    """Return one format for a table's estimates, as fine as its intervals need."""
+    interval_width = (table["upper"] - table["lower"]).median()
+    largest = table["estimate"].abs().max()
+    if not interval_width > ZERO_SD_TOLERANCE * largest:  # exact estimates, or no intervals
+        interval_width = largest / 100
     if not is_share:
-        return lambda value: number(value, decimals_for(span))
-    decimals = int(np.clip(decimals_for(100 * span) - 1, 1, 4))
+        return lambda value: number(value, decimals_for(interval_width))
+    decimals = int(np.clip(decimals_for(100 * interval_width) - 1, 1, 4))
     return lambda value: MISSING if pd.isna(value) else f"{value:.{decimals}%}"

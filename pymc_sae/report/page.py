@@ -9,8 +9,9 @@ import pandas as pd
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import figure
+from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
-from pymc_sae.estimation.results.publication import CAUTION, SUPPRESS, check_thresholds
+from pymc_sae.estimation.results.publication import check_thresholds
 from pymc_sae.estimation.results.record import record_of, tables_by_target
 from pymc_sae.estimation.results.summaries import require_estimates
 from pymc_sae.fitting import Fit
@@ -23,35 +24,43 @@ from pymc_sae.report.target_sections import Section
 from pymc_sae.sampling.run import require_fit
 
 
-def _points(verdict: Verdict, sections: list[Section], fails: bool) -> list[dict[str, str]]:
+def _points(verdict: Verdict, sections: list[Section], *, fails: bool) -> list[dict[str, str]]:
     """Word the findings for a reader, who needs the target's title and not the analyst's advice."""
-    titles = {own.name: f"{own.words[0]}: " for own in sections if len(sections) > 1}
-    return [
-        {
-            "text": titles.get(row.target, "")
-            + " ".join(filter(None, [row.seen, row.units, row.effect])),
-            "advice": row.advice,
-        }
-        for row in verdict.table.itertuples()
-        if row.fails == fails and row.seen
-    ]
+    prefixes = {}
+    if len(sections) > 1:
+        prefixes = {section.name: f"{section.words[0]}: " for section in sections}
+    points = []
+    for row in verdict.table.itertuples():
+        if row.fails == fails and row.seen:
+            text = " ".join(filter(None, [row.seen, row.units, row.effect]))
+            points.append({"text": prefixes.get(row.target, "") + text, "advice": row.advice})
+    return points
 
 
 def _check_rows(verdict: Verdict, sections: list[Section]) -> list[dict[str, Any]]:
     """List every check, with its figure and its limit."""
-    titles = {own.name: own.words[0] for own in sections}
+    titles = {section.name: section.words[0] for section in sections}
     return [
         {
             "words": [titles.get(row.target, row.target) or "All", row.check.replace("_", " ")],
             "measure": row.measure,
             "numbers": [
-                MISSING if pd.isna(own) else figure(own, beside=row.figure - row.limit)
-                for own in (row.figure, row.limit)
+                MISSING if pd.isna(value) else figure(value, beside=row.figure - row.limit)
+                for value in (row.figure, row.limit)
             ],
             "result": row.result,
         }
         for row in verdict.table.itertuples()
     ]
+
+
+def _template() -> jinja2.Template:
+    """Load the page's template, which escapes every value."""
+    source = (resources.files("pymc_sae.report") / "page.html.jinja").read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string(source)
 
 
 def _indexed_again(table: pd.DataFrame, area: str) -> pd.DataFrame:
@@ -112,23 +121,22 @@ def write_report(
     table = table_to_publish(fit, estimates, microdata)
     record = record_of(table)
     sections = [
-        Section(run, name, own, microdata, (caution, suppress), outlines)
-        for name, own in tables_by_target(table).items()
+        Section(run, name, target_table, microdata, (caution, suppress), outlines)
+        for name, target_table in tables_by_target(table).items()
     ]
     verdict = verdict_of(record)
-    subject = sections[0].scale if all(own.scale for own in sections) else run.data.response.column
-    source = (resources.files("pymc_sae.report") / "page.html.jinja").read_text(encoding="utf-8")
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    page = environment.from_string(source).render(
+    if all(section.scale for section in sections):
+        subject = sections[0].scale
+    else:
+        subject = run.data.response.column
+    page = _template().render(
         title=title or f"Small area estimates of {subject}",
         passed=verdict.ok,
         withheld=not record.may_publish,
         verdict=words_of(verdict)[0],
-        failures=_points(verdict, sections, True),
+        failures=_points(verdict, sections, fails=True),
         checks=_check_rows(verdict, sections),
-        remarks=_points(verdict, sections, False),
+        remarks=_points(verdict, sections, fails=False),
         sections=sections,
         level=f"{100 * record.ci_prob:g}% " if record.ci_prob else "",
         thresholds=(f"{caution:.1%}", f"{suppress:.1%}"),

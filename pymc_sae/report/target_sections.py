@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae import plots
-from pymc_sae._runtime.present.text import quoted, without_notices
+from pymc_sae._runtime.present.notices import without_notices
+from pymc_sae._runtime.present.text import quoted
+from pymc_sae.constants.convergence import REPORT_OVERALL_DRAWS
+from pymc_sae.constants.publication import COMPARISON_TEST_LEVEL, FALLBACK_CI_PROB
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import overall_direct
 from pymc_sae.estimation.estimates import Request, answer, as_table
@@ -23,7 +26,6 @@ from pymc_sae.estimation.results.publication import (
     publication_flags,
 )
 from pymc_sae.estimation.results.record import TableRecord, stored_record
-from pymc_sae.estimation.targets.measures import POVERTY
 from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
@@ -34,7 +36,7 @@ from pymc_sae.sampling.run import Run
 from pymc_sae.tables.labels import label_text
 
 _EXTREMES = 5
-_OVERALL_DRAWS = 400
+_SHOWN_AS_PERCENTAGES = ("poverty_rate", "poverty_gap")
 _MOST_GATHERED_UNITS = 1_000_000  # an overall Gini or quantile holds every unit in memory
 _WORDS = {
     "theta": ("Model mean", "The mean of {y} that the model expects in each area (theta)."),
@@ -80,10 +82,10 @@ def _line_words(target: Target) -> str:
     return f"the line of {target.argument:,.10g}"
 
 
-def _natural(label: Any) -> list[tuple[float, str]]:
+def _natural_sort_key(label: Any) -> list[tuple[float, str]]:
     """Order labels as a reader would, with district 9 before district 10."""
-    pieces = re.split(r"(\d+)", str(label).casefold())
-    return [(int(own), "") if k % 2 else (0, own) for k, own in enumerate(pieces)]
+    pieces = re.split(r"(\d+)", str(label).casefold())  # text and digits in turn
+    return [(int(piece), "") if k % 2 == 1 else (0, piece) for k, piece in enumerate(pieces)]
 
 
 @dataclass(frozen=True)
@@ -114,64 +116,82 @@ class Section:
     @cached_property
     def words(self) -> tuple[str, str]:
         """The heading, and what the target means."""
-        if (target := self._target) is None:
+        target = self._target
+        if target is None:
             return self.name, ""
-        known = {"number": target.argument, "line": _line_words(target)}
-        known["y"] = self.scale or self.run.data.response.column
-        title, meaning = (text.format(**known) for text in _WORDS[target.kind])
+        fields = {
+            "number": target.argument,
+            "line": _line_words(target),
+            "y": self.scale or self.run.data.response.column,
+        }
+        title_template, meaning_template = _WORDS[target.kind]
         if self.run.data.yes and target.kind in _WORDS_FOR_YES:
-            known["yes"] = quoted(self.run.data.yes)
-            title, meaning = (text.format(**known) for text in _WORDS_FOR_YES[target.kind])
-        is_own_name = not self.name.startswith((target.kind, "median"))
-        title = f"{title} of {self.scale}" if self.scale else title
-        return self.name if is_own_name else title, meaning
+            fields["yes"] = quoted(self.run.data.yes)
+            title_template, meaning_template = _WORDS_FOR_YES[target.kind]
+        meaning = meaning_template.format(**fields)
+        is_named_by_user = not self.name.startswith((target.kind, "median"))
+        if is_named_by_user:
+            return self.name, meaning
+        title = title_template.format(**fields)
+        if self.scale:
+            title = f"{title} of {self.scale}"
+        return title, meaning
 
     @cached_property
     def write(self) -> Callable[[Any], str]:
         """The format of this target's values."""
-        return number_writer(
-            self.table, self._target is not None and self._target.kind in POVERTY[:2]
-        )
+        is_share = self._target is not None and self._target.kind in _SHOWN_AS_PERCENTAGES
+        return number_writer(self.table, is_share)
 
     @cached_property
-    def _survey(self) -> pd.DataFrame | None:
+    def _direct(self) -> pd.DataFrame | None:
         # The direct estimate of an area with one unit is that unit's response.
         return matching_direct(self.run.data, self.name, self.table) if self.microdata else None
 
     @cached_property
     def _flags(self) -> pd.Series:
-        return publication_flags(
-            self.table, caution=self.thresholds[0], suppress=self.thresholds[1]
-        )
+        caution, suppress = self.thresholds
+        return publication_flags(self.table, caution=caution, suppress=suppress)
+
+    @property
+    def _ci_prob(self) -> float:
+        return self._record.ci_prob or FALLBACK_CI_PROB
 
     def _model_overall(self) -> Any:
-        known, run = self._record.overall.get(self.name), self.run
-        if known or self._target is None or run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
-            return known
-        predictor = Predictor(run, cut=self._record.error_cut)
-        request = Request([self._target], by=OVERALL, max_draws=_OVERALL_DRAWS)
+        """Return the model's estimate for the whole population, or None if it cannot be had."""
+        recorded = self._record.overall.get(self.name)
+        if recorded or self._target is None:
+            return recorded
+        if self.run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
+            return recorded
+        predictor = Predictor(self.run, cut=self._record.error_cut)
+        request = Request([self._target], by=OVERALL, max_draws=REPORT_OVERALL_DRAWS)
         try:
             with without_notices():
-                table, _ = as_table(run, answer(predictor, request, self._record.ci_prob or 0.9))
+                table, _ = as_table(self.run, answer(predictor, request, self._ci_prob))
             return table.iloc[0]
         except DataError:  # the areas have no sizes, or a loaded fit has no census
             return None
 
-    def _survey_overall(self) -> Any:
-        if self._target is None or (self._target.kind == "theta" and self.run.structure.presence):
+    def _direct_overall(self) -> Any:
+        """Return the direct estimate for the whole population, or None if it has none."""
+        if self._target is None:
             return None
-        return overall_direct(self.run.data, self._target, self._record.ci_prob or 0.9)
+        if self._target.kind == "theta" and self.run.structure.binary_part:
+            return None
+        return overall_direct(self.run.data, self._target, self._ci_prob)
 
     def _cells(self, row: Any) -> list[str]:
+        """Return the cells of an estimate and of its interval."""
         if row is None or pd.isna(row["estimate"]):
             return [MISSING, MISSING]
-        ends = f"{self.write(row['lower'])} to {self.write(row['upper'])}"
-        return [self.write(row["estimate"]), MISSING if pd.isna(row["lower"]) else ends]
+        interval = f"{self.write(row['lower'])} to {self.write(row['upper'])}"
+        return [self.write(row["estimate"]), MISSING if pd.isna(row["lower"]) else interval]
 
     @cached_property
     def overall(self) -> list[str]:
         """The model's overall figure and interval, and then the survey's."""
-        return [*self._cells(self._model_overall()), *self._cells(self._survey_overall())]
+        return [*self._cells(self._model_overall()), *self._cells(self._direct_overall())]
 
     @property
     def extremes(self) -> dict[str, list[dict[str, Any]]]:
@@ -179,32 +199,41 @@ class Section:
         order = np.argsort(-self.table["estimate"].to_numpy(), kind="stable")
         order = order[self.table["estimate"].notna().to_numpy()[order]]
         count = min(_EXTREMES, len(order) // 2)
-        ends = {"Highest": order[:count], "Lowest": order[::-1][:count]}
-        return {title: [self._rows[at] for at in own] for title, own in ends.items() if count}
+        if count == 0:
+            return {}
+        return {
+            "Highest": [self._rows[position] for position in order[:count]],
+            "Lowest": [self._rows[position] for position in order[::-1][:count]],
+        }
+
+    def _more_cells(self, position: int, row: dict[Any, Any]) -> list[str]:
+        """Return an area's cells under `more_columns`."""
+        if self.scale:
+            cells = [self.write(row["sd"])]
+        else:
+            cells = [f"{row['cv']:.1%}" if np.isfinite(row["cv"]) else MISSING]
+        if self._direct is not None:
+            cells.append(self.write(self._direct["estimate"].iloc[position]))
+        if "p_above" in row:
+            cells.append(MISSING if pd.isna(row["p_above"]) else f"{row['p_above']:.0%}")
+        if "rank" in row:
+            rank_interval = f"{number(row['rank_lower'], 0)}–{number(row['rank_upper'], 0)}"
+            cells.append(f"{number(row['rank'], 0)} ({rank_interval})")
+        return cells
 
     @cached_property
     def _rows(self) -> list[dict[str, Any]]:
-        rows, survey = [], self._survey
-        for at, (label, row) in enumerate(
-            zip(self.table.index, self.table.to_dict("records"), strict=True)
-        ):
-            cv = f"{row['cv']:.1%}" if np.isfinite(row["cv"]) else MISSING
-            more = [] if survey is None else [self.write(survey["estimate"].iloc[at])]
-            if "p_above" in row:
-                more.append(MISSING if pd.isna(row["p_above"]) else f"{row['p_above']:.0%}")
-            if "rank" in row:
-                more.append(
-                    "{} ({}–{})".format(
-                        *(number(row[key], 0) for key in ("rank", "rank_lower", "rank_upper"))
-                    )
-                )
-            flag = self._flags.iloc[at]
+        """Every area's cells, in the table's order."""
+        rows = []
+        records = self.table.to_dict("records")
+        for position, (label, row) in enumerate(zip(self.table.index, records, strict=True)):
+            flag = self._flags.iloc[position]
             rows.append(
                 {
                     "label": label_text(label),
                     "counts": [number(row["n"], 0), number(row["N"], 0)],
                     "estimate": self._cells(row),
-                    "more": [self.write(row["sd"]) if self.scale else cv, *more],
+                    "more": self._more_cells(position, row),
                     "flag": "" if pd.isna(flag) else flag,
                 }
             )
@@ -213,37 +242,40 @@ class Section:
     @property
     def rows(self) -> list[dict[str, Any]]:
         """Every area, in order of name."""
-        return sorted(self._rows, key=lambda row: _natural(row["label"]))
+        return sorted(self._rows, key=lambda row: _natural_sort_key(row["label"]))
 
     @property
     def more_columns(self) -> list[str]:
         """The headings of the cells that follow the interval."""
-        threshold = self._record.threshold
-        given = {
-            "Standard error" if self.scale else "CV": True,
-            "Direct": self._survey is not None,
-            f"Chance above {self.write(threshold)}": "p_above" in self.table,
-            "Rank": "rank" in self.table,
-        }
-        return [title for title, is_there in given.items() if is_there]
+        headings = ["Standard error" if self.scale else "CV"]
+        if self._direct is not None:
+            headings.append("Direct")
+        if "p_above" in self.table:
+            headings.append(f"Chance above {self.write(self._record.threshold)}")
+        if "rank" in self.table:
+            headings.append("Rank")
+        return headings
 
     @property
     def flag_counts(self) -> dict[str, int]:
         """How many areas have each flag."""
-        return {flag: int((self._flags == flag).sum()) for flag in FLAGS if not self.scale}
+        if self.scale:  # a CV means nothing there
+            return {}
+        return {flag: int((self._flags == flag).sum()) for flag in FLAGS}
 
     @property
     def notes(self) -> list[str]:
         """What a reader of this table needs to know."""
         notes = list(self._record.notes.get(self.name, ()))
-        if self._survey is None:
+        if self._direct is None:
             return notes
-        test = compare_tables(self.table, self._survey, *self.thresholds)
-        agree = "agree with" if test.p_value >= 0.05 else "differ by more than chance from"
+        test = compare_tables(self.table, self._direct, *self.thresholds)
+        agrees = test.p_value >= COMPARISON_TEST_LEVEL
+        verb = "agree with" if agrees else "differ by more than chance from"
         p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
         notes.append("A direct estimate uses the area's own sampled units alone, with no model.")
         if test.df:
-            notes[-1] += f" Area by area, the estimates {agree} them (Brown's test, {p_value})."
+            notes[-1] += f" Area by area, the estimates {verb} them (Brown's test, {p_value})."
         return notes
 
     @cached_property
@@ -253,17 +285,18 @@ class Section:
             return []
         if self.table["estimate"].isna().all():
             return []
-        figure = draw_map(self._titled, self.outlines)
+        figure = draw_map(self._titled_table, self.outlines)
         return [picture(figure, f"{self.words[0]}, by {self.table.index.name}.")]
 
     @property
-    def _titled(self) -> pd.DataFrame:
+    def _titled_table(self) -> pd.DataFrame:
         return replace(self._record, title=self.words[0]).attach(self.table)
 
     @property
     def pictures(self) -> list[dict[str, Any]]:
         """The plots under the table."""
-        table, survey = self._titled, self._survey
+        table = self._titled_table
+        direct = self._direct
         if table["estimate"].count() < 2:
             return []
         pictures = [
@@ -271,8 +304,8 @@ class Section:
         ]
         if not self.scale:
             caption = "Each estimate's coefficient of variation (CV). Lower is more precise."
-            pictures.append(picture(draw_cvs(table, survey, *self.thresholds), caption))
-        if survey is not None and survey["estimate"].notna().any():
+            pictures.append(picture(draw_cvs(table, direct, *self.thresholds), caption))
+        if direct is not None and direct["estimate"].notna().any():
             caption = "The estimates against direct ones. The model pulls small samples inward."
-            pictures.append(picture(draw_model_vs_direct(table, survey), caption))
+            pictures.append(picture(draw_model_vs_direct(table, direct), caption))
         return pictures

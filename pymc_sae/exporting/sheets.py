@@ -1,0 +1,101 @@
+"""The tables that go into a fit's workbook."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.present.display import words_of
+from pymc_sae._runtime.present.text import figure
+from pymc_sae.describing import provenance
+from pymc_sae.diagnostics.checks.outliers import outlier_table
+from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
+from pymc_sae.estimation.results.publication import matching_direct, with_flags
+from pymc_sae.estimation.results.record import TableRecord, record_of, tables_by_target
+from pymc_sae.exporting.workbook import MAX_SHEET_ROWS, VERDICT_SHEET
+from pymc_sae.fitting import Fit
+from pymc_sae.sampling.run import Run, require_fit
+
+
+def _checks_in_words(verdict: Verdict) -> dict[str, str]:
+    lines = {}
+    for number, row in enumerate(verdict.table.itertuples(), 1):
+        text = f"{row.target or 'all'}, {row.check.replace('_', ' ')}: {row.result}."
+        if not pd.isna(row.figure):
+            margin = row.figure - row.limit  # both get the digits that tell them apart
+            observed = figure(row.figure, margin)
+            limit = figure(row.limit, margin)
+            text += f" The {row.measure} is {observed}, and the limit {limit}."
+        lines[f"Check {number}"] = text
+    return lines
+
+
+def _about(
+    fit: Fit, record: TableRecord, verdict: Verdict, caution: float, suppress: float
+) -> dict[str, str]:
+    """Describe the estimates, and how the fit was made."""
+    heading, points = words_of(verdict)
+    target = record.target or ""
+    return {
+        "Verdict": heading,
+        **{f"Finding {number}": point for number, point in enumerate(points, 1)},
+        "Target": target if isinstance(target, str) else ", ".join(target),
+        "Intervals": f"{100 * record.ci_prob:g}%, equal-tailed" if record.ci_prob else "",
+        "Note": record.note,
+        "Flags": f"caution when the CV is above {caution:.1%}, suppress above {suppress:.1%}",
+        **provenance(require_fit(fit)),
+        "Convergence": fit.diagnostics.verdict,
+    }
+
+
+def _direct_sheet(run: Run, estimates: pd.DataFrame) -> pd.DataFrame | None:
+    """Return the direct estimates of those targets that have them, or None if none has."""
+    direct_by_target = {}
+    for target, table in tables_by_target(estimates).items():
+        direct = matching_direct(run.data, target, table)
+        if direct is not None:
+            direct_by_target[target] = direct
+    if not direct_by_target:
+        return None
+    stacked = pd.concat(direct_by_target, names=["target"]).drop(columns="median")
+    return stacked if estimates.index.nlevels > 1 else stacked.droplevel(0)
+
+
+def _largest_residuals_first(outliers: pd.DataFrame) -> pd.DataFrame:
+    """Sort the sampled units, and keep as many as a sheet holds."""
+    order = np.argsort(-outliers["residual"].abs().to_numpy(), kind="stable")
+    names = [name or "row" for name in outliers.index.names]
+    return outliers.iloc[order[:MAX_SHEET_ROWS]].rename_axis(names)
+
+
+def _verdict_sheet(verdict: Verdict) -> pd.DataFrame:
+    heading, points = words_of(verdict)
+    lines = [heading, *points]
+    return pd.Series(lines, pd.RangeIndex(len(lines), name="point")).to_frame("verdict")
+
+
+def fit_sheets(
+    fit: Fit, estimates: pd.DataFrame, microdata: bool, caution: float, suppress: float
+) -> dict[str, pd.DataFrame]:
+    """Gather the tables of a fit's workbook."""
+    # Programs read the first sheet, so the estimates come before even a failed verdict.
+    sheets = {"Estimates": with_flags(estimates, caution, suppress)}
+    record = record_of(estimates)
+    verdict = verdict_of(record)
+    if not verdict.ok:
+        sheets[VERDICT_SHEET] = _verdict_sheet(verdict)
+    about = _about(fit, record, verdict, caution, suppress)
+    run = require_fit(fit)
+    if microdata and run.data.observed is not None:
+        direct = _direct_sheet(run, estimates)
+        if direct is not None:
+            sheets["Direct estimates"] = direct
+        outliers = outlier_table(run).set_axis(run.data.units.row_names)
+        sheets["Outliers"] = _largest_residuals_first(outliers)
+        about["Outliers"] = (
+            f"{len(sheets['Outliers']):,} of {len(outliers):,} sampled units, largest residual "
+            "first. These are microdata."
+        )
+    sheets["Parameters"] = fit.summary()
+    about |= _checks_in_words(verdict)
+    items = pd.Series({item: text for item, text in about.items() if text})
+    sheets["About"] = items.rename_axis("item").to_frame("value")
+    return sheets
