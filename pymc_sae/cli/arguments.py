@@ -3,6 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
+from pymc_sae.constants.publication import CAUTION, SUPPRESS
+from pymc_sae.constants.response import USUAL_CUT
 from pymc_sae.errors import DataError
 
 FILE_OPTIONS: dict[str, dict[str, Any]] = {
@@ -14,8 +16,13 @@ FILE_OPTIONS: dict[str, dict[str, Any]] = {
     "keep-codes": {"action": "store_true", "help": "ignore Stata's and SPSS's value labels"},
 }
 FILE_ROLES = ("sample", "means", "census")
-_MODELS = ("auto", "dg", "cdm", "gdm")
+# Written out, since reading them from the families would make --help wait for NumPy and SciPy.
+_MODELS = ("auto", "dg", "cdm", "gdm", "t")
 
+_USAGE_WITH_DATA = (
+    "%(prog)s --formula F --sample FILE --area COL\n"
+    "         (--means FILE --size COL | --census FILE [--unit COL]) [options]"
+)
 _EXAMPLES = {
     "fit": """pymc-sae fit --formula "corn_hectares ~ corn_pixels + soy_pixels" \\
       --sample corn_sample.csv --area county --means corn_areas.csv --size N \\
@@ -28,13 +35,18 @@ _EXAMPLES = {
       --census census.parquet --weights weight --cluster village --strata stratum --by province""",
     "simulate": "pymc-sae simulate --scenario mix10 --replications 20 --sampler gibbs --seed 1",
 }
-BAD_INPUT, NOT_CONVERGED, FAILED_VERDICT, INTERRUPTED = 2, 3, 4, 130
+
+# Exit statuses.
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+FAILED_VERDICT = 4
+INTERRUPTED = 130  # 128 plus the number of SIGINT, as shells report it
 _STATUS = """exit status: 0 success, 2 bad input, 3 not converged, 4 a failed verdict under --strict
   (with 3 and 4, the results are still written)"""
 
 
 _GIVEN = "given_once"  # where the flags that take one value are noted
-_FOR_SEVERAL = {
+_ADVICE_IF_REPEATED = {
     "by": "Run the command for each grouping, with --save and estimate to fit only once",
     "poverty_line": 'For several lines, repeat --target, as in --target "poverty_rate(900)"',
     "quantile": 'For several, repeat --target, as in --target "quantile(0.9)"',
@@ -49,11 +61,10 @@ class _Once(argparse.Action):
         self, parser: argparse.ArgumentParser, options: Any, value: Any, flag: str | None = None
     ) -> None:
         given = vars(options).setdefault(_GIVEN, {})
-        if given.setdefault(self.dest, value) != value:
-            parser.error(
-                f"{flag} takes one value, but has {given[self.dest]!r} and {value!r}. "
-                + _FOR_SEVERAL.get(self.dest, "Give it once")
-            )
+        first_value = given.setdefault(self.dest, value)
+        if first_value != value:
+            advice = _ADVICE_IF_REPEATED.get(self.dest, "Give it once")
+            parser.error(f"{flag} takes one value, but has {first_value!r} and {value!r}. {advice}")
         setattr(options, self.dest, value)
 
 
@@ -66,7 +77,7 @@ class _Parser(argparse.ArgumentParser):
         raise DataError(f"{message}. See '{self.prog} --help'.")
 
 
-def _epilog(command: str) -> dict[str, Any]:
+def _parser_settings(command: str) -> dict[str, Any]:
     text = f"example:\n  {_EXAMPLES[command]}\n\n{_STATUS}"
     return {
         "epilog": text,
@@ -107,6 +118,10 @@ def _add_data(parser: argparse.ArgumentParser, *, required: bool, title: str = "
         default="raise",
         help="what to do with incomplete sample rows (default: raise)",
     )
+    _add_file_options(parser)
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
     files = parser.add_argument_group(
         "reading files",
         "These are detected. Each applies to both files; for one alone, put its role first,\nas "
@@ -163,6 +178,7 @@ def _add_fitting(group: Any) -> None:
 
 
 def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> None:
+    default_target = "theta, or mean for auto" if of_fit else "mean"
     group = parser.add_argument_group("targets")
     group.add_argument(
         "--target",
@@ -171,8 +187,7 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
         help=(
             "theta, geometric_mean, mean, total, poverty_rate, poverty_gap, poverty_severity, "
             "gini, quintile_share, theil, mean_log_deviation, atkinson, quantile, or standard for "
-            "emdi's ten; may be repeated "
-            f"(default: {'theta, or mean for auto' if of_fit else 'mean'})"
+            f"emdi's ten; may be repeated (default: {default_target})"
         ),
     )
     group.add_argument(
@@ -188,8 +203,11 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
     level.add_argument("--by", metavar="COL", help="estimate this column's groups")
     level.add_argument("--overall", action="store_true", help="estimate the whole population")
     group.add_argument("--ci-prob", metavar="P", type=float, default=0.9, help="(default: 0.9)")
-    if not of_fit:
-        return
+    if of_fit:
+        _add_prediction(group)
+
+
+def _add_prediction(group: Any) -> None:
     group.add_argument(
         "--benchmark",
         metavar="B",
@@ -201,14 +219,17 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
     group.add_argument(
         "--errors",
         choices=("model", "sample"),
-        help="predict with the fitted law, or the sample's own errors (default: sample for auto)",
+        help="predict with the model, or the sample's own errors (default: sample for auto)",
     )
     group.add_argument(
         "--error-cut",
         metavar="SD",
         type=float,
-        default=6.0,
-        help="the least error that may be taken for a mistake; inf for none (default: 6)",
+        default=USUAL_CUT,
+        help=(
+            "the least error that may be taken for a mistake; inf for none "
+            f"(default: {USUAL_CUT:g})"
+        ),
     )
     group.add_argument("--max-draws", metavar="N", type=int, help="use at most this many draws")
 
@@ -219,76 +240,70 @@ def _add_output(parser: argparse.ArgumentParser, *, of_fit: bool) -> Any:
         "--output", metavar="FILE", help=".csv, .parquet or .xlsx (default: CSV on standard output)"
     )
     if of_fit:
-        group.add_argument("--report", metavar="FILE", help="write an HTML report")
-        group.add_argument("--shapes", metavar="FILE", help="the areas' outlines, for maps in it")
-        group.add_argument(
-            "--shapes-on", metavar="COL", help="their labels (default: named as the area)"
-        )
-        group.add_argument("--shapes-layer", metavar="NAME", help="if the file has several")
-        group.add_argument(
-            "--flags", action="store_true", help="add publication flags to a CSV or Parquet table"
-        )
-        units = group.add_mutually_exclusive_group()
-        units.add_argument(
-            "--no-microdata", action="store_true", help="leave single units out of every file"
-        )
-        units.add_argument(
-            "--microdata",
-            action="store_true",
-            help="show them although the saved fit left them out",
-        )
-        group.add_argument(
-            "--strict", action="store_true", help="exit with 4 if the estimates fail their checks"
-        )
-        group.add_argument(
-            "--caution",
-            metavar="CV",
-            type=float,
-            default=0.165,
-            help="flag above this CV (default: 0.165)",
-        )
-        group.add_argument(
-            "--suppress",
-            metavar="CV",
-            type=float,
-            default=0.333,
-            help="suppress above this CV (default: 0.333)",
-        )
+        _add_publishing(group)
     group.add_argument("--quiet", action="store_true", help="show warnings and errors alone")
     return group
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """Describe the command."""
-    parser = _Parser(
-        prog="pymc-sae", description="Outlier-robust small area estimation.", **_epilog("fit")
+def _add_publishing(group: Any) -> None:
+    group.add_argument("--report", metavar="FILE", help="write an HTML report")
+    group.add_argument("--shapes", metavar="FILE", help="the areas' outlines, for maps in it")
+    group.add_argument(
+        "--shapes-on", metavar="COL", help="their labels (default: named as the area)"
     )
-    parser.add_argument("--version", action="store_true", help="show the version and exit")
-    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
-
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name,
-            help=purpose,
-            description=f"{purpose[0].upper()}{purpose[1:]}.",
-            usage="%(prog)s [options]",
-            **_epilog(name),
-        )
-
-    fit = command("fit", "fit a model and estimate every area")
-    fit.usage = (
-        "%(prog)s --formula F --sample FILE --area COL\n         (--means FILE --size COL | "
-        "--census FILE [--unit COL]) [options]"
+    group.add_argument("--shapes-layer", metavar="NAME", help="if the file has several")
+    group.add_argument(
+        "--flags", action="store_true", help="add publication flags to a CSV or Parquet table"
     )
+    units = group.add_mutually_exclusive_group()
+    units.add_argument(
+        "--no-microdata", action="store_true", help="leave single units out of every file"
+    )
+    units.add_argument(
+        "--microdata", action="store_true", help="show them although the saved fit left them out"
+    )
+    group.add_argument(
+        "--strict", action="store_true", help="exit with 4 if the estimates fail their checks"
+    )
+    group.add_argument(
+        "--caution",
+        metavar="CV",
+        type=float,
+        default=CAUTION,
+        help=f"flag above this CV (default: {CAUTION})",
+    )
+    group.add_argument(
+        "--suppress",
+        metavar="CV",
+        type=float,
+        default=SUPPRESS,
+        help=f"suppress above this CV (default: {SUPPRESS})",
+    )
+
+
+def _add_command(
+    commands: Any, name: str, purpose: str, usage: str = "%(prog)s [options]"
+) -> argparse.ArgumentParser:
+    description = f"{purpose[0].upper()}{purpose[1:]}."
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=purpose, description=description, usage=usage, **_parser_settings(name)
+    )
+    return parser
+
+
+def _add_fit_command(commands: Any) -> None:
+    fit = _add_command(commands, "fit", "fit a model and estimate every area", _USAGE_WITH_DATA)
     fit.add_argument("--formula", metavar="F", required=True, help='such as "log(y) ~ x1 + x2"')
     _add_data(fit, required=True)
-    _add_fitting(_add_sampling(fit, several_models=False))
+    sampling = _add_sampling(fit, several_models=False)
+    _add_fitting(sampling)
     _add_targets(fit)
-    _add_output(fit, of_fit=True).add_argument(
-        "--save", metavar="FILE", help="save the fit, as netCDF"
-    )
+    output = _add_output(fit, of_fit=True)
+    output.add_argument("--save", metavar="FILE", help="save the fit, as netCDF")
 
-    compare = command("compare", "rank models and formulas by cross-validation")
+
+def _add_compare_command(commands: Any) -> None:
+    compare = _add_command(commands, "compare", "rank models and formulas by cross-validation")
     compare.add_argument(
         "--formula", metavar="F", required=True, action="append", help="may be repeated"
     )
@@ -299,11 +314,15 @@ def build_parser() -> argparse.ArgumentParser:
         help="what to leave out (default: unit)",
     )
     _add_data(compare, required=True)
-    _add_fitting(_add_sampling(compare, several_models=True))
+    sampling = _add_sampling(compare, several_models=True)
+    _add_fitting(sampling)
     _add_output(compare, of_fit=False)
 
-    estimate = command("estimate", "get new targets from a saved fit")
-    estimate.usage = "%(prog)s FIT [options]"
+
+def _add_estimate_command(commands: Any) -> None:
+    estimate = _add_command(
+        commands, "estimate", "get new targets from a saved fit", "%(prog)s FIT [options]"
+    )
     estimate.add_argument("saved", metavar="FIT", help="a file from fit --save")
     estimate.add_argument(
         "--formula", metavar="F", help="needed with the data if the formula calls functions"
@@ -314,14 +333,19 @@ def build_parser() -> argparse.ArgumentParser:
         estimate, required=False, title="data, as given to fit (for targets that need the census)"
     )
 
-    direct = command("direct", "estimate from the survey alone, with no model")
-    direct.usage = fit.usage
+
+def _add_direct_command(commands: Any) -> None:
+    direct = _add_command(
+        commands, "direct", "estimate from the survey alone, with no model", _USAGE_WITH_DATA
+    )
     direct.add_argument("--formula", metavar="F", help='such as "y ~ 1"')
     _add_data(direct, required=False)
     _add_targets(direct, of_fit=False)
     _add_output(direct, of_fit=False)
 
-    simulate = command("simulate", "run the paper's simulation study")
+
+def _add_simulate_command(commands: Any) -> None:
+    simulate = _add_command(commands, "simulate", "run the paper's simulation study")
     simulate.add_argument(
         "--scenario",
         action="append",
@@ -342,4 +366,20 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_sampling(simulate, several_models=True)
     _add_output(simulate, of_fit=False)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Describe the command."""
+    parser = _Parser(
+        prog="pymc-sae",
+        description="Outlier-robust small area estimation.",
+        **_parser_settings("fit"),
+    )
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    _add_fit_command(commands)
+    _add_compare_command(commands)
+    _add_estimate_command(commands)
+    _add_direct_command(commands)
+    _add_simulate_command(commands)
     return parser

@@ -1,4 +1,4 @@
-"""The commands. Each gives its exit status."""
+"""The commands. Each returns its exit status."""
 
 import sys
 from argparse import Namespace
@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae._runtime.present.text import printable, probability, quoted, resolve_seed
+from pymc_sae._runtime.arguments import probability, resolve_seed
+from pymc_sae._runtime.present.text import printable, quoted
 from pymc_sae._runtime.workers import available_cores
 from pymc_sae.cli.arguments import FAILED_VERDICT, NOT_CONVERGED
 from pymc_sae.cli.inputs import (
@@ -42,9 +43,12 @@ def _notice(options: Namespace, text: str) -> None:
 
 def _print(table: pd.DataFrame) -> None:
     text = csv_text(table)
-    left = memoryview((printable(text) if sys.stdout.isatty() else text).encode())
-    while left:  # an unbuffered stream may take only a part, as when the disk fills
-        left = left[sys.stdout.buffer.write(left) :]
+    if sys.stdout.isatty():
+        text = printable(text)
+    unwritten = memoryview(text.encode())
+    while unwritten:  # an unbuffered stream may take only a part, as when the disk fills
+        n_written = sys.stdout.buffer.write(unwritten)
+        unwritten = unwritten[n_written:]
     sys.stdout.buffer.flush()
 
 
@@ -56,7 +60,6 @@ def _emit(options: Namespace, table: pd.DataFrame, sheet: str) -> None:
 
 
 def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
-    lengths = {"draws": options.draws, "tune": options.tune, "chains": options.chains}
     return fit(
         data,
         model,
@@ -65,7 +68,9 @@ def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
         progressbar=not options.quiet,
         terms=named_terms(options),
         weighted=options.weighted,
-        **lengths,
+        draws=options.draws,
+        tune=options.tune,
+        chains=options.chains,
     )
 
 
@@ -80,15 +85,21 @@ def _with_the_commands_advice(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _wants_microdata(options: Namespace) -> bool | None:
-    """Give what the flags say, or None to follow a saved fit."""
-    return False if options.no_microdata else options.microdata or None
+    """Return what the flags say, or None to follow a saved fit."""
+    if options.no_microdata:
+        return False
+    if options.microdata:
+        return True
+    return None
 
 
 def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
+    """Estimate, write the files that the flags name, and return the exit status."""
     table = _with_the_commands_advice(result.estimates(**arguments))
     _notice(options, stored_record(table).note)
-    if (judged := verdict(table)).ok:  # a failure has been a warning
-        _notice(options, repr(judged))
+    table_verdict = verdict(table)
+    if table_verdict.ok:  # a failure has been a warning
+        _notice(options, repr(table_verdict))
     settings = {
         "microdata": _wants_microdata(options),
         "caution": options.caution,
@@ -112,7 +123,7 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
         _print(with_flags(table, options.caution, options.suppress) if options.flags else table)
     if not result.diagnostics.ok:
         return NOT_CONVERGED
-    return FAILED_VERDICT if options.strict and not judged.ok else 0
+    return FAILED_VERDICT if options.strict and not table_verdict.ok else 0
 
 
 def _fit(options: Namespace) -> int:
@@ -130,7 +141,7 @@ def _fit(options: Namespace) -> int:
 
 
 def _saved_formula(options: Namespace, saved: SAEData) -> str:
-    """Give the formula for the data. One from a file is used only if it cannot be code."""
+    """Return the formula for the data. One from a file is used only if it cannot be code."""
     if options.formula is not None:
         return str(options.formula)
     if set(saved.formula.partition("~")[2]) & set("(){}[]"):
@@ -142,10 +153,11 @@ def _saved_formula(options: Namespace, saved: SAEData) -> str:
 
 
 def _saved_area(saved: SAEData) -> list[str]:
-    """Give the area's columns. Those of a compound area are among the fit's groupings."""
-    name, known = str(saved.areas.name), set(map(loose_name, survey_of(saved).areas.groupings))
+    """Return the area's columns. Those of a compound area are among the fit's groupings."""
+    name = str(saved.areas.name)
+    grouping_names = set(map(loose_name, survey_of(saved).areas.groupings))
     parts = name.split(JOINT)
-    return parts if known.issuperset(map(loose_name, parts)) else [name]
+    return parts if grouping_names.issuperset(map(loose_name, parts)) else [name]
 
 
 def _estimate(options: Namespace) -> int:
@@ -165,9 +177,8 @@ def _estimate(options: Namespace) -> int:
 
 
 def _direct(options: Namespace) -> int:
-    if lacking := [
-        f"--{flag}" for flag in ("formula", "sample", "area") if not getattr(options, flag)
-    ]:
+    lacking = [f"--{flag}" for flag in ("formula", "sample", "area") if not getattr(options, flag)]
+    if lacking:
         raise DataError(f"direct needs {', '.join(lacking)}. See 'pymc-sae direct --help'.")
     check_outputs(options)
     target = named_targets(options, "mean")
@@ -184,28 +195,32 @@ def _direct(options: Namespace) -> int:
 
 def _compare(options: Namespace) -> int:
     check_outputs(options)
-    models, seed = list(dict.fromkeys(options.model or KINDS)), resolve_seed(options.seed)
-    datas = {formula: prepared(options, formula, options.area) for formula in options.formula}
-    if len(models) * len(datas) < 2:
-        raise DataError("There is one fit to compare. Give a second --model or --formula.")
-    fits = {
-        f"{model}: {formula}" if len(datas) > 1 else model: _fitted(options, data, model, seed)
-        for formula, data in datas.items()
-        for model in models
+    models = list(dict.fromkeys(options.model or KINDS))
+    seed = resolve_seed(options.seed)
+    data_by_formula = {
+        formula: prepared(options, formula, options.area) for formula in options.formula
     }
+    if len(models) * len(data_by_formula) < 2:
+        raise DataError("There is one fit to compare. Give a second --model or --formula.")
+    fits = {}
+    for formula, data in data_by_formula.items():
+        for model in models:
+            label = f"{model}: {formula}" if len(data_by_formula) > 1 else model
+            fits[label] = _fitted(options, data, model, seed)
     table = compare(fits, kind=options.kind, progressbar=not options.quiet)
     _notice(options, f"Fitted {len(fits)} models with --seed {seed}.")
     _emit(options, table, "Comparison")
-    return 0 if all(own.diagnostics.ok for own in fits.values()) else NOT_CONVERGED
+    return 0 if all(result.diagnostics.ok for result in fits.values()) else NOT_CONVERGED
 
 
 def _simulate(options: Namespace) -> int:
     check_outputs(options)
+    default_models = ["dg"] if options.sampler == "exact" else KINDS
     # The samplers release the GIL, so a second fit fills the gaps that the first leaves.
     with ThreadPoolExecutor(max(available_cores() // 2, 2)) as threads:
         study = model_based(
             options.scenario or SCENARIOS,
-            models=options.model or (["dg"] if options.sampler == "exact" else KINDS),
+            models=options.model or default_models,
             replications=options.replications,
             truth=options.truth,
             sampler=options.sampler,

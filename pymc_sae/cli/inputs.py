@@ -8,14 +8,10 @@ from typing import Any
 import pandas as pd
 
 from pymc_sae import terms
+from pymc_sae._runtime.arguments import probability, whole_number
 from pymc_sae._runtime.output import check_writable
-from pymc_sae._runtime.present.text import (
-    listing,
-    probability,
-    quoted,
-    whole_number,
-    without_notices,
-)
+from pymc_sae._runtime.present.notices import without_notices
+from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData, survey_of
@@ -39,8 +35,14 @@ from pymc_sae.models.spec import usual_target
 from pymc_sae.tables.columns import NumberColumn
 from pymc_sae.tables.files.location import TableFile
 from pymc_sae.tables.reading import open_table
+from pymc_sae.tables.source import Source
 
-_NEEDS = {**dict.fromkeys(POVERTY, "poverty_line"), "quantile": "quantile", "atkinson": "epsilon"}
+# The flag that holds each target's argument.
+_TARGET_FLAGS = {
+    **dict.fromkeys(POVERTY, "poverty_line"),
+    "quantile": "quantile",
+    "atkinson": "epsilon",
+}
 
 
 def _table_file(options: Namespace, role: str) -> TableFile | None:
@@ -61,6 +63,8 @@ def prepared(
     """Read the data that the flags name."""
     sample, means, census = (_table_file(options, role) for role in FILE_ROLES)
     cluster = options.cluster
+    if cluster and len(cluster) == 1:
+        cluster = cluster[0]
     return prepare(
         formula,
         sample,
@@ -70,7 +74,7 @@ def prepared(
         size=options.size,
         unit=options.unit,
         weights=options.weights,
-        cluster=cluster[0] if cluster and len(cluster) == 1 else cluster,
+        cluster=cluster,
         strata=options.strata,
         census_weights=options.census_weights,
         missing=options.missing,
@@ -81,19 +85,20 @@ def prepared(
 def check_outputs(options: Namespace) -> None:
     """Refuse outputs that cannot be written, or that would replace an input or each other."""
     flags = vars(options)
-    taken = {
+    flag_of = {
         Path(flags[name]).expanduser().resolve(): name
         for name in (*FILE_ROLES, "saved", "benchmark", "shapes")
         if flags.get(name)
     }
     for name in ("checkpoint", "output", "save", "report"):
         if flags.get(name) is not None:
-            if (target := check_writable(flags[name])) in taken:
+            path = check_writable(flags[name])
+            if path in flag_of:
                 raise DataError(
-                    f"--{name} would overwrite the {taken[target]} file, {quoted(flags[name])}. "
+                    f"--{name} would overwrite the {flag_of[path]} file, {quoted(flags[name])}. "
                     "Name another."
                 )
-            taken[target] = name
+            flag_of[path] = name
     if options.output is not None:
         check_output(options.output)
     if flags.get("shapes") is not None and options.report is None:
@@ -112,19 +117,22 @@ def _check_shapes(options: Namespace, groups: pd.Index) -> None:
 
 
 def named_targets(options: Namespace, default: str) -> str | list[str]:
-    """Give the targets that the flags name."""
-    targets, used = [], set()
+    """Return the targets that the flags name."""
+    targets = []
+    used_flags = set()
     for target in options.target or [default]:
         name = target if "(" in target else target.replace("-", "_")
-        has_line = name == "standard" and options.poverty_line is not None
-        if flag := "poverty_line" if has_line else _NEEDS.get(name):
+        flag = _TARGET_FLAGS.get(name)
+        if name == "standard" and options.poverty_line is not None:
+            flag = "poverty_line"
+        if flag:
             if getattr(options, flag) is None:
                 raise DataError(f"--target {name} needs --{flag.replace('_', '-')}.")
             name = f"{name}({getattr(options, flag)})"
-            used.add(flag)
+            used_flags.add(flag)
         targets.append(name)
-    for name, flag in _NEEDS.items():
-        if getattr(options, flag) is not None and flag not in used:
+    for name, flag in _TARGET_FLAGS.items():
+        if getattr(options, flag) is not None and flag not in used_flags:
             raise DataError(f"--{flag.replace('_', '-')} goes with --target {name}.")
     return targets if len(targets) > 1 else targets[0]
 
@@ -136,14 +144,15 @@ def _term(text: str) -> Any:
         call: Any = expression.tree
 
         def column(node: Any) -> str:
-            return (
-                str(node.value) if isinstance(node, ast.Constant) else expression.dotted_name(node)
-            )
+            if isinstance(node, ast.Constant):
+                return str(node.value)
+            return expression.dotted_name(node)
 
-        kind = getattr(terms, {own.lower(): own for own in terms.__all__}[call.func.id.lower()])
-        return kind(
-            *map(column, call.args), **{own.arg: column(own.value) for own in call.keywords}
-        )
+        class_names = {name.lower(): name for name in terms.__all__}
+        term_class = getattr(terms, class_names[call.func.id.lower()])
+        arguments = [column(node) for node in call.args]
+        keywords = {keyword.arg: column(keyword.value) for keyword in call.keywords}
+        return term_class(*arguments, **keywords)
     except (SyntaxError, ValueError, LookupError, TypeError, AttributeError):
         known = listing(terms.__all__, 20, quote=False)
         raise DataError(
@@ -153,42 +162,52 @@ def _term(text: str) -> Any:
 
 
 def named_terms(options: Namespace) -> list[Any]:
-    """Give the terms that the flags name."""
+    """Return the terms that the flags name."""
     return list(map(_term, options.term or ()))
 
 
 def _benchmark(text: str | None) -> Any:
+    """Read --benchmark, which is the word direct, a number or a file."""
     if text is None or text == "direct":
         return text
     try:
         return float(text)
     except ValueError:
         source = open_table(text, "benchmark")
-    sd = source.find("sd") if source.has("sd") else None
-    names = [name for name in source.names if name != sd]
-    if sd is not None and source.has("estimate"):  # such as a table from the direct command
+    return _benchmark_table(source)
+
+
+def _benchmark_table(source: Source) -> pd.Series | pd.DataFrame:
+    """Read each group's figure, with its standard error if there is a column sd."""
+    sd_column = source.find("sd") if source.has("sd") else None
+    names = [name for name in source.names if name != sd_column]
+    if sd_column is not None and source.has("estimate"):  # such as the direct command's table
         names = list(dict.fromkeys([names[0], source.find("estimate")]))
-    if len(names) != 2 and not (sd and len(names) == 1):
+    has_groups = len(names) == 2
+    is_overall_figure = sd_column is not None and len(names) == 1
+    if not (has_groups or is_overall_figure):
         raise DataError(
             f"There must be two columns in {source.title}: a grouping column, and each group's "
             "figure. A third, named sd, may give the figures' standard errors."
         )
-    frame = source.read([*names, *filter(None, [sd])])
-    index = pd.Index(frame[names[0]].tolist(), name=names[0]) if len(names) == 2 else None
-    figures = pd.Series(NumberColumn.of(source, names[-1]).read(frame), index)
-    if sd is None:
+    frame = source.read(names if sd_column is None else [*names, sd_column])
+    groups = pd.Index(frame[names[0]].tolist(), name=names[0]) if has_groups else None
+    figures = pd.Series(NumberColumn.of(source, names[-1]).read(frame), groups)
+    if sd_column is None:
         return figures
-    return figures.to_frame("estimate").assign(sd=NumberColumn.of(source, sd).read(frame))
+    standard_errors = NumberColumn.of(source, sd_column).read(frame)
+    return figures.to_frame("estimate").assign(sd=standard_errors)
 
 
 def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[str, Any]:
-    """Give the arguments of `Fit.estimates`, having checked that the data can serve them."""
+    """Return the arguments of `Fit.estimates`, having checked that the data can serve them."""
     survey = survey_of(data)
     checked_cut(options.errors, options.error_cut, "model")
     check_thresholds(options.caution, options.suppress)
     target = named_targets(options, usual_target(model, survey))
     benchmark = _benchmark(options.benchmark)
-    by, targets = OVERALL if options.overall else options.by, as_targets(target)[0]
+    by = OVERALL if options.overall else options.by
+    targets = as_targets(target)[0]
     check_available(survey, targets)
     Standings.checked(options.threshold, options.ranks, len(targets) > 1)
     groups = resolve_grouping(survey, by)
@@ -204,6 +223,10 @@ def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[st
         level.whole_areas("A benchmark")
         with without_notices():  # they come with the estimates
             benchmark_figures(survey, targets[0], level, benchmark)
+    ci_prob = probability("--ci-prob", options.ci_prob)
+    max_draws = options.max_draws
+    if max_draws is not None:
+        max_draws = whole_number("--max-draws", max_draws, least=8)
     return {
         "target": target,
         "by": by,
@@ -212,9 +235,7 @@ def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[st
         "benchmark": benchmark,
         "threshold": options.threshold,
         "ranks": options.ranks,
-        "ci_prob": probability("--ci-prob", options.ci_prob),
-        "max_draws": None
-        if options.max_draws is None
-        else whole_number("--max-draws", options.max_draws, 8),
+        "ci_prob": ci_prob,
+        "max_draws": max_draws,
         "progressbar": not options.quiet,
     }

@@ -18,7 +18,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-    if issubclass(category, SAEWarning):  # a library's own notices mean nothing to this user
+    if issubclass(category, SAEWarning):  # other libraries' notices mean nothing to this user
         _say("warning", message)
 
 
@@ -50,7 +50,7 @@ def _discard_unwritten_output() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and give its exit status."""
+    """Run the command, and return its exit status."""
     try:
         try:
             return _run(argv)

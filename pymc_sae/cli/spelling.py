@@ -10,7 +10,7 @@ _FLAGS = (
     "strata|tune|unit|weights"
 )
 _WITH_THE_DATA = "--sample and --census or --means"
-# These have quotes of their own.
+# These hold quotes, so they are respelt before quoted text is set aside.
 _LISTS = re.compile(r"\b(area|cluster)=(\[[^\[\]]*\])")
 _TERMS = re.compile(r"pass terms=\[sae\.terms\.(\w+)\('x'\)\] to fit")
 # In order: whole phrases first, then what only Python has, and then single arguments.
@@ -33,10 +33,10 @@ _PHRASES = {
     r"\btarget_accept=": "a target acceptance of ",
     r"\berror_cut=None": "--error-cut inf",
     r"\bmicrodata=False": "--no-microdata",
-    r"\b(weighted|keep_codes)=True": lambda found: _flag(found[1]),
-    rf'\b({_FLAGS})=(?:"([^"]*)"|(\d+))?': lambda found: _with_value(*found.groups()),
+    r"\b(weighted|keep_codes)=True": lambda match: _flag(match[1]),
+    rf'\b({_FLAGS})=(?:"([^"]*)"|(\d+))?': lambda match: _with_value(*match.groups()),
 }
-# A user's own label or value is in single quotes, and must stay as it is.
+# A user's label or value is in single quotes, and must stay as it is.
 _QUOTED = re.compile(r"(?<!\w)'(?:[^'\\\n]|\\.)*'(?!\w)")
 _HELD = re.compile("\0(\\d+)\0")
 
@@ -46,7 +46,8 @@ def _flag(argument: str) -> str:
 
 
 def _with_value(argument: str, text: str | None, number: str | None) -> str:
-    return " ".join(filter(None, [_flag(argument), text or number]))
+    value = text or number
+    return f"{_flag(argument)} {value}" if value else _flag(argument)
 
 
 def _repeated(argument: str, names: str) -> str:
@@ -59,15 +60,17 @@ def _repeated(argument: str, names: str) -> str:
 
 def for_the_command(text: str) -> str:
     """Respell a message's arguments as flags, and say which advice needs Python."""
-    held: list[str] = []
+    quotations: list[str] = []
 
-    def hold(found: re.Match[str]) -> str:
-        held.append(found[0])
-        return f"\0{len(held) - 1}\0"
+    def set_aside(match: re.Match[str]) -> str:
+        quotations.append(match[0])
+        return f"\0{len(quotations) - 1}\0"
 
-    text = _LISTS.sub(lambda found: _repeated(found[1], found[2]), text.replace("\0", "\\x00"))
-    text = _QUOTED.sub(hold, _TERMS.sub(r"pass --term '\1(x)'", text))
+    text = text.replace("\0", "\\x00")  # NUL is kept for marking the text that is set aside
+    text = _LISTS.sub(lambda match: _repeated(match[1], match[2]), text)
+    text = _TERMS.sub(r"pass --term '\1(x)'", text)
+    text = _QUOTED.sub(set_aside, text)
     for pattern, spelling in _PHRASES.items():
         wrapped = pattern.replace(" ", r"\s+")  # a verdict's lines are broken anywhere
         text = re.sub(wrapped, spelling, text)  # type: ignore[call-overload]
-    return _HELD.sub(lambda found: held[int(found[1])], text)
+    return _HELD.sub(lambda match: quotations[int(match[1])], text)
