@@ -11,11 +11,12 @@ from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.models.assembling import build_model
-from pymc_sae.models.nested_error import graph as whitened
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.sampling.contract import Settings
-from pymc_sae.sampling.nuts import precompiled as stock
-from pymc_sae.sampling.run import make_sampler
+from pymc_sae.sampling.dispatch import make_sampler
+from pymc_sae.sampling.nuts import precompiled
+from pymc_sae.structure import layout
+from pymc_sae.structure.families.two_normals import TwoNormals
 from pymc_sae.structure.layout import lay_out
 from tests.features import EVERY_TERM, TERMS, population
 from tests.support import MODELS, from_tables, scalar_parameters, simulated_tables
@@ -26,7 +27,7 @@ LEVEL = 0.001
 
 def priors_of(kind):
     priors = {"beta": pm.Normal.dist(0, 2), "sigma2_v": pm.InverseGamma.dist(3, 2)}
-    if kind == "dg":
+    if kind in ("dg", "t"):
         return {**priors, "sigma2_e": pm.InverseGamma.dist(3, 2)}
     second = pm.InverseGamma.dist(3, 2) if kind == "gdm" else pm.InverseGamma.dist(3, 12)
     return {
@@ -37,8 +38,22 @@ def priors_of(kind):
     }
 
 
+def forward_draws_with_t_errors(count):
+    """Take all but the errors from DG's draws. nu has its default prior."""
+    truth, rng = dict(forward_draws("dg", count)), np.random.default_rng(1)
+    sample, _ = simulated_tables(m=8, n=4)
+    truth["nu"] = 2 + rng.gamma(2, 10, count)
+    errors = rng.standard_t(truth["nu"][:, None], (count, len(sample)))
+    within_areas = np.outer(truth["beta"][:, 1], sample["x"] - 1)
+    mean = truth["theta"][:, sample["area"]] + within_areas
+    truth["y"] = mean + np.sqrt(truth["sigma2_e"])[:, None] * errors
+    return truth
+
+
 @functools.cache
 def forward_draws(kind, count):
+    if kind == "t":
+        return forward_draws_with_t_errors(count)
     model = getattr(sae, f"{kind}_model")(
         from_tables(*simulated_tables(m=8, n=4)), parameterization="paper", priors=priors_of(kind)
     )
@@ -83,7 +98,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "count"),
-    [(kind, 1000) for kind in MODELS],
+    [(kind, 1000) for kind in (*MODELS, "t")],
 )
 def test_ranks_are_uniform(kind, count):
     p_value = uniformity(kind, count)
@@ -100,14 +115,14 @@ def test_ranks_are_uniform_with_the_integrator_for_large_samples():
 
 @pytest.mark.slow
 def test_a_wrong_jacobian_fails(monkeypatch, tmp_path):
-    right = whitened.ordered_errors
+    right = TwoNormals.unwhitened
 
-    def wrong(free, centres):
-        errors, log_jacobian = right(free, centres)
-        return errors, log_jacobian - pt.log(errors[0] * errors[1])  # the logs' own is forgotten
+    def wrong(*arguments):
+        narrow, wide, log_odds, log_jacobian = right(*arguments)
+        return narrow, wide, log_odds, log_jacobian - pt.log(narrow * wide)  # forgets the logs
 
-    monkeypatch.setattr(whitened, "ordered_errors", wrong)
-    monkeypatch.setattr(stock, "_callbacks", {})
+    monkeypatch.setattr(TwoNormals, "unwhitened", wrong)
+    monkeypatch.setattr(precompiled, "_callbacks", {})
     monkeypatch.setenv("PYMC_SAE_CACHE_DIR", str(tmp_path))
     assert uniformity("gdm", 100) < LEVEL
 
@@ -125,7 +140,9 @@ def test_ranks_are_uniform_with_every_term():
     ranks = [[] for _ in range(count)]
     for sample, response in zip(spec.structure.on_sample(survey), names, strict=False):
         for run, y in enumerate(truth[response]):
-            sampler = stock.part_sampler(lay_out(sample._replace(y=1.0 * y), survey), spec.priors)
+            sampler = precompiled.blockwise_sampler(
+                lay_out(sample._replace(y=1.0 * y), survey), spec.priors_of(sample.part)
+            )
             for name, draws in sampler(Settings(3 * KEPT, 200, 1, run, target_accept=0.9))[
                 0
             ].items():
@@ -133,6 +150,67 @@ def test_ranks_are_uniform_with_every_term():
     p_value = least_p_value(ranks)
     print(f"{len(ranks[0])} quantities, {count} data sets: adjusted p = {p_value:.3f}")
     assert p_value > LEVEL
+
+
+def automatic_parameters(sample, rng):
+    """Draw from the automatic model's priors, as the manual gives them for a small sample."""
+    part, at = sample.part, {}
+    for block in part:
+        sd = block.prior.scale
+        if block.learned:
+            sd *= abs(rng.standard_t(4))
+            at[block.variance] = sd**2
+        at[block.name] = rng.normal(0, sd, block.size)
+    x = sample.mean.x[:, 1 : len(at["beta"])]
+    slopes = at["beta"][1:] / x.std(axis=0)
+    at["beta"] = np.r_[np.median(sample.y) + 5 * at["beta"][0] - x.mean(axis=0) @ slopes, slopes]
+
+    # 1 / (narrow + wide) ** 2 gives the narrow variance the density 1 / narrow, before its bounds.
+    grid = np.geomspace(1e-5, 100, 20_001)
+    chances = np.exp(-((1e-4 / grid) ** 2) - grid / 4)
+    narrow = part.scale**2 * rng.choice(grid, p=chances / chances.sum())
+    variances = rng.permutation([narrow, narrow * (2 / rng.random() - 1)])
+    return at | {"sigma2_1": variances[0], "sigma2_2": variances[1], "p_e": rng.uniform(0.5, 1)}
+
+
+def automatic_data_set(sample, rng, heeds_rounding):
+    """The rounding variance is a penalty, so a data set is kept with the chance that it leaves."""
+    while True:
+        at = automatic_parameters(sample, rng)
+        rows = sample.fitted_rows(lambda name, at=at: at[name][None])
+        is_first = rng.random(len(sample.y)) < at["p_e"]
+        variance = np.where(is_first, at["sigma2_1"], at["sigma2_2"]) * np.exp(2 * rows.log_sd[0])
+        penalty = (sample.rounding_variance / (2 * variance)).sum()
+        if not heeds_rounding or rng.exponential() > penalty:
+            return at, rng.normal(rows.fitted[0], np.sqrt(variance))
+
+
+def automatic_uniformity(monkeypatch, count, heeds_rounding=True):
+    """The model's choices and constants come from one survey, and are held while y is redrawn."""
+    data = population("village", m=9, n=8, unsampled=1).prepared(cluster="village")
+    spec, survey = resolve_model("auto", data._survey)
+    (sample,) = spec.structure.on_sample(survey)
+    monkeypatch.setattr(layout, "prior_centre", lambda _: np.median(sample.y))
+    rng, ranks = np.random.default_rng(1), []
+    for run in range(count):
+        truth, y = automatic_data_set(sample, rng, heeds_rounding)
+        sampler = precompiled.blockwise_sampler(lay_out(sample._replace(y=y), survey), {})
+        draws, _ = sampler(Settings(5 * KEPT, 300, 1, run, target_accept=0.95))
+        assert set(draws) == set(truth)
+        ranks.append(np.hstack([(draws[name][0, ::5] < truth[name]).sum(axis=0) for name in truth]))
+    p_value = least_p_value(ranks)
+    print(f"auto, {len(ranks[0])} quantities, {count} data sets: adjusted p = {p_value:.3f}")
+    return p_value
+
+
+@pytest.mark.slow
+def test_the_automatic_models_ranks_are_uniform(monkeypatch):
+    assert automatic_uniformity(monkeypatch, 500) > LEVEL
+
+
+@pytest.mark.slow
+def test_data_that_ignore_the_rounding_variance_fail(monkeypatch):
+    assert automatic_uniformity(monkeypatch, 60, heeds_rounding=False) < LEVEL
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from tests.support import (
     MODELS,
     VERDICT_ASIDE,
     assert_same_means,
+    components,
     from_tables,
     mcse,
     paper_data,
@@ -93,7 +94,7 @@ def test_every_sampler_meets_one_contract(model, sampler):
 @pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
 def test_gdm_draws_reweight_into_cdm(sampler):
     def features(fit):
-        narrow, wide, weight = fit._run.errors().T.reshape(3, 4, -1)
+        narrow, wide, weight = components(fit._run).reshape(3, 4, -1)
         return np.stack(
             [np.log(wide / narrow), weight, fit.draws().sel(area="Hardin") - 136], -1
         ), ((narrow + wide) / wide)[..., None] ** 2

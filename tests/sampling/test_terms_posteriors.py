@@ -9,8 +9,9 @@ from scipy import stats
 import pymc_sae as sae
 from pymc_sae._runtime.compile.jit import kernel
 from pymc_sae.sampling import escalation
+from pymc_sae.sampling.convergence import is_unmixed
+from pymc_sae.sampling.dispatch import make_sampler
 from pymc_sae.sampling.gibbs.blockwise.latent import polya_gamma
-from pymc_sae.sampling.run import make_sampler
 from tests.features import EVERY_TERM, TERMS, fitted, population
 from tests.support import MODELS
 
@@ -30,7 +31,9 @@ def with_every_feature():
 
 def test_the_samplers_agree_on_every_term_at_the_smallest_steps(monkeypatch):
     """On these data `fit` may first discard two runs with larger steps, for one divergence each."""
-    monkeypatch.setattr(escalation, "_TARGET_ACCEPTS", (max(escalation._TARGET_ACCEPTS),) * 4)
+    monkeypatch.setattr(
+        escalation, "_first_target_accept", lambda *_: max(escalation.TARGET_ACCEPTS)
+    )
     assert_samplers_agree(with_every_feature(), "gdm", terms=EVERY_TERM)
 
 
@@ -47,7 +50,9 @@ def test_the_samplers_agree_on_every_term_at_once(model, weighted):
 def test_dg_with_every_term_agrees_with_gibbs_though_nuts_may_diverge():
     """88 rows meet nearly as many coefficients, so an area's own spread can narrow to a funnel."""
     fit = fitted(with_every_feature(), "dg", "nuts", terms=EVERY_TERM, weighted=False)
-    assert fit.diagnostics.ok == (fit.diagnostics.divergences == 0)
+    assert not is_unmixed(fit._run, fit.diagnostics)
+    # With fewer than one in a thousand, what they may hide is outside any interval's ends.
+    assert fit.idata.sample_stats["diverging"].mean() < 0.001
     check = sae.check_against_gibbs(fit, progressbar=False)
     assert check.ok, check
 
@@ -76,7 +81,7 @@ SHORT_PATHS = pytest.mark.skipif(not escalation.HAS_NORMAL_INTEGRATOR, reason="n
 
 
 def with_short_paths(monkeypatch, **options):
-    monkeypatch.setattr(escalation, "_LARGE_SAMPLE", 1000)
+    monkeypatch.setattr(escalation, "LARGE_SAMPLE_UNITS", 1000)
     data = population("smooth", m=40, n=30).prepared()
     return sae.fit(data, terms=[TERMS["smooth"]], random_seed=1, progressbar=False, **options)
 
@@ -105,7 +110,7 @@ def test_short_paths_are_dropped_if_they_fail(monkeypatch):
 @SHORT_PATHS
 @pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
 def test_paths_that_were_cut_short_are_recorded_and_are_no_fault(monkeypatch, tmp_path):
-    monkeypatch.setattr("pymc_sae.sampling.nuts.driver._SHORT_PATHS", {"maxdepth": 1})
+    monkeypatch.setattr("pymc_sae.sampling.nuts.driver.SHORT_PATH_DEPTH", 1)
     first_run_alone(monkeypatch)
     with_short_paths(monkeypatch, draws=100).save(tmp_path / "fit.nc")
     fit = sae.load(tmp_path / "fit.nc")
@@ -124,7 +129,7 @@ def true_values(name, people):
 def test_a_terms_feature_is_recovered(name):
     people = population(name, m=30, n=20, unsampled=0, wide=0)
     run = fitted(people.prepared(), "dg", terms=[TERMS[name]], draws=1500)._run.thinned(1000)
-    units, truth = run.samples[-1].units(run.draws.flat), true_values(name, people)
+    units, truth = run.samples[-1].fitted_rows(run.draws.flat), true_values(name, people)
     draws = units.fitted
     if "spread" in name:
         draws = units.log_sd + 0.5 * np.log(run.draws.flat("sigma2_e"))[:, None]

@@ -7,7 +7,6 @@ from contextlib import redirect_stdout
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 from pymc_sae import datasets
 from pymc_sae.cli.main import main
@@ -25,8 +24,21 @@ def test_the_papers_study_matches_the_reference():
     expected = (
         reference("simulation", truth="theta").set_index(["scenario", "model"]).loc[table.index]
     )
-    assert_allclose(table["mse"], expected["mse"], rtol=0.2)
+    # The reference has as many populations, and so the same Monte Carlo error.
+    assert (np.abs(table["mse"] - expected["mse"]) < 3.5 * np.sqrt(2) * table["mse_se"]).all()
     assert table["noncoverage90"].between(0.07, 0.13).all()
+
+
+def test_t_is_at_least_as_accurate_as_gdm_where_the_errors_are_t():
+    study = model_based("t4", models=["gdm", "t"], replications=300, random_seed=1)
+    print(study.summary.round(4).to_csv(), study.problems.to_csv())
+    results = study.results.reset_index()
+    squares = (results["estimate"] - results["truth"]) ** 2
+    mse = squares.groupby([results["model"], results["replication"]]).mean()
+    gain = mse["gdm"] - mse["t"]
+    print(f"MSE of GDM less that of t: {gain.mean():.4f} ({gain.sem():.4f})")
+    assert gain.mean() > -2 * gain.sem()
+    assert study.summary["noncoverage90"].between(0.085, 0.115).all()
 
 
 def test_mixtures_bias_finite_means_under_skew():

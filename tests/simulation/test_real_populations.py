@@ -134,6 +134,8 @@ def test_auto_is_accurate_and_honest_on_average(target):
     ratios = np.exp(np.log(table.filter(like="to_")).mean())
     print(ratios.round(3).to_string(), table.mean().round(3).to_string(), sep="\n")
     assert ratios["to_rough"] <= 1
+    # The README's figures. The surveys are fixed, so only the samplers' noise and rounding remain.
+    assert ratios["to_anchor"] <= {"mean": 0.72, "rate": 0.81}[target] + 0.015
     assert 0.88 <= table["covers"].mean() <= 0.92
     assert table["unconverged"].mean() < 0.02
 
@@ -148,7 +150,7 @@ def test_auto_loses_little_where_gdm_is_true():
         mse = study.summary.loc[scenario, "mse"]
         ratios[scenario] = np.sqrt(mse["auto"] / mse["gdm"])
     print(ratios)
-    assert max(ratios.values()) < 1.07
+    assert max(ratios.values()) < 1.04  # both fit the same populations, so noise is under 0.01
 
 
 def test_auto_on_emdis_example():
