@@ -22,7 +22,7 @@ calibration: $(VENV)/.has-test
 	$(PYTEST) -m slow -rP tests/sampling/test_calibration.py
 
 evidence: $(VENV)/.has-test
-	$(PYTEST) -m slow -rP tests/simulation tests/structure/terms/test_terms_studies.py tests/diagnostics/verdict/test_verdict.py tests/shapes
+	$(PYTEST) -m slow -rP tests/simulation tests/structure/terms/test_terms_studies.py tests/diagnostics/verdict/test_verdict.py tests/data/response
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

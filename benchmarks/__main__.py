@@ -116,6 +116,11 @@ def kernels(_: argparse.Namespace) -> None:
     subprocess.run([sys.executable, "-m", "benchmarks.kernels"], check=True)
 
 
+def engines(_: argparse.Namespace) -> None:
+    """Set each compiled speed-up against the others, and against its plain path."""
+    subprocess.run([sys.executable, "-m", "benchmarks.engines"], check=True)
+
+
 def census(options: argparse.Namespace) -> None:
     """Time poverty rates with 200 draws, from files to table."""
     everyone = ["ours", "auto", "numpy", "svy-sae"]
@@ -159,7 +164,8 @@ def census(options: argparse.Namespace) -> None:
 if __name__ == "__main__":
     whole = whole_jobs.automatic, whole_jobs.validation, whole_jobs.reruns, whole_jobs.release
     parts = {
-        part.__name__: part for part in (kernels, latency, efficiency, scaling, census, *whole)
+        part.__name__: part
+        for part in (kernels, engines, latency, efficiency, scaling, census, *whole)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
