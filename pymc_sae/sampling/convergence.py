@@ -19,8 +19,8 @@ from pymc_sae.constants.convergence import (
     MIN_ESS,
     MOST_SHARE_AT_MAX_DEPTH,
 )
-from pymc_sae.models.engines import has_kernels
 from pymc_sae.sampling.contract import Draws
+from pymc_sae.sampling.dispatch import has_gibbs
 from pymc_sae.sampling.mixing import mixing_measures
 from pymc_sae.sampling.run import Run
 
@@ -189,7 +189,7 @@ def _geometry_problems(run: Run, divergences: int) -> Iterator[str]:
     """Yield a message for each failed check of divergences and tree depth."""
     if divergences:
         advice = "Give the variances proper priors."
-        if has_kernels(run.structure):
+        if has_gibbs(run.spec):
             advice = (
                 'Run check_against_gibbs, use sampler="gibbs", or give the variances proper priors.'
             )
