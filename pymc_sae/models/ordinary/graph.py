@@ -22,7 +22,6 @@ from pymc_sae.models.ordinary.inputs import (
 from pymc_sae.models.ordinary.standardising import Standardising
 from pymc_sae.models.priors import add_other_priors, add_variance_bounds, add_variance_prior
 from pymc_sae.models.spec import Prior
-from pymc_sae.structure.families.base import Values
 
 
 def _shared(name: str, array: Any) -> Any:
@@ -72,18 +71,23 @@ def _seen_through_clusters(
     return information, score
 
 
+def _add_hyperparameters(block: BlockInputs) -> Any:
+    return block.prior.add_hyperparameters(
+        pm, block.name, block.prior_fields, block.typical_variance
+    )
+
+
+def _prior_sd(block: BlockInputs, hyperparameters: Any) -> Any:
+    """Return the SD of independent coefficients. For others 0 leaves their normals as they are."""
+    if not block.prior.is_independent:
+        return 0.0
+    return block.prior.coefficients(1.0, hyperparameters, block.prior_fields)
+
+
 def _add_coefficients(total: SumInputs) -> dict[str, Any]:
     """Add every block's hyperparameters and free variable. Return its coefficients, by name."""
-    hyperparameters = {}
-    sds = {}
-    for block in total.blocks:
-        added = block.prior.add_hyperparameters(
-            pm, block.name, block.prior_fields, block.typical_variance
-        )
-        hyperparameters[block.name] = added
-        sds[block.name] = 0.0
-        if block.prior.is_independent:
-            sds[block.name] = block.prior.coefficients(1.0, added, block.prior_fields)
+    hyperparameters = {block.name: _add_hyperparameters(block) for block in total.blocks}
+    sds = {block.name: _prior_sd(block, hyperparameters[block.name]) for block in total.blocks}
 
     indexed = [block for block in total.blocks if not block.standardising.is_joint]
     clusters = next((block for block in indexed if block.standardising.parent is not None), None)
@@ -134,9 +138,8 @@ def _add_sum(total: SumInputs, dims: Mapping[str, str]) -> Any:
     return predictor
 
 
-def _add_weights(response: str, part: PartInputs, fitted: Any, log_sd: Any, values: Values) -> None:
+def _add_weights(response: str, part: PartInputs, fitted: Any, distribution: Any) -> None:
     """Turn the responses' likelihood into one with any weights and rounding variances."""
-    distribution = part.family.distribution(pm, fitted, log_sd, values)
     y = pt.cast(part.y, distribution.dtype)
     plain = pm.logp(distribution, y, warn_rvs=False)
     wanted = plain
@@ -171,4 +174,4 @@ def add_part(
     rows = (dims[response],) if dims else None
     model.register_rv(distribution, response, observed=part.y, dims=rows)
     if part.likelihood_weight is not None or part.rounding_variance is not None:
-        _add_weights(response, part, fitted, log_sd, values)
+        _add_weights(response, part, fitted, distribution)
