@@ -68,6 +68,10 @@ HEAP_CELLS = 4096
 
 # Targets
 
+# The exponential of a long-tailed error can overflow, so predictions are held below this. It is far
+# beyond any response, yet its sums and squares stay finite. Normal errors never come near it.
+LARGEST_PREDICTION = 1e150
+
 # A cumulative weight this close to half, as a share of the census's, is a jump of the distribution
 # function, where the median averages the two neighbours. It allows for rounding in a long sum.
 CENSUS_MEDIAN_JUMP_TOLERANCE = 1e-10

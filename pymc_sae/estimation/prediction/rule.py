@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
+from pymc_sae.constants.prediction import LARGEST_PREDICTION
 from pymc_sae.estimation.prediction.sample_errors.heaping import NO_HEAPS, Heaps
 from pymc_sae.estimation.prediction.sample_errors.quantile_tables import ErrorTable
 from pymc_sae.structure.families.base import Family, Lookup
 from pymc_sae.structure.families.noise import Noise
 from pymc_sae.structure.model import Structure
-
-_LARGEST = 1e150  # far beyond any response, yet sums and squares of it stay finite
 
 
 class Finishing(NamedTuple):
@@ -50,5 +49,7 @@ def to_original_scale(structure: Structure, y: Floats, finishing: Finishing) -> 
         low, high = structure.levels
         return np.where(y, high, low)
     least, most = finishing.limits
-    smooth = np.clip(structure.response.inverse(y), least, min(most, _LARGEST))
+    if structure.response.power >= 0:  # a negative power's infinities are real, and are reported
+        most = min(most, LARGEST_PREDICTION)
+    smooth = np.clip(structure.response.inverse(y), least, most)
     return finishing.heaps.rounded(y, smooth)

@@ -150,6 +150,17 @@ def test_a_log_response_is_predicted_with_the_samples_errors():
     assert_allclose(from_family["estimate"], from_family["median"])
 
 
+@pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")
+@pytest.mark.parametrize("model", ["dg", "t"])
+def test_a_negative_powers_infinite_predictions_are_reported(model):
+    people = population()
+    census = people.census.assign(y=np.exp(people.census["y"] - 30))
+    people = people._replace(census=census, sample=census.loc[people.sample.index])
+    fit = fitted(people.prepared("boxcox(y, -0.2) ~ a + b"), model, "nuts", draws=200)
+    with pytest.raises(sae.DataError, match="infinite in some draws"):
+        fit.estimates("mean", errors="model", by=sae.OVERALL, max_draws=400)
+
+
 def test_loo_agrees_with_fitting_without_the_unit():
     corn, fit = sae.datasets.corn(), paper_fit("corn", "t")
     without = paper_fit("corn_reduced", "t")._run.draws
