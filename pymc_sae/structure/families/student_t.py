@@ -16,6 +16,9 @@ _LEAST_NU = 2.0
 # density vanishes at 0, so the errors' variance has a posterior mean.
 _NU_SHAPE = 2.0
 _NU_RATE = 0.1
+# The sum of more errors than this is taken as normal, which saves a draw for each of them. Its
+# intervals are then a little too long if nu is under 4.
+_MOST_DRAWN_VARIANCES = 50
 
 
 class StudentT(SymmetricErrors):
@@ -80,8 +83,13 @@ class StudentT(SymmetricErrors):
         return np.sqrt(values["sigma2_e"] * squared_radius) * np.cos(angle)
 
     def mean_variance(self, rng: np.random.Generator, count: float, values: Values) -> Floats:
-        """Return the errors' variance."""
-        return values["sigma2_e"] * values["nu"] / (values["nu"] - 2)
+        """Draw the variance of the normal that each error comes from, and average those."""
+        nu = values["nu"]
+        if count > _MOST_DRAWN_VARIANCES:
+            return values["sigma2_e"] * nu / (nu - 2)
+        n_errors = max(round(count), 1)
+        chi_squares = rng.chisquare(nu, (n_errors, *np.shape(nu)))
+        return values["sigma2_e"] * np.mean(nu / chi_squares, axis=0)
 
     def outlier_measures(self, rows: FittedRows, values: Values) -> dict[str, Floats]:
         """Return how much each unit counts, where the average one counts as 1."""

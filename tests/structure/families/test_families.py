@@ -155,6 +155,19 @@ def test_errors_have_the_variance_and_the_prior_that_the_family_states(family):
     assert rescaled == pytest.approx(family.log_variance_prior(variances, np.log))
 
 
+@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize(
+    "family", [family for family in EVERY_FAMILY if family.has_errors], ids=lambda f: f.name
+)
+def test_a_normal_of_the_drawn_variance_is_a_sum_of_errors(family, count):
+    rng, n_draws = np.random.default_rng(0), 100_000
+    values = some_values(family, rng)
+    in_draws = {name: np.full(n_draws, value) for name, value in values.items()}
+    sums = rng.normal(0, np.sqrt(count * family.mean_variance(rng, count, in_draws)), n_draws)
+    errors = family.draw_errors(GeneratorNoise(rng, (count, n_draws)), values)
+    assert stats.ks_2samp(sums, errors.sum(axis=0)).pvalue > 1e-4
+
+
 @pytest.mark.parametrize(
     "family", [family for family in EVERY_FAMILY if family.is_mixture], ids=lambda f: f.name
 )
