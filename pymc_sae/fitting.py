@@ -265,7 +265,8 @@ class Fit:
             wider component. ``p_wide`` is the one that means "outlier". The model ``"t"`` has
             instead ``relative_weight``, which is near 0 for an outlier. Then come the unit's
             ``value`` and the value ``expected``, in the response's own units; the residual
-            ``standardised`` by an ordinary unit's SD; and with ``unit=``, the unit's key.
+            ``standardised`` by an ordinary unit's SD, or by the scale of a t; and with ``unit=``,
+            the unit's key.
         """
         self._warn_if_edited()
         return self._outliers.copy()

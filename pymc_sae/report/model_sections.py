@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_sae import plots
 from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import quoted
+from pymc_sae.constants.convergence import MAX_RHAT, MIN_ESS
 from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.checks.outliers import outlier_table
 from pymc_sae.diagnostics.summaries.variance_shares import variance_shares
@@ -19,7 +20,6 @@ from pymc_sae.structure.blocks import report_words
 from pymc_sae.tables.labels import label_text
 
 _SHOWN_OUTLIERS = 10
-_MORE_LIKELY_THAN_NOT = 0.5
 _SHARES = {
     "covariates": "Explained by the covariates (R²)",
     "areas": "Between areas",
@@ -63,7 +63,8 @@ def unusual_units(fit: Fit) -> dict[str, Any] | None:
     return {
         "labels": [table.columns[0], table.columns[-1] if has_key else "Row"],
         "count": len(table),
-        "likely": int((table["p_wide"] > _MORE_LIKELY_THAN_NOT).sum()) if is_mixture else None,
+        "resists_outliers": run.family.resists_outliers,
+        "is_mixture": is_mixture,
         "rows": rows,
         "pictures": pictures,
     }
@@ -149,6 +150,8 @@ def method(fit: Fit) -> dict[str, Any]:
         "choices": words_of(fit.choices)[1] if run.spec.choices else [],
         "converged": fit.diagnostics.ok,
         "r_hat": number(r_hat, 3),
+        "most_r_hat": MAX_RHAT,
+        "least_effective": MIN_ESS,
         "effective": number(effective_size, 0),
         "shares": _shares(run),
         "parameters": _parameters(fit),

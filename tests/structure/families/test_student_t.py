@@ -197,6 +197,8 @@ def test_the_command_fits_saves_and_reports(tmp_path, capsys):
     assert_frame_equal(loaded.summary(), fit.summary())
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "Degrees of freedom of the errors" in page
+    assert "gives less weight to units" in page
+    assert "Chance of being an outlier" not in page
 
 
 def test_the_manual_shows_the_familys_file():
