@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import pymc_sae as sae
 from pymc_sae.diagnostics.loo.leave_out import leave_out
 from pymc_sae.models.resolving import resolve_model
+from pymc_sae.sampling.nuts.custom import _is_internal
+from tests.features import Population, population
 from tests.support import assert_same_means, paper_data, paper_fit, reference
 
 pytestmark = pytest.mark.filterwarnings(
@@ -198,3 +200,15 @@ def test_a_response_that_pymc_has_listed_twice_is_no_edit():
     spec, _ = resolve_model(model, data._survey)
     assert not spec.altered
     assert model.observed_RVs == [model["y"]]
+
+
+def test_a_term_on_a_column_that_ends_like_a_free_coordinate_is_reported():
+    people = population()
+    renamed = (table.rename(columns={"a": "a_whitened"}) for table in people)
+    data = Population(*renamed).prepared("y ~ a_whitened + b")
+    model = sae.gdm_model(data, terms=[sae.terms.Smooth("a_whitened")])
+    structure = model.sae_origin.spec.structure
+    names = [variable.name for variable in model.unobserved_RVs]
+    internal = [name for name in names if _is_internal(model, name, structure)]
+    assert {"smooth_a_whitened", "sigma2_smooth_a_whitened"} <= set(names)
+    assert internal == [variable.name for variable in model.free_RVs]

@@ -148,7 +148,7 @@ def refit_terms(
     if spec.altered:
         from pymc_sae.sampling.nuts.custom import HoldOutSampler
 
-        sampler = HoldOutSampler(spec.pymc_model)
+        sampler = HoldOutSampler(spec.pymc_model, spec.structure)
         for rows in held_out:
             yield _log_predictive(data, spec, partial(sampler, rows), "nuts", seed, rows, kind)
         return

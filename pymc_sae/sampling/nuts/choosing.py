@@ -26,7 +26,7 @@ def public_sampler(data: Survey, spec: ModelSpec) -> Sampler:
     from pymc_sae.models.assembling import build_model
     from pymc_sae.sampling.nuts.custom import CustomSampler
 
-    return CustomSampler(spec.pymc_model or build_model(data, spec)[0])
+    return CustomSampler(spec.pymc_model or build_model(data, spec)[0], spec.structure)
 
 
 def precompiled_or_public(

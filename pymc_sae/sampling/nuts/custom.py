@@ -17,10 +17,13 @@ from pymc_sae.models.precision import double_precision
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.sampling.nuts.damaged_cache import despite_damaged_cache
 from pymc_sae.sampling.nuts.driver import run_nutpie
+from pymc_sae.structure.model import Structure
 
 
-def _is_internal(model: Any, name: str) -> bool:
+def _is_internal(model: Any, name: str, structure: Structure) -> bool:
     """Tell whether a variable is one of the factory's free coordinates, and not the user's."""
+    if name in structure.variables:  # a term is named after its column, which may end in any way
+        return False
     origin = getattr(model, "sae_origin", None)
     return name.endswith("_whitened") and (origin is None or name in origin.names)
 
@@ -49,14 +52,15 @@ class CustomSampler:
     """Samples a ``pm.Model`` as it stands."""
 
     @double_precision()
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, structure: Structure) -> None:
         if model.discrete_value_vars:
             raise DataError(
                 f"NUTS cannot sample the discrete variable "
                 f"{listing(value.name for value in model.discrete_value_vars)}. Sum it out, or "
                 "sample the model with pm.sample."
             )
-        self._names = [rv.name for rv in model.unobserved_RVs if not _is_internal(model, rv.name)]
+        names = [rv.name for rv in model.unobserved_RVs]
+        self._names = [name for name in names if not _is_internal(model, name, structure)]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             self.compiled = despite_damaged_cache(lambda: _compile(model))
@@ -78,7 +82,7 @@ class HoldOutSampler:
     """Samples an edited model without some rows. It cannot be rebuilt, so they get weight 0."""
 
     @double_precision()
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, structure: Structure) -> None:
         response = model["y"]
         self._n_units = int(model.dim_lengths["unit"].eval(mode="FAST_COMPILE"))
         included = pytensor.shared(np.ones(self._n_units), "sae_included")
@@ -86,7 +90,7 @@ class HoldOutSampler:
         model = snapshot(model)
         model.observed_RVs = [rv for rv in model.observed_RVs if rv is not response]
         model.potentials = [*model.potentials, (included * log_likelihoods).sum()]
-        self._sampler = CustomSampler(model)
+        self._sampler = CustomSampler(model, structure)
 
     def __call__(self, rows: Ints, settings: Settings) -> Draws:
         """Run the chains without the given rows."""
