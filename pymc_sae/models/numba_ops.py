@@ -57,7 +57,7 @@ class KernelOp(Op):
 
     def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
         """Return the gradient by each input."""
-        raise NotImplementedError('Second derivatives need parameterization="paper".')
+        raise NotImplementedError('Second derivatives need parameterization="ordinary".')
 
     def _gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
         return self.gradient(inputs, outputs, upstream)

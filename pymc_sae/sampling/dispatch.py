@@ -37,9 +37,10 @@ def has_gibbs(spec: ModelSpec) -> bool:
 
 def _check_can_serve(name: str, spec: ModelSpec) -> None:
     if not has_gibbs(spec):
+        known = "DG" if name == "exact" else "DG, CDM and GDM"
         raise DataError(
-            f"The {name} sampler cannot serve this model. It knows only the errors of DG, CDM and "
-            'GDM, with independent effects. Use sampler="nuts".'
+            f"The {name} sampler cannot serve this model. It knows only the errors of {known}, "
+            'with independent effects. Use sampler="nuts".'
         )
     if name == "exact" and spec.family.is_mixture:
         raise DataError('Only DG has exact draws. For a mixture use sampler="nuts" or "gibbs".')

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arguments import choose
 from pymc_sae._runtime.present.progress import progress
+from pymc_sae._runtime.present.text import listing
 from pymc_sae._runtime.workers import map_in_order
 from pymc_sae.constants.response import USUAL_CUT
 from pymc_sae.data.prepared import SAEData, survey_of
@@ -21,7 +22,7 @@ from pymc_sae.models.spec import MODELS
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS
 from pymc_sae.simulation.checkpoint import Checkpoint
-from pymc_sae.structure.families import Normal
+from pymc_sae.structure.families import FAMILIES, Normal
 from pymc_sae.tables.source import CHUNK_ROWS
 
 Record = dict[str, Any]  # one fit's outcome, in plain values that JSON holds
@@ -37,6 +38,9 @@ def check_methods(models: str | Sequence[str], sampler: str) -> tuple[list[str],
     sampler = choose("sampler", sampler, SAMPLERS)
     if not kinds or (sampler == "exact" and kinds != [Normal.name]):
         raise DataError('A study needs at least one model, and sampler="exact" serves "dg" alone.')
+    nuts_only = [kind for kind in kinds if kind in FAMILIES and FAMILIES[kind].form is None]
+    if nuts_only and sampler != "nuts":
+        raise DataError(f'Only NUTS fits the model {listing(nuts_only)}. Use sampler="nuts".')
     return kinds, sampler
 
 

@@ -125,7 +125,7 @@ def _advice(run: Run, n_unreliable: int, max_refits: int) -> str:
     if not can_refit(run):
         return (
             "Refits need the PyMC model, which a loaded fit lacks, and cannot follow edits to a "
-            "model that is weighted or has zeros."
+            "model that is weighted, has zeros or allows for rounding."
         )
     if n_unreliable > max_refits:
         return f"Refits stopped at the cap; pass max_refits={n_unreliable}."

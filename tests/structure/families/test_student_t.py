@@ -217,6 +217,8 @@ def test_what_t_cannot_do_is_refused():
     for sampler in ("gibbs", "exact"):
         with pytest.raises(sae.DataError, match='cannot serve this model.*sampler="nuts"'):
             fitted(paper_data("corn"), "t", sampler)
+    with pytest.raises(sae.DataError, match="Only NUTS fits the model"):
+        sae.simulation.model_based("t4", models=["gdm", "t"], sampler="gibbs")
     with pytest.raises(sae.DataError, match="no reference Gibbs sampler"):
         sae.check_against_gibbs(paper_fit("corn", "t"))
     sample, means = simulated_tables(n=20)
