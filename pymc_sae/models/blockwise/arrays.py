@@ -11,16 +11,9 @@ from pymc_sae._runtime.compile.packing import (
     Vector,
     unpacker,
 )
-from pymc_sae.structure.families.base import Form
 
 BLOCK_ROWS = 256
 BLOCK_COLUMNS = 4  # taken at a time, which spares loads and stores
-
-# A family's form as a number, which can be packed with the arrays.
-FORM_CODES = {form: code for code, form in enumerate(Form)}
-NORMAL = FORM_CODES[Form.NORMAL]
-TWO_NORMALS = FORM_CODES[Form.TWO_NORMALS]
-LOGISTIC = FORM_CODES[Form.LOGISTIC]
 
 
 class LikelihoodArrays(NamedTuple):

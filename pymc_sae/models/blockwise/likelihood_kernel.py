@@ -15,11 +15,9 @@ from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log1p
 from pymc_sae.models.blockwise.arrays import (
     BLOCK_COLUMNS,
     BLOCK_ROWS,
-    LOGISTIC,
-    NORMAL,
-    TWO_NORMALS,
     unpack_units,
 )
+from pymc_sae.structure.families.base import LOGISTIC, NORMAL, TWO_NORMALS
 from pymc_sae.structure.families.two_normals_kernel import terms_given_excess, two_normal_terms
 
 # These run for every block of rows, so they are compiled without reference counting.

@@ -13,13 +13,13 @@ from pymc_sae._runtime.compile.packing import ShortCube, pack
 from pymc_sae.models.blockwise.arrays import (
     BLOCK_COLUMNS,
     BLOCK_ROWS,
-    FORM_CODES,
     Coordinates,
     LikelihoodArrays,
     PartArrays,
 )
 from pymc_sae.models.nested_error.whitening import blocked, step_by_rows
 from pymc_sae.models.pilot import Pilot, WeightedRegression, fit_pilot
+from pymc_sae.structure.families.base import FORM_CODES
 from pymc_sae.structure.layout import Layout
 
 _JITTER = 1e-9  # relative, on a covariance's diagonal, in case columns are nearly collinear

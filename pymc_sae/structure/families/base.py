@@ -56,6 +56,13 @@ class Form(Enum):
     LOGISTIC = "logistic"
 
 
+# A form as a number, which compiled code can read from its packed data.
+FORM_CODES = {form: code for code, form in enumerate(Form)}
+NORMAL = FORM_CODES[Form.NORMAL]
+TWO_NORMALS = FORM_CODES[Form.TWO_NORMALS]
+LOGISTIC = FORM_CODES[Form.LOGISTIC]
+
+
 @dataclass(frozen=True)
 class Family(ABC):
     """A response's distribution: its parameters and their priors, its density and its draws."""

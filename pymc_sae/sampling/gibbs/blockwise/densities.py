@@ -10,16 +10,15 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log1p
 from pymc_sae.constants.priors import SD_PRIOR_DF
 from pymc_sae.sampling.gibbs.blockwise.state import (
-    BERNOULLI,
     FIRST_LOG_ODDS,
     LOG_VARIANCE_RATIO,
     MEAN_LOG_VARIANCE,
-    NORMAL,
     PartData,
     State,
     helper,
     inlined,
 )
+from pymc_sae.structure.families.base import LOGISTIC, NORMAL
 
 _LARGEST_LOG_ODDS = 30  # a little further out, a component's probability rounds to 1
 
@@ -88,7 +87,7 @@ def unit_log_likelihoods(
     y = problem.y
     weight = problem.likelihood_weight
     total = 0.0
-    if problem.family_kind == BERNOULLI:
+    if problem.form == LOGISTIC:
         for j in range(y.size):
             log_odds_against = (1 - 2 * y[j]) * fitted[j]  # the response that was seen
             positive_part = log_odds_against if log_odds_against > 0 else 0.0
@@ -100,7 +99,7 @@ def unit_log_likelihoods(
     squares = out  # each is overwritten after its one use
     for j in range(y.size):
         squares[j] = standardised_square(problem, fitted, log_sd, j)
-    if problem.family_kind == NORMAL:
+    if problem.form == NORMAL:
         log_variance = error_parameters[MEAN_LOG_VARIANCE]
         precision = math.exp(-log_variance)
         for j in range(y.size):
@@ -164,7 +163,7 @@ def error_log_prior(problem: PartData, error_parameters: Floats) -> float:
     floor, ceiling = problem.variance_bounds
     log_prior = -shape * log_narrow - scale * math.exp(-log_narrow)
     log_prior -= (floor * math.exp(-log_narrow)) ** 2 + math.exp(log_narrow) / ceiling
-    if problem.family_kind == NORMAL:
+    if problem.form == NORMAL:
         return log_prior
 
     log_eta = error_parameters[LOG_VARIANCE_RATIO]

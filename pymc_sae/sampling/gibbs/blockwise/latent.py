@@ -15,14 +15,13 @@ from pymc_sae.sampling.gibbs.blockwise.densities import (
     two_normals,
 )
 from pymc_sae.sampling.gibbs.blockwise.state import (
-    BERNOULLI,
     MEAN_LOG_VARIANCE,
-    MIXTURE,
     Generator,
     PartData,
     State,
     helper,
 )
+from pymc_sae.structure.families.base import LOGISTIC, TWO_NORMALS
 
 _EXACT_TERMS = 3  # of the Pólya-Gamma series. The rest hold under 1e-4 of the variance at tilt 0
 _LEAST_TILT = 1e-3  # the formulas for the moments are 0/0 at a tilt of 0
@@ -83,14 +82,14 @@ def draw_latent(
     """Draw the latent variables, and write each unit's precision and canonical mean."""
     y = problem.y
     weight = problem.likelihood_weight
-    if problem.family_kind == BERNOULLI:
+    if problem.form == LOGISTIC:
         for j in range(y.size):
             precisions[j] = polya_gamma(rng, weight[j], state.fitted[j])
             canonical_means[j] = weight[j] * (y[j] - 0.5)
         return
 
     log_variances = precisions  # each is overwritten after its one use
-    if problem.family_kind == MIXTURE:
+    if problem.form == TWO_NORMALS:
         _draw_components(rng, problem, state, log_variances)
     else:
         for j in range(y.size):

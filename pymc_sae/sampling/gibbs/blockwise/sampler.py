@@ -10,13 +10,10 @@ from pymc_sae.sampling.contract import Arrays, Settings
 from pymc_sae.sampling.gibbs.blockwise.moves import NORMAL_LOG_SD_INFORMATION
 from pymc_sae.sampling.gibbs.blockwise.state import (
     AREAS,
-    BERNOULLI,
     FIRST_LOG_ODDS,
     LOG_VARIANCE_RATIO,
     MEAN_LOG_VARIANCE,
-    MIXTURE,
     N_ERROR_PARAMETERS,
-    NORMAL,
     Generator,
     PartData,
     State,
@@ -24,7 +21,7 @@ from pymc_sae.sampling.gibbs.blockwise.state import (
 from pymc_sae.sampling.gibbs.blockwise.sweep import blockwise_sweep
 from pymc_sae.sampling.gibbs.running import chain_runner
 from pymc_sae.sampling.parts import PartSampler
-from pymc_sae.structure.families import Family
+from pymc_sae.structure.families.base import FORM_CODES, TWO_NORMALS
 from pymc_sae.structure.layout import Layout
 
 # The default priors of a variance, as an inverse gamma's shape and scale.
@@ -100,15 +97,10 @@ def _spans(layout: Layout) -> Ints:
     return np.array(spans)
 
 
-def _family_kind(family: Family) -> int:
-    if not family.variances:
-        return BERNOULLI
-    return MIXTURE if family.is_mixture else NORMAL
-
-
 def _part_data(layout: Layout, priors: dict[str, tuple[float, float]]) -> PartData:
     """Arrange a part, with any inverse gamma priors."""
     family = layout.part.family
+    assert family.form is not None
     within_prior = _FLAT_IN_LOG
     if family.variances:
         within_prior = priors.get(family.variances[0], _FLAT_IN_LOG)
@@ -139,7 +131,7 @@ def _part_data(layout: Layout, priors: dict[str, tuple[float, float]]) -> PartDa
         between_prior=priors.get(layout.part.variances[AREAS], _FLAT),
         within_prior=within_prior,
         variance_bounds=(float(floor), float(ceiling)),
-        family_kind=_family_kind(family),
+        form=FORM_CODES[family.form],
         ordered=family.ordered,
         is_weighted_mixture=family.is_mixture and is_weighted,
     )
@@ -152,7 +144,7 @@ def _starting_state(layout: Layout, problem: PartData, rng: Generator) -> State:
     error_parameters = np.zeros(N_ERROR_PARAMETERS)
     error_parameters[MEAN_LOG_VARIANCE] = np.log(error_variance)
     error_parameters[MEAN_LOG_VARIANCE] += rng.uniform(*_START_LOG_ERROR_VARIANCE)
-    if problem.family_kind == MIXTURE:
+    if problem.form == TWO_NORMALS:
         error_parameters[FIRST_LOG_ODDS] = rng.uniform(*_START_LOG_ODDS)
         error_parameters[LOG_VARIANCE_RATIO] = rng.uniform(*_START_LOG_VARIANCE_RATIO)
 

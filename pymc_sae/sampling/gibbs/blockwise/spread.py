@@ -29,7 +29,6 @@ from pymc_sae.sampling.gibbs.blockwise.state import (
     FIRST_LOG_ODDS,
     LOG_VARIANCE_RATIO,
     MEAN_LOG_VARIANCE,
-    MIXTURE,
     N_ERROR_PARAMETERS,
     Generator,
     PartData,
@@ -37,6 +36,7 @@ from pymc_sae.sampling.gibbs.blockwise.state import (
     allocating,
     helper,
 )
+from pymc_sae.structure.families.base import TWO_NORMALS
 
 # Proposals of the errors' parameters in a sweep.
 _NORMAL_PROPOSALS = 4
@@ -94,7 +94,7 @@ def _step_shape(rng: Generator, n: int, parameters: Floats) -> None:
 def move_error_parameters(rng: Generator, problem: PartData, state: State) -> None:
     """Move the errors' overall variance, and a mixture's probability and ratio of variances."""
     n = problem.y.size
-    is_mixture = problem.family_kind == MIXTURE
+    is_mixture = problem.form == TWO_NORMALS
     n_proposals = _MIXTURE_PROPOSALS if is_mixture else _NORMAL_PROPOSALS
     current = state.error_parameters
     new = np.empty(N_ERROR_PARAMETERS)

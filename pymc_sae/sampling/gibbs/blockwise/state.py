@@ -16,11 +16,6 @@ helper = jit.helper(fastmath=jit.VECTORISE, _nrt=False, forceinline=False)
 allocating = jit.helper(fastmath=jit.VECTORISE, _nrt=True)
 inlined = jit.helper(fastmath=jit.VECTORISE, _nrt=False, forceinline=True)  # for use inside loops
 
-# The kinds of family.
-BERNOULLI = 0  # a response of 0 or 1, with a logit link
-NORMAL = 1
-MIXTURE = 2  # of two normals
-
 # Positions in `State.error_parameters`. Only a mixture moves the last two from 0.
 MEAN_LOG_VARIANCE = 0  # of the two components, weighted by their probabilities
 FIRST_LOG_ODDS = 1  # the prior log odds of the first component
@@ -57,7 +52,7 @@ class PartData(NamedTuple):
     between_prior: tuple[float, float]  # inverse gamma's, for a variance whose scale is infinite
     within_prior: tuple[float, float]  # the same for the errors' narrow variance
     variance_bounds: tuple[float, float]
-    family_kind: int  # BERNOULLI, NORMAL or MIXTURE
+    form: int  # from FORM_CODES
     ordered: bool  # whether the second component must be the wider
     is_weighted_mixture: bool  # if so, no latent variable makes the mean exactly normal
 

@@ -27,12 +27,11 @@ from pymc_sae.sampling.gibbs.blockwise.spread import (
 )
 from pymc_sae.sampling.gibbs.blockwise.state import (
     AREAS,
-    BERNOULLI,
-    MIXTURE,
     Generator,
     PartData,
     State,
 )
+from pymc_sae.structure.families.base import LOGISTIC, TWO_NORMALS
 
 # The spread's indexed blocks mix the slowest, so they get several rounds of moves. The wider the
 # mean's design is, the less a round costs beside the rest of a sweep.
@@ -79,11 +78,11 @@ def blockwise_sweep(rng: Generator, problem: PartData, state: State, out: Floats
         )
         for ridge in range(problem.ridges.shape[0]):
             move_along_ridge(rng, problem, state, ridge)
-        if problem.family_kind != BERNOULLI:
+        if problem.form != LOGISTIC:
             move_error_parameters(rng, problem, state)
         if problem.z.shape[1] > 0:
             move_spread(rng, problem, state)
-        if problem.family_kind == MIXTURE:
+        if problem.form == TWO_NORMALS:
             for block in range(problem.n_mean_indexed):
                 move_each_effect(rng, problem, state, block)
 
