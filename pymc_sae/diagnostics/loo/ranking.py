@@ -62,7 +62,7 @@ def _require_one_scale(pair: str, data: Survey, first: Survey, has_binary_part: 
 
 def _row_order(data: Survey, areas: np.ndarray, coefs: list[str]) -> Ints:
     """Sort the rows by response, then by area, and then by these covariates."""
-    covariates = [data.units.x[:, data.coefs.index(coef)] for coef in coefs]
+    covariates = [data.observations.x[:, data.coefs.index(coef)] for coef in coefs]
     return np.lexsort((*covariates, areas, data.observations.raw))
 
 
@@ -74,7 +74,7 @@ def _matching_rows(pair: str, data: Survey, first: Survey) -> Ints:
     shared = [coef for coef in first.coefs if coef in data.coefs]
     order = _row_order(data, areas, shared)
     first_order = _row_order(first, first_areas, shared)
-    if not np.array_equal(data.observations.raw[order], first.units.raw[first_order]):
+    if not np.array_equal(data.observations.raw[order], first.observations.raw[first_order]):
         raise DataError(
             f"{pair} were fitted to different rows ({len(first_order):,} and {len(order):,} of "
             "them). LOO compares fits of the same rows alone, so drop incomplete rows from both."
@@ -86,7 +86,7 @@ def _matching_rows(pair: str, data: Survey, first: Survey) -> Ints:
 
 def _matching_terms(pair: str, data: Survey, first: Survey, kind: str) -> Ints:
     """Give the positions of a fit's terms that match the first fit's, or refuse the pair."""
-    if kind == "unit" and np.array_equal(data.observations.raw, first.units.raw):
+    if kind == "unit" and np.array_equal(data.observations.raw, first.observations.raw):
         return np.arange(len(data.observations.raw))
     rows = _matching_rows(pair, data, first)  # areas and clusters must hold the same rows too
     if kind == "unit":
