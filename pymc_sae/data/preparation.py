@@ -189,7 +189,7 @@ def prepare(
 
 def _chosen_response(column: str, sample: Sample, areas: Areas, unit_area: Ints) -> Response:
     """Choose the power and the shift of ``boxcox(y)``."""
-    area_rank = np.argsort(areas.by_label)[unit_area]  # so the table's order does not matter
+    area_rank = areas.rank[unit_area]  # so the table's order does not matter
     scale = choose_scale(column, sample.raw, sample.x, area_rank, least=sample.raw.min())
     return replace(scale.response, chosen=True)
 

@@ -35,6 +35,11 @@ class Areas(ReadOnlyArrays):
         texts = [label_text(label) for label in self.labels]
         return np.array(sorted(range(len(texts)), key=texts.__getitem__))
 
+    @cached_property
+    def rank(self) -> Ints:
+        """Each area's place in that order."""
+        return np.argsort(self.by_label)
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -82,7 +87,7 @@ class Survey:
     def canonical_rows(self) -> Ints:
         """The observations in order of area, cluster and values, and so not in the table's."""
         rows = self.observations
-        area_rank = np.argsort(self.areas.by_label)[rows.area]
+        area_rank = self.areas.rank[rows.area]
         keys = [key for key in (rows.raw, rows.cluster, area_rank) if key is not None]
         order = np.lexsort(keys)
         has_ties = not np.diff(rows.raw[order]).all()
@@ -118,7 +123,7 @@ class Survey:
         """Sort areas and rows, so that a seed's draws do not depend on the tables' order."""
         order = self.areas.by_label
         units = self.units
-        area = np.argsort(order)[units.area]
+        area = self.areas.rank[units.area]
         rows = np.lexsort((units.y, area))
         ties_with_next = (np.diff(units.y[rows]) == 0) & (np.diff(area[rows]) == 0)
         if ties_with_next.any():

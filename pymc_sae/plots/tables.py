@@ -10,6 +10,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.estimation.results.summaries import require_estimates
+from pymc_sae.estimation.targets.measures import SHOWN_AS_PERCENTAGES
 from pymc_sae.fitting import Fit
 
 
@@ -33,7 +34,7 @@ def target_name(table: pd.DataFrame) -> str:
 
 def value_format(table: pd.DataFrame) -> Formatter:
     """Return the format of an axis of estimates: rates as percentages, and thousands set apart."""
-    if stored_record(table).definition.startswith(("poverty_rate", "poverty_gap")):
+    if stored_record(table).definition.startswith(SHOWN_AS_PERCENTAGES):
         return FuncFormatter(lambda value, _: f"{100 * value:.4g}%")
     return FuncFormatter(lambda value, _: f"{value:,.10g}" if abs(value) < 1e7 else f"{value:.4g}")
 

@@ -26,6 +26,7 @@ from pymc_sae.estimation.results.publication import (
     publication_flags,
 )
 from pymc_sae.estimation.results.record import TableRecord, stored_record
+from pymc_sae.estimation.targets.measures import SHOWN_AS_PERCENTAGES
 from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
@@ -36,7 +37,6 @@ from pymc_sae.sampling.run import Run
 from pymc_sae.tables.labels import label_text
 
 _EXTREMES = 5
-_SHOWN_AS_PERCENTAGES = ("poverty_rate", "poverty_gap")
 _MOST_GATHERED_UNITS = 1_000_000  # an overall Gini or quantile holds every unit in memory
 _WORDS = {
     "theta": ("Model mean", "The mean of {y} that the model expects in each area (theta)."),
@@ -140,7 +140,7 @@ class Section:
     @cached_property
     def write(self) -> Callable[[Any], str]:
         """The format of this target's values."""
-        is_share = self._target is not None and self._target.kind in _SHOWN_AS_PERCENTAGES
+        is_share = self._target is not None and self._target.kind in SHOWN_AS_PERCENTAGES
         return number_writer(self.table, is_share)
 
     @cached_property

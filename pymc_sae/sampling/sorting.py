@@ -23,7 +23,7 @@ def _reordered(values: Floats, order: Ints) -> Floats:
 def on_sorted_data(data: Survey, make: Callable[[Survey], Sampler]) -> Sampler:
     """Set up a sampler of a nested-error model. Its area effects come back in the table's order."""
     sampler = make(data.in_canonical_order())
-    table_order = np.argsort(data.areas.by_label)
+    table_order = data.areas.rank
 
     def sample(settings: Settings) -> Draws:
         draws = sampler(settings)

@@ -42,7 +42,7 @@ def _formulas_response(survey: Survey) -> Response:
     if survey.observed is None:  # so nothing can be computed from it
         return survey.response
     units = survey.units
-    area_rank = np.argsort(survey.areas.by_label)[units.area]
+    area_rank = survey.areas.rank[units.area]
     scale = choose_scale(response.column, units.raw, units.x, area_rank, least=units.raw.min())
     return replace(scale.response, chosen=True)
 

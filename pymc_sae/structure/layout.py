@@ -208,7 +208,7 @@ def lay_out(sample: PartSample, survey: Survey) -> Layout:
     order = np.argsort(canonical_rank[sample.rows])
     sample = sample.take(order)
     part = sample.part
-    area_rank = np.argsort(survey.areas.by_label)
+    area_rank = survey.areas.rank
 
     every_indexed = _indexed_on_rows(sample)
     as_dummies = [effect for effect in every_indexed if _is_sampled_as_dummies(effect.block)]

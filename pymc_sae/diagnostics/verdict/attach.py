@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from pymc_sae.constants.publication import FALLBACK_CI_PROB
 from pymc_sae.diagnostics.verdict.extrapolation import companions
 from pymc_sae.diagnostics.verdict.rules import judge
 from pymc_sae.errors import DataError
@@ -18,8 +19,6 @@ from pymc_sae.estimation.results.recognition import remembered
 from pymc_sae.estimation.results.set_aside_note import note_set_aside
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.sampling.convergence import Diagnostics
-
-_UNUSED_CI_PROB = 0.9  # for summaries that only the checks read, which ignore the intervals
 
 
 def _answers(predictor: Predictor, request: Request, ci_prob: float) -> Answers:
@@ -54,7 +53,7 @@ def judged_draws(
     """Make one target's labelled draws, and give the findings on them."""
     if request.several:
         raise DataError("draws takes one target at a time.")
-    answers = _answers(predictor, request, _UNUSED_CI_PROB)
+    answers = _answers(predictor, request, FALLBACK_CI_PROB)
     draws = as_draws(predictor.run, answers)
     findings, _ = judge(predictor, answers, diagnostics)
     return draws, findings
@@ -72,7 +71,7 @@ def findings_to_save(
         kinds.append("geometric_mean")
     if can_predict_from_means(run):
         kinds.append("mean")
-    answers = answer(predictor, Request(*as_targets(kinds)), _UNUSED_CI_PROB)
+    answers = answer(predictor, Request(*as_targets(kinds)), FALLBACK_CI_PROB)
     findings, _ = judge(predictor, answers, diagnostics)
     without_microdata = [replace(finding, units="") for finding in findings]
     return {

@@ -19,7 +19,7 @@ from pymc_sae.constants.publication import (
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct.estimates import direct_table
+from pymc_sae.estimation.direct.table import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, Grouping
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.estimation.targets.target import Target

@@ -20,7 +20,7 @@ from pymc_sae.constants.publication import (
 )
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct.estimates import direct_table
+from pymc_sae.estimation.direct.table import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
 from pymc_sae.estimation.results.recognition import recognised
 from pymc_sae.estimation.results.record import record_of, stored_record

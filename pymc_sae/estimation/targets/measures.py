@@ -10,6 +10,7 @@ from pymc_sae.constants.publication import QUANTILE_JUMP_TOLERANCE
 
 EXCESS = "excess"  # over a line; the verdict asks for it
 POVERTY = ("poverty_rate", "poverty_gap", "poverty_severity")
+SHOWN_AS_PERCENTAGES = ("poverty_rate", "poverty_gap")
 # Weighted means of one value a unit. The compiled sums know each by its position here.
 AVERAGES = ("mean", *POVERTY, EXCESS, "log", "y_log_y", "power")
 RATIOS = ("gini", "quintile_share")  # each divides by a total, which must be positive

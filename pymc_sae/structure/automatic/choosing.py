@@ -93,7 +93,7 @@ def _choose_scale_and_logs(
     least = float(raw.min())
     if least <= 0:  # a wild negative value must not set the shift
         least = min(winsorised(raw).min(), 0)
-    area_rank = np.argsort(survey.areas.by_label)[units.area[rows]]
+    area_rank = survey.areas.rank[units.area[rows]]
     candidates = _log_shifts(survey)
     logs = {column: np.log(units.x[rows, column] + shift) for column, shift in candidates.items()}
     scale = choose_scale(response, raw, units.x[rows], area_rank, least=least, logs=logs)

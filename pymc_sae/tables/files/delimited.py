@@ -25,7 +25,7 @@ from pymc_sae.constants.reading import HEAD_ROWS
 from pymc_sae.errors import DataError
 from pymc_sae.tables.files.encoding import ADVICE, detect_encoding
 from pymc_sae.tables.files.footer import table_end
-from pymc_sae.tables.files.header import header_names, header_position, padded
+from pymc_sae.tables.files.header import filled_columns, header_names, header_position, padded
 from pymc_sae.tables.files.lines import Lines, check_lines
 from pymc_sae.tables.files.location import StreamedFile, TableFile, reading
 from pymc_sae.tables.source import CHUNK_ROWS, LoadedPart, TablePart
@@ -40,7 +40,7 @@ _SEP_LINE = re.compile(r'"?sep=([^\n])"?[^\w\n]*\n', re.IGNORECASE)
 
 
 def _records(text: str, separator: str, count: int) -> tuple[list[list[str]], list[int]]:
-    """Parse the first rows, and give the line on which each end_lines."""
+    """Parse the first rows, and return the line on which each ends."""
     reader = csv.reader(io.StringIO(text), delimiter=separator)
     rows = []
     end_lines = []
@@ -55,7 +55,7 @@ def _records(text: str, separator: str, count: int) -> tuple[list[list[str]], li
 
 def _usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
     """Return the commonest number of cells in a row, and how many rows have it."""
-    widths = Counter(len(row) for row in rows if any(cell.strip() for cell in row))
+    widths = Counter(len(row) for row in rows if filled_columns(row))
     if not widths:
         return 1, 0
     usual = max(widths, key=lambda width: (widths[width], width))  # on a tie, the wider

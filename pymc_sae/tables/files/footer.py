@@ -36,7 +36,7 @@ def table_end(last: Sequence[Sequence[str]], header: Sequence[str], title: str) 
     notes: list[str] = []
     set_apart = False
     for position, row in enumerate(last):
-        if not any(cell.strip() for cell in row):
+        if not filled_columns(row):
             set_apart = True
         elif _is_note(row, len(header), margin, set_apart=set_apart):
             end = min(end, position)

@@ -286,8 +286,7 @@ class SampleErrors:
         shift_sd = np.sqrt(sampling_variance + self._shift_variance_from_effects)
         normals = np.array([rng.standard_normal(n_areas) for rng in block.generators])
         # They are dealt out in the order of the labels, so the table's order does not matter.
-        label_rank = np.argsort(self.run.data.areas.by_label)
-        return shift_mean + shift_sd * normals[:, label_rank]
+        return shift_mean + shift_sd * normals[:, self.run.data.areas.rank]
 
     def _block_moments(self, errors: Floats, block: _BootstrapBlock) -> _ErrorMoments:
         mean = (block.shares * errors).sum(axis=1, keepdims=True)
