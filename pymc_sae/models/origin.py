@@ -68,6 +68,13 @@ def snapshot(model: pm.Model) -> pm.Model:
     return copy
 
 
+def _list_each_response_once(model: Any) -> None:
+    """Undo PyMC 5's posterior predictive, which lists the response again and so counts it twice."""
+    responses = list(dict.fromkeys(model.observed_RVs))
+    if len(responses) < len(model.observed_RVs):
+        model.observed_RVs = type(model.observed_RVs)(responses)
+
+
 def inspect_model(model: Any, data: Survey) -> tuple[ModelSpec, Survey]:
     """Tell which factory a model came from, and what has been done to it since."""
     origin = getattr(model, "sae_origin", None)
@@ -77,10 +84,7 @@ def inspect_model(model: Any, data: Survey) -> tuple[ModelSpec, Survey]:
             "sae.cdm_model, sae.gdm_model, sae.auto_model or sae.pymc_model. Edit such a model "
             "inside `with model:`; a copy, as pm.do makes, can be sampled with pm.sample."
         )
-    # PyMC 5's posterior predictive lists the response a second time, which would count it twice.
-    responses = list(dict.fromkeys(model.observed_RVs))
-    if len(responses) < len(model.observed_RVs):
-        model.observed_RVs = type(model.observed_RVs)(responses)
+    _list_each_response_once(model)
     has_new_arrays = any(
         array.get_value(borrow=True) is not value for array, value in origin.arrays
     )

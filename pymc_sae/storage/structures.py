@@ -62,8 +62,8 @@ def _term_from(record: list[Any]) -> Term:
     return term
 
 
-def _format_2_prior(scale: float, learned: bool) -> BlockPrior:
-    """Make the prior that a block once gave as a scale and a flag."""
+def _prior_from_scale(scale: float, learned: bool) -> BlockPrior:
+    """Make the prior of a block that an older file describes by a scale and a flag."""
     if np.isinf(scale):
         return FlatVariance() if learned else Flat()
     return Independent(scale) if learned else Fixed(scale)
@@ -111,7 +111,7 @@ def _block_from(record: dict[str, Any], group: xr.Dataset) -> Block:
     if "prior" in record:
         arguments["prior"] = _prior_from(record["prior"], group)
     else:
-        arguments["prior"] = _format_2_prior(arguments.pop("scale"), arguments.pop("learned"))
+        arguments["prior"] = _prior_from_scale(arguments.pop("scale"), arguments.pop("learned"))
     block_class = _known(_SHAPES, "kind of block", arguments.pop("shape"))
     arguments["constants"] = _arrays_from(record["constants"], group)
     return block_class(**arguments)

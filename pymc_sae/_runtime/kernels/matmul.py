@@ -42,7 +42,7 @@ class Stacked(NamedTuple):
 
     dense: Floats  # with TILE_DRAWS more draws, of zeros
     effects: Floats  # of all indexed blocks, end to end
-    firsts: Ints  # the row of effects at which each indexed block starts
+    block_starts: Ints  # the row of effects at which each indexed block starts
 
 
 @intrinsic
@@ -113,9 +113,11 @@ def evaluate_rows(
         if offset:
             for draw in range(predictor.size):
                 predictor[draw] += offset
-        for block in range(stacked.firsts.size):
+        for block in range(stacked.block_starts.size):
             multiplier = design.multipliers[row, block]
-            effects = stacked.effects[stacked.firsts[block] + design.codes[row, block], start:]
+            effects = stacked.effects[
+                stacked.block_starts[block] + design.codes[row, block], start:
+            ]
             for draw in range(predictor.size):
                 predictor[draw] += multiplier * effects[draw]
 

@@ -75,7 +75,7 @@ class _Tail(NamedTuple):
 
     position: Ints
     symmetric_error: Floats
-    original_error: Floats  # on the response's scale, unless the value has lost digits
+    error_size: Floats  # on the response's scale, unless the value has lost digits
     absolute_value: Floats
 
     def without_first(self, count: int) -> "_Tail":
@@ -94,9 +94,9 @@ def _tail(values: Floats, errors: UnitErrors, side: int) -> _Tail:
     # logs. An exact 0 is an answer.
     has_lost_digits = _is_a_digit_off(values, errors.expected) & (symmetric > original)
     has_lost_digits &= values != 0
-    original = np.where(has_lost_digits, symmetric, original)
+    error_size = np.where(has_lost_digits, symmetric, original)
     order = np.argsort(-symmetric, kind="stable")
-    return _Tail(order, symmetric[order], original[order], np.abs(values[order]))
+    return _Tail(order, symmetric[order], error_size[order], np.abs(values[order]))
 
 
 def _is_an_unlikely_gap(errors: Floats, count: int, cut: float) -> bool:
@@ -114,8 +114,8 @@ def _is_an_unlikely_gap(errors: Floats, count: int, cut: float) -> bool:
 def _stand_apart(tail: _Tail, count: int, cut: float) -> bool:
     """Tell whether the first ``count`` units stand apart from the next."""
     least_ratio = max(1 + (LONE_ERROR_RATIO - 1) / count, LEAST_ERROR_RATIO)
-    next_error = max(tail.original_error[count], tail.symmetric_error[count])
-    if not tail.original_error[count - 1] > max(least_ratio * next_error, cut):
+    next_error = max(tail.error_size[count], tail.symmetric_error[count])
+    if not tail.error_size[count - 1] > max(least_ratio * next_error, cut):
         return False
     if tail.absolute_value[:count].min() > DIGIT_RATIO * tail.absolute_value[count:].max():
         return True

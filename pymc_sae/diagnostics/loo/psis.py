@@ -173,23 +173,23 @@ def _estimate_terms(
     return out
 
 
-def importance_sample(density: Floats, powered: Floats) -> Floats:
+def importance_sample(density: Floats, as_fitted: Floats) -> Floats:
     """Give each term's leave-out log density, its within-sample one and its Pareto k.
 
-    The arguments are (term, draw). Leaving a term out weights a draw by exp(-``powered``).
+    The arguments are (term, draw). Leaving a term out weights a draw by exp(-``as_fitted``).
     """
     n_terms, n_draws = density.shape
     n_tail = int(
         min(n_draws / _LEAST_DRAWS_PER_TAIL_DRAW, _TAIL_DRAWS_PER_ROOT * math.sqrt(n_draws))
     )
-    is_finite = np.isfinite(powered).all(axis=1)
+    is_finite = np.isfinite(as_fitted).all(axis=1)
     if not is_finite.all():
         density = density[is_finite]
-        powered = powered[is_finite]
-    cutoffs = np.partition(powered, n_tail, axis=1)[:, n_tail].copy()
+        as_fitted = as_fitted[is_finite]
+    cutoffs = np.partition(as_fitted, n_tail, axis=1)[:, n_tail].copy()
     log_survival = np.log1p(-(np.arange(n_tail) + 0.5) / n_tail)
     results = np.full((n_terms, 3), np.nan)
     results[is_finite] = _estimate_terms(
-        np.ascontiguousarray(density), np.ascontiguousarray(powered), cutoffs, log_survival
+        np.ascontiguousarray(density), np.ascontiguousarray(as_fitted), cutoffs, log_survival
     )
     return results

@@ -50,7 +50,7 @@ def trend_shift(run: Run, check: Check) -> float:
     """Give a typical area's bias from a trend in the residuals, in its standard errors."""
     units, area = _units_at_posterior_mean(run)
     scores = run.family.scores(units, run.family.values(run.draws.mean_of))
-    # A step of Fisher scoring within each band gives the trend that the model misses.
+    # A step of iterated least squares within each band gives the trend that the model misses.
     missed_trend = _band_means(scores.of_mean[0], check.along) / scores.information.mean()
     return _between_area_sd(missed_trend, area) / float(np.median(_theta_sd(run)[area]))
 

@@ -153,7 +153,7 @@ def _simulate_unit(
 
     key = key_of_unit(units.position[row])
     new_cluster = blocks.new_cluster[row]
-    has_continuous_part = posterior.mean.firsts.size > 0
+    has_continuous_part = posterior.mean.block_starts.size > 0
     if has_continuous_part:
         add_new_cluster_effects(posterior, key, new_cluster, _CONTINUOUS_PART, start, y, scratch)
         area = blocks.mean.codes[row, 0]
@@ -171,7 +171,7 @@ def _simulate_unit(
     else:
         _fill(y, posterior.levels[1])
 
-    has_binary_part = posterior.log_odds.firsts.size > 0
+    has_binary_part = posterior.log_odds.block_starts.size > 0
     if has_binary_part:
         log_odds = predictors[_LOG_ODDS, row_in_block, :n_draws]
         add_new_cluster_effects(posterior, key, new_cluster, _BINARY_PART, start, log_odds, scratch)
