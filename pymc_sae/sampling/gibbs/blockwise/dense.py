@@ -48,7 +48,7 @@ _LEAST_TURN = 0.15
 
 @allocating
 def _add_units(
-    problem: PartData,
+    part: PartData,
     state: State,
     precisions: Floats,
     canonical_means: Floats,
@@ -56,22 +56,22 @@ def _add_units(
     sums: Floats,
 ) -> None:
     """Add each unit to the scatter's lower triangle, and to the sums of its cluster or area."""
-    n, p = problem.x.shape
-    effects = state.coefficients[problem.fixed_precision.size :]
-    innermost_codes = problem.codes[problem.n_nested - 1]
+    n, p = part.x.shape
+    effects = state.coefficients[part.fixed_precision.size :]
+    innermost_codes = part.codes[part.n_nested - 1]
     buffer = np.empty((min(_BUFFER_ROWS, n), p + 1))
     for start in range(0, n, _BUFFER_ROWS):
         rows = buffer[: min(_BUFFER_ROWS, n - start)]
         for offset in range(len(rows)):
             j = start + offset
             row = rows[offset]
-            x = problem.x[j]
+            x = part.x[j]
             group_sums = sums[innermost_codes[j]]
             root_precision = math.sqrt(precisions[j])
             canonical_mean = canonical_means[j]
-            for block in range(problem.n_nested, problem.n_mean_indexed):
-                effect = effects[problem.codes[block, j]]
-                canonical_mean -= precisions[j] * problem.multipliers[block, j] * effect
+            for block in range(part.n_nested, part.n_mean_indexed):
+                effect = effects[part.codes[block, j]]
+                canonical_mean -= precisions[j] * part.multipliers[block, j] * effect
             for k in range(p):
                 row[k] = root_precision * x[k]
                 group_sums[k] += precisions[j] * x[k]
@@ -82,9 +82,9 @@ def _add_units(
 
 
 @allocating
-def _integrate_out_nested(problem: PartData, state: State, scatter: Floats, sums: Floats) -> None:
+def _integrate_out_nested(part: PartData, state: State, scatter: Floats, sums: Floats) -> None:
     """Take each cluster's and area's share from the scatter, and add clusters' sums to areas'."""
-    p = problem.x.shape[1]
+    p = part.x.shape[1]
     n_groups = len(sums)
     buffer = np.empty((min(_BUFFER_ROWS, n_groups), p + 1))
     for start in range(0, n_groups, _BUFFER_ROWS):
@@ -93,7 +93,7 @@ def _integrate_out_nested(problem: PartData, state: State, scatter: Floats, sums
             i = n_groups - 1 - start - offset  # backwards, so that clusters precede their areas
             row = rows[offset]
             group_sums = sums[i]
-            area = problem.parent[i]
+            area = part.parent[i]
             variance = state.variances[CLUSTERS if area >= 0 else AREAS]
             shrinkage = 1 / (1 + variance * group_sums[p + 1])
             for k in range(p + 1):
@@ -107,17 +107,17 @@ def _integrate_out_nested(problem: PartData, state: State, scatter: Floats, sums
 
 @allocating
 def collapsed_scatter(
-    problem: PartData, state: State, precisions: Floats, canonical_means: Floats
+    part: PartData, state: State, precisions: Floats, canonical_means: Floats
 ) -> tuple[Floats, Floats]:
     """Return the scatter of (x, y) with areas and clusters integrated out, and the sums by those.
 
     A row of sums is that of (w x, w y, w). An area's have its clusters integrated out.
     """
-    p = problem.x.shape[1]
+    p = part.x.shape[1]
     scatter = np.zeros((p + 1, p + 1))
-    sums = np.zeros((problem.starts[problem.n_nested], p + 2))
-    _add_units(problem, state, precisions, canonical_means, scatter, sums)
-    _integrate_out_nested(problem, state, scatter, sums)
+    sums = np.zeros((part.starts[part.n_nested], p + 2))
+    _add_units(part, state, precisions, canonical_means, scatter, sums)
+    _integrate_out_nested(part, state, scatter, sums)
     for i in range(p + 1):
         for j in range(i):
             scatter[j, i] = scatter[i, j]
@@ -126,14 +126,14 @@ def collapsed_scatter(
 
 @helper
 def _factor_conditional(
-    problem: PartData, state: State, scatter: Floats, positions: Ints, factor: Floats, mean: Floats
+    part: PartData, state: State, scatter: Floats, positions: Ints, factor: Floats, mean: Floats
 ) -> float:
     """Find the normal conditional of the coefficients at ``positions``, given the other ones.
 
     Write its precision's Cholesky factor L, and its whitened mean, which is L' times the mean.
     Return the log likelihood with those coefficients integrated out.
     """
-    p = problem.x.shape[1]
+    p = part.x.shape[1]
     beta = state.coefficients
     log_marginal = 0.0
     for i in range(positions.size):
@@ -143,8 +143,8 @@ def _factor_conditional(
         for j in range(positions.size):
             factor[i, j] = row[positions[j]]
             mean[i] += row[positions[j]] * beta[positions[j]]
-        factor[i, i] += coefficient_prior_precision(problem, state, positions[i])
-        owner = problem.owner[positions[i]]
+        factor[i, i] += coefficient_prior_precision(part, state, positions[i])
+        owner = part.owner[positions[i]]
         if owner >= 0:
             log_marginal -= 0.5 * math.log(state.variances[owner])
     log_marginal -= cholesky(factor)
@@ -153,12 +153,12 @@ def _factor_conditional(
 
 
 @allocating
-def _formula_and_block(problem: PartData, k: int) -> Ints:
+def _formula_and_block(part: PartData, k: int) -> Ints:
     """Return the positions of the leading coefficients with fixed priors, then of variance k's."""
     n_fixed = 0
-    while n_fixed < problem.x.shape[1] and problem.owner[n_fixed] < 0:
+    while n_fixed < part.x.shape[1] and part.owner[n_fixed] < 0:
         n_fixed += 1
-    start, stop = problem.spans[k]
+    start, stop = part.spans[k]
     positions = np.empty(n_fixed + stop - start, np.int64)
     for i in range(n_fixed):
         positions[i] = i
@@ -169,10 +169,10 @@ def _formula_and_block(problem: PartData, k: int) -> Ints:
 
 @allocating
 def move_dense_variance(
-    rng: Generator, problem: PartData, state: State, scatter: Floats, k: int
+    rng: Generator, part: PartData, state: State, scatter: Floats, k: int
 ) -> None:
     """Move variance k with its block and the formula's coefficients integrated out; redraw them."""
-    positions = _formula_and_block(problem, k)
+    positions = _formula_and_block(part, k)
     factor = np.empty((positions.size, positions.size))
     whitened = np.empty(positions.size)
     log_density = -math.inf
@@ -182,15 +182,15 @@ def move_dense_variance(
         if turn > 0:
             step = random_step(rng, _SMALLEST_VARIANCE_STEP, _LARGEST_VARIANCE_STEP)
             state.variances[k] *= math.exp(step)
-        new_log_density = _factor_conditional(problem, state, scatter, positions, factor, whitened)
-        new_log_density += variance_log_prior(problem, k, state.variances[k])
+        new_log_density = _factor_conditional(part, state, scatter, positions, factor, whitened)
+        new_log_density += variance_log_prior(part, k, state.variances[k])
         is_accepted = accepts(rng, new_log_density - log_density)
         if is_accepted:
             log_density = new_log_density
         else:
             state.variances[k] = old_variance
     if not is_accepted:  # the factor is that of a rejected variance
-        _factor_conditional(problem, state, scatter, positions, factor, whitened)
+        _factor_conditional(part, state, scatter, positions, factor, whitened)
 
     draw = whitened
     for i in range(positions.size):
@@ -201,14 +201,14 @@ def move_dense_variance(
 
 
 @helper
-def write_fitted(problem: PartData, coefficients: Floats, out: Floats) -> None:
+def write_fitted(part: PartData, coefficients: Floats, out: Floats) -> None:
     """Write every unit's fitted value."""
-    effects = coefficients[problem.fixed_precision.size :]
+    effects = coefficients[part.fixed_precision.size :]
     for j in range(out.size):
-        out[j] = dot(problem.x[j], coefficients)
-    for block in range(problem.n_mean_indexed):
-        codes = problem.codes[block]
-        multipliers = problem.multipliers[block]
+        out[j] = dot(part.x[j], coefficients)
+    for block in range(part.n_mean_indexed):
+        codes = part.codes[block]
+        multipliers = part.multipliers[block]
         for j in range(out.size):
             out[j] += multipliers[j] * effects[codes[j]]
 
@@ -223,14 +223,14 @@ def _draw_deviation(rng: Generator, factor: Floats, out: Floats) -> None:
 
 @helper
 def _carry_nested_effects(
-    problem: PartData, state: State, sums: Floats, beta_change: Floats, new_coefficients: Floats
+    part: PartData, state: State, sums: Floats, beta_change: Floats, new_coefficients: Floats
 ) -> None:
     """Write each area and cluster effect, moved as far as its conditional mean moves."""
-    p = problem.x.shape[1]
-    effects = state.coefficients[problem.fixed_precision.size :]
-    new_effects = new_coefficients[problem.fixed_precision.size :]
+    p = part.x.shape[1]
+    effects = state.coefficients[part.fixed_precision.size :]
+    new_effects = new_coefficients[part.fixed_precision.size :]
     for i in range(len(sums)):
-        area = problem.parent[i]
+        area = part.parent[i]
         data_precision = sums[i, p + 1]
         canonical_mean_fall = dot(beta_change, sums[i])
         if area >= 0:
@@ -242,7 +242,7 @@ def _carry_nested_effects(
 
 @allocating
 def _move_weighted_mixture(
-    rng: Generator, problem: PartData, state: State, sums: Floats, factor: Floats, mean: Floats
+    rng: Generator, part: PartData, state: State, sums: Floats, factor: Floats, mean: Floats
 ) -> None:
     """Propose dense coefficients part of the way to a new normal draw, and accept or reject them.
 
@@ -252,7 +252,7 @@ def _move_weighted_mixture(
     new = current.copy()
     deviation = np.empty(mean.size)
     change = np.empty(mean.size)
-    correction = weighting_correction(problem, state, state.fitted, state.log_density)
+    correction = weighting_correction(part, state, state.fitted, state.log_density)
     for _ in range(_WEIGHTED_PROPOSALS):
         _draw_deviation(rng, factor, deviation)
         angle = math.pi / 2 * (_LEAST_TURN + (1 - _LEAST_TURN) * rng.random())
@@ -260,11 +260,9 @@ def _move_weighted_mixture(
             kept = math.cos(angle) * (current[k] - mean[k])
             new[k] = mean[k] + kept + math.sin(angle) * deviation[k]
             change[k] = new[k] - current[k]
-        _carry_nested_effects(problem, state, sums, change, new)
-        write_fitted(problem, new, state.new_fitted)
-        new_correction = weighting_correction(
-            problem, state, state.new_fitted, state.new_log_density
-        )
+        _carry_nested_effects(part, state, sums, change, new)
+        write_fitted(part, new, state.new_fitted)
+        new_correction = weighting_correction(part, state, state.new_fitted, state.new_log_density)
         if accepts(rng, new_correction - correction):
             correction = new_correction
             copy(new, current)
@@ -272,17 +270,15 @@ def _move_weighted_mixture(
 
 
 @allocating
-def draw_dense(
-    rng: Generator, problem: PartData, state: State, scatter: Floats, sums: Floats
-) -> None:
+def draw_dense(rng: Generator, part: PartData, state: State, scatter: Floats, sums: Floats) -> None:
     """Draw all the mean's dense coefficients together. The fitted values may be left stale."""
-    p = problem.x.shape[1]
+    p = part.x.shape[1]
     factor = np.empty((p, p))
     mean = np.empty(p)
-    _factor_conditional(problem, state, scatter, np.arange(p), factor, mean)
+    _factor_conditional(part, state, scatter, np.arange(p), factor, mean)
     solve_upper(factor, mean)
-    if problem.is_weighted_mixture:
-        _move_weighted_mixture(rng, problem, state, sums, factor, mean)
+    if part.is_weighted_mixture:
+        _move_weighted_mixture(rng, part, state, sums, factor, mean)
         return
     deviation = np.empty(p)
     _draw_deviation(rng, factor, deviation)

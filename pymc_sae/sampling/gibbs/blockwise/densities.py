@@ -73,21 +73,21 @@ def two_normal_density(mixture: MixtureConstants, square: float) -> tuple[float,
 
 
 @inlined
-def standardised_square(problem: PartData, fitted: Floats, log_sd: Floats, j: int) -> float:
+def standardised_square(part: PartData, fitted: Floats, log_sd: Floats, j: int) -> float:
     """Return unit j's squared error plus its rounding variance, over its squared spread."""
-    square = (problem.y[j] - fitted[j]) ** 2 + problem.rounding_variance[j]
+    square = (part.y[j] - fitted[j]) ** 2 + part.rounding_variance[j]
     return square * vector_exp(-2 * log_sd[j])
 
 
 @helper
 def unit_log_likelihoods(
-    problem: PartData, error_parameters: Floats, fitted: Floats, log_sd: Floats, out: Floats
+    part: PartData, error_parameters: Floats, fitted: Floats, log_sd: Floats, out: Floats
 ) -> float:
     """Write each unit's log likelihood times its likelihood weight, and return their sum."""
-    y = problem.y
-    weight = problem.likelihood_weight
+    y = part.y
+    weight = part.likelihood_weight
     total = 0.0
-    if problem.form == LOGISTIC:
+    if part.form == LOGISTIC:
         for j in range(y.size):
             log_odds_against = (1 - 2 * y[j]) * fitted[j]  # the response that was seen
             positive_part = log_odds_against if log_odds_against > 0 else 0.0
@@ -98,8 +98,8 @@ def unit_log_likelihoods(
 
     squares = out  # each is overwritten after its one use
     for j in range(y.size):
-        squares[j] = standardised_square(problem, fitted, log_sd, j)
-    if problem.form == NORMAL:
+        squares[j] = standardised_square(part, fitted, log_sd, j)
+    if part.form == NORMAL:
         log_variance = error_parameters[MEAN_LOG_VARIANCE]
         precision = math.exp(-log_variance)
         for j in range(y.size):
@@ -117,41 +117,41 @@ def unit_log_likelihoods(
 
 @inlined
 def log_likelihood_ratio(
-    problem: PartData, state: State, error_parameters: Floats, fitted: Floats, log_sd: Floats
+    part: PartData, state: State, error_parameters: Floats, fitted: Floats, log_sd: Floats
 ) -> float:
     """Return the log likelihood at the values given, less that in ``state.log_density``.
 
     The units' terms at those values are left in ``state.new_log_density``.
     """
-    total = unit_log_likelihoods(problem, error_parameters, fitted, log_sd, state.new_log_density)
+    total = unit_log_likelihoods(part, error_parameters, fitted, log_sd, state.new_log_density)
     for j in range(fitted.size):
         total -= state.log_density[j]
     return total
 
 
 @inlined
-def coefficient_prior_precision(problem: PartData, state: State, position: int) -> float:
+def coefficient_prior_precision(part: PartData, state: State, position: int) -> float:
     """Return the precision of one coefficient's normal prior."""
-    owner = problem.owner[position]
+    owner = part.owner[position]
     if owner < 0:
-        return problem.fixed_precision[position]
+        return part.fixed_precision[position]
     return 1 / state.variances[owner]
 
 
 @inlined
-def variance_log_prior(problem: PartData, k: int, variance: float) -> float:
+def variance_log_prior(part: PartData, k: int, variance: float) -> float:
     """Return the log prior of the log of variance k: an inverse gamma, or a half-t on its SD."""
-    if problem.scales[k] == math.inf:
-        shape, scale = problem.between_prior
+    if part.scales[k] == math.inf:
+        shape, scale = part.between_prior
         return -shape * math.log(variance) - scale / variance
-    t_squared = variance / problem.scales[k] ** 2
+    t_squared = variance / part.scales[k] ** 2
     log_half_t = -(SD_PRIOR_DF + 1) / 2 * math.log(SD_PRIOR_DF + t_squared)
     log_jacobian = 0.5 * math.log(variance)
     return log_half_t + log_jacobian
 
 
 @inlined
-def error_log_prior(problem: PartData, error_parameters: Floats) -> float:
+def error_log_prior(part: PartData, error_parameters: Floats) -> float:
     """Return the log prior of the errors' parameters.
 
     With eta the ratio of variances, that of log eta is 1/eta above 1 in CDM, which is ordered,
@@ -159,19 +159,19 @@ def error_log_prior(problem: PartData, error_parameters: Floats) -> float:
     """
     first_log_variance, second_log_variance, p = mixture_components(error_parameters)
     log_narrow = min(first_log_variance, second_log_variance)
-    shape, scale = problem.within_prior
-    floor, ceiling = problem.variance_bounds
+    shape, scale = part.within_prior
+    floor, ceiling = part.variance_bounds
     log_prior = -shape * log_narrow - scale * math.exp(-log_narrow)
     log_prior -= (floor * math.exp(-log_narrow)) ** 2 + math.exp(log_narrow) / ceiling
-    if problem.form == NORMAL:
+    if part.form == NORMAL:
         return log_prior
 
     log_eta = error_parameters[LOG_VARIANCE_RATIO]
     if abs(error_parameters[FIRST_LOG_ODDS]) > _LARGEST_LOG_ODDS:
         return -math.inf
-    if problem.ordered and log_eta <= 0:
+    if part.ordered and log_eta <= 0:
         return -math.inf
     log_prior += math.log(p * (1 - p)) - abs(log_eta)
-    if problem.ordered:
+    if part.ordered:
         return log_prior
     return log_prior - 2 * math.log1p(math.exp(-abs(log_eta)))

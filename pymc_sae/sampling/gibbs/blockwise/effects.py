@@ -56,18 +56,18 @@ class _EffectSet(NamedTuple):
 
 
 @helper
-def _effect_set(problem: PartData, block: int) -> _EffectSet:
-    has_clusters = block == AREAS and problem.has_clusters
+def _effect_set(part: PartData, block: int) -> _EffectSet:
+    has_clusters = block == AREAS and part.has_clusters
     innermost = CLUSTERS if has_clusters else block
-    start = problem.starts[block]
-    stop = problem.starts[innermost + 1]
-    owner = problem.owner[problem.fixed_precision.size + start]
+    start = part.starts[block]
+    stop = part.starts[innermost + 1]
+    owner = part.owner[part.fixed_precision.size + start]
     return _EffectSet(block, has_clusters, innermost, start, stop, owner)
 
 
 @allocating
 def _gather_evidence(
-    problem: PartData,
+    part: PartData,
     state: State,
     drawn: _EffectSet,
     precisions: Floats,
@@ -77,10 +77,10 @@ def _gather_evidence(
 
     The fitted values without these effects are left in ``state.new_fitted``.
     """
-    effects = state.coefficients[problem.fixed_precision.size :]
-    codes = problem.codes[drawn.innermost]
-    multipliers = problem.multipliers[drawn.innermost]
-    area_codes = problem.codes[AREAS]
+    effects = state.coefficients[part.fixed_precision.size :]
+    codes = part.codes[drawn.innermost]
+    multipliers = part.multipliers[drawn.innermost]
+    area_codes = part.codes[AREAS]
     rest = state.new_fitted
     evidence = np.zeros((drawn.stop - drawn.start, 2))
     for j in range(rest.size):
@@ -96,7 +96,7 @@ def _gather_evidence(
 
 @helper
 def _integrate_out(
-    problem: PartData, variances: Floats, drawn: _EffectSet, evidence: Floats, collapsed: Floats
+    part: PartData, variances: Floats, drawn: _EffectSet, evidence: Floats, collapsed: Floats
 ) -> float:
     """Return the log likelihood of the variances, with the effects integrated out.
 
@@ -108,7 +108,7 @@ def _integrate_out(
     log_marginal = 0.0
     product = 1.0
     for i in range(len(evidence) - 1, -1, -1):  # backwards, so that clusters precede their areas
-        area = problem.parent[drawn.start + i]
+        area = part.parent[drawn.start + i]
         variance = variances[CLUSTERS if area >= 0 else drawn.owner]
         inflation = 1 + variance * collapsed[i, _PRECISION]
         log_marginal += 0.5 * variance * collapsed[i, _CANONICAL_MEAN] ** 2 / inflation
@@ -139,11 +139,11 @@ def _step_nested_variances(variances: Floats, direction: int, factor: float) -> 
 
 @allocating
 def _move_variances(
-    rng: Generator, problem: PartData, variances: Floats, drawn: _EffectSet, evidence: Floats
+    rng: Generator, part: PartData, variances: Floats, drawn: _EffectSet, evidence: Floats
 ) -> None:
     """Move the effects' one or two variances by Metropolis steps, with them integrated out."""
     n_proposals = _NESTED_PROPOSALS if drawn.has_clusters else _SINGLE_PROPOSALS
-    m = problem.starts[drawn.block + 1] - drawn.start
+    m = part.starts[drawn.block + 1] - drawn.start
     smallest_step = min(_SMALLEST_STEP_TIMES_ROOT_M / math.sqrt(m), 1.0)
     collapsed = np.empty(evidence.shape)
     new = np.empty(variances.size)
@@ -156,10 +156,10 @@ def _move_variances(
                 _step_nested_variances(new, turn % _N_DIRECTIONS, factor)
             else:
                 new[drawn.owner] *= factor
-        new_log_density = _integrate_out(problem, new, drawn, evidence, collapsed)
-        new_log_density += variance_log_prior(problem, drawn.owner, new[drawn.owner])
+        new_log_density = _integrate_out(part, new, drawn, evidence, collapsed)
+        new_log_density += variance_log_prior(part, drawn.owner, new[drawn.owner])
         if drawn.has_clusters:
-            new_log_density += variance_log_prior(problem, CLUSTERS, new[CLUSTERS])
+            new_log_density += variance_log_prior(part, CLUSTERS, new[CLUSTERS])
         if accepts(rng, new_log_density - log_density):
             log_density = new_log_density
             copy(new, variances)
@@ -167,14 +167,14 @@ def _move_variances(
 
 @allocating
 def _draw_conditional(
-    rng: Generator, problem: PartData, variances: Floats, drawn: _EffectSet, evidence: Floats
+    rng: Generator, part: PartData, variances: Floats, drawn: _EffectSet, evidence: Floats
 ) -> Floats:
     """Return a normal draw of the effects: the areas first, then each cluster given its area."""
     collapsed = np.empty(evidence.shape)
-    _integrate_out(problem, variances, drawn, evidence, collapsed)
+    _integrate_out(part, variances, drawn, evidence, collapsed)
     new_effects = np.empty(len(evidence))
     for i in range(new_effects.size):
-        area = problem.parent[drawn.start + i]
+        area = part.parent[drawn.start + i]
         prior_variance = variances[CLUSTERS if area >= 0 else drawn.owner]
         variance = 1 / (1 / prior_variance + collapsed[i, _PRECISION])
         canonical_mean = collapsed[i, _CANONICAL_MEAN]
@@ -185,11 +185,11 @@ def _draw_conditional(
 
 
 @helper
-def _add_effects(problem: PartData, drawn: _EffectSet, new_effects: Floats, fitted: Floats) -> None:
+def _add_effects(part: PartData, drawn: _EffectSet, new_effects: Floats, fitted: Floats) -> None:
     """Add these effects to fitted values that are without them."""
-    codes = problem.codes[drawn.innermost]
-    multipliers = problem.multipliers[drawn.innermost]
-    area_codes = problem.codes[AREAS]
+    codes = part.codes[drawn.innermost]
+    multipliers = part.multipliers[drawn.innermost]
+    area_codes = part.codes[AREAS]
     for j in range(fitted.size):
         area_effect = new_effects[area_codes[j]] if drawn.has_clusters else 0.0
         fitted[j] += multipliers[j] * new_effects[codes[j] - drawn.start] + area_effect
@@ -197,23 +197,23 @@ def _add_effects(problem: PartData, drawn: _EffectSet, new_effects: Floats, fitt
 
 @allocating
 def _accept_effects(
-    rng: Generator, problem: PartData, state: State, drawn: _EffectSet, new_effects: Floats
+    rng: Generator, part: PartData, state: State, drawn: _EffectSet, new_effects: Floats
 ) -> None:
     """Take the new effects and ``state.new_fitted``. Only a weighted mixture rejects any.
 
     Each effect is judged by its units, and a cluster shares the fate of its area.
     """
-    effects = state.coefficients[problem.fixed_precision.size :]
-    codes = problem.codes[drawn.block]
+    effects = state.coefficients[part.fixed_precision.size :]
+    codes = part.codes[drawn.block]
     log_ratios = np.zeros(new_effects.size)
-    if problem.is_weighted_mixture:
-        weighting_correction(problem, state, state.fitted, state.log_density)
-        weighting_correction(problem, state, state.new_fitted, state.new_log_density)
+    if part.is_weighted_mixture:
+        weighting_correction(part, state, state.fitted, state.log_density)
+        weighting_correction(part, state, state.new_fitted, state.new_log_density)
         for j in range(codes.size):
             log_ratios[codes[j] - drawn.start] += state.new_log_density[j] - state.log_density[j]
     is_accepted = np.empty(new_effects.size, np.bool_)
     for i in range(new_effects.size):
-        area = problem.parent[drawn.start + i]
+        area = part.parent[drawn.start + i]
         is_accepted[i] = is_accepted[area] if area >= 0 else accepts(rng, log_ratios[i])
         if is_accepted[i]:
             effects[drawn.start + i] = new_effects[i]
@@ -225,17 +225,17 @@ def _accept_effects(
 @allocating
 def draw_effects(
     rng: Generator,
-    problem: PartData,
+    part: PartData,
     state: State,
     block: int,
     precisions: Floats,
     canonical_means: Floats,
 ) -> None:
     """Draw one indexed block of the mean, or the areas with their clusters."""
-    drawn = _effect_set(problem, block)
-    evidence = _gather_evidence(problem, state, drawn, precisions, canonical_means)
-    if not problem.is_weighted_mixture:  # whose effects cannot be integrated out
-        _move_variances(rng, problem, state.variances, drawn, evidence)
-    new_effects = _draw_conditional(rng, problem, state.variances, drawn, evidence)
-    _add_effects(problem, drawn, new_effects, state.new_fitted)
-    _accept_effects(rng, problem, state, drawn, new_effects)
+    drawn = _effect_set(part, block)
+    evidence = _gather_evidence(part, state, drawn, precisions, canonical_means)
+    if not part.is_weighted_mixture:  # whose effects cannot be integrated out
+        _move_variances(rng, part, state.variances, drawn, evidence)
+    new_effects = _draw_conditional(rng, part, state.variances, drawn, evidence)
+    _add_effects(part, drawn, new_effects, state.new_fitted)
+    _accept_effects(rng, part, state, drawn, new_effects)

@@ -48,49 +48,49 @@ def polya_gamma(rng: Generator, shape: float, tilt: float) -> float:
 
 
 @helper
-def _first_component_log_odds(problem: PartData, state: State, fitted: Floats, out: Floats) -> None:
+def _first_component_log_odds(part: PartData, state: State, fitted: Floats, out: Floats) -> None:
     """Write each unit's log odds of the first component, given its error."""
     mixture = two_normals(state.error_parameters)
     for j in range(out.size):
-        square = standardised_square(problem, fitted, state.log_sd, j)
+        square = standardised_square(part, fitted, state.log_sd, j)
         _, log_odds, _ = two_normal_density(mixture, square)
         out[j] = log_odds
 
 
 @helper
-def _draw_components(rng: Generator, problem: PartData, state: State, out: Floats) -> None:
+def _draw_components(rng: Generator, part: PartData, state: State, out: Floats) -> None:
     """Draw each unit's component, and write that component's log variance.
 
     A unit's odds are raised to the power of its likelihood weight.
     """
     first_log_variance, second_log_variance, _ = mixture_components(state.error_parameters)
     log_odds = state.scratch
-    _first_component_log_odds(problem, state, state.fitted, log_odds)
+    _first_component_log_odds(part, state, state.fitted, log_odds)
     uniforms = out  # drawn beforehand, so that the loop which uses them is vectorised
     for j in range(out.size):
         uniforms[j] = rng.random()
     for j in range(out.size):
-        odds_against = vector_exp(-problem.likelihood_weight[j] * log_odds[j])
+        odds_against = vector_exp(-part.likelihood_weight[j] * log_odds[j])
         is_first = uniforms[j] * (1 + odds_against) < 1
         out[j] = first_log_variance if is_first else second_log_variance
 
 
 @helper
 def draw_latent(
-    rng: Generator, problem: PartData, state: State, precisions: Floats, canonical_means: Floats
+    rng: Generator, part: PartData, state: State, precisions: Floats, canonical_means: Floats
 ) -> None:
     """Draw the latent variables, and write each unit's precision and canonical mean."""
-    y = problem.y
-    weight = problem.likelihood_weight
-    if problem.form == LOGISTIC:
+    y = part.y
+    weight = part.likelihood_weight
+    if part.form == LOGISTIC:
         for j in range(y.size):
             precisions[j] = polya_gamma(rng, weight[j], state.fitted[j])
             canonical_means[j] = weight[j] * (y[j] - 0.5)
         return
 
     log_variances = precisions  # each is overwritten after its one use
-    if problem.form == TWO_NORMALS:
-        _draw_components(rng, problem, state, log_variances)
+    if part.form == TWO_NORMALS:
+        _draw_components(rng, part, state, log_variances)
     else:
         for j in range(y.size):
             log_variances[j] = state.error_parameters[MEAN_LOG_VARIANCE]
@@ -100,7 +100,7 @@ def draw_latent(
 
 
 @helper
-def weighting_correction(problem: PartData, state: State, fitted: Floats, out: Floats) -> float:
+def weighting_correction(part: PartData, state: State, fitted: Floats, out: Floats) -> float:
     """Write what the latent variables leave out of each unit's log likelihood; return the sum.
 
     With components' densities a and b and likelihood weight w, a unit's likelihood is (a + b)**w.
@@ -108,8 +108,8 @@ def weighting_correction(problem: PartData, state: State, fitted: Floats, out: F
     which the log of the ratio of those two accepts or rejects.
     """
     log_odds = out  # each is overwritten after its one use
-    _first_component_log_odds(problem, state, fitted, log_odds)
-    weight = problem.likelihood_weight
+    _first_component_log_odds(part, state, fitted, log_odds)
+    weight = part.likelihood_weight
     total = 0.0
     for j in range(out.size):
         # Both are divided by the larger of a**w and b**w.

@@ -47,29 +47,29 @@ _LARGEST_RATIO_STEP = 3.0
 
 
 @inlined
-def _predictor_log_ratio(problem: PartData, state: State, in_mean: bool) -> float:
+def _predictor_log_ratio(part: PartData, state: State, in_mean: bool) -> float:
     """Return `log_likelihood_ratio` at the proposed fitted values, or else log SDs."""
     fitted = state.new_fitted if in_mean else state.fitted
     log_sd = state.log_sd if in_mean else state.new_log_sd
-    return log_likelihood_ratio(problem, state, state.error_parameters, fitted, log_sd)
+    return log_likelihood_ratio(part, state, state.error_parameters, fitted, log_sd)
 
 
 @allocating
-def _effect_steps(rng: Generator, problem: PartData, block: int, variance: float) -> Floats:
+def _effect_steps(rng: Generator, part: PartData, block: int, variance: float) -> Floats:
     """Draw a random-walk step for each effect of an indexed block.
 
     In the mean the steps are as wide as the prior, for when either of two units is the outlier.
     In the spread they are scaled to each effect's posterior.
     """
-    start = problem.starts[block]
-    information = np.zeros(problem.starts[block + 1] - start)
+    start = part.starts[block]
+    information = np.zeros(part.starts[block + 1] - start)
     scale = 1.0
-    if block >= problem.n_mean_indexed:
+    if block >= part.n_mean_indexed:
         scale = _RANDOM_WALK_SCALE
-        codes = problem.codes[block]
-        multipliers = problem.multipliers[block]
+        codes = part.codes[block]
+        multipliers = part.multipliers[block]
         for j in range(codes.size):
-            unit_information = NORMAL_LOG_SD_INFORMATION * problem.likelihood_weight[j]
+            unit_information = NORMAL_LOG_SD_INFORMATION * part.likelihood_weight[j]
             information[codes[j] - start] += unit_information * multipliers[j] ** 2
     steps = information  # each is overwritten after its one use
     for i in range(steps.size):
@@ -78,23 +78,23 @@ def _effect_steps(rng: Generator, problem: PartData, block: int, variance: float
 
 
 @allocating
-def move_each_effect(rng: Generator, problem: PartData, state: State, block: int) -> None:
+def move_each_effect(rng: Generator, part: PartData, state: State, block: int) -> None:
     """Step every effect of an indexed block, and accept or reject each by its units."""
-    n_dense = problem.fixed_precision.size
-    start = problem.starts[block]
-    stop = problem.starts[block + 1]
+    n_dense = part.fixed_precision.size
+    start = part.starts[block]
+    stop = part.starts[block + 1]
     effects = state.coefficients[n_dense + start : n_dense + stop]
-    variance = state.variances[problem.owner[n_dense + start]]
-    codes = problem.codes[block]
-    multipliers = problem.multipliers[block]
-    in_mean = block < problem.n_mean_indexed
+    variance = state.variances[part.owner[n_dense + start]]
+    codes = part.codes[block]
+    multipliers = part.multipliers[block]
+    in_mean = block < part.n_mean_indexed
     predictor = state.fitted if in_mean else state.log_sd
     new_predictor = state.new_fitted if in_mean else state.new_log_sd
 
-    steps = _effect_steps(rng, problem, block, variance)
+    steps = _effect_steps(rng, part, block, variance)
     for j in range(codes.size):
         new_predictor[j] = predictor[j] + multipliers[j] * steps[codes[j] - start]
-    _predictor_log_ratio(problem, state, in_mean)  # for the units' terms, which it writes
+    _predictor_log_ratio(part, state, in_mean)  # for the units' terms, which it writes
 
     log_ratios = np.empty(effects.size)
     for i in range(effects.size):
@@ -114,7 +114,7 @@ def move_each_effect(rng: Generator, problem: PartData, state: State, block: int
 
 @helper
 def _move_centred(
-    rng: Generator, problem: PartData, variances: Floats, k: int, coefficients: Floats
+    rng: Generator, part: PartData, variances: Floats, k: int, coefficients: Floats
 ) -> None:
     """Move variance k given its coefficients."""
     m = coefficients.size
@@ -126,7 +126,7 @@ def _move_centred(
         if turn > 0:
             step = random_step(rng, _SMALLEST_CENTRED_STEP * width, _LARGEST_CENTRED_STEP * width)
             variance *= math.exp(step)
-        new_log_density = variance_log_prior(problem, k, variance)
+        new_log_density = variance_log_prior(part, k, variance)
         new_log_density -= 0.5 * (m * math.log(variance) + sum_of_squares / variance)
         if accepts(rng, new_log_density - log_density):
             variances[k] = variance
@@ -134,37 +134,37 @@ def _move_centred(
 
 
 @helper
-def _write_contributions(problem: PartData, state: State, k: int, out: Floats) -> bool:
+def _write_contributions(part: PartData, state: State, k: int, out: Floats) -> bool:
     """Write what variance k's block adds to each unit; return whether it adds that to the mean."""
-    start, stop = problem.spans[k]
+    start, stop = part.spans[k]
     coefficients = state.coefficients[start:stop]
-    p = problem.x.shape[1]
-    n_dense = problem.fixed_precision.size
+    p = part.x.shape[1]
+    n_dense = part.fixed_precision.size
     if start < p:
         for j in range(out.size):
-            out[j] = dot(coefficients, problem.x[j, start:])
+            out[j] = dot(coefficients, part.x[j, start:])
         return True
     if start < n_dense:
         for j in range(out.size):
-            out[j] = dot(coefficients, problem.z[j, start - p :])
+            out[j] = dot(coefficients, part.z[j, start - p :])
         return False
 
     block = 0
-    while n_dense + problem.starts[block + 1] <= start:
+    while n_dense + part.starts[block + 1] <= start:
         block += 1
     effects = state.coefficients[n_dense:]
     for j in range(out.size):
-        out[j] = problem.multipliers[block, j] * effects[problem.codes[block, j]]
-    return block < problem.n_mean_indexed
+        out[j] = part.multipliers[block, j] * effects[part.codes[block, j]]
+    return block < part.n_mean_indexed
 
 
 @helper
 def _move_noncentred(
-    rng: Generator, problem: PartData, state: State, k: int, coefficients: Floats
+    rng: Generator, part: PartData, state: State, k: int, coefficients: Floats
 ) -> None:
     """Move variance k, rescaling its coefficients so that they keep their size in prior SDs."""
     contributions = state.scratch
-    in_mean = _write_contributions(problem, state, k, contributions)
+    in_mean = _write_contributions(part, state, k, contributions)
     predictor = state.fitted if in_mean else state.log_sd
     new_predictor = state.new_fitted if in_mean else state.new_log_sd
     for _ in range(_RESCALING_PROPOSALS):
@@ -172,9 +172,9 @@ def _move_noncentred(
         new_variance = state.variances[k] * factor**2
         for j in range(contributions.size):
             new_predictor[j] = predictor[j] + (factor - 1) * contributions[j]
-        log_ratio = _predictor_log_ratio(problem, state, in_mean)
-        log_ratio += variance_log_prior(problem, k, new_variance)
-        log_ratio -= variance_log_prior(problem, k, state.variances[k])
+        log_ratio = _predictor_log_ratio(part, state, in_mean)
+        log_ratio += variance_log_prior(part, k, new_variance)
+        log_ratio -= variance_log_prior(part, k, state.variances[k])
         if accepts(rng, log_ratio):
             state.variances[k] *= factor**2
             for i in range(coefficients.size):
@@ -186,21 +186,21 @@ def _move_noncentred(
 
 
 @helper
-def move_variance(rng: Generator, problem: PartData, state: State, k: int) -> None:
+def move_variance(rng: Generator, part: PartData, state: State, k: int) -> None:
     """Move variance k given its coefficients, and then together with them.
 
     The first serves when the data fix the coefficients, and the second when they do not.
     """
-    start, stop = problem.spans[k]
+    start, stop = part.spans[k]
     coefficients = state.coefficients[start:stop]
-    _move_centred(rng, problem, state.variances, k, coefficients)
-    _move_noncentred(rng, problem, state, k, coefficients)
+    _move_centred(rng, part, state.variances, k, coefficients)
+    _move_noncentred(rng, part, state, k, coefficients)
 
 
 @helper
 def _move_variance_ratio(
     rng: Generator,
-    problem: PartData,
+    part: PartData,
     variances: Floats,
     area_effects: Floats,
     counts: Floats,
@@ -212,15 +212,15 @@ def _move_variance_ratio(
     The likelihood is that of a one-way analysis of variance of the clusters' combined effects.
     ``counts`` and ``sums`` are of each area's cluster effects.
     """
-    n_clusters = problem.starts[CLUSTERS + 1] - problem.starts[CLUSTERS]
+    n_clusters = part.starts[CLUSTERS + 1] - part.starts[CLUSTERS]
     log_density = -math.inf
     for turn in range(1 + _RATIO_PROPOSALS):
         step = random_step(rng, _SMALLEST_RATIO_STEP, _LARGEST_RATIO_STEP) if turn > 0 else 0.0
         ratio = variances[CLUSTERS] / variances[AREAS] * math.exp(step)
         area_variance = (variances[AREAS] + variances[CLUSTERS]) / (1 + ratio)
         cluster_variance = area_variance * ratio
-        new_log_density = variance_log_prior(problem, AREAS, area_variance)
-        new_log_density += variance_log_prior(problem, CLUSTERS, cluster_variance)
+        new_log_density = variance_log_prior(part, AREAS, area_variance)
+        new_log_density += variance_log_prior(part, CLUSTERS, cluster_variance)
         new_log_density -= 0.5 * n_clusters * math.log(cluster_variance)
         new_log_density -= 0.5 * within_squares / cluster_variance
         for i in range(area_effects.size):
@@ -235,52 +235,52 @@ def _move_variance_ratio(
 
 
 @allocating
-def share_nested_effects(rng: Generator, problem: PartData, state: State) -> None:
+def share_nested_effects(rng: Generator, part: PartData, state: State) -> None:
     """Move the areas' and clusters' variances, and split each cluster's combined effect afresh.
 
     That is its area's effect plus its cluster effect. It is held, so the likelihood is unchanged.
     """
-    effects = state.coefficients[problem.fixed_precision.size :]
+    effects = state.coefficients[part.fixed_precision.size :]
     variances = state.variances
-    n_areas = problem.starts[CLUSTERS]
-    clusters = range(n_areas, problem.starts[CLUSTERS + 1])
+    n_areas = part.starts[CLUSTERS]
+    clusters = range(n_areas, part.starts[CLUSTERS + 1])
     counts = np.zeros(n_areas)
     sums = np.zeros(n_areas)
     for i in clusters:
-        counts[problem.parent[i]] += 1
-        sums[problem.parent[i]] += effects[i]
+        counts[part.parent[i]] += 1
+        sums[part.parent[i]] += effects[i]
     within_squares = 0.0
     for i in clusters:
-        area = problem.parent[i]
+        area = part.parent[i]
         within_squares += (effects[i] - sums[area] / counts[area]) ** 2
-    _move_variance_ratio(rng, problem, variances, effects[:n_areas], counts, sums, within_squares)
+    _move_variance_ratio(rng, part, variances, effects[:n_areas], counts, sums, within_squares)
 
     for i in clusters:
-        effects[i] += effects[problem.parent[i]]
+        effects[i] += effects[part.parent[i]]
     for i in range(n_areas):
         variance = 1 / (1 / variances[AREAS] + counts[i] / variances[CLUSTERS])
         canonical_mean = (counts[i] * effects[i] + sums[i]) / variances[CLUSTERS]
         effects[i] = variance * canonical_mean + math.sqrt(variance) * rng.standard_normal()
     for i in clusters:
-        effects[i] -= effects[problem.parent[i]]
+        effects[i] -= effects[part.parent[i]]
 
 
 @helper
-def move_along_ridge(rng: Generator, problem: PartData, state: State, ridge: int) -> None:
+def move_along_ridge(rng: Generator, part: PartData, state: State, ridge: int) -> None:
     """Propose a place along a ridge from the priors, which are all that change much along it."""
-    direction = problem.ridges[ridge]
+    direction = part.ridges[ridge]
     coefficients = state.coefficients
     precision = 0.0
     canonical_mean = 0.0
     for i in range(direction.size):
-        prior_precision = coefficient_prior_precision(problem, state, i)
+        prior_precision = coefficient_prior_precision(part, state, i)
         precision += prior_precision * direction[i] ** 2
         canonical_mean -= prior_precision * direction[i] * coefficients[i]
     step = canonical_mean / precision + rng.standard_normal() / math.sqrt(precision)
     for j in range(state.fitted.size):
-        state.new_fitted[j] = state.fitted[j] + step * problem.ridge_effects[ridge, j]
+        state.new_fitted[j] = state.fitted[j] + step * part.ridge_effects[ridge, j]
     log_ratio = log_likelihood_ratio(
-        problem, state, state.error_parameters, state.new_fitted, state.log_sd
+        part, state, state.error_parameters, state.new_fitted, state.log_sd
     )
     if accepts(rng, log_ratio):
         for i in range(direction.size):

@@ -137,21 +137,21 @@ def _part_data(layout: Layout, priors: dict[str, tuple[float, float]]) -> PartDa
     )
 
 
-def _starting_state(layout: Layout, problem: PartData, rng: Generator) -> State:
+def _starting_state(layout: Layout, part: PartData, rng: Generator) -> State:
     """Start the coefficients at 0, and the rest at random about typical values."""
-    typical_sd = robust_sd(problem.y * np.exp(-layout.offset)) or layout.part.scale
+    typical_sd = robust_sd(part.y * np.exp(-layout.offset)) or layout.part.scale
     error_variance = typical_sd**2
     error_parameters = np.zeros(N_ERROR_PARAMETERS)
     error_parameters[MEAN_LOG_VARIANCE] = np.log(error_variance)
     error_parameters[MEAN_LOG_VARIANCE] += rng.uniform(*_START_LOG_ERROR_VARIANCE)
-    if problem.form == TWO_NORMALS:
+    if part.form == TWO_NORMALS:
         error_parameters[FIRST_LOG_ODDS] = rng.uniform(*_START_LOG_ODDS)
         error_parameters[LOG_VARIANCE_RATIO] = rng.uniform(*_START_LOG_VARIANCE_RATIO)
 
     response_variance = error_variance * np.exp(2 * layout.offset.mean())
     variances = np.where(np.isfinite(layout.scales), layout.scales**2, response_variance)
     variances *= np.exp(rng.uniform(*_START_LOG_BLOCK_VARIANCE, len(variances)))
-    n = len(problem.y)
+    n = len(part.y)
     return State(
         coefficients=np.zeros(len(layout.owner)),
         variances=variances,
@@ -169,10 +169,10 @@ def _starting_state(layout: Layout, problem: PartData, rng: Generator) -> State:
 class BlockChain:
     """One chain of one part."""
 
-    def __init__(self, layout: Layout, problem: PartData, rng: Generator) -> None:
-        self._problem = problem
+    def __init__(self, layout: Layout, part: PartData, rng: Generator) -> None:
+        self._problem = part
         self._rng = rng
-        self._state = _starting_state(layout, problem, rng)
+        self._state = _starting_state(layout, part, rng)
 
     def advance(self, out: Floats) -> None:
         """Fill each row with one sweep's coefficients, variances and errors' parameters."""
@@ -194,11 +194,11 @@ def _named_draws(layout: Layout, rows: Floats) -> dict[str, Floats]:
 
 def gibbs_part_sampler(layout: Layout, priors: dict[str, tuple[float, float]]) -> PartSampler:
     """Set up the sampler for one part."""
-    problem = _part_data(layout, priors)
+    part = _part_data(layout, priors)
     width = len(layout.owner) + len(layout.scales) + N_ERROR_PARAMETERS
     n, p = layout.x.shape
     work = n * (_WORK_PER_UNIT + p // _COLUMNS_PER_EXTRA_WORK)
-    run = chain_runner(partial(BlockChain, layout, problem), width, work)
+    run = chain_runner(partial(BlockChain, layout, part), width, work)
 
     def sample(settings: Settings) -> tuple[Arrays, Arrays]:
         return _named_draws(layout, run(settings)), {}  # Gibbs has no sampler statistics

@@ -91,10 +91,10 @@ def _step_shape(rng: Generator, n: int, parameters: Floats) -> None:
 
 
 @allocating
-def move_error_parameters(rng: Generator, problem: PartData, state: State) -> None:
+def move_error_parameters(rng: Generator, part: PartData, state: State) -> None:
     """Move the errors' overall variance, and a mixture's probability and ratio of variances."""
-    n = problem.y.size
-    is_mixture = problem.form == TWO_NORMALS
+    n = part.y.size
+    is_mixture = part.form == TWO_NORMALS
     n_proposals = _MIXTURE_PROPOSALS if is_mixture else _NORMAL_PROPOSALS
     current = state.error_parameters
     new = np.empty(N_ERROR_PARAMETERS)
@@ -106,9 +106,9 @@ def move_error_parameters(rng: Generator, problem: PartData, state: State) -> No
             _step_shape(rng, n, new)
             if turn % _CYCLE_LENGTH == _SHAPE_AT_FIXED_VARIANCE_TURN:
                 new[MEAN_LOG_VARIANCE] += math.log(_error_variance(current) / _error_variance(new))
-        log_ratio = error_log_prior(problem, new) - error_log_prior(problem, current)
+        log_ratio = error_log_prior(part, new) - error_log_prior(part, current)
         if log_ratio > -math.inf:
-            log_ratio += log_likelihood_ratio(problem, state, new, state.fitted, state.log_sd)
+            log_ratio += log_likelihood_ratio(part, state, new, state.fitted, state.log_sd)
             if accepts(rng, log_ratio):
                 copy(new, current)
                 copy(state.new_log_density, state.log_density)
@@ -123,28 +123,28 @@ def _are_all_one(values: Floats) -> bool:
 
 
 @allocating
-def recentre_spread(rng: Generator, problem: PartData, state: State, block: int) -> None:
+def recentre_spread(rng: Generator, part: PartData, state: State, block: int) -> None:
     """Shift a spread block's effects one way, and the errors' overall log SD the other.
 
     That changes no unit's density, unless the effects have multipliers. The shift is proposed from
     the effects' prior, so the errors' prior accepts or rejects it.
     """
-    n_dense = problem.fixed_precision.size
-    start = n_dense + problem.starts[block]
-    stop = n_dense + problem.starts[block + 1]
+    n_dense = part.fixed_precision.size
+    start = n_dense + part.starts[block]
+    stop = n_dense + part.starts[block + 1]
     effects = state.coefficients[start:stop]
     total = 0.0
     for i in range(effects.size):
         total += effects[i]
-    standard_error = math.sqrt(state.variances[problem.owner[start]] / effects.size)
+    standard_error = math.sqrt(state.variances[part.owner[start]] / effects.size)
     shift = total / effects.size + standard_error * rng.standard_normal()
-    if not _are_all_one(problem.multipliers[block]):
+    if not _are_all_one(part.multipliers[block]):
         return
 
     current = state.error_parameters
     new = current.copy()
     new[MEAN_LOG_VARIANCE] += 2 * shift
-    if accepts(rng, error_log_prior(problem, new) - error_log_prior(problem, current)):
+    if accepts(rng, error_log_prior(part, new) - error_log_prior(part, current)):
         copy(new, current)
         for i in range(effects.size):
             effects[i] -= shift
@@ -154,7 +154,7 @@ def recentre_spread(rng: Generator, problem: PartData, state: State, block: int)
 
 @helper
 def _spread_gradient(
-    problem: PartData,
+    part: PartData,
     state: State,
     log_sd: Floats,
     gamma: Floats,
@@ -166,14 +166,14 @@ def _spread_gradient(
     precision_rise = mixture.second_precision - mixture.first_precision
     scores = state.scratch  # of each unit's log SD
     for j in range(scores.size):
-        square = standardised_square(problem, state.fitted, log_sd, j)
+        square = standardised_square(part, state.fitted, log_sd, j)
         _, _, second_chance = two_normal_density(mixture, square)
         expected_precision = mixture.first_precision + second_chance * precision_rise
-        scores[j] = problem.likelihood_weight[j] * (square * expected_precision - 1)
+        scores[j] = part.likelihood_weight[j] * (square * expected_precision - 1)
     for k in range(gamma.size):
         out[k] = -prior_precision[k] * gamma[k]
     for j in range(scores.size):
-        z = problem.z[j]
+        z = part.z[j]
         for k in range(gamma.size):
             out[k] += scores[j] * z[k]
 
@@ -187,22 +187,22 @@ def _normal_log_prior(values: Floats, precision: Floats) -> float:
 
 
 @allocating
-def move_spread(rng: Generator, problem: PartData, state: State) -> None:
+def move_spread(rng: Generator, part: PartData, state: State) -> None:
     """Move the spread's dense coefficients by Langevin steps.
 
     Drifts and steps are in coordinates whitened by the information plus the prior precision.
     """
-    p = problem.x.shape[1]
-    size = problem.z.shape[1]
+    p = part.x.shape[1]
+    size = part.z.shape[1]
     gamma = state.coefficients[p : p + size]
     prior_precision = np.empty(size)
-    factor = problem.z_information.copy()
+    factor = part.z_information.copy()
     for k in range(size):
-        prior_precision[k] = coefficient_prior_precision(problem, state, p + k)
+        prior_precision[k] = coefficient_prior_precision(part, state, p + k)
         factor[k, k] += prior_precision[k]
     cholesky(factor)
     drift = np.empty(size)
-    _spread_gradient(problem, state, state.log_sd, gamma, prior_precision, drift)
+    _spread_gradient(part, state, state.log_sd, gamma, prior_precision, drift)
     solve_lower(factor, drift)
 
     step = np.empty(size)
@@ -226,16 +226,16 @@ def move_spread(rng: Generator, problem: PartData, state: State) -> None:
         for k in range(size):
             new_gamma[k] = gamma[k] + change[k]
         for j in range(state.log_sd.size):
-            state.new_log_sd[j] = state.log_sd[j] + dot(change, problem.z[j])
+            state.new_log_sd[j] = state.log_sd[j] + dot(change, part.z[j])
 
-        _spread_gradient(problem, state, state.new_log_sd, new_gamma, prior_precision, new_drift)
+        _spread_gradient(part, state, state.new_log_sd, new_gamma, prior_precision, new_drift)
         solve_lower(factor, new_drift)
         log_backward = 0.0  # the density of proposing the way back
         for k in range(size):
             log_backward -= 0.5 * (step[k] + rate * new_drift[k]) ** 2 / step_variance
 
         log_ratio = log_likelihood_ratio(
-            problem, state, state.error_parameters, state.fitted, state.new_log_sd
+            part, state, state.error_parameters, state.fitted, state.new_log_sd
         )
         log_ratio += _normal_log_prior(new_gamma, prior_precision)
         log_ratio -= _normal_log_prior(gamma, prior_precision)
