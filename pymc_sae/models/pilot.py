@@ -274,7 +274,7 @@ def _fitted_variance(
     layout: Layout, blocks: dict[int, Shrunken], variances: Floats, information: Floats
 ) -> float:
     """Return a typical fitted value's variance, by which residuals are smaller than errors."""
-    n_flat = len(layout.first_beta) if np.isinf(layout.part.mean.dense[0].prior.scale) else 0
+    n_flat = len(layout.first_beta) if layout.part.mean.dense[0].prior.is_flat else 0
     n_effective = sum(
         (1 - 1 / (1 + variances[number] * block.information)).sum()
         for number, block in blocks.items()

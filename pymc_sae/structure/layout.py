@@ -142,7 +142,7 @@ def _regression(sample: PartSample) -> tuple[Floats, Floats, Floats, Floats]:
     """Give a well-conditioned basis, the beta at its origin, the map to beta, and precisions."""
     block = sample.part.mean.dense[0]
     x = sample.mean.x[:, : block.size]
-    if np.isinf(block.prior.scale):
+    if block.prior.is_flat:
         basis = Basis.of(x, sample.part.family.on_link_scale(sample.y))
         return basis.columns, basis.to_beta @ basis.fitted, basis.to_beta, np.zeros(block.size)
     prior_mean, to_beta, prior_sds = regression_basis(block, x, prior_centre(sample))

@@ -75,8 +75,13 @@ class Indicator:
 
 def target_of(indicator: Indicator) -> Target:
     """Return the target that an indicator stands for."""
-    kind, argument, line_column, relative = vars(indicator).values()
-    target = Target("", kind, argument, line_column=line_column, relative=relative)
+    target = Target(
+        "",
+        indicator._kind,
+        indicator._argument,
+        line_column=indicator._line_column,
+        relative=indicator._relative,
+    )
     return replace(target, name=target.definition)
 
 

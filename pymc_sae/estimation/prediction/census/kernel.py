@@ -13,6 +13,7 @@ from pymc_sae._runtime.compile.jit import helper, kernel
 from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, TILE_ROWS, Stacked, evaluate_rows
 from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log
 from pymc_sae.estimation.prediction.census.exact_sums import two_sum
+from pymc_sae.estimation.prediction.census.hashing import BINARY_PART, CONTINUOUS_PART
 from pymc_sae.estimation.prediction.census.kernel_arrays import Posterior, Replayed
 from pymc_sae.estimation.prediction.census.kernel_noise import (
     add_new_cluster_effects,
@@ -44,10 +45,6 @@ _LOG_SD = 1
 _LOG_ODDS = 2
 _TYPICAL = 3
 _PREDICTORS_SHAPE = (4, _ROW_BLOCK, _DRAW_BLOCK + TILE_DRAWS)
-
-# The rows of `Posterior.cluster_sd`, which also salt each part's cluster effects.
-_CONTINUOUS_PART = 0
-_BINARY_PART = 1
 
 # The rows of the scratch array. Drawing normal values takes the first two.
 _ERRORS_ROW = 2  # a unit's errors, and later its rounded values
@@ -155,7 +152,7 @@ def _simulate_unit(
     new_cluster = blocks.new_cluster[row]
     has_continuous_part = posterior.mean.block_starts.size > 0
     if has_continuous_part:
-        add_new_cluster_effects(posterior, key, new_cluster, _CONTINUOUS_PART, start, y, scratch)
+        add_new_cluster_effects(posterior, key, new_cluster, CONTINUOUS_PART, start, y, scratch)
         area = blocks.mean.codes[row, 0]
         typical = predictors[_TYPICAL, row_in_block, 0]
         errors = scratch[_ERRORS_ROW, :n_draws]
@@ -174,7 +171,7 @@ def _simulate_unit(
     has_binary_part = posterior.log_odds.block_starts.size > 0
     if has_binary_part:
         log_odds = predictors[_LOG_ODDS, row_in_block, :n_draws]
-        add_new_cluster_effects(posterior, key, new_cluster, _BINARY_PART, start, log_odds, scratch)
+        add_new_cluster_effects(posterior, key, new_cluster, BINARY_PART, start, log_odds, scratch)
         apply_binary_part(posterior, key, log_odds, start, y)
 
 

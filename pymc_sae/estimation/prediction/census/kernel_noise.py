@@ -10,6 +10,7 @@ from pymc_sae._runtime.compile.jit import helper
 from pymc_sae._runtime.kernels.vectormath import vector_exp, whole_as_float
 from pymc_sae.estimation.prediction.census.hashing import BINARY_SALT, CLUSTER_SALT, scrambled
 from pymc_sae.estimation.prediction.census.kernel_arrays import NORMAL_CELLS, TAIL_SCALE, Posterior
+from pymc_sae.estimation.prediction.census.posterior import KNOWN_CLUSTER, UNNAMED_CLUSTER
 from pymc_sae.estimation.prediction.sample_errors.quantile_tables import CELLS
 
 _TAIL_CELLS = 64  # the normal table's outermost, where it bends too fast to interpolate
@@ -115,10 +116,13 @@ def add_new_cluster_effects(
     out: Floats,
     scratch: Floats,
 ) -> None:
-    """Add the effect of a unit's cluster, if the survey did not visit it."""
-    if new_cluster == 0:
+    """Add the effect of a unit's cluster, if the survey did not visit it.
+
+    ``part`` is CONTINUOUS_PART or BINARY_PART, which also index `Posterior.cluster_sd`.
+    """
+    if new_cluster == KNOWN_CLUSTER:
         return
-    is_alone = new_cluster < 0  # the census does not say which cluster it is in
+    is_alone = new_cluster == UNNAMED_CLUSTER
     cluster_key = unit_key if is_alone else _scrambled(~np.uint64(new_cluster))
     key = _scrambled(cluster_key + CLUSTER_SALT + np.uint64(part))
     sd = posterior.cluster_sd[part]

@@ -9,6 +9,7 @@ from pymc_sae._runtime.arrays import Floats, Ints, slices
 from pymc_sae._runtime.kernels.matmul import BlockDesign
 from pymc_sae.estimation.prediction.census.exact_sums import two_sum
 from pymc_sae.estimation.prediction.census.hashing import (
+    BINARY_PART,
     BINARY_SALT,
     CLUSTER_SALT,
     HashedNoise,
@@ -16,6 +17,8 @@ from pymc_sae.estimation.prediction.census.hashing import (
     unit_keys,
 )
 from pymc_sae.estimation.prediction.census.posterior import (
+    KNOWN_CLUSTER,
+    UNNAMED_CLUSTER,
     CensusPosterior,
     CensusUnits,
     set_new_clusters_apart,
@@ -61,15 +64,15 @@ def _evaluated(total: Sum, design: BlockDesign, draws: Lookup) -> Floats:
 def _new_cluster_effects(rows: _PartRows, draws: Lookup, of_draws: Any, of_units: Any) -> Any:
     """Draw the effects of the clusters that the survey did not visit."""
     clusters = rows.part.clusters
-    if clusters is None or not rows.new_cluster.any():
+    if clusters is None or (rows.new_cluster == KNOWN_CLUSTER).all():
         return 0.0
     of_clusters = scrambled(~rows.new_cluster.astype(np.uint64))
-    keys = np.where(rows.new_cluster < 0, of_units, of_clusters) + CLUSTER_SALT
-    if rows.part.family.is_binary:  # so that a hurdle's effect is independent of the main part's
-        keys += np.uint64(1)
+    keys = np.where(rows.new_cluster == UNNAMED_CLUSTER, of_units, of_clusters) + CLUSTER_SALT
+    if rows.part.family.is_binary:
+        keys += np.uint64(BINARY_PART)
     normal, _ = HashedNoise(of_draws, scrambled(keys)).normal_and_uniform()
     sd = np.sqrt(draws(clusters.variance))[:, None]
-    return np.where(rows.new_cluster != 0, sd * normal, 0.0)
+    return np.where(rows.new_cluster != KNOWN_CLUSTER, sd * normal, 0.0)
 
 
 def _add_exactly(high: Floats, low: Floats, terms: Floats) -> None:

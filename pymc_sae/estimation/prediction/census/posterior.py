@@ -15,6 +15,10 @@ from pymc_sae.sampling.run import Run
 from pymc_sae.structure.blocks import Rows
 from pymc_sae.structure.model import Part, Structure
 
+# In place of a new cluster's code, which is above those of the sampled clusters and so above 0.
+KNOWN_CLUSTER = 0  # the survey visited it, or the model has no clusters
+UNNAMED_CLUSTER = -1  # the census does not say which it is, so the unit draws its own effect
+
 
 class CensusUnits(NamedTuple):
     """Some census units."""
@@ -102,13 +106,15 @@ class Simulator(Protocol):
 def set_new_clusters_apart(part: Part, design: BlockDesign) -> Ints:
     """Take the clusters that have no coefficient out of a design, in place.
 
-    Return for each row 0 if its effect is known, -1 if it draws its own, and else its cluster.
+    Return for each row KNOWN_CLUSTER, UNNAMED_CLUSTER, or the code of its new cluster.
     """
     if part.clusters is None:
-        return np.zeros(len(design.offset), np.int64)
+        return np.full(len(design.offset), KNOWN_CLUSTER, np.int64)
     column = part.mean.indexed.index(part.clusters)
     codes = design.codes[:, column]
-    new_cluster = np.where((codes >= 0) & (codes < part.clusters.size), 0, codes)
-    design.codes[new_cluster != 0, column] = 0
-    design.multipliers[new_cluster != 0, column] = 0
+    is_known = (codes >= 0) & (codes < part.clusters.size)
+    new_cluster = np.where(is_known, KNOWN_CLUSTER, codes)
+    new_cluster[codes < 0] = UNNAMED_CLUSTER
+    design.codes[~is_known, column] = 0
+    design.multipliers[~is_known, column] = 0
     return new_cluster
