@@ -116,6 +116,10 @@ PLANE_FIRST_SHARE = 0.9
 PLANE_LAST_SHARE = 0.15
 PLANE_ROUNDS = 25
 PLANE_MOST_PAIRS = 2000
+# It keeps so many more pairs than slopes, since any plane can fit as many pairs as it has slopes.
+PLANE_SPARE_PAIRS = 3
+# A pair says nothing of the slopes unless its standardised covariates differ by more than rounding.
+PLANE_LEAST_DIFFERENCE = 1e-7
 # What counts as exact, for residuals of mean square 1: judgments, far above rounding and far below
 # any real error.
 PLANE_TOLERANCE = 1e-9

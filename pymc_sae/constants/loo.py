@@ -55,6 +55,20 @@ MOST_REFIT_ROUNDS = {"gibbs": 8, "nuts": 2}
 MOST_REFIT_RHAT = 1.05
 MOST_REFIT_DIVERGENT_SHARE = 0.02
 
+# Integrating an effect out
+
+# The trapezoid rule's step, in SDs of the integrand's narrowest possible peak. The first is good to
+# 1e-4 even for one error from Student's t with 2 degrees of freedom, which is far from a normal
+# curve. The second is good to 2e-5 for two normals.
+QUADRATURE_STEP = 1.0
+MIXTURE_QUADRATURE_STEP = 1.3
+# The least step, in the widest SD that the integrand can have, and the most nodes on each side.
+# They keep a collapsed variance from stalling the walk.
+FINEST_QUADRATURE_STEP = 1e-3
+MOST_QUADRATURE_NODES = 100_000
+# The walk ends this far below the highest log density seen, where a node adds about 1e-8.
+NEGLIGIBLE_LOG_DENSITY = 18.0
+
 # Ranking
 
 # A difference in elpd under this is too small to matter, and its standard error is itself

@@ -22,7 +22,7 @@ RARE_COUNT = 2
 # Tuned. Fewer units show no tail to stand apart from.
 FEWEST_UNITS_FOR_MISTAKES = 10
 # Tuned. The next errors after the suspects measure how fast the tail thins out. More are steadier,
-# but reach into the bulk, so a tail holds at most one unit in TAIL_DIVISOR.
+# but reach into the bulk, so a tail holds at most one unit in TAIL_DIVISOR. So do the suspects.
 MOST_TAIL_UNITS = 20
 FEWEST_TAIL_UNITS = 3
 TAIL_DIVISOR = 5

@@ -8,8 +8,10 @@ from pymc_sae.constants.data_checks import (
     PLANE_DECIMALS,
     PLANE_FIRST_SHARE,
     PLANE_LAST_SHARE,
+    PLANE_LEAST_DIFFERENCE,
     PLANE_MOST_PAIRS,
     PLANE_ROUNDS,
+    PLANE_SPARE_PAIRS,
     PLANE_TOLERANCE,
     ZERO_SINGULAR_VALUE,
 )
@@ -44,7 +46,7 @@ def _neighbour_differences(within: Floats, area: Ints) -> Floats:
     stride = len(pairs) // PLANE_MOST_PAIRS + 1
     pairs = pairs[::stride]
     differences = within[order[pairs + 1]] - within[order[pairs]]
-    covariates_differ = np.abs(differences[:, :-1]).max(axis=1) > ZERO_SINGULAR_VALUE
+    covariates_differ = np.abs(differences[:, :-1]).max(axis=1) > PLANE_LEAST_DIFFERENCE
     return differences[covariates_differ]
 
 
@@ -58,7 +60,7 @@ def _count_on_a_plane(within: Floats, area: Ints) -> int:
         return 0
     dx = differences[:, :-1]
     dy = differences[:, -1]
-    fewest_kept = dx.shape[1] + 3  # more than any plane could fit by construction
+    fewest_kept = dx.shape[1] + PLANE_SPARE_PAIRS
     kept = np.arange(len(dy))
     for share in np.geomspace(PLANE_FIRST_SHARE, PLANE_LAST_SHARE, PLANE_ROUNDS):
         slopes = np.linalg.lstsq(dx[kept], dy[kept], rcond=ZERO_SINGULAR_VALUE)[0]

@@ -5,20 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae.constants.loo import (
+    FINEST_QUADRATURE_STEP,
+    MOST_QUADRATURE_NODES,
+    NEGLIGIBLE_LOG_DENSITY,
+    QUADRATURE_STEP,
+)
 from pymc_sae.diagnostics.loo.quadrature_kernel import (
-    MOST_NODES,
-    NEGLIGIBLE,
     mixture_terms,
     normal_terms,
 )
 from pymc_sae.diagnostics.loo.unit_quadrature_kernel import mixture_unit_terms
 from pymc_sae.structure.families.base import Family, FittedRows, Values
 from pymc_sae.structure.families.normal_mixture import NormalMixture
-
-# In SDs of the integrand's narrowest possible peak. The trapezoid rule is then good to 1e-4 even
-# for one error from Student's t with 2 degrees of freedom, which is far from a normal curve.
-_STEP = 1.0
-_FINEST_STEP = 1e-3  # in SDs of the effect, so that a collapsed variance cannot stall the walk
 
 
 class Group(NamedTuple):
@@ -55,8 +54,10 @@ def _steps(group: Group) -> Floats:
         y=group.family.expected(group.rows.fitted), rounding_variance=np.zeros(1)
     )
     information = group.family.scores(exact, group.values).information.sum(axis=1)
-    step = _STEP / np.sqrt(1 / group.effect_variance + information)
-    return np.maximum(step, _FINEST_STEP * np.sqrt(group.effect_variance) / len(group.rows.y))
+    step = QUADRATURE_STEP / np.sqrt(1 / group.effect_variance + information)
+    return np.maximum(
+        step, FINEST_QUADRATURE_STEP * np.sqrt(group.effect_variance) / len(group.rows.y)
+    )
 
 
 def integrated(group: Group, by_row: bool) -> Floats:
@@ -70,14 +71,14 @@ def integrated(group: Group, by_row: bool) -> Floats:
     mass = np.ones_like(peak)  # the sum over nodes so far, divided by exp(peak)
     for direction in (1, -1):
         walking = everyone
-        for node in range(1, MOST_NODES):
+        for node in range(1, MOST_QUADRATURE_NODES):
             effect = group.drawn_effect[walking] + direction * node * step[walking]
             height = _log_integrands(group, walking, effect, by_row)
             old_peak = peak[walking]
             new_peak = np.maximum(old_peak, height)
             mass[walking] = mass[walking] * np.exp(old_peak - new_peak) + np.exp(height - new_peak)
             peak[walking] = new_peak
-            walking = walking[(height - new_peak > -NEGLIGIBLE).any(axis=1)]
+            walking = walking[(height - new_peak > -NEGLIGIBLE_LOG_DENSITY).any(axis=1)]
             if not walking.size:
                 break
     log_integrals = (peak + np.log(mass * step[:, None])).T

@@ -17,13 +17,15 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae._runtime.kernels.vectormath import vector_exp
+from pymc_sae.constants.loo import (
+    FINEST_QUADRATURE_STEP,
+    MIXTURE_QUADRATURE_STEP,
+    MOST_QUADRATURE_NODES,
+    NEGLIGIBLE_LOG_DENSITY,
+)
 from pymc_sae.structure.families.two_normals_kernel import two_normal_terms
 
 _LOG_2PI = math.log(2 * math.pi)
-STEP = 1.3  # of the narrowest bump's SD: the trapezoid rule is then good to 2e-5
-_FINEST_STEP = 1e-3  # of the widest bump's SD, so that a collapsed variance cannot stall the walk
-NEGLIGIBLE = 18.0  # log density below the highest seen
-MOST_NODES = 100_000
 _FACTORS_PER_LOG = 512  # each is at most 2, so their product cannot overflow
 _NO_PEAK = -1e300  # finite, so that differences from it are too
 
@@ -136,7 +138,7 @@ def _add_node(
         ratio = vector_exp(-abs(rise))
         mass[j] = mass[j] * ratio + 1 / factors[j] if rise > 0 else mass[j] + ratio / factors[j]
         peak[j] = height if rise > 0 else peak[j]
-        n_growing += rise > -NEGLIGIBLE
+        n_growing += rise > -NEGLIGIBLE_LOG_DENSITY
     return n_growing > 0
 
 
@@ -171,13 +173,13 @@ def mixture_terms(
         wide = errors[draw, 1]
         mixture = _mixture(narrow, wide, errors[draw, 2])
         sum_w = w.sum()
-        step = STEP / math.sqrt(1 / between + sum_w / narrow)
-        step = max(step, _FINEST_STEP / math.sqrt(1 / between + sum_w / wide))
+        step = MIXTURE_QUADRATURE_STEP / math.sqrt(1 / between + sum_w / narrow)
+        step = max(step, FINEST_QUADRATURE_STEP / math.sqrt(1 / between + sum_w / wide))
         peak[:] = _NO_PEAK
         mass[:] = 0.0
         for direction in (1, -1):
             first_node = 0 if direction > 0 else 1  # the start is counted once
-            for node in range(first_node, MOST_NODES):
+            for node in range(first_node, MOST_QUADRATURE_NODES):
                 v = start[draw] + direction * node * step
                 log_integrand = _unit_densities(
                     r, w, rounding_variance, v, mixture, exponents, factors

@@ -15,11 +15,17 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log
-from pymc_sae.diagnostics.loo.quadrature_kernel import NEGLIGIBLE, STEP, mixture_terms
+from pymc_sae.constants.loo import (
+    MIXTURE_QUADRATURE_STEP,
+    NEGLIGIBLE_LOG_DENSITY,
+)
+from pymc_sae.diagnostics.loo.quadrature_kernel import mixture_terms
 from pymc_sae.structure.families.two_normals_kernel import two_normal_terms
 
 _BATCH_DRAWS = 64  # these walk together, so that every loop over them is vectorised
-_NEGLIGIBLE_SHARE = math.exp(-NEGLIGIBLE)  # of an integral: a node that adds less ends the walk
+_NEGLIGIBLE_SHARE = math.exp(
+    -NEGLIGIBLE_LOG_DENSITY
+)  # of an integral: a node that adds less ends the walk
 
 # The route gives up on a draw that passes one of these limits. A float ends near exp(+-708).
 _MOST_NODES = 400  # each way: a longer walk would hold up the whole batch
@@ -300,7 +306,8 @@ def _parameters(
         effect_precision = 1 / sigma2_v
         return _Parameters(
             start=start,
-            step=STEP / np.sqrt(effect_precision + relative_precision.sum(axis=1) / narrow),
+            step=MIXTURE_QUADRATURE_STEP
+            / np.sqrt(effect_precision + relative_precision.sum(axis=1) / narrow),
             effect_precision=effect_precision,
             log_odds_at_zero=log_narrow_height - log_wide_height,
             narrow_precision=1 / narrow,
