@@ -39,6 +39,8 @@ def fit_of(case):
     no_villages = people.census.drop(columns="village")
     data, model, terms = {
         "log": (positive.prepared("log(y) ~ a + b", census_weights="variance"), "gdm", None),
+        "shifted log": (positive.prepared("log(y + 5) ~ a + b"), "dg", None),
+        "log hurdle": (people.prepared("log(y + 5) ~ a + b"), "dg", [TERMS["zeros"]]),
         "known spread": (positive.prepared("sqrt(y) ~ a + b"), "dg", [TERMS["known_spread"]]),
         "hurdle": (people.prepared(cluster="village"), "cdm", [TERMS["zeros"], TERMS["spread"]]),
         "no villages": (people.prepared(cluster="village", census=no_villages), "dg", None),
@@ -72,6 +74,18 @@ def test_the_kernel_gives_the_plain_loops_draws(case, errors, monkeypatch):
         slack = 1e-3 if "rate" in name else 1e-4 * table["sd"].max()
         for column in ("estimate", "sd"):
             assert_allclose(by_kernel.loc[name, column], table[column], rtol=1e-5, atol=slack)
+
+
+@pytest.mark.parametrize("case", ["log", "shifted log", "log hurdle", "heaps"])
+@pytest.mark.parametrize("errors", ["model", "sample"])
+def test_rates_alone_are_the_rates_among_other_targets(case, errors):
+    """Alone, the rates of a log response are counted in logs."""
+    fit = fit_of(case)
+    rates = [indicators.poverty_rate(line) for line in (0.5, 29.7)]
+    alone = fit.estimates(rates, errors=errors)
+    among_others = sae.Fit(fit._run).estimates([*rates, "mean"], errors=errors)
+    assert alone["estimate"].max() > 0.1
+    assert_allclose(alone["estimate"], among_others.loc[alone.index, "estimate"], rtol=1e-12)
 
 
 def test_the_plain_loop_does_not_depend_on_the_chunks(monkeypatch):
