@@ -237,6 +237,13 @@ def test_t_converges_with_terms_clusters_and_weights():
 
 
 @pytest.mark.slow
+def test_t_converges_with_every_term_of_the_mean_and_the_spread():
+    data = population("smooth", "spread", "village").prepared(cluster="village")
+    terms = [term for name, term in TERMS.items() if name != "zeros"]
+    assert t_fit(data, terms=terms).diagnostics.ok
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(BLAS|Potentials):UserWarning")
 def test_the_model_can_be_edited_and_sampled_by_pymc():
     with sae.pymc_model(paper_data("corn"), "t") as model:
