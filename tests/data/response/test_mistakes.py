@@ -122,7 +122,8 @@ def test_a_typo_that_moves_nothing_is_a_remark():
 
 
 def test_a_typo_that_moves_only_its_own_area_fails():
-    people = population("normal", m=200, size=8, n=6)
+    """With so many areas it moves the overall figure by only two thirds of the limit."""
+    people = population("normal", m=400, size=8, n=6)
     fit = automatic(people.with_sampled(lambda y: y + 19 * (y.index == y.index[0])).prepared())
     assert "the estimate for 0 would move" in finding(fit.estimates())["effect"]
 
