@@ -1,14 +1,13 @@
 """`prepare`: two tables in, one validated value out."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arguments import choose
-from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.data.checks.covariate_comparison import notice_covariates
@@ -19,14 +18,13 @@ from pymc_sae.data.observations import UnitSample
 from pymc_sae.data.population.census import Census
 from pymc_sae.data.population.matching import areas_from_census, areas_from_means
 from pymc_sae.data.prepared import SAEData
-from pymc_sae.data.response.scale_choice import choose_scale
+from pymc_sae.data.response.scale_choice import chosen_response
 from pymc_sae.data.response.values import response_bounds, stray_codes
 from pymc_sae.data.sample.design import DesignColumns, read_design
 from pymc_sae.data.sample.reading import Sample, read_sample
 from pymc_sae.data.survey import Areas, Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
-from pymc_sae.formulas.response import Response
 from pymc_sae.tables.columns import NumberColumn
 from pymc_sae.tables.compound import column_names
 from pymc_sae.tables.labels import label_index
@@ -147,7 +145,7 @@ def prepare(
 
     response = parsed.response
     if response.chosen:
-        response = _chosen_response(response.column, rows, areas, unit_area)
+        response = chosen_response(response.column, rows.raw, rows.x, areas.rank[unit_area])
     y = response.forward(rows.raw)
     information = Information.of(rows.x, y, unit_area)
     if check_propriety:
@@ -185,13 +183,6 @@ def prepare(
     )
     _notice_suspect_values(survey)
     return SAEData(survey)
-
-
-def _chosen_response(column: str, sample: Sample, areas: Areas, unit_area: Ints) -> Response:
-    """Choose the power and the shift of ``boxcox(y)``."""
-    area_rank = areas.rank[unit_area]  # so the table's order does not matter
-    scale = choose_scale(column, sample.raw, sample.x, area_rank, least=sample.raw.min())
-    return replace(scale.response, chosen=True)
 
 
 def _refuse_improper(information: Information) -> None:

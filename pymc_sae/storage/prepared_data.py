@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_sae.data.response.scale_choice import choose_scale
+from pymc_sae.data.response.scale_choice import chosen_response
 from pymc_sae.data.survey import Survey
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.formulas.response import Response
@@ -42,9 +42,7 @@ def _formulas_response(survey: Survey) -> Response:
     if survey.observed is None:  # so nothing can be computed from it
         return survey.response
     units = survey.units
-    area_rank = survey.areas.rank[units.area]
-    scale = choose_scale(response.column, units.raw, units.x, area_rank, least=units.raw.min())
-    return replace(scale.response, chosen=True)
+    return chosen_response(response.column, units.raw, units.x, survey.areas.rank[units.area])
 
 
 def _without_logs(view: Survey, reshaping: Reshaping) -> Survey:

@@ -4,7 +4,7 @@ The likelihood is that of a normal nested-error model, with the transform's Jaco
 are left out of it, since they would decide the scale.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -211,3 +211,12 @@ def choose_scale(
             break
         is_used = is_tame
     return Scale(candidates[best], columns[loggable] >= q, gain, int((~is_used).sum()))
+
+
+def chosen_response(column: str, raw: Floats, x: Floats, area_rank: Ints) -> Response:
+    """Choose the power and the shift of ``boxcox(y)``.
+
+    Areas are given by their labels' ranks, so that the table's order does not matter.
+    """
+    scale = choose_scale(column, raw, x, area_rank, least=raw.min())
+    return replace(scale.response, chosen=True)
