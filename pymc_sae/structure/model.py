@@ -84,6 +84,11 @@ class PartSample(NamedTuple):
             spread=self.spread.take(rows),
         )
 
+    def in_order(self, order: Ints) -> "PartSample":
+        """Sort the units as ``order``, a permutation of the whole sample, lists them."""
+        rank = np.argsort(order)
+        return self.take(np.argsort(rank[self.rows]))
+
     def fitted_rows(self, draws: Lookup, without: Block | None = None) -> FittedRows:
         """Give the units' fitted values and log SDs, as (draw, unit)."""
         fitted = self.part.mean.evaluate(self.mean, draws, without)

@@ -59,8 +59,7 @@ class Replicates:
         n_draws = int(np.clip(REPLICATE_VALUES // len(order), FEWEST_REPLICATES, MOST_REPLICATES))
         draw_numbers = run.draws.spaced(n_draws)
         draws = run.draws.take(draw_numbers)
-        canonical_position = np.argsort(order)
-        sample = run.samples[0].take(np.argsort(canonical_position[run.samples[0].rows]))
+        sample = run.samples[0].in_order(order)
         with single_threaded_blas:
             units = sample.fitted_rows(draws.flat)
         error_table = None
@@ -75,6 +74,7 @@ class Replicates:
         finishing = self.errors.finishing if self.errors else Finishing.of_model(run.structure)
         # Zeros that have a separate part stay as they are.
         raw = np.tile(run.data.units.raw[order], (len(y), 1))
+        canonical_position = np.argsort(order)
         raw[:, canonical_position[sample.rows]] = to_original_scale(run.structure, y, finishing)
         return y, raw
 

@@ -114,17 +114,13 @@ class SampleErrors:
     # If given, every error stays and is cut at these, as in fits from before format 3.
     bounds: tuple[float, float] | None = None
 
-    def _in_canonical_order(self, sample: PartSample) -> PartSample:
-        rank = np.argsort(self.run.data.canonical_rows)
-        return sample.take(np.argsort(rank[sample.rows]))
-
     def _is_kept(self, sample: PartSample) -> Bools:
         return ~np.isin(sample.rows, self.set_aside)
 
     @cached_property
     def _samples(self) -> list[PartSample]:
         """Each part without the mistakes, in an order that does not depend on the table's."""
-        samples = [self._in_canonical_order(sample) for sample in self.run.samples]
+        samples = [sample.in_order(self.run.data.canonical_rows) for sample in self.run.samples]
         if self.bounds:
             return samples
         return [sample.take(np.flatnonzero(self._is_kept(sample))) for sample in samples]
