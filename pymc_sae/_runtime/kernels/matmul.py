@@ -115,9 +115,8 @@ def evaluate_rows(
                 predictor[draw] += offset
         for block in range(stacked.block_starts.size):
             multiplier = design.multipliers[row, block]
-            effects = stacked.effects[
-                stacked.block_starts[block] + design.codes[row, block], start:
-            ]
+            effect_row = stacked.block_starts[block] + design.codes[row, block]
+            effects = stacked.effects[effect_row, start:]
             for draw in range(predictor.size):
                 predictor[draw] += multiplier * effects[draw]
 

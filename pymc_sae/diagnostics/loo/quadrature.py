@@ -55,9 +55,8 @@ def _steps(group: Group) -> Floats:
     )
     information = group.family.scores(exact, group.values).information.sum(axis=1)
     step = QUADRATURE_STEP / np.sqrt(1 / group.effect_variance + information)
-    return np.maximum(
-        step, FINEST_QUADRATURE_STEP * np.sqrt(group.effect_variance) / len(group.rows.y)
-    )
+    finest_step = FINEST_QUADRATURE_STEP * np.sqrt(group.effect_variance) / len(group.rows.y)
+    return np.maximum(step, finest_step)
 
 
 def integrated(group: Group, by_row: bool) -> Floats:

@@ -23,9 +23,8 @@ from pymc_sae.diagnostics.loo.quadrature_kernel import mixture_terms
 from pymc_sae.structure.families.two_normals_kernel import two_normal_terms
 
 _BATCH_DRAWS = 64  # these walk together, so that every loop over them is vectorised
-_NEGLIGIBLE_SHARE = math.exp(
-    -NEGLIGIBLE_LOG_DENSITY
-)  # of an integral: a node that adds less ends the walk
+# A node that adds less than this share of an integral ends the walk.
+_NEGLIGIBLE_SHARE = math.exp(-NEGLIGIBLE_LOG_DENSITY)
 
 # The route gives up on a draw that passes one of these limits. A float ends near exp(+-708).
 _MOST_NODES = 400  # each way: a longer walk would hold up the whole batch
@@ -304,10 +303,10 @@ def _parameters(
         log_narrow_height = np.log(narrow_weight / np.sqrt(2 * np.pi * narrow))
         log_wide_height = np.log((1 - narrow_weight) / np.sqrt(2 * np.pi * wide))
         effect_precision = 1 / sigma2_v
+        peak_precision = effect_precision + relative_precision.sum(axis=1) / narrow
         return _Parameters(
             start=start,
-            step=MIXTURE_QUADRATURE_STEP
-            / np.sqrt(effect_precision + relative_precision.sum(axis=1) / narrow),
+            step=MIXTURE_QUADRATURE_STEP / np.sqrt(peak_precision),
             effect_precision=effect_precision,
             log_odds_at_zero=log_narrow_height - log_wide_height,
             narrow_precision=1 / narrow,
