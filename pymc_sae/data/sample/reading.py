@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import counted, listing, quoted
-from pymc_sae.data.response.yes_and_no import read_responses
+from pymc_sae.data.response.words import read_responses
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import (
     CovariateReader,
