@@ -114,6 +114,9 @@ MOST_STRAY_CODES = 3
 STRAY_CODE_DISTANCE = 3
 # Questionnaires by custom mark refusals and missing answers with a field's highest numbers.
 USUAL_MISSING_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 9998, 9999)
+# A judgment: more words than this are names or codes, or numbers that could not be read. Each
+# category also has a whole regression to itself.
+MOST_CATEGORIES = 20
 # The largest proportion and the largest percentage.
 CEILINGS = (1.0, 100.0)
 # A judgment: a sample that stays under this share of a ceiling is no evidence of it.

@@ -43,6 +43,8 @@ def data_digest(
         if codes is not None:
             texts.append(name)
             numbers.append(codes)
+    if sample.responses.are_categories:
+        texts.extend(sample.responses.labels.values())
     if clusters is not None:
         texts.extend(clusters)
     texts.append(census.digest if census else "")

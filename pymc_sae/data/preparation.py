@@ -19,7 +19,7 @@ from pymc_sae.data.population.census import Census
 from pymc_sae.data.population.matching import areas_from_census, areas_from_means
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.response.scale_choice import chosen_response
-from pymc_sae.data.response.values import response_bounds, stray_codes
+from pymc_sae.data.response.values import check_categories, response_bounds, stray_codes
 from pymc_sae.data.sample.design import DesignColumns, read_design
 from pymc_sae.data.sample.reading import Sample, read_sample
 from pymc_sae.data.survey import Areas, Survey
@@ -59,7 +59,8 @@ def prepare(
     formula : str
         Such as ``"log(income) ~ age + C(tenure)"``. The left side is ``y``, ``log(y)``,
         ``log(y + c)``, ``sqrt(y)``, ``boxcox(y, lam)``, or ``boxcox(y)`` to have the power and a
-        shift chosen. A response of two words, such as yes and no, is read as 1 and 0.
+        shift chosen. A response of two words, such as yes and no, is read as 1 and 0. More words
+        are categories.
     sample : table
         One row a sampled unit.
     area : str or list of str
@@ -179,8 +180,12 @@ def prepare(
         clusters=design.clusters,
         design=columns.record(),
         bounds=response_bounds(rows.raw),
-        yes=rows.yes,
+        yes=rows.responses.yes,
+        labels=rows.responses.labels,
+        is_categorical=rows.responses.are_categories,
     )
+    if survey.is_categorical:
+        check_categories(survey)
     _notice_suspect_values(survey)
     return SAEData(survey)
 
@@ -196,7 +201,8 @@ def _notice_suspect_values(survey: Survey) -> None:
     if problem:
         notify(f"{problem} As it stands, it counts as a number in every estimate.")
     notice_covariates(survey)
-    notice_top_code(survey)
+    if not survey.is_categorical:
+        notice_top_code(survey)
 
 
 def _check_population_arguments(

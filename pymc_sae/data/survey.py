@@ -58,7 +58,9 @@ class Survey:
     clusters: pd.Index | None = None  # the sampled ones, as text. Each lies in one area
     design: dict[str, Any] = field(default_factory=dict)  # the area, cluster and strata columns
     bounds: tuple[float, float] = (-np.inf, np.inf)  # of a binary response or a percentage
-    yes: str | None = None  # the word that counts as 1, if the response has words
+    yes: str | None = None  # the word that counts as 1, if the response has two words
+    labels: dict[float, str] = field(default_factory=dict)  # of the response's values, if any
+    is_categorical: bool = False  # those values are only codes for their labels
 
     @property
     def observations(self) -> Observations:

@@ -115,6 +115,8 @@ def _run_record(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, Any]:
         "design": data.design,
         "bounds": data.bounds,
         "yes": data.yes,
+        "labels": list(data.labels.items()),
+        "is_categorical": data.is_categorical,
         "findings": run.saved_findings,
         "has_old_cut": run.has_old_cut,
     }
@@ -209,6 +211,8 @@ def _survey_from(record: dict[str, Any], groups: dict[str, xr.Dataset]) -> Surve
         design=record.get("design", {}),
         bounds=_bounds_from(record, units),
         yes=record.get("yes"),
+        labels=dict(record.get("labels", ())),
+        is_categorical=record.get("is_categorical", False),
     )
     n_coefs = len(survey.coefs)
     means_match = areas.means.shape == (n_areas, n_coefs)

@@ -14,6 +14,7 @@ from pymc_sae.constants.response import (
     USUAL_MISSING_CODES,
 )
 from pymc_sae.data.survey import Survey
+from pymc_sae.errors import DataError
 from pymc_sae.tables.labels import label_text
 
 
@@ -48,10 +49,34 @@ def _are_stray(codes: Floats, low: float, high: float) -> bool:
     return bool((is_negative | is_usual).all())
 
 
+def check_categories(survey: Survey) -> None:
+    """Refuse categories that the sample says too little about."""
+    units = survey.observations
+    column = quoted(survey.response.column)
+    if len(survey.labels) < 2:
+        raise DataError(
+            f"The response {column} is {listing(survey.labels.values())} in every row, so there "
+            "are no shares to estimate."
+        )
+    codes, first_rows, counts = np.unique(units.raw, return_index=True, return_counts=True)
+    cases = [
+        f"{quoted(survey.labels[code])} (row {quoted(units.row_names[row])})"
+        for code, row in zip(codes[counts == 1], first_rows[counts == 1], strict=True)
+    ]
+    if cases:
+        raise DataError(
+            f"The response {column} has a category with only one sampled unit: "
+            f"{listing(cases, quote=False)}. Correct it if it is misspelt, merge it with another "
+            'category, or blank it and pass missing="drop".'
+        )
+
+
 def stray_codes(survey: Survey) -> str | None:
     """Say so if the response is binary but for rare codes such as 8 or 99."""
+    if survey.is_categorical:
+        return None
     units = survey.units
-    values, counts = np.unique(units.raw, return_counts=True)
+    values = np.unique(units.raw)
     n_codes = len(values) - 2
     are_whole = (values == np.round(values)).all()
     if not (1 <= n_codes <= MOST_STRAY_CODES and are_whole):

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import counted, listing, quoted
-from pymc_sae.data.response.words import read_responses
+from pymc_sae.data.response.words import Responses, read_responses
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import (
     CovariateReader,
@@ -37,11 +37,15 @@ class Sample:
     design: Design
     typed: pd.DataFrame  # the covariates, as numbers and categories
     x: Floats
-    raw: Floats  # the response, before any transform
-    yes: str | None  # the word that counts as 1, if the response has words
+    responses: Responses
     weight: Floats | None
     kept: Bools  # which of the table's rows these are
     dropped: pd.DataFrame  # the cells of the others
+
+    @property
+    def raw(self) -> Floats:
+        """The response, before any transform."""
+        return self.responses.raw
 
     def aligned(self, population: Source, names: list[str]) -> "Sample":
         """Spell the labels in some columns, and in any read later, as the population does."""
@@ -84,6 +88,15 @@ def _refuse_area_as_number(
             )
 
 
+def _refuse_transformed_categories(formula: Formula) -> None:
+    response = formula.response
+    if response.kind != "identity" or response.chosen:
+        raise DataError(
+            f"The response {quoted(response.column)} holds categories, which cannot be "
+            f"transformed. Write {response.as_written} alone on the left of the formula."
+        )
+
+
 def _report_incomplete_rows(
     gaps: dict[str, Bools], is_complete: Bools, rows: pd.Index, title: str, missing: str
 ) -> None:
@@ -122,10 +135,10 @@ def read_sample(
     _refuse_area_as_number(source, formula, levels, area)
     typed = CovariateReader(source, formula.columns, levels).read(frame)
     notice_doubtful_types(source, frame, formula.columns, levels)
-    raw, yes = read_responses(source, frame, formula.response.column)
+    responses = read_responses(source, frame, formula.response.column)
     weight = NumberColumn.of(source, weights).read(frame) if weights else None
 
-    gaps = {formula.response.column: ~np.isfinite(raw), **gaps_in(typed)}
+    gaps = {formula.response.column: ~np.isfinite(responses.raw), **gaps_in(typed)}
     if weights and weight is not None and missing == "drop":
         gaps[weights] = gaps.get(weights, False) | ~np.isfinite(weight)
     for name in label_columns:
@@ -137,7 +150,7 @@ def read_sample(
         _report_incomplete_rows(gaps, is_complete, frame.index, source.title, missing)
         frame = frame[is_complete]
         index = index[is_complete]
-        raw = raw[is_complete]
+        responses = responses.take(is_complete)
         if weight is not None:
             weight = weight[is_complete]
         typed = typed[is_complete].reset_index(drop=True)
@@ -147,6 +160,8 @@ def read_sample(
 
     if weights and weight is not None:
         require_positive(weight, frame.index, weights, source.title, "row")
-    formula.response.check_domain(raw, frame.index)
+    if responses.are_categories:
+        _refuse_transformed_categories(formula)
+    formula.response.check_domain(responses.raw, frame.index)
     design, x = Design.record(formula, levels, typed, frame.index, source.title)
-    return Sample(source, frame, index, design, typed, x, raw, yes, weight, is_complete, dropped)
+    return Sample(source, frame, index, design, typed, x, responses, weight, is_complete, dropped)

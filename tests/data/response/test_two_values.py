@@ -102,8 +102,6 @@ def test_a_stray_word_is_named():
     people = coded("no", "yes").with_sampled(lambda y: y.mask(y.index == y.index[3], "don't know"))
     with pytest.raises(sae.DataError, match=f'know" in row {people.sample.index[3]}'):
         people.prepared()
-    with pytest.raises(sae.DataError, match="3 categories"):
-        PEOPLE.with_sampled(lambda y: np.resize(list("abc"), len(y))).prepared()
 
 
 @given(st.integers(0, 999), st.floats(0.02, 1))
