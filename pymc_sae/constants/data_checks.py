@@ -124,3 +124,13 @@ PLANE_LEAST_DIFFERENCE = 1e-7
 # any real error.
 PLANE_TOLERANCE = 1e-9
 PLANE_DECIMALS = 8
+
+# Tables of cells
+
+# Judgments: a covariate of numbers divides a table into cells if it has no more values than single
+# years of age, and so many sampled units share each on average. Any other is a measurement, such as
+# a grid square's altitude, which no table is expected to have every value of.
+MOST_CLASSIFYING_VALUES = 120
+FEWEST_UNITS_PER_CLASSIFYING_VALUE = 5
+# A judgment: households are not this large on average, so such census weights may be cells' counts.
+LARGEST_USUAL_MEAN_CENSUS_WEIGHT = 12

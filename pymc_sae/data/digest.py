@@ -29,6 +29,8 @@ def data_digest(
     numbers.append(typed_numbers(sample.typed))
     if units.weight is not None:
         numbers.append(units.weight)
+    if units.exposure is not None:
+        numbers.append(units.exposure)
     if census is None:
         numbers.append(areas.means.astype(np.float32))  # some are computed
     elif census.links:

@@ -37,6 +37,7 @@ class Observations(ReadOnlyArrays):
     cluster: Ints | None = None  # position among the survey's clusters
     likelihood_weight: Floats | None = None  # what a pseudo-likelihood raises each row's term to
     rounding_variance: Floats | None = None  # the variance that rounding adds to y
+    exposure: Floats | None = None  # of a count
     added: Floats | None = None  # (row, column): what terms read beyond the formula's columns
     file_row: Ints | None = None  # the number that the file's own program shows
 
@@ -57,7 +58,7 @@ class Observations(ReadOnlyArrays):
     @property
     def tie_breakers(self) -> list[Any]:
         """The columns that order rows with equal responses, the least decisive first."""
-        columns = [self.likelihood_weight, *self.x.T]
+        columns = [self.exposure, self.likelihood_weight, *self.x.T]
         if self.added is not None:
             columns += list(self.added.T)
         return [column for column in columns if column is not None]

@@ -15,9 +15,11 @@ from pymc_sae.data.checks.propriety import Information, check_rank
 from pymc_sae.data.checks.top_coding import notice_top_code
 from pymc_sae.data.digest import data_digest
 from pymc_sae.data.observations import UnitSample
-from pymc_sae.data.population.census import Census
+from pymc_sae.data.population.cells import notice_weights_like_counts
+from pymc_sae.data.population.census import Census, CensusColumns
 from pymc_sae.data.population.matching import areas_from_census, areas_from_means
 from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.response.counts import check_counts, check_exposures
 from pymc_sae.data.response.scale_choice import chosen_response
 from pymc_sae.data.response.values import check_categories, response_bounds, stray_codes
 from pymc_sae.data.sample.design import DesignColumns, read_design
@@ -46,6 +48,8 @@ def prepare(
     cluster: str | Sequence[str] | None = None,
     strata: str | Sequence[str] | None = None,
     census_weights: str | None = None,
+    count: str | None = None,
+    exposure: str | None = None,
     missing: str = "raise",
     check_propriety: bool | None = None,
 ) -> SAEData:
@@ -69,7 +73,8 @@ def prepare(
     means : table, optional
         One row an area, with the population mean of each design column under that column's name.
     census : table, optional
-        In place of ``means``: one row a population unit. A CSV or Parquet file is streamed.
+        In place of ``means``: one row a population unit, or with ``count`` one row a cell. A CSV or
+        Parquet file is streamed.
     size : str, optional
         The column of ``means`` that counts each area's units, the sampled ones included.
     unit : str, optional
@@ -85,7 +90,14 @@ def prepare(
     strata : str or list of str, optional
         The sample's column of strata, for direct standard errors.
     census_weights : str, optional
-        A census column, such as household size, that weights every target.
+        A census column, such as household size, that weights every target. A row is still one unit.
+    count : str, optional
+        A census column that says how many units each row stands for, as in a cross-tabulation or a
+        population grid. The counts may be fractions, and ``N`` is their sum. Every other column
+        describes one of the row's units.
+    exposure : str, optional
+        For a response that counts events: a column of both tables, such as months at risk, to
+        which a unit's expected count is proportional.
     missing : {"raise", "drop"}
         What to do with sample rows that lack a value. Census rows are never dropped.
     check_propriety : bool, optional
@@ -111,7 +123,8 @@ def prepare(
     SAEData: corn_hectares ~ corn_pixels
     37 sampled units in 12 of 12 areas (county), with area means
     """
-    _check_population_arguments(means, census, size, unit, census_weights)
+    census_columns = CensusColumns(unit, census_weights, count, exposure)
+    _check_population_arguments(means, census, size, census_columns)
     missing = choose("missing", missing, ("raise", "drop"))
     parsed = parse_formula(formula)
     source = open_table(sample, "sample")
@@ -127,7 +140,9 @@ def prepare(
     other_columns = [unit] if unit else []
     if census_weights and not unit and source.has(population.find(census_weights)):
         other_columns.append(census_weights)
-    rows = read_sample(source, parsed, columns.area, columns.names, other_columns, weights, missing)
+    rows = read_sample(
+        source, parsed, columns.area, columns.names, other_columns, weights, exposure, missing
+    )
     rows = rows.aligned(population, [*columns.names, *other_columns])
     check_rank(rows.design.names, rows.x)
 
@@ -139,10 +154,10 @@ def prepare(
         mass = None
     else:
         scanned_census, areas, unit_area = areas_from_census(
-            population, rows, columns, design, unit, census_weights
+            population, rows, columns, design, census_columns
         )
         mass = _unit_masses(rows, scanned_census, census_weights)
-    _check_sizes(areas, population.title, has_weights=census_weights is not None)
+    _check_sizes(areas, population.title, may_be_cells=census is not None and count is None)
 
     response = parsed.response
     if response.chosen:
@@ -158,6 +173,7 @@ def prepare(
         y,
         rows.x,
         cluster=design.cluster,
+        exposure=rows.exposure,
         weight=rows.weight,
         mass=mass,
         stratum=design.stratum,
@@ -183,7 +199,12 @@ def prepare(
         yes=rows.responses.yes,
         labels=rows.responses.labels,
         is_categorical=rows.responses.are_categories,
+        exposure=exposure,
+        n_cells=scanned_census.n_rows if scanned_census and count else None,
     )
+    if exposure:
+        check_counts(survey)
+        check_exposures(survey)
     if survey.is_categorical:
         check_categories(survey)
     _notice_suspect_values(survey)
@@ -197,6 +218,8 @@ def _refuse_improper(information: Information) -> None:
 
 
 def _notice_suspect_values(survey: Survey) -> None:
+    if survey.census is not None:
+        notice_weights_like_counts(survey.census)
     problem = stray_codes(survey)
     if problem:
         notify(f"{problem} As it stands, it counts as a number in every estimate.")
@@ -206,7 +229,7 @@ def _notice_suspect_values(survey: Survey) -> None:
 
 
 def _check_population_arguments(
-    means: Any, census: Any, size: str | None, unit: str | None, census_weights: str | None
+    means: Any, census: Any, size: str | None, columns: CensusColumns
 ) -> None:
     request = "Give the population as either means= (one row an area) or census= (one row a unit)"
     if means is None and census is None:
@@ -215,8 +238,19 @@ def _check_population_arguments(
         raise DataError(f"{request}, not both.")
     if census is not None and size is not None:
         raise DataError("size= goes with means=. The rows of a census give the sizes.")
-    if census is None and (unit is not None or census_weights is not None):
+    if census is None and (columns.unit is not None or columns.weight is not None):
         raise DataError("unit= and census_weights= go with census=, not with means=.")
+    if census is None and columns.count is not None:
+        raise DataError("count= goes with census=. With means=, name the areas' sizes with size=.")
+    if census is None and columns.exposure is not None:
+        raise DataError(
+            "exposure= goes with census=, since a model of counts cannot be averaged. A table of "
+            "cells serves as a census, with count=."
+        )
+    if columns.count is not None and columns.unit is not None:
+        raise DataError(
+            "Give unit= or count=, not both. A row that stands for several units has no one key."
+        )
 
 
 def _unit_keys(sample: Sample, unit: str) -> pd.Index:
@@ -239,7 +273,7 @@ def _unit_masses(sample: Sample, census: Census, census_weights: str | None) -> 
     return np.full(len(sample.raw), np.nan)
 
 
-def _check_sizes(areas: Areas, title: str, has_weights: bool) -> None:
+def _check_sizes(areas: Areas, title: str, may_be_cells: bool) -> None:
     """Refuse areas that have more sampled units than units."""
     cases = [
         f"{quoted(areas.labels[area])} ({areas.n[area]} of {areas.size[area]:g})"
@@ -247,10 +281,10 @@ def _check_sizes(areas: Areas, title: str, has_weights: bool) -> None:
     ]
     if cases:
         advice = "A population size counts the sampled units too."
-        if has_weights:
+        if may_be_cells:
             advice += (
                 " A census row is one unit, whatever its weight. If the rows are cells of a table, "
-                "repeat each as many times as it has units."
+                "name the column that says how many units each has with count=."
             )
         raise DataError(
             f"Areas have more sampled units than {title} gives them in all: "

@@ -28,6 +28,7 @@ class Areas(ReadOnlyArrays):
     mass: Floats  # the sum of census weights, or the size
     means: Floats
     groupings: dict[str, list[Any]] = field(default_factory=dict)  # columns known by area
+    exposure: Floats | None = None  # the sum of the units' exposures, times any census weights
 
     @cached_property
     def by_label(self) -> Ints:
@@ -61,6 +62,8 @@ class Survey:
     yes: str | None = None  # the word that counts as 1, if the response has two words
     labels: dict[float, str] = field(default_factory=dict)  # of the response's values, if any
     is_categorical: bool = False  # those values are only codes for their labels
+    exposure: str | None = None  # the name of a count's column of exposures
+    n_cells: int | None = None  # the census's rows, if each stands for some number of units
 
     @property
     def observations(self) -> Observations:
@@ -143,6 +146,7 @@ class Survey:
     @property
     def population_words(self) -> str:
         """What is known of the population, for people."""
-        if self.has_census:
-            return f"a census of {counted(int(self.areas.size.sum()), 'unit')}"
-        return "area means"
+        if not self.has_census:
+            return "area means"
+        census = f"a census of {counted(round(self.areas.size.sum()), 'unit')}"
+        return census if self.n_cells is None else f"{census} in {counted(self.n_cells, 'cell')}"

@@ -169,22 +169,20 @@ class _CensusTally(NamedTuple):
 def _tally_census(census: Census, column: LabelColumn) -> _CensusTally:
     """Read the census once. This also fills in ``column.labels``."""
     decoder = census.decoder
-    names = [*decoder.area.names, *column.names]
-    if decoder.weight:
-        names.append(decoder.weight.name)
+    names = [*decoder.area.names, *column.names, *decoder.size_names]
     lowest_group = np.full(len(census.sizes), census.n_rows)  # in each area
     highest_group = np.full(len(census.sizes), -1)
     linked_rows = census.links.position if census.links else np.empty(0, dtype=int)
     of_linked = np.empty_like(linked_rows)
     size_and_mass = np.zeros((2, 0))
     first_row = 0
-    for frame in census.source.frames(list(dict.fromkeys(names))):
+    for frame in census.frames(list(dict.fromkeys(names))):
         area = decoder.area.read(frame)
         group = column.read(frame)
         np.minimum.at(lowest_group, area, group)
         np.maximum.at(highest_group, area, group)
         size_and_mass = add_in_order(
-            size_and_mass, group, [np.ones(len(frame)), decoder.weights(frame)], len(column.labels)
+            size_and_mass, group, [decoder.counts(frame), decoder.masses(frame)], len(column.labels)
         )
         in_frame = (linked_rows >= first_row) & (linked_rows < first_row + len(frame))
         of_linked[in_frame] = group[linked_rows[in_frame] - first_row]

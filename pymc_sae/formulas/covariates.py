@@ -69,12 +69,12 @@ class _CategoryColumn:
     levels: list[Any]
     matcher: LabelMatcher
 
-    def read(self, frame: pd.DataFrame) -> pd.Categorical:
+    def read(self, frame: pd.DataFrame, allow_unseen: bool) -> pd.Categorical:
         codes, labels = factorize(frame[self.name])
         where = f"column {quoted(self.name)} of {self.title}"
         positions = self.matcher.positions(labels, where)
         unseen = [label for label, position in zip(labels, positions, strict=True) if position < 0]
-        if unseen:
+        if unseen and not allow_unseen:
             raise DataError(
                 f"The category {listing(unseen)} is in {where} but not in the sample, so it has no "
                 f"coefficient. Merge it with one of {listing(self.levels)}, in both tables."
@@ -105,15 +105,18 @@ class CovariateReader:
                 self._readers[name] = NumberColumn.of(source, name)
         self.names = [reader.name for reader in self._readers.values()]
 
-    def read(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Return floats and categoricals, under the formula's names."""
+    def read(self, frame: pd.DataFrame, allow_unseen: bool = False) -> pd.DataFrame:
+        """Return floats and categoricals, under the formula's names.
+
+        A category that the sample lacks is refused, or if that is allowed is read as missing.
+        """
         typed = {}
         for name, reader in self._readers.items():
             if isinstance(reader, NumberColumn):
                 advice = f", or write C({name}) in the formula if the column holds categories"
                 typed[name] = reader.read(frame, advice)
             else:
-                typed[name] = reader.read(frame)
+                typed[name] = reader.read(frame, allow_unseen)
         return pd.DataFrame(typed, index=pd.RangeIndex(len(frame)))
 
     def report(self) -> None:

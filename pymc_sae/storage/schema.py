@@ -117,6 +117,8 @@ def _run_record(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, Any]:
         "yes": data.yes,
         "labels": list(data.labels.items()),
         "is_categorical": data.is_categorical,
+        "exposure": data.exposure,
+        "n_cells": data.n_cells,
         "findings": run.saved_findings,
         "has_old_cut": run.has_old_cut,
     }
@@ -139,6 +141,8 @@ def describe_run(
             "mass": ("area", data.areas.mass),
         }
     )
+    if data.areas.exposure is not None:
+        groups["pymc_sae"]["exposure"] = "area", data.areas.exposure
     if microdata and data.observed is not None:
         groups["pymc_sae_units"] = _describe_units(data.units)
     record["prepared"] = describe_prepared(prepared, data, groups)
@@ -191,7 +195,9 @@ def _bounds_from(record: dict[str, Any], units: UnitSample | None) -> tuple[floa
 
 def _survey_from(record: dict[str, Any], groups: dict[str, xr.Dataset]) -> Survey:
     """Rebuild the data as the model saw them."""
-    by_area = {name: groups["pymc_sae"][name].to_numpy() for name in ("n", "size", "mass", "means")}
+    stored = groups["pymc_sae"]
+    names = [name for name in ("n", "size", "mass", "means", "exposure") if name in stored]
+    by_area = {name: stored[name].to_numpy() for name in names}
     areas = Areas(_index_from(record["areas"]), groupings=record["groupings"], **by_area)
     n_areas = len(areas.labels)
     clusters = record.get("clusters")  # format 1 has no design and no blocks
@@ -213,6 +219,8 @@ def _survey_from(record: dict[str, Any], groups: dict[str, xr.Dataset]) -> Surve
         yes=record.get("yes"),
         labels=dict(record.get("labels", ())),
         is_categorical=record.get("is_categorical", False),
+        exposure=record.get("exposure"),
+        n_cells=record.get("n_cells"),
     )
     n_coefs = len(survey.coefs)
     means_match = areas.means.shape == (n_areas, n_coefs)

@@ -34,6 +34,7 @@ class Rows:
     area: Ints
     cluster: Ints | None = None
     added: Floats | None = None
+    exposure: Floats | None = None  # of a count
 
     def column(self, position: Any) -> Floats:
         """Give a design column or, counting on from them, an added one."""
@@ -50,6 +51,7 @@ class Rows:
             area=self.area[rows],
             cluster=None if self.cluster is None else self.cluster[rows],
             added=None if self.added is None else self.added[rows],
+            exposure=None if self.exposure is None else self.exposure[rows],
         )
 
     @classmethod

@@ -12,7 +12,12 @@ from scipy import sparse
 from pymc_sae._runtime.arrays import Floats, Ints, slices
 from pymc_sae._runtime.kernels.matmul import BlockDesign, add_rows
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.data.population.added_columns import AddedColumn, ColumnReader, population_source
+from pymc_sae.data.population.added_columns import (
+    AddedColumn,
+    ColumnReader,
+    population_frames,
+    population_source,
+)
 from pymc_sae.data.population.census import CensusDecoder
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.blocks import Rows
@@ -25,7 +30,7 @@ PIECE_ROWS = 8192  # a wide design of this many rows stays in the processor's ca
 def sample_rows(survey: Survey) -> Rows:
     """Give the sampled units."""
     units = survey.observations
-    return Rows(units.x, units.area, units.cluster, units.added)
+    return Rows(units.x, units.area, units.cluster, units.added, units.exposure)
 
 
 def _read_added(readers: Sequence[ColumnReader], frame: pd.DataFrame) -> Floats | None:
@@ -74,6 +79,7 @@ class RowDecoder:
             self.census.area.read(frame),
             self.census.clusters(frame),
             _read_added(self.readers, frame),
+            self.census.exposures(frame),
         )
 
 
@@ -92,9 +98,9 @@ class Population:
             yield area_rows(survey, self.added), np.ones(len(survey.areas.n))
             return
         decoder = RowDecoder.of(survey, self.reshaping, self.added)
-        for frame in population_source(survey).frames(decoder.names):
+        for frame in population_frames(survey, decoder.names):
             rows = decoder.rows(frame)
-            shares = decoder.census.weights(frame) / survey.areas.mass[rows.area]
+            shares = decoder.census.masses(frame) / survey.areas.mass[rows.area]
             for piece in slices(len(frame), PIECE_ROWS):
                 yield rows.take(piece), shares[piece]
 
@@ -138,7 +144,7 @@ class Population:
             return ""
         source = population_source(self.survey)
         readers = [ColumnReader(source, column) for column in self.added]
-        frames = source.frames(list({reader.name for reader in readers}))
+        frames = population_frames(self.survey, list({reader.name for reader in readers}))
         in_population = (_read_added(readers, frame) for frame in frames)
         digest = hashlib.sha256()
         for values in itertools.chain([self.survey.observations.added], in_population):

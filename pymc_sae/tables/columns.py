@@ -209,6 +209,16 @@ def describe_gaps(gaps: dict[str, list[Any]]) -> str:
     )
 
 
+def require_not_negative(values: Floats, rows: pd.Index, name: str, title: str) -> None:
+    """Refuse counts or exposures that are missing, infinite or negative."""
+    bad = ~(np.isfinite(values) & (values >= 0))
+    if bad.any():
+        raise DataError(
+            f"Column {quoted(name)} of {title} must be 0 or more, but is missing, infinite or "
+            f"negative in row {listing(rows[bad])}. Correct those values."
+        )
+
+
 def require_positive(values: Floats, rows: pd.Index, name: str, title: str, noun: str) -> None:
     """Refuse sizes or weights that are missing, infinite, zero or negative."""
     bad = ~(np.isfinite(values) & (values > 0))

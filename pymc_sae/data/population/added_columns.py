@@ -1,5 +1,6 @@
 """Columns that a term reads beyond the formula's, from the sample and from the population."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,12 +72,18 @@ def population_source(survey: Survey) -> Source:
     return FrameSource(table, "the means table")
 
 
+def population_frames(survey: Survey, names: list[str]) -> Iterator[pd.DataFrame]:
+    """Yield some columns of the table of means, or of the census's rows that hold units."""
+    source = population_source(survey)
+    return source.frames(names) if survey.census is None else survey.census.frames(names)
+
+
 def population_levels(survey: Survey, name: str) -> tuple[str, ...]:
     """List a column's labels in the population, sorted."""
     source = population_source(survey)
     column = source.find(name)
     levels: set[str] = set()
-    for frame in source.frames([column]):
+    for frame in population_frames(survey, [column]):
         _, labels = complete_labels(frame[column], source.title)
         levels.update(map(label_text, labels))
     refuse_lookalikes(levels, name, source.title)

@@ -1,6 +1,6 @@
 """A census that is streamed: how to decode its rows, and what is kept of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from pymc_sae.data.population.clusters import ClusterColumn
 from pymc_sae.data.population.linkage import Links
 from pymc_sae.formulas.covariates import CovariateReader
 from pymc_sae.formulas.design import Design
-from pymc_sae.tables.columns import NumberColumn, require_positive
+from pymc_sae.tables.columns import NumberColumn, require_not_negative, require_positive
 from pymc_sae.tables.compound import joined, label_parts
 from pymc_sae.tables.labels import label_text
 from pymc_sae.tables.source import Source
@@ -44,6 +44,22 @@ class LabelColumn:
 
 
 @dataclass(frozen=True)
+class CensusColumns:
+    """The columns that `prepare` was told give each row's key, weight, count and exposure."""
+
+    unit: str | None = None
+    weight: str | None = None
+    count: str | None = None
+    exposure: str | None = None
+
+
+def _not_negative(column: NumberColumn, frame: pd.DataFrame) -> Floats:
+    values = column.read(frame)
+    require_not_negative(values, frame.index, column.name, column.title)
+    return values
+
+
+@dataclass(frozen=True)
 class CensusDecoder:
     """Turns cells into numbers. Small enough to send to a worker with each task."""
 
@@ -52,13 +68,20 @@ class CensusDecoder:
     area: LabelColumn
     weight: NumberColumn | None
     cluster: ClusterColumn | None = None
+    count: NumberColumn | None = None  # the rows are cells, of so many units each
+    exposure: NumberColumn | None = None  # of each unit
+
+    @property
+    def size_names(self) -> list[str]:
+        """The columns that say how much a row counts for."""
+        return [column.name for column in (self.weight, self.count, self.exposure) if column]
 
     @property
     def names(self) -> list[str]:
         """The columns to read."""
-        weight = [self.weight.name] if self.weight else []
         cluster = self.cluster.names if self.cluster else []
-        return list(dict.fromkeys([*self.area.names, *self.covariates.names, *weight, *cluster]))
+        names = [*self.area.names, *self.covariates.names, *self.size_names, *cluster]
+        return list(dict.fromkeys(names))
 
     @property
     def title(self) -> str:
@@ -81,6 +104,29 @@ class CensusDecoder:
         require_positive(weights, frame.index, self.weight.name, self.weight.title, "row")
         return weights
 
+    def counts(self, frame: pd.DataFrame) -> Floats:
+        """Return how many units each row stands for."""
+        return np.ones(len(frame)) if self.count is None else _not_negative(self.count, frame)
+
+    def masses(self, frame: pd.DataFrame) -> Floats:
+        """Return the census weight of all of each row's units."""
+        weights = self.weights(frame)
+        return weights if self.count is None else self.counts(frame) * weights
+
+    def exposures(self, frame: pd.DataFrame) -> Floats | None:
+        """Return the exposure of one of each row's units, if the response has one."""
+        return None if self.exposure is None else _not_negative(self.exposure, frame)
+
+    def populated_frames(self, source: Source, names: Sequence[str]) -> Iterator[pd.DataFrame]:
+        """Yield some columns, a chunk at a time, without the cells in which nobody lives."""
+        if self.count is None:
+            yield from source.frames(names)
+            return
+        for frame in source.frames(list(dict.fromkeys([*names, self.count.name]))):
+            is_populated = self.counts(frame) > 0
+            if is_populated.any():
+                yield frame[is_populated]
+
 
 @dataclass(frozen=True)
 class Census:
@@ -88,8 +134,10 @@ class Census:
 
     source: Source
     decoder: CensusDecoder
+    n_rows: int  # without any empty cells
     sizes: Floats
     masses: Floats  # the sum of census weights in each area
+    exposures: Floats | None  # the sum of those weights times the exposures
     means: Floats
     sds: Floats  # of each design column, over the whole census
     links: Links | None
@@ -100,10 +148,9 @@ class Census:
     findings: tuple[str, ...]  # on values that are new to the sample
     odd_columns: Bools  # the design columns that those enter
 
-    @property
-    def n_rows(self) -> int:
-        """The number of units."""
-        return int(self.sizes.sum())
+    def frames(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
+        """Yield some columns of the rows that hold units, a chunk at a time."""
+        return self.decoder.populated_frames(self.source, names)
 
 
 def add_in_order(sums: Floats, codes: Ints, columns: Iterable[Floats], n_groups: int) -> Floats:

@@ -11,6 +11,7 @@ from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae.data.checks.covariate_ranges import RangeWatch, watches_of
 from pymc_sae.data.population.census import (
     Census,
+    CensusColumns,
     CensusDecoder,
     LabelColumn,
     add_in_order,
@@ -55,27 +56,27 @@ class _DesignSummary:
         self.n_rows = 0
         self.minima = np.full(q, np.inf)
         self.maxima = np.full(q, -np.inf)
-        # Each area has a column: its number of rows, its weight, and the q weighted sums.
+        # Each area has a column: its number of units, its weight, and the q weighted sums.
         self._area_sums = np.zeros((q + 2, 0))
         # Moments are taken about the first row, so that a large offset does not cancel the SD.
         self._origin: Floats | None = None
         self._sums = np.zeros(q)
         self._sums_of_squares = np.zeros(q)
 
-    def add(self, x: Floats, area: Ints, weight: Floats, n_areas: int) -> None:
-        """Take in a chunk. ``x`` is overwritten, which saves a copy."""
+    def add(self, x: Floats, area: Ints, count: Floats, mass: Floats, n_areas: int) -> None:
+        """Take in rows of ``count`` units each. ``x`` is overwritten, which saves a copy."""
         self.n_rows += len(x)
         columns = np.array(x.T, order="C")
         self.minima = np.minimum(self.minima, columns.min(axis=1))
         self.maxima = np.maximum(self.maxima, columns.max(axis=1))
-        columns *= weight
-        addends = [np.ones(len(x)), weight, *columns]
+        columns *= mass
+        addends = [count, mass, *columns]
         self._area_sums = add_in_order(self._area_sums, area, addends, n_areas)
         if self._origin is None:
             self._origin = x[0].copy()
         x -= self._origin
-        self._sums += np.einsum("ij->j", x)
-        self._sums_of_squares += np.einsum("ij,ij->j", x, x)
+        self._sums += np.einsum("i,ij->j", count, x)
+        self._sums_of_squares += np.einsum("i,ij,ij->j", count, x, x)
 
     @property
     def area_sizes(self) -> Floats:
@@ -91,7 +92,8 @@ class _DesignSummary:
 
     @property
     def sds(self) -> Floats:
-        variances = self._sums_of_squares / self.n_rows - (self._sums / self.n_rows) ** 2
+        n_units = self.area_sizes.sum()
+        variances = self._sums_of_squares / n_units - (self._sums / n_units) ** 2
         return np.sqrt(np.maximum(variances, 0))
 
 
@@ -102,7 +104,7 @@ def _refuse_incomplete(title: str, gaps: dict[str, list[Any]], n_rows: int) -> N
             "would change the population: impute the values, or leave the column out."
         )
     if not n_rows:
-        raise DataError(f"There are no rows in {title}.")
+        raise DataError(f"There are no rows in {title}, or none that holds a unit.")
 
 
 def _range_findings(
@@ -123,7 +125,7 @@ def scan_census(
     source: Source,
     sample: Sample,
     area: list[str],
-    weights: str | None,
+    columns: CensusColumns,
     linker: Linker | None,
     cluster: ClusterColumn | None,
 ) -> Census:
@@ -133,8 +135,10 @@ def scan_census(
         design,
         CovariateReader(source, design.formula.columns, design.levels, sample.source),
         LabelColumn(source, *area),
-        NumberColumn.of(source, weights) if weights else None,
+        NumberColumn.of(source, columns.weight) if columns.weight else None,
         cluster,
+        NumberColumn.of(source, columns.count) if columns.count else None,
+        NumberColumn.of(source, columns.exposure) if columns.exposure else None,
     )
     names = decoder.names
     if linker and linker.name not in names:
@@ -142,11 +146,12 @@ def scan_census(
     n_sampled_clusters = len(cluster.sampled) if cluster else 0
     clusters_found = np.zeros(n_sampled_clusters, dtype=bool)
     summary = _DesignSummary(len(design.names))
+    area_exposures = np.zeros((1, 0))
     gaps: dict[str, list[Any]] = defaultdict(list)
     digest = _RowDigest()
     watches = watches_of(sample.typed)
 
-    for frame in source.frames(names):
+    for frame in decoder.populated_frames(source, names):
         area_codes = decoder.area.read(frame)
         weight = decoder.weights(frame)
         typed = decoder.covariates.read(frame)
@@ -157,7 +162,10 @@ def scan_census(
             continue  # the census will be refused, but the message counts every gap
         first_position = summary.n_rows
         x = design.encode(typed, frame.index, source.title)
-        summary.add(x, area_codes, weight, len(decoder.area.labels))
+        n_areas = len(decoder.area.labels)
+        count = decoder.counts(frame)
+        mass = count * weight
+        summary.add(x, area_codes, count, mass, n_areas)
         for watch in watches:
             watch.add(typed[watch.name].to_numpy(), frame.index)
         as_read = [area_codes, weight, typed_numbers(typed)]
@@ -165,6 +173,12 @@ def scan_census(
         if clusters is not None:
             clusters_found[clusters[clusters < n_sampled_clusters]] = True
             as_read.append(clusters)
+        if decoder.count:
+            as_read.append(count)
+        exposure = decoder.exposures(frame)
+        if exposure is not None:
+            area_exposures = add_in_order(area_exposures, area_codes, [mass * exposure], n_areas)
+            as_read.append(exposure)
         digest.add(as_read)
         if linker:
             linker.add(frame, first_position, area_codes, weight, clusters)
@@ -176,8 +190,10 @@ def scan_census(
     return Census(
         source,
         decoder,
+        n_rows=summary.n_rows,
         sizes=summary.area_sizes,
         masses=summary.area_masses,
+        exposures=area_exposures[0] if decoder.exposure else None,
         means=summary.area_means,
         sds=summary.sds,
         links=None,

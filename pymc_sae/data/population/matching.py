@@ -8,7 +8,8 @@ import numpy as np
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.data.population.area_means import MeansTable
-from pymc_sae.data.population.census import Census
+from pymc_sae.data.population.cells import refuse_units_without_a_cell
+from pymc_sae.data.population.census import Census, CensusColumns
 from pymc_sae.data.population.census_scan import scan_census
 from pymc_sae.data.population.clusters import ClusterColumn, check_census_clusters
 from pymc_sae.data.population.linkage import Linker, Links
@@ -39,21 +40,23 @@ def areas_from_census(
     sample: Sample,
     columns: DesignColumns,
     design: SamplingDesign,
-    unit: str | None,
-    weights: str | None,
+    census_columns: CensusColumns,
 ) -> tuple[Census, Areas, Ints]:
     """Return the checked census, its areas, and each sampled unit's position among them."""
+    unit = census_columns.unit
     linker = None
     if unit is not None:
         linker = Linker(sample.frame[sample.source.find(unit)], sample.source.title, source, unit)
     cluster = ClusterColumn.of(source, sample, columns, design)
-    census = scan_census(source, sample, columns.area, weights, linker, cluster)
+    census = scan_census(source, sample, columns.area, census_columns, linker, cluster)
     labels = source.as_labels(census.decoder.area.labels)
     unit_area = sample.area_positions(columns.area, labels, source.title)
     if linker:  # after the areas, since a missing area explains its missing keys
         links = linker.finish()
         _refuse_moved_units(links, unit_area, labels, unit, source.title)
         census = replace(census, links=links)
+    if census_columns.count:
+        refuse_units_without_a_cell(census, sample, unit_area)
     if cluster:
         name = JOINT.join(columns.cluster)
         check_census_clusters(design, census.clusters_found, census.links, name, source.title)
@@ -64,6 +67,7 @@ def areas_from_census(
         census.masses,
         census.means,
         _area_groupings(census, columns.area),
+        census.exposures,
     )
     return census, areas, unit_area
 

@@ -73,7 +73,7 @@ def check_categories(survey: Survey) -> None:
 
 def stray_codes(survey: Survey) -> str | None:
     """Say so if the response is binary but for rare codes such as 8 or 99."""
-    if survey.is_categorical:
+    if survey.is_categorical or survey.exposure:  # a long exposure gives a far count
         return None
     units = survey.units
     values = np.unique(units.raw)

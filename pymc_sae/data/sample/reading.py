@@ -21,7 +21,12 @@ from pymc_sae.formulas.covariates import (
 from pymc_sae.formulas.design import Design
 from pymc_sae.formulas.formula import Formula
 from pymc_sae.tables.aligned import AlignedSource
-from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
+from pymc_sae.tables.columns import (
+    NumberColumn,
+    describe_gaps,
+    require_not_negative,
+    require_positive,
+)
 from pymc_sae.tables.compound import joined_labels
 from pymc_sae.tables.labels import JOINT, LabelMatcher, factorize
 from pymc_sae.tables.source import Source
@@ -39,6 +44,7 @@ class Sample:
     x: Floats
     responses: Responses
     weight: Floats | None
+    exposure: Floats | None
     kept: Bools  # which of the table's rows these are
     dropped: pd.DataFrame  # the cells of the others
 
@@ -120,12 +126,12 @@ def read_sample(
     label_columns: list[str],
     other_columns: list[str],
     weights: str | None,
+    exposures: str | None,
     missing: str,
 ) -> Sample:
     """Read the formula's columns and those named. A row needs a value in each label column."""
     wanted = [formula.response.column, *formula.columns, *label_columns, *other_columns]
-    if weights:
-        wanted.append(weights)
+    wanted += [name for name in (weights, exposures) if name]
     frame = source.read(list(dict.fromkeys(map(source.find, wanted))))
     if frame.empty:
         raise DataError(f"There are no rows in {source.title}.")
@@ -137,10 +143,13 @@ def read_sample(
     notice_doubtful_types(source, frame, formula.columns, levels)
     responses = read_responses(source, frame, formula.response.column)
     weight = NumberColumn.of(source, weights).read(frame) if weights else None
+    exposure = NumberColumn.of(source, exposures).read(frame) if exposures else None
 
     gaps = {formula.response.column: ~np.isfinite(responses.raw), **gaps_in(typed)}
     if weights and weight is not None and missing == "drop":
         gaps[weights] = gaps.get(weights, False) | ~np.isfinite(weight)
+    if exposures and exposure is not None:
+        gaps[exposures] = gaps.get(exposures, False) | ~np.isfinite(exposure)
     for name in label_columns:
         codes, _ = factorize(frame[source.find(name)])
         gaps[name] = gaps.get(name, False) | (codes < 0)
@@ -153,6 +162,8 @@ def read_sample(
         responses = responses.take(is_complete)
         if weight is not None:
             weight = weight[is_complete]
+        if exposure is not None:
+            exposure = exposure[is_complete]
         typed = typed[is_complete].reset_index(drop=True)
         for name in levels:
             typed[name] = typed[name].cat.remove_unused_categories()
@@ -160,8 +171,12 @@ def read_sample(
 
     if weights and weight is not None:
         require_positive(weight, frame.index, weights, source.title, "row")
+    if exposures and exposure is not None:
+        require_not_negative(exposure, frame.index, exposures, source.title)
     if responses.are_categories:
         _refuse_transformed_categories(formula)
     formula.response.check_domain(responses.raw, frame.index)
     design, x = Design.record(formula, levels, typed, frame.index, source.title)
-    return Sample(source, frame, index, design, typed, x, responses, weight, is_complete, dropped)
+    return Sample(
+        source, frame, index, design, typed, x, responses, weight, exposure, is_complete, dropped
+    )

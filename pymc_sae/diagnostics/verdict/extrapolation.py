@@ -54,7 +54,7 @@ def _far_units(run: Run, raw: Floats) -> tuple[Ints, Floats]:
 
 def _census_row_names(run: Run, positions: Ints) -> pd.Index:
     census = require_census(run.data, "Naming its rows")
-    first, *others = (frame.index for frame in census.source.frames(census.decoder.area.names))
+    first, *others = (frame.index for frame in census.frames(census.decoder.area.names))
     return first.append(others)[positions]
 
 

@@ -85,8 +85,8 @@ def _has_a_pole(data: Survey, target: Target, values: Floats) -> Bools:
 
 def _default_draws(data: Survey) -> int:
     """Return the most draws that a pass over the census takes, unless the user says."""
-    n_units = max(int(np.nansum(data.areas.size)), 1)
-    return max(DEFAULT_MOST_SIMULATED_VALUES // n_units, DEFAULT_FEWEST_DRAWS)
+    n_rows = data.n_cells or max(int(np.nansum(data.areas.size)), 1)
+    return max(DEFAULT_MOST_SIMULATED_VALUES // n_rows, DEFAULT_FEWEST_DRAWS)
 
 
 def check_available(data: Survey, targets: list[Target]) -> None:

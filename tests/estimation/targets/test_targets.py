@@ -133,7 +133,9 @@ def test_unit_errors_follow_the_mixture_and_are_independent():
         np.zeros(1000),
     )
     loop, area = CompiledLoop.of(posterior), np.zeros(n, dtype=int)
-    units = CensusUnits(np.arange(n), area, np.ones(n), np.full(n, np.nan), np.empty((n, 0)))
+    units = CensusUnits(
+        np.arange(n), area, np.ones(n), np.ones(n), np.full(n, np.nan), np.empty((n, 0))
+    )
     errors = loop.simulate(units, loop.replayed(Rows(np.ones((n, 1)), area)), slice(0, 1000))
     uniform = 0.7 * stats.norm.cdf(errors / 3) + 0.3 * stats.norm.cdf(errors)
     assert stats.kstest(uniform.ravel(), "uniform").pvalue > 0.001

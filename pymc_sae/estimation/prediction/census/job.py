@@ -108,18 +108,29 @@ class Job:
         units = CensusUnits(
             position=position,
             group=group,
+            n_units=self.decoder.census.counts(frame),
             weight=self.decoder.census.weights(frame),
             observed=self.observed.at(position),
             argument=self._arguments(frame),
         )
         return Chunk(units, self.decoder.rows(frame))
 
-    def rows(self, first: int, part: TablePart, wanted: range | None = None) -> Iterator[Chunk]:
-        """Decode a part that starts at position ``first``, keeping the wanted groups."""
+    def populated_frames(self, first: int, part: TablePart) -> Iterator[tuple[pd.DataFrame, Ints]]:
+        """Yield a part's rows with their positions, without the cells in which nobody lives."""
         for frame in part.frames():
-            group = self.groups(frame)
             position = first + np.arange(len(frame))
             first += len(frame)
+            if self.decoder.census.count is None:
+                yield frame, position
+                continue
+            is_populated = self.decoder.census.counts(frame) > 0
+            if is_populated.any():
+                yield frame[is_populated], position[is_populated]
+
+    def rows(self, first: int, part: TablePart, wanted: range | None = None) -> Iterator[Chunk]:
+        """Decode a part that starts at position ``first``, keeping the wanted groups."""
+        for frame, position in self.populated_frames(first, part):
+            group = self.groups(frame)
             if wanted is None:
                 if len(frame):
                     yield self._decoded(frame, group, position)

@@ -25,7 +25,8 @@ class CensusUnits(NamedTuple):
 
     position: Ints
     group: Ints
-    weight: Floats
+    n_units: Floats  # that the row stands for
+    weight: Floats  # of each of them
     observed: Floats  # NaN for a unit that must be predicted
     argument: Floats  # (unit, summed target): its line, or other argument
 

@@ -101,10 +101,12 @@ def _sum_part(job: Job, task: PartTask) -> _Outcome:
     """Run a task of a pass whose targets are all weighted sums."""
     first, part = task
     total = None
+    n_rows = 0
     for chunk in job.rows(first, part):
         sums = _sum_chunk(job, chunk)
         total = sums if total is None else _merged(job, total, sums)
-    return _Outcome(part.n_rows, total, {})
+        n_rows += len(chunk.units.position)
+    return _Outcome(n_rows, total, {})
 
 
 def _grows_without_bound(target: Target, y: Floats, weights: Floats) -> bool:
