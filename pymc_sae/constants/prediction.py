@@ -81,3 +81,13 @@ CENSUS_MEDIAN_JUMP_TOLERANCE = 1e-10
 # 1,000 times between them, and a rate or a Gini not at all.
 GROWTH_PROBE_SCALES = (1e6, 1e9)
 UNBOUNDED_GROWTH = 10
+
+# Drawing a binomial or a negative binomial count from a uniform number
+
+# From this variance on, and up to this skewness, Cornish and Fisher's expansion of the quantile
+# takes the place of adding up the chances. No cumulative chance is then off by over 0.0005.
+EXPANSION_LEAST_VARIANCE = 16.0
+EXPANSION_MOST_SKEWNESS = 0.3
+# A more skewed count with a mean above this is drawn as a rounded gamma of its mean and variance,
+# which is as close.
+GAMMA_LEAST_MEAN = 1000.0
