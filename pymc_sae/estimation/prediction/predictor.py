@@ -21,10 +21,9 @@ from pymc_sae.estimation.grouping import (
     require_sizes,
     resolve_grouping,
 )
-from pymc_sae.estimation.prediction.census.compiled_loop import CompiledLoop
+from pymc_sae.estimation.prediction.census.choosing import simulator_for
 from pymc_sae.estimation.prediction.census.job import Job, Observed
 from pymc_sae.estimation.prediction.census.median import population_medians
-from pymc_sae.estimation.prediction.census.plain_loop import PlainLoop
 from pymc_sae.estimation.prediction.census.posterior import CensusPosterior, Simulator
 from pymc_sae.estimation.prediction.census.tasks import Work, predict_census
 from pymc_sae.estimation.prediction.from_means import can_predict_from_means, finite_means
@@ -43,7 +42,6 @@ from pymc_sae.estimation.targets.moments import areas_lacking_moments, require_l
 from pymc_sae.estimation.targets.poverty_lines import census_line_reader
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.estimation.targets.undefined import blank_where_undefined
-from pymc_sae.models.engines import has_kernels
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import RowDecoder
 
@@ -277,9 +275,7 @@ class Predictor:
 
     def _simulator(self, numbers: Ints) -> Simulator:
         posterior = CensusPosterior.of(self.run, numbers, self.errors)
-        if has_kernels(self.run.structure):
-            return CompiledLoop.of(posterior)
-        return PlainLoop(posterior)
+        return simulator_for(posterior, has_cells=self.run.data.n_cells is not None)
 
     def _job(self, census: Census, targets: list[Target], groups: Grouping, numbers: Ints) -> Job:
         data = self.run.data
