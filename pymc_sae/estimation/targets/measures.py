@@ -9,10 +9,11 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae.constants.publication import QUANTILE_JUMP_TOLERANCE
 
 EXCESS = "excess"  # over a line; the verdict asks for it
+EQUAL = "equal"  # to one value of a discrete response
 POVERTY = ("poverty_rate", "poverty_gap", "poverty_severity")
 SHOWN_AS_PERCENTAGES = ("poverty_rate", "poverty_gap")
 # Weighted means of one value a unit. The compiled sums know each by its position here.
-AVERAGES = ("mean", *POVERTY, EXCESS, "log", "y_log_y", "power")
+AVERAGES = ("mean", *POVERTY, EXCESS, "log", "y_log_y", "power", EQUAL)
 RATIOS = ("gini", "quintile_share")  # each divides by a total, which must be positive
 OF_AVERAGES = ("theil", "mean_log_deviation", "atkinson")
 
@@ -29,6 +30,8 @@ def unit_values(kind: str, argument: Floats | float, y: Floats) -> Floats:
                 return np.maximum(1 - y / argument, 0) ** 2
             case "excess":
                 return np.maximum(y - argument, 0)
+            case "equal":
+                return (y == argument).astype(float)
             case "log":
                 return np.log(y)
             case "y_log_y":

@@ -23,7 +23,7 @@ from pymc_sae.estimation.prediction.census.kernel_noise import (
     key_of_unit,
 )
 from pymc_sae.estimation.prediction.census.posterior import CensusUnits
-from pymc_sae.estimation.targets.measures import AVERAGES, EXCESS
+from pymc_sae.estimation.targets.measures import AVERAGES, EQUAL, EXCESS
 
 # Compiled code knows a kind of indicator by its position in `AVERAGES`.
 _KIND_MEAN = AVERAGES.index("mean")
@@ -34,7 +34,8 @@ _KIND_EXCESS = AVERAGES.index(EXCESS)
 _KIND_LOG = AVERAGES.index("log")
 _KIND_Y_LOG_Y = AVERAGES.index("y_log_y")
 _KIND_POWER = AVERAGES.index("power")
-CODE_OF_KIND = {kind: code for code, kind in enumerate(AVERAGES)} | {"total": _KIND_MEAN}
+CODE_OF_KIND = {kind: code for code, kind in enumerate(AVERAGES) if kind != EQUAL}
+CODE_OF_KIND["total"] = _KIND_MEAN
 
 _DRAW_BLOCK = 256  # keeps a block of coefficients in the cache
 _ROW_BLOCK = 4 * TILE_ROWS
