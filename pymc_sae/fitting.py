@@ -60,7 +60,7 @@ class Fit:
         self._saved = saved
         self._data = data or SAEData(run.data)
         self._diagnostics = diagnostics
-        usual_cut = checked_cut(None, USUAL_CUT, run.spec.usual_errors)
+        usual_cut = checked_cut(None, USUAL_CUT, run.usual_errors)
         self._usual_predictor = Predictor(run, saved.finite_means if saved else None, usual_cut)
         self._predictors = {usual_cut: self._usual_predictor}
         self._failed: dict[str, list[Finding]] = {}  # by target, in its latest table
@@ -72,7 +72,7 @@ class Fit:
 
     @property
     def model(self) -> str:
-        """``"auto"``, ``"dg"``, ``"cdm"``, ``"gdm"`` or ``"t"``."""
+        """The model's name, such as ``"auto"`` or ``"gdm"``."""
         return self._run.spec.name
 
     @property
@@ -112,7 +112,7 @@ class Fit:
         return container({**posterior_groups(self._run), **self._unit_groups})
 
     def _predictor(self, errors: str | None, error_cut: float | None) -> Predictor:
-        cut = checked_cut(errors, error_cut, self._run.spec.usual_errors)
+        cut = checked_cut(errors, error_cut, self._run.usual_errors)
         if cut not in self._predictors:
             self._predictors[cut] = Predictor(self._run, cut=cut)
         return self._predictors[cut]
@@ -392,6 +392,7 @@ def fit(
     priors: Mapping[str, Any] | None = None,
     terms: Sequence[Any] | None = None,
     weighted: bool = False,
+    family: str | None = None,
 ) -> Fit:
     """Sample a model's posterior, and check that the draws have converged.
 
@@ -402,10 +403,12 @@ def fit(
     ----------
     data : SAEData
         From `prepare`.
-    model : {"gdm", "auto", "cdm", "dg", "t"} or pymc.Model
+    model : str or pymc.Model
         A name, or a model from a factory such as `gdm_model`, edited or not. ``"auto"`` chooses
-        the scale and the terms, and is the most accurate on real populations. ``"t"`` has
-        errors from Student's t distribution, and needs NUTS.
+        the family, the scale and the terms, and is the most accurate on real populations.
+        ``"gdm"``, ``"cdm"``, ``"dg"`` and ``"t"`` are for a continuous response. ``"logistic"``,
+        ``"negative_binomial"`` and ``"multinomial"`` are for two values, a count and categories,
+        and need a census or its cells.
     sampler : {"nuts", "gibbs", "exact"}
         ``"exact"`` gives independent draws, for DG alone.
     draws : int, optional
@@ -420,12 +423,14 @@ def fit(
     progressbar : bool
         Whether to show progress.
     priors : dict, optional
-        For a named model other than ``"auto"``: proper priors, as in `gdm_model`.
+        For a named model of a continuous response: proper priors, as in `gdm_model`.
     terms : list, optional
         For a model given by name: what it has beyond the formula, from `terms`.
     weighted : bool
         For a model given by name: whether to raise each unit's likelihood to its survey weight.
         The weights are scaled to sum to each area's effective sample size.
+    family : {"continuous", "binary", "count", "categories"}, optional
+        For ``"auto"``: the kind of response, in place of the one that it would recognise.
 
     Returns
     -------
@@ -438,7 +443,7 @@ def fit(
         If the checks still fail. The message says what to do.
     """
     sampler = choose("sampler", sampler, SAMPLERS)
-    spec, survey = resolve_model(model, survey_of(data), priors, terms, weighted)
+    spec, survey = resolve_model(model, survey_of(data), priors, terms, weighted, family)
     if draws is not None:
         draws = whole_number("draws", draws, 2)
     if tune is not None:

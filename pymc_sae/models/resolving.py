@@ -40,7 +40,12 @@ def specify_automatic(data: Survey, terms: Any, weighted: bool) -> tuple[ModelSp
 
 
 def resolve_model(
-    model: Any, data: Survey, priors: Any = None, terms: Any = None, weighted: bool = False
+    model: Any,
+    data: Survey,
+    priors: Any = None,
+    terms: Any = None,
+    weighted: bool = False,
+    family: Any = None,
 ) -> tuple[ModelSpec, Survey]:
     """Check a model's name and options, or a model object. Also return its view of the data."""
     if isinstance(model, str):

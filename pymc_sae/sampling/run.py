@@ -67,6 +67,11 @@ class Run:
         """The family of the main part."""
         return self.spec.family
 
+    @property
+    def usual_errors(self) -> str:
+        """What predictions draw their errors from, unless the user says."""
+        return self.spec.usual_errors
+
     def shows_microdata(self, asked: bool | None) -> bool:
         """Tell whether a file gets single units. Unless asked, it follows the saved fit."""
         wanted = not self.withholds_microdata if asked is None else asked

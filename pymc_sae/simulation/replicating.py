@@ -70,7 +70,7 @@ def attempt_fit(
         run, diagnostics = sample_until_converged(
             prepared, spec, sampler, settings, may_lengthen=True
         )
-        predictor = Predictor(run, cut=checked_cut(None, USUAL_CUT, spec.usual_errors))
+        predictor = Predictor(run, cut=checked_cut(None, USUAL_CUT, run.usual_errors))
         request = Request.checked(target, None, None, max_draws, None, CHUNK_ROWS, False)
         # The truth is known, so the tables need no verdict.
         record = tabulated(lambda ci_prob: as_table(run, answer(predictor, request, ci_prob))[0])

@@ -77,6 +77,8 @@ class Family(ABC):
 
     has_errors: ClassVar[bool] = False  # a response is its linear predictor plus an error
     is_binary: ClassVar[bool] = False
+    is_count: ClassVar[bool] = False
+    is_categorical: ClassVar[bool] = False
     resists_outliers: ClassVar[bool] = False
     moment_order: ClassVar[float] = np.inf  # a response's moments exist up to this order
     # If this share of the responses can be fitted exactly, a variance collapses to 0.
