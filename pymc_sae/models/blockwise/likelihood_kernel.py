@@ -5,7 +5,6 @@ with ``d_`` holds the derivative by that quantity.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,92 +12,14 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae._runtime.kernels.vectormath import vector_exp, vector_log1p
 from pymc_sae.models.blockwise.arrays import (
-    BLOCK_COLUMNS,
-    BLOCK_ROWS,
     unpack_units,
 )
+from pymc_sae.models.blockwise.predictor_kernel import add_gradient, add_predictor
 from pymc_sae.structure.families.base import LOGISTIC, NORMAL, TWO_NORMALS
 from pymc_sae.structure.families.two_normals_kernel import terms_given_excess, two_normal_terms
 
 # These run for every block of rows, so they are compiled without reference counting.
 _inner = helper(fastmath=VECTORISE, _nrt=False)
-
-
-@_inner
-def _add_predictor(
-    out: Floats,
-    start: int,
-    x: Any,
-    dense: Any,
-    indexed: tuple[Ints, Floats],
-    effects: Floats,
-    work: Any,
-) -> None:
-    """Add the dense blocks, and the ``indexed`` ones' (codes, multipliers), to some rows."""
-    for j in range(BLOCK_ROWS):
-        work[j] = 0
-    for k in range(0, x.shape[0], BLOCK_COLUMNS):
-        b0 = dense[k]
-        b1 = dense[k + 1]
-        b2 = dense[k + 2]
-        b3 = dense[k + 3]
-        x0 = x[k]
-        x1 = x[k + 1]
-        x2 = x[k + 2]
-        x3 = x[k + 3]
-        for j in range(BLOCK_ROWS):
-            work[j] += b0 * x0[j] + b1 * x1[j] + b2 * x2[j] + b3 * x3[j]
-    for j in range(out.size):
-        out[j] += work[j]
-    all_codes, all_multipliers = indexed
-    for k in range(all_codes.shape[0]):
-        codes = all_codes[k, start:]
-        multipliers = all_multipliers[k, start:]
-        for j in range(out.size):
-            out[j] += multipliers[j] * effects[np.uint64(codes[j])]
-
-
-@_inner
-def _add_gradient(
-    score: Floats,
-    start: int,
-    x: Any,
-    d_dense: Floats,
-    indexed: tuple[Ints, Floats],
-    d_effects: Floats,
-    work: Any,
-) -> None:
-    """Add some rows' scores to the gradients of the blocks: the transpose of `_add_predictor`."""
-    all_codes, all_multipliers = indexed
-    for k in range(all_codes.shape[0]):
-        codes = all_codes[k, start:]
-        multipliers = all_multipliers[k, start:]
-        code = codes[0]
-        total = 0.0
-        for j in range(score.size):  # rows of one group mostly follow each other
-            if codes[j] != code:
-                d_effects[np.uint64(code)] += total
-                code = codes[j]
-                total = 0.0
-            total += multipliers[j] * score[j]
-        d_effects[np.uint64(code)] += total
-    for j in range(score.size):  # any rows beyond are 0 in x
-        work[j] = score[j]
-    for k in range(0, x.shape[0], BLOCK_COLUMNS):
-        total0 = total1 = total2 = total3 = np.float32(0)
-        x0 = x[k]
-        x1 = x[k + 1]
-        x2 = x[k + 2]
-        x3 = x[k + 3]
-        for j in range(BLOCK_ROWS):
-            total0 += work[j] * x0[j]
-            total1 += work[j] * x1[j]
-            total2 += work[j] * x2[j]
-            total3 += work[j] * x3[j]
-        d_dense[k] += total0
-        d_dense[k + 1] += total1
-        d_dense[k + 2] += total2
-        d_dense[k + 3] += total3
 
 
 @_inner
@@ -238,11 +159,11 @@ def logp_and_gradient(
             mean[j] = base[j]
             log_sd[j] = offset[j]
             n += weight[j]
-        _add_predictor(mean, start, x, distance, in_mean, effects, short_work)
+        add_predictor(mean, start, x, distance, in_mean, effects, short_work)
         if form == LOGISTIC:
             logp += _score_bernoulli(y[start:], mean, weight)
         else:
-            _add_predictor(log_sd, start, z, distance[p:], in_spread, effects, short_work)
+            add_predictor(log_sd, start, z, distance[p:], in_spread, effects, short_work)
             rounding_variance = units.rounding_variance[start:]
             logp += _standardise(y[start:], mean, log_sd, rounding_variance, weight, squares)
             if form == TWO_NORMALS:
@@ -255,8 +176,8 @@ def logp_and_gradient(
                 wide_squares += block_wide_squares
             else:
                 wide_squares += _score_normal(squares, mean, log_sd, weight, 1 / wide)
-            _add_gradient(log_sd, start, z, d_dense[p:], in_spread, d_effects, short_work)
-        _add_gradient(mean, start, x, d_dense, in_mean, d_effects, short_work)
+            add_gradient(log_sd, start, z, d_dense[p:], in_spread, d_effects, short_work)
+        add_gradient(mean, start, x, d_dense, in_mean, d_effects, short_work)
     for k in range(n_dense):
         gradient[k] = d_dense[_padded_position(k, units.widths[0], p)]
 
