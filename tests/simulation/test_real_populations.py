@@ -1,7 +1,6 @@
 """The remedies for a survey's design, and the automatic model, on real populations."""
 
 import functools
-import importlib.util
 import time
 
 import numpy as np
@@ -11,34 +10,16 @@ from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.simulation import model_based
-from tests.support import outside_file, outside_path, reference
+from tests.populations import SEEDS, population, surveys
+from tests.support import outside_file, reference
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pymc_sae.SAEWarning")]
 
-SEEDS = range(8)
 CASES = [
     *((name, "srs") for name in ("us_farms", "wyoming", "idaho", "us_trucks", "eusilc")),
     ("pakistan_school", "srs"),
     *(("pakistan", design) for design in ("srs", "cluster", "informative", "noisy", "dirty")),
 ]
-
-
-@functools.cache
-def surveys():
-    """The module that drew the reference's surveys, and scores against their populations."""
-    spec = importlib.util.spec_from_file_location("surveys", outside_path("../study/surveys.py"))
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
-@functools.cache
-def population(name):
-    if name == "eusilc":
-        units = pd.read_csv(outside_file("eusilc_census")).drop(columns="state")
-        return units.rename(columns={"district": "area", "eqIncome": "y"})
-    units = pd.read_csv(outside_path(f"populations/{name}.csv.gz"))
-    return units[units["y"] > 0].reset_index(drop=True) if name == "pakistan" else units
 
 
 def logged_if_skewed(values):
