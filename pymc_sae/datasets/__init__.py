@@ -1,4 +1,4 @@
-"""Example data: the paper's two data sets, and two synthetic countries."""
+"""Example data: the paper's two data sets, two synthetic countries and a labour force survey."""
 
 from dataclasses import dataclass
 from importlib import resources
@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_sae.datasets._labour import labour_tables
+
 __all__ = [
+    "CellsExample",
     "CensusExample",
     "MeansExample",
     "aagis",
     "clustered_country",
     "corn",
+    "labour",
     "synthetic_country",
 ]
 
@@ -57,6 +61,23 @@ class CensusExample:
     sample: pd.DataFrame
     census: pd.DataFrame
     boundaries: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class CellsExample:
+    """A survey with a census that is only a cross-tabulation.
+
+    Attributes
+    ----------
+    sample, cells : pandas.DataFrame
+        One row a sampled unit, and one row a cell of the census, with its number of units.
+    truth : pandas.DataFrame
+        The population's true figures, to score estimates against.
+    """
+
+    sample: pd.DataFrame
+    cells: pd.DataFrame
+    truth: pd.DataFrame
 
 
 def _bundled(name: str, source: str) -> MeansExample:
@@ -185,6 +206,34 @@ def clustered_country(random_seed: int = 0) -> CensusExample:
     for feature, province in zip(boundaries["features"], provinces, strict=True):
         feature["properties"]["province"] = province
     return CensusExample(sample, census, boundaries)
+
+
+def labour(random_seed: int = 0) -> CellsExample:
+    """Generate a labour force survey of about 3,000 people, and a census of two million in cells.
+
+    There are 40 districts in 4 provinces. Each person's ``status`` is employed, unemployed or
+    inactive, by a multinomial logit in ``sex``, ``age_group`` and ``education``. Its district and
+    village effects are correlated across the statuses. About 8% of the labour force is unemployed,
+    and more of the women and the young. Nothing in it is real.
+
+    The strata are the provinces. The survey draws 40 villages in each, which misses a few
+    districts, and asks 24 people in each village. The unemployed respond least and the inactive
+    most. The weights undo that, so they say something that the covariates do not.
+
+    Parameters
+    ----------
+    random_seed : int
+        The same seed gives the same tables.
+
+    Returns
+    -------
+    CellsExample
+        ``sample`` and ``cells`` have ``province``, ``district``, ``sex``, ``age_group`` and
+        ``education``. The sample adds ``village``, ``status`` and ``weight``, and the cells add
+        their count, ``people``. ``truth`` has a row for each ``district`` and ``sex``, with the
+        numbers ``employed``, ``unemployed`` and ``inactive``.
+    """
+    return CellsExample(*labour_tables(np.random.default_rng(random_seed)))
 
 
 def _district_names() -> NDArray[np.str_]:
