@@ -64,3 +64,12 @@ SMOOTH_SPLINES = 8
 # A curve is tabulated at this many quantiles, and as many evenly spaced values. A judgment between
 # the error of interpolating and the time to search the table for each census unit.
 SMOOTH_GRID_POINTS = 48
+
+# Counts
+
+# Zeros get a model of their own if that raises the log likelihood by this much for each of its
+# coefficients, which is twice what Akaike's criterion asks. A judgment: it also takes a second set
+# of area effects, which the same few units must inform.
+HURDLE_GAIN_PER_COEFFICIENT = 2.0
+# A judgment: fewer units with an event cannot carry a regression of their own.
+FEWEST_POSITIVE_COUNTS_FOR_HURDLE = 30

@@ -91,3 +91,16 @@ EXPANSION_MOST_SKEWNESS = 0.3
 # A more skewed count with a mean above this is drawn as a rounded gamma of its mean and variance,
 # which is as close.
 GAMMA_LEAST_MEAN = 1000.0
+
+# Weights for the units that the survey missed
+
+# A unit of weight w stands for w - 1 others, but for at least this share of w. That matters only
+# where nearly all units were sampled, and keeps those weights from vanishing.
+LEAST_UNSAMPLED_WEIGHT_SHARE = 0.01
+
+# A cluster effect that each unit of a cell draws for itself is averaged out by quadrature
+
+# The nodes of one effect. A chance is then right to a thousandth of itself, for an SD up to 1.5.
+EFFECT_NODES = 7
+# Several categories' effects share at most so many, since the work grows with them.
+MOST_JOINT_EFFECT_NODES = 32

@@ -71,3 +71,15 @@ LEAST_ROUNDING_RESIDUAL_SHARE = 0.05
 # A share of the response's SD, for when the residuals all but vanish. A judgment: it need only keep
 # the variance above 0.
 LEAST_ROUNDING_RESPONSE_SHARE = 1e-4
+
+# Categories
+
+# A category's area effects are regressed on those of the more common categories. This is the prior
+# SD of the slopes, taken together. A judgment: every log odds has the same reference, so a slope of
+# a half is what unrelated categories would give, and one of 2 would be surprising.
+CATEGORY_SLOPES_PRIOR_SD = 1.0
+
+# Counts
+
+# An exposure of 0 counts as this, which keeps its log finite and its expected count at 0.
+LEAST_EXPOSURE = 1e-100

@@ -121,3 +121,16 @@ MOST_CATEGORIES = 20
 CEILINGS = (1.0, 100.0)
 # A judgment: a sample that stays under this share of a ceiling is no evidence of it.
 NEAR_CEILING_SHARE = 0.8
+
+# Telling a count from other whole numbers
+
+# Judgments: a count's values above 0 have at most this median, and 99% of them are at most this.
+# Larger whole numbers, such as ages, hours and amounts of money, are as good as continuous.
+LARGEST_MEDIAN_COUNT = 20
+LARGEST_USUAL_COUNT = 500
+USUAL_COUNT_QUANTILE = 0.99
+# A score or a number of days stops where a count would go on. It is taken for one if a fitted count
+# would put so many units, and this share of them, outside the sample's range. Judgments: by chance
+# all of so many are missing once in 20,000 samples, and a smaller share would move no estimate.
+FEWEST_UNITS_CUT_OFF = 10
+LEAST_SHARE_CUT_OFF = 0.01

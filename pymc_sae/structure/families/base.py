@@ -112,6 +112,10 @@ class Family(ABC):
         """Name the normal components that a Gibbs sampler drew, if the `form` has any."""
         return {}
 
+    def intercept_centre(self, y: Floats, offset: Floats) -> float:
+        """Return the centre of a proper prior on the intercept, given the rows' offsets."""
+        return 0.0 - float(np.log(np.exp(offset).mean()))
+
     def values(self, draws: Lookup) -> dict[str, Floats]:
         """Look up the parameters, as columns that broadcast against (draw, row) arrays."""
         return {name: draws(name)[:, None] for name in self.parameters}

@@ -59,3 +59,10 @@ class Bernoulli(Family):
     def latent_variance(self, rows: FittedRows, values: Values) -> Floats:
         """Return the variance of the logistic distribution."""
         return np.full(np.shape(rows.fitted)[:-1], np.pi**2 / 3)
+
+
+class Logistic(Bernoulli):
+    """The same family, when it is the model that was asked for by name."""
+
+    name = "logistic"
+    title = "Logistic"

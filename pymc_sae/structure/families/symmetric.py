@@ -41,6 +41,10 @@ class SymmetricErrors(Family):
         """Return the log of 1 / variance."""
         return -log(variances[0])
 
+    def intercept_centre(self, y: Floats, offset: Floats) -> float:
+        """Return the responses' median."""
+        return float(np.median(y))
+
     def expected(self, fitted: Floats) -> Floats:
         """Return the linear predictor itself."""
         return fitted

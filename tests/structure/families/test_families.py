@@ -80,7 +80,7 @@ def test_the_tails_and_the_mean_follow_from_the_density(family, seed):
         mean = integrate.quad(lambda y: y * density(y), -np.inf, np.inf)[0]
         equal = 0
     else:
-        support = np.arange(2.0 if family.is_binary else 500.0)
+        support = np.arange(2.0 if isinstance(family, Bernoulli) else 5000.0)
         chances = density(support)
         smaller, larger = chances[support < row.y].sum(), chances[support > row.y].sum()
         mean, equal = support @ chances, density(row.y)
