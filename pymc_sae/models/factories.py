@@ -139,7 +139,11 @@ def gdm_model(
 
 
 def auto_model(
-    data: SAEData, *, terms: Sequence[Any] | None = None, weighted: bool = False
+    data: SAEData,
+    *,
+    terms: Sequence[Any] | None = None,
+    weighted: bool = False,
+    family: str | None = None,
 ) -> pm.Model:
     """Build the automatic model: a chosen scale, GDM's errors, and every term that can serve.
 
@@ -149,7 +153,7 @@ def auto_model(
     ----------
     data : SAEData
         From `prepare`.
-    terms, weighted
+    terms, weighted, family
         As in `fit`. The terms are added to those that it chooses.
 
     Returns
@@ -158,7 +162,8 @@ def auto_model(
         With the variables of `gdm_model` and those of its terms. Passed to `fit`, edited or not, it
         gives a fit that has ``choices``.
     """
-    return pymc_model(data, AUTOMATIC, terms=terms, weighted=weighted)
+    spec, survey = resolve_model(AUTOMATIC, survey_of(data), None, terms, weighted, family)
+    return marked_model(spec, survey)
 
 
 def pymc_model(
@@ -176,7 +181,7 @@ def pymc_model(
     ----------
     data : SAEData
         From `prepare`.
-    name : {"gdm", "auto", "cdm", "dg", "t"}
+    name : str
         As in `fit`.
     parameterization : {"whitened", "ordinary", "paper"}
         All three give one posterior. ``"whitened"`` uses compiled kernels where the model has
@@ -193,7 +198,8 @@ def pymc_model(
     pymc.Model
         With ``beta``, ``v``, ``theta``, ``sigma2_v``, the errors' parameters, the Potential
         ``variance_prior`` and the observed ``y``. Extend it inside ``with model:``, and sample it
-        with `fit` or ``pm.sample``.
+        with `fit` or ``pm.sample``. In a multinomial model each name ends in its category, as in
+        ``beta_unemployed``, and there is no ``theta``.
     """
     name = choose("name", name, MODELS)
     form = choose("parameterization", parameterization, PARAMETERIZATIONS)

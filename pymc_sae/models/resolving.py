@@ -7,9 +7,11 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import AUTOMATIC, MODELS, ModelSpec
 from pymc_sae.structure.automatic.choosing import automatic_structure
+from pymc_sae.structure.automatic.kinds import RESPONSE_KINDS
 from pymc_sae.structure.automatic.reasons import formula_choices
 from pymc_sae.structure.building import build_structure, check_terms
 from pymc_sae.structure.families import FAMILIES, Family
+from pymc_sae.structure.suiting import suited_to
 
 
 def specify(
@@ -17,6 +19,7 @@ def specify(
 ) -> tuple[ModelSpec, Survey]:
     """Build a named model, and check that its posterior is proper."""
     weighted = truth_value("weighted", weighted)
+    data = suited_to(family, data)
     structure, data = build_structure(data, family, check_terms(terms), weighted=weighted)
     checked = {}
     if priors is not None:
@@ -24,6 +27,10 @@ def specify(
 
         if structure.is_binary:
             raise DataError("A response of only two values has proper priors, and takes no others.")
+        if family.is_discrete:
+            raise DataError(
+                f"The {family.title.lower()} model has proper priors, and takes no others."
+            )
         checked = check_priors(family, priors, len(data.coefs))
     problem = structure.problem(checked)
     if problem:
@@ -31,11 +38,14 @@ def specify(
     return ModelSpec(structure, checked, choices=formula_choices(data)), data
 
 
-def specify_automatic(data: Survey, terms: Any, weighted: bool) -> tuple[ModelSpec, Survey]:
+def specify_automatic(
+    data: Survey, terms: Any, weighted: bool, family: Any = None
+) -> tuple[ModelSpec, Survey]:
     """Build the automatic model, with any further terms."""
     further_terms = check_terms(terms)
     weighted = truth_value("weighted", weighted)
-    structure, data, choices = automatic_structure(data, further_terms, weighted)
+    kind = None if family is None else choose("family", family, RESPONSE_KINDS)
+    structure, data, choices = automatic_structure(data, further_terms, weighted, kind)
     return ModelSpec(structure, automatic=True, choices=choices), data
 
 
@@ -48,6 +58,8 @@ def resolve_model(
     family: Any = None,
 ) -> tuple[ModelSpec, Survey]:
     """Check a model's name and options, or a model object. Also return its view of the data."""
+    if family is not None and not (isinstance(model, str) and model.lower() == AUTOMATIC):
+        raise DataError('family= goes with model="auto". Any other model has its own family.')
     if isinstance(model, str):
         name = choose("model", model, MODELS)
         if name != AUTOMATIC:
@@ -56,7 +68,7 @@ def resolve_model(
             raise DataError(
                 "The automatic model has proper priors of its own, and takes no others."
             )
-        return specify_automatic(data, terms, weighted)
+        return specify_automatic(data, terms, weighted, family)
     from pymc_sae.models.origin import inspect_model
 
     options = {"priors": priors is not None, "terms": terms is not None, "weighted": weighted}

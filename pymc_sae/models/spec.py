@@ -88,5 +88,7 @@ def target_in_response_units(data: Survey) -> str | None:
 
 
 def usual_target(model: str, data: Survey) -> str:
-    """Name what is estimated unless the user says: for the automatic model a mean, if it can be."""
-    return "mean" if model == AUTOMATIC and gives_a_mean(data) else "theta"
+    """Name what is estimated unless the user says: a mean, but theta for the models of errors."""
+    is_discrete = model in FAMILIES and FAMILIES[model].is_discrete
+    prefers_mean = model == AUTOMATIC or is_discrete
+    return "mean" if prefers_mean and gives_a_mean(data) else "theta"

@@ -13,7 +13,7 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Settings
-from pymc_sae.structure.families import Family
+from pymc_sae.structure.families import FAMILIES, Family
 from pymc_sae.structure.model import PartSample, Structure
 
 SAMPLERS = ("nuts", "gibbs", "exact")
@@ -69,7 +69,14 @@ class Run:
 
     @property
     def usual_errors(self) -> str:
-        """What predictions draw their errors from, unless the user says."""
+        """What predictions draw their errors from, unless the user says.
+
+        A discrete family has none. There "sample" moves the level to that of the weighted sample.
+        """
+        if self.spec.name in FAMILIES and self.family.is_discrete and self.data.has_units:
+            weights = self.data.units.weight
+            if weights is not None and np.ptp(weights) > 0:
+                return "sample"
         return self.spec.usual_errors
 
     def shows_microdata(self, asked: bool | None) -> bool:

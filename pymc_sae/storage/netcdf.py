@@ -158,9 +158,10 @@ def _draws_from(
     variables = {name: posterior[name].to_numpy() for name in record["dims"]}
     shapes = {
         **{block.name: (block.size,) for block in spec.structure.blocks},
-        "theta": (n_areas,),
         **dict.fromkeys(spec.scalars, ()),
     }
+    if spec.structure.has_theta:
+        shapes["theta"] = (n_areas,)
     for name, shape in shapes.items():
         if variables[name].shape != (settings.chains, settings.draws, *shape):
             raise ValueError("its draws do not match its labels")

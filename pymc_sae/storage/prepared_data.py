@@ -21,7 +21,13 @@ def describe_prepared(
     groups["pymc_sae"]["prepared_means"] = ("area", "coef"), prepared.areas.means
     if "pymc_sae_units" in groups and not np.array_equal(prepared.units.x, view.units.x):
         groups["pymc_sae_units"]["prepared_x"] = ("unit", "coef"), prepared.units.x
-    return {"response": asdict(prepared.response), "coefs": prepared.coefs}
+    return {
+        "response": asdict(prepared.response),
+        "coefs": prepared.coefs,
+        "bounds": prepared.bounds,
+        "labels": list(prepared.labels.items()),
+        "is_categorical": prepared.is_categorical,
+    }
 
 
 def _with_response(survey: Survey, response: Response) -> Survey:
@@ -65,8 +71,17 @@ def restore_prepared(
         survey = _without_logs(view, structure.reshaping)
         return _with_response(survey, _formulas_response(survey))
     areas = replace(view.areas, means=groups["pymc_sae"]["prepared_means"].to_numpy())
-    survey = replace(view, coefs=tuple(record["prepared"]["coefs"]), areas=areas)
+    prepared = record["prepared"]
+    least, most = prepared.get("bounds", view.bounds)
+    survey = replace(
+        view,
+        coefs=tuple(prepared["coefs"]),
+        areas=areas,
+        bounds=(float(least), float(most)),
+        labels=dict(prepared.get("labels", ())),
+        is_categorical=prepared.get("is_categorical", False),
+    )
     if "prepared_x" in groups.get("pymc_sae_units", ()):
         x = groups["pymc_sae_units"]["prepared_x"].to_numpy()
         survey = replace(survey, observed=replace(view.units, x=x))
-    return _with_response(survey, Response(**record["prepared"]["response"]))
+    return _with_response(survey, Response(**prepared["response"]))

@@ -1,7 +1,7 @@
 """A model's blocks as plain values and arrays. A term is made again from its name and arguments."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -125,6 +125,7 @@ def _part_record(part: Part | None, store: dict[str, Any]) -> dict[str, Any] | N
         "mean": [_block_record(block, store) for block in part.mean.blocks],
         "spread": [_block_record(block, store) for block in part.spread.blocks],
         "scale": part.scale,
+        "has_exposure": part.mean.has_exposure,
         "information": asdict(part.information) if part.information else None,
     }
 
@@ -132,7 +133,8 @@ def _part_record(part: Part | None, store: dict[str, Any]) -> dict[str, Any] | N
 def _part_from(record: dict[str, Any] | None, group: xr.Dataset) -> Part | None:
     if record is None:
         return None
-    mean = Sum(tuple(_block_from(block, group) for block in record["mean"]))
+    mean_blocks = tuple(_block_from(block, group) for block in record["mean"])
+    mean = Sum(mean_blocks, record.get("has_exposure", False))
     spread = Sum(tuple(_block_from(block, group) for block in record["spread"]))
     information = Information(**record["information"]) if record["information"] else None
     return Part(family_named(record["law"]), mean, spread, record["scale"], information)
@@ -156,15 +158,20 @@ def describe_structure(structure: Structure) -> tuple[dict[str, Any], xr.Dataset
         "weighted": structure.weighted,
         "limits": structure.limits,
         "local_errors": structure.local_errors,
+        "keeps_every_value": structure.keeps_every_value,
         "levels": structure.levels,
+        "categories": structure.categories,
+        "further": [_part_record(part, store) for part in structure.further],
     }
     return record, xr.Dataset(store)
 
 
-def _averages_from(record: dict[str, Any], group: xr.Dataset, mean: Sum) -> sparse.csr_array:
-    """Rebuild the matrix from the mean's coefficients to theta, and check its indices."""
-    n_areas = mean.indexed[0].size
-    n_coefficients = sum(block.size for block in mean)
+def _averages_from(
+    record: dict[str, Any], group: xr.Dataset, structure: Structure
+) -> sparse.csr_array:
+    """Rebuild the matrix from the coefficients to the areas' means, and check its indices."""
+    n_areas = structure.main.areas.size
+    n_coefficients = sum(block.size for part in structure.averaged_parts for block in part.mean)
     arrays = tuple(_arrays_from(record, group).values())
     averages = sparse.csr_array(arrays, (n_areas, n_coefficients))
     averages.check_format(full_check=True)
@@ -181,12 +188,12 @@ def restore_structure(record: dict[str, Any], group: xr.Dataset, response: Respo
     if record["reshaping"]:
         reshaping = Reshaping(**_arrays_from(record["reshaping"], group))
     levels = record.get("levels", (0, 1))  # format 2 knew no others
-    return Structure(
+    further = [_part_from(part, group) for part in record.get("further", ())]
+    structure = Structure(
         response=response,
         main=main,
         hurdle=binary_part if continuous_part else None,
         terms=tuple(map(_term_from, record["terms"])),
-        averages=_averages_from(record["averages"], group, main.mean),
         added=tuple(AddedColumn(**_with_tuples(column)) for column in record["added"]),
         added_digest=record["added_digest"],
         reshaping=reshaping,
@@ -194,4 +201,8 @@ def restore_structure(record: dict[str, Any], group: xr.Dataset, response: Respo
         limits=(float(record["limits"][0]), float(record["limits"][1])),
         local_errors=record["local_errors"],
         levels=(float(levels[0]), float(levels[1])),
+        keeps_every_value=record.get("keeps_every_value", False),
+        categories=tuple(map(float, record.get("categories", ()))),
+        further=tuple(part for part in further if part is not None),
     )
+    return replace(structure, averages=_averages_from(record["averages"], group, structure))

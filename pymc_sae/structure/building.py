@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import counted, listing, quoted
@@ -15,10 +16,17 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Term
+from pymc_sae.structure.categories import most_common_first
 from pymc_sae.structure.families import Family
+from pymc_sae.structure.families.bernoulli import Bernoulli
 from pymc_sae.structure.model import Part, Structure
 from pymc_sae.structure.model_data import likelihood_weights, rescaled
-from pymc_sae.structure.parts import learn_binary_part, learn_part
+from pymc_sae.structure.parts import (
+    learn_binary_part,
+    learn_category_parts,
+    learn_count_part,
+    learn_part,
+)
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.sums import Sum
 from pymc_sae.structure.term_context import AddedColumns
@@ -59,7 +67,9 @@ def check_terms(terms: Any) -> tuple[Term, ...]:
     return tuple(given)
 
 
-def _check_zeros(term: Term, survey: Survey, proper: bool) -> None:
+def _check_zeros(term: Term, family: Family, survey: Survey, proper: bool) -> None:
+    if family.is_categorical:
+        raise DataError(f"Cannot use {term!r}. The response holds categories.")
     units = survey.observations
     negative = units.raw < 0
     if negative.any() and not two_values(units.raw):
@@ -67,7 +77,7 @@ def _check_zeros(term: Term, survey: Survey, proper: bool) -> None:
             f"Cannot use {term!r}. The response is negative in "
             f"{counted(int(negative.sum()), 'row')} ({listing(units.row_names[negative])})."
         )
-    if not (proper or units.raw.any()):
+    if not units.raw.any() and (family.is_count or not proper):
         raise DataError(f"Cannot use {term!r}. The response is 0 in every row.")
 
 
@@ -90,6 +100,40 @@ def _notify_of_idle_terms(structure: Structure) -> None:
         notify(f"These data give {listing(idle)} nothing to work on, so the model is without it.")
 
 
+def _learn_parts(
+    family: Family, terms: Sequence[Term], added: AddedColumns, splits_zeros: bool, proper: bool
+) -> Structure:
+    """Build every part that a family needs."""
+    survey = added.survey
+    raw = survey.observations.raw
+    response = survey.response
+    every_term = [*ALWAYS, *terms]
+    if family.is_binary:
+        levels = two_values(raw)
+        assert levels is not None
+        main = learn_binary_part(family, every_term, added, levels[0])
+        return Structure(response, main, terms=tuple(terms), levels=levels)
+    if family.is_categorical:
+        categories = most_common_first(raw)
+        main, *further = learn_category_parts(family, every_term, added, categories)
+        return Structure(
+            response, main, terms=tuple(terms), categories=categories, further=tuple(further)
+        )
+
+    rows = survey.canonical_rows
+    if splits_zeros:
+        rows = rows[raw[rows] > 0]
+    if family.is_count:
+        main = learn_count_part(family, every_term, added, rows, least_count=float(splits_zeros))
+    else:
+        main = learn_part(family, every_term, added, rows, proper)
+    hurdle = None
+    if splits_zeros:
+        hurdle = learn_binary_part(Bernoulli(), every_term, added, 0.0, _HURDLE_PREFIX)
+    limits = (0.0 if family.is_count else -np.inf, np.inf)
+    return Structure(response, main, hurdle, tuple(terms), limits=limits)
+
+
 def build_structure(
     survey: Survey,
     family: Family,
@@ -110,37 +154,30 @@ def build_structure(
         survey = replace(
             survey, observed=replace(survey.observations, likelihood_weight=likelihood_weight)
         )
-    if not (terms or proper) and likelihood_weight is None and survey.clusters is None:
+    is_plain = not (terms or proper) and likelihood_weight is None and survey.clusters is None
+    if is_plain and not family.is_discrete:
         return plain_structure(survey, family), survey
-    _check_population_serves(terms, survey)
 
+    _check_population_serves(terms, survey)
     zeros_term = next((term for term in terms if term.splits_zeros), None)
-    binary_levels = two_values(survey.observations.raw) if zeros_term else None
-    if binary_levels:  # two values are two values on any scale
+    if zeros_term is not None and not family.is_discrete and two_values(survey.observations.raw):
+        family = Bernoulli()
+    if family.is_binary:  # two values are two values on any scale
         survey = rescaled(survey, Response(survey.response.column), None)
     if zeros_term is not None:
-        _check_zeros(zeros_term, survey, proper)
-    levels = binary_levels or (0.0, 1.0)
+        _check_zeros(zeros_term, family, survey, proper)
+
     added = AddedColumns(survey, reshaping)
-    rows = survey.canonical_rows
-    every_term = [*ALWAYS, *terms]
-    hurdle = None
     with single_threaded_blas:
-        if zeros_term is None:
-            main = learn_part(family, every_term, added, rows, proper)
-        elif binary_levels:
-            main = learn_binary_part(every_term, added, rows, levels[0], prefix="")
-        else:
-            positive_rows = rows[survey.observations.raw[rows] > 0]
-            main = learn_part(family, every_term, added, positive_rows, proper)
-            hurdle = learn_binary_part(every_term, added, rows, levels[0], prefix=_HURDLE_PREFIX)
-    structure = Structure(survey.response, main, hurdle, tuple(terms), levels=levels)
+        structure = _learn_parts(family, terms, added, zeros_term is not None, proper)
     if not proper:  # the automatic model offers terms that the user never asked for
         _notify_of_idle_terms(structure)
+
     population = added.population
+    averages = [population.averages(part.mean) for part in structure.averaged_parts]
     structure = replace(
         structure,
-        averages=population.averages(structure.main.mean),
+        averages=sparse.hstack(averages, format="csr"),
         added=tuple(added.columns),
         added_digest=population.digest(),
         reshaping=reshaping,

@@ -135,7 +135,7 @@ def regression_basis(block: Block, x: Floats, centre: float) -> tuple[Floats, ..
 
 def prior_centre(sample: PartSample) -> float:
     """Give the centre of a proper prior on the intercept."""
-    return float(np.median(sample.y)) if sample.part.family.has_errors else 0.0
+    return sample.part.family.intercept_centre(sample.y, sample.mean.offset)
 
 
 def _regression(sample: PartSample) -> tuple[Floats, Floats, Floats, Floats]:

@@ -1,5 +1,6 @@
 """`Structure`: a transform, terms with their blocks, and an error family."""
 
+import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from pymc_sae.data.checks.propriety import Information, check_rank
 from pymc_sae.data.population.added_columns import AddedColumn
 from pymc_sae.data.survey import Survey
 from pymc_sae.formulas.response import Response
-from pymc_sae.structure.blocks import Block, Indexed, Term
+from pymc_sae.structure.blocks import Block, Dense, Indexed, Term
 from pymc_sae.structure.families import Family
 from pymc_sae.structure.families.base import FittedRows, Lookup
 from pymc_sae.structure.population import sample_rows
@@ -37,6 +38,16 @@ class Part:
     def __iter__(self) -> Iterator[Block]:
         """Yield the blocks that have coefficients."""
         return iter([*self.mean, *self.spread])
+
+    @property
+    def regression(self) -> Dense:
+        """The formula's block."""
+        return self.mean.dense[0]
+
+    @property
+    def areas(self) -> Indexed:
+        """The area effects."""
+        return self.mean.indexed[0]
 
     @property
     def clusters(self) -> Indexed | None:
@@ -104,22 +115,50 @@ class Structure:
     """A model, with every constant that it learned from the data."""
 
     response: Response
-    main: Part  # of the response; with a hurdle, of the responses above 0
+    main: Part  # of the response, of the responses above 0, or of the second category
     hurdle: Part | None = None  # of whether the response is above 0
     terms: tuple[Term, ...] = ()  # beyond those that every model has
-    averages: sparse.csr_array | None = None  # from the main mean's coefficients to theta
+    # From the coefficients of the `averaged_parts` to the areas' means of their linear predictors.
+    averages: sparse.csr_array | None = None
     added: tuple[AddedColumn, ...] = ()
     added_digest: str = ""
     reshaping: Reshaping | None = None
     weighted: bool = False
     limits: tuple[float, float] = (-np.inf, np.inf)  # of a predicted response
     local_errors: bool = False  # sample errors follow the fitted value, the area and any heaps
+    keeps_every_value: bool = False  # no response is ever taken for a mistake
     levels: tuple[float, float] = (0.0, 1.0)  # the values that a binary part's 0 and 1 stand for
+    categories: tuple[float, ...] = ()  # their codes: the reference's, and then each part's
+    further: tuple[Part, ...] = ()  # of the third category and those after it
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        """The parts, whose posteriors are independent. ``beta`` and ``theta`` are the first's."""
-        return (self.main,) if self.hurdle is None else (self.main, self.hurdle)
+        """The parts, the main one first. Only categories' posteriors depend on each other."""
+        return (self.main, *self.further) if self.hurdle is None else (self.main, self.hurdle)
+
+    @property
+    def averaged_parts(self) -> tuple[Part, ...]:
+        """The parts whose linear predictors are averaged by area. Theta is the first's average."""
+        return (self.main,) if self.main.family.has_errors else self.parts
+
+    @property
+    def has_theta(self) -> bool:
+        """Whether one linear predictor stands for the response, as none does for categories."""
+        return not self.categories
+
+    @property
+    def least_main_count(self) -> float:
+        """What the main part's counts start from. With a hurdle they are those beyond the first."""
+        return 1.0 if self.hurdle is not None and self.main.family.is_count else 0.0
+
+    @property
+    def correlations(self) -> dict[str, tuple[int, int]]:
+        """The names of the correlations between categories' area effects, with their two parts."""
+        if not self.categories:
+            return {}
+        names = [part.areas.name for part in self.parts]
+        pairs = itertools.combinations(range(len(names)), 2)
+        return {f"rho_{names[j]}_{names[k]}": (j, k) for j, k in pairs}
 
     @property
     def is_binary(self) -> bool:
@@ -148,7 +187,8 @@ class Structure:
     @property
     def scalars(self) -> tuple[str, ...]:
         """The parameters other than coefficients."""
-        return tuple(name for part in self.parts for name in part.scalars)
+        of_parts = [name for part in self.parts for name in part.scalars]
+        return (*of_parts, *self.correlations)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -180,38 +220,66 @@ class Structure:
 
     def theta_terms(self, survey: Survey) -> dict[str, sparse.csr_array]:
         """Give, by block, the matrix that takes its coefficients to their share of each theta."""
+        return self.area_averages(survey, self.main) if self.has_theta else {}
+
+    def area_averages(self, survey: Survey, part: Part) -> dict[str, sparse.csr_array]:
+        """Give the same for the areas' means of any of the `averaged_parts`."""
         averages = self.averages
         if averages is None:  # theta is the area's means times beta, plus its effect
             means = sparse.csr_array(survey.areas.means)
             averages = sparse.hstack([means, sparse.eye_array(means.shape[0])]).tocsr()
-        blocks = list(self.main.mean)
+        blocks = [block for averaged in self.averaged_parts for block in averaged.mean]
         ends = np.cumsum([block.size for block in blocks])
         return {
             block.name: sparse.csr_array(averages[:, end - block.size : end])
             for block, end in zip(blocks, ends, strict=True)
+            if block in part.mean.blocks
         }
 
     def on_sample(self, survey: Survey) -> list[PartSample]:
-        """Replay each part on the sample."""
-        return [self._part_on_sample(part, survey) for part in self.parts]
+        """Replay each part on the units that it describes.
 
-    def _part_on_sample(self, part: Part, survey: Survey) -> PartSample:
+        A category's part describes the units that are in it or in the reference.
+        """
+        samples = self.on_every_unit(survey)
+        raw = survey.observations.raw
+        if self.categories:
+            reference, *others = self.categories
+            pairs = [np.flatnonzero(np.isin(raw, (reference, code))) for code in others]
+            return [sample.take(pair) for sample, pair in zip(samples, pairs, strict=True)]
+        if self.hurdle is not None:
+            samples[0] = samples[0].take(np.flatnonzero(raw > 0))
+        return samples
+
+    def on_every_unit(self, survey: Survey) -> list[PartSample]:
+        """Replay each part on the whole sample."""
+        return [self._part_on_every_unit(part, survey) for part in self.parts]
+
+    def category_numbers(self, raw: Floats) -> Ints:
+        """Give each response's place among the `categories`."""
+        return np.argmax(raw[:, None] == np.array(self.categories), axis=1)
+
+    def _responses_of(self, part: Part, survey: Survey) -> Floats:
+        units = survey.observations
+        if self.categories:
+            code = self.categories[1 + self.parts.index(part)]
+            return (units.raw == code).astype(float)
+        if part.family.is_binary:
+            return (units.raw > self.levels[0]).astype(float)
+        return units.y - self.least_main_count
+
+    def _part_on_every_unit(self, part: Part, survey: Survey) -> PartSample:
         units = survey.observations
         count = len(units.y)
         rows = sample_rows(survey)
-        positions = np.arange(count)
-        if part is self.main and self.hurdle is not None:
-            positions = np.flatnonzero(units.raw > 0)
-            rows = rows.take(positions)
-        y = (units.raw > self.levels[0]).astype(float) if part.family.is_binary else units.y
         rounding = np.zeros(count) if units.rounding_variance is None else units.rounding_variance
         weight = np.ones(count) if units.likelihood_weight is None else units.likelihood_weight
         return PartSample(
             part,
-            positions,
-            y[positions],
-            rounding[positions],
-            weight[positions],
+            np.arange(count),
+            self._responses_of(part, survey),
+            rounding,
+            weight,
             part.mean.design(rows),
             part.spread.design(rows),
         )

@@ -94,7 +94,10 @@ def view_again(structure: Structure, given: Survey, saved: Survey) -> Survey:
     """See freshly prepared data as a saved fit saw them."""
     # The saved means are kept, which spares a pass over the census.
     given = rescaled(given, structure.response, structure.reshaping, saved.areas.means)
-    if not structure.is_binary and structure.main.information is None:
+    given = replace(given, labels=saved.labels or given.labels, is_categorical=saved.is_categorical)
+    if structure.main.family.is_count:
+        given = replace(given, bounds=saved.bounds)
+    if not structure.main.family.is_discrete and structure.main.information is None:
         given = with_rounding_variance(given, structure.hurdle is not None, structure.main.family)
     if structure.weighted:
         given = replace(

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints, slices
 from pymc_sae._runtime.kernels.matmul import TILE_DRAWS, BlockDesign, Stacked
+from pymc_sae.constants.priors import LEAST_EXPOSURE
 from pymc_sae.structure.blocks import Block, Dense, Groups, Indexed, Rows
 from pymc_sae.structure.families.base import Lookup
 
@@ -33,6 +34,7 @@ class Sum:
     """Blocks that add up to a mean, a log SD or a log odds."""
 
     blocks: tuple[Block, ...] = ()
+    has_exposure: bool = False  # the log of each row's exposure is added
 
     @property
     def dense(self) -> list[Dense]:
@@ -54,6 +56,9 @@ class Sum:
         codes = np.empty((n_rows, len(self.indexed)), np.int64)
         multipliers = np.empty(codes.shape)
         offset = np.zeros(n_rows)
+        if self.has_exposure:
+            assert rows.exposure is not None
+            offset += np.log(np.maximum(rows.exposure, LEAST_EXPOSURE))
         dense_columns = []
         next_indexed = 0
         for block in self.blocks:
@@ -74,8 +79,9 @@ class Sum:
 
     def coefficients(self, draws: Lookup) -> Floats:
         """Give the dense blocks' coefficients side by side, as (draw, coefficient)."""
-        no_columns = np.empty((len(draws("beta")), 0))
-        return np.concatenate([no_columns, *(draws(block.name) for block in self.dense)], axis=1)
+        if not self.dense:  # only a spread can be so, and its mean has the block "beta"
+            return np.empty((len(draws("beta")), 0))
+        return np.concatenate([draws(block.name) for block in self.dense], axis=1)
 
     def stacked(self, draws: Lookup) -> Stacked:
         """Arrange the coefficients for compiled loops."""

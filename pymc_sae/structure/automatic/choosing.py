@@ -23,14 +23,22 @@ from pymc_sae.constants.automatic import (
 from pymc_sae.constants.response import USUAL_CUT
 from pymc_sae.data.regression.basis import ridge
 from pymc_sae.data.regression.robust import winsorised
+from pymc_sae.data.response.counts import check_counts
 from pymc_sae.data.response.mistakes import mistaken_rows
 from pymc_sae.data.response.scale_choice import Scale, choose_scale
-from pymc_sae.data.response.values import stray_codes, two_values
+from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
-from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.automatic.choices import Choice
+from pymc_sae.structure.automatic.counts import hurdle_gain, needs_hurdle
+from pymc_sae.structure.automatic.kind_reasons import kind_choices
+from pymc_sae.structure.automatic.kinds import (
+    BINARY,
+    CATEGORIES,
+    CONTINUOUS,
+    recognised_kind,
+)
 from pymc_sae.structure.automatic.reasons import (
     chosen_scale_choice,
     given_scale_choice,
@@ -38,10 +46,19 @@ from pymc_sae.structure.automatic.reasons import (
 )
 from pymc_sae.structure.blocks import Term
 from pymc_sae.structure.building import build_structure
-from pymc_sae.structure.families import Family, GeneralMixture, Normal
+from pymc_sae.structure.categories import most_common_first
+from pymc_sae.structure.families import (
+    Family,
+    GeneralMixture,
+    Multinomial,
+    NegativeBinomial,
+    Normal,
+)
+from pymc_sae.structure.families.bernoulli import Bernoulli
 from pymc_sae.structure.model import Structure
 from pymc_sae.structure.model_data import rescaled, with_rounding_variance
 from pymc_sae.structure.reshaping import Reshaping
+from pymc_sae.structure.suiting import check_two_values, suited_to
 from pymc_sae.structure.terms.area_interactions import AreaInteractions
 from pymc_sae.structure.terms.area_means import AreaMeans
 from pymc_sae.structure.terms.area_slope import AreaSlope
@@ -78,18 +95,20 @@ def _is_scale_free(response: Response) -> bool:
 
 
 def _choose_scale_and_logs(
-    survey: Survey, rows: Ints, is_binary: bool
+    survey: Survey, rows: Ints, keeps_scale: bool
 ) -> tuple[Scale, dict[int, float]]:
     """Return the response's scale, and the c of log(x + c) for each column to take in logs."""
     units = survey.units
     response: Response | str  # a column's name leaves the scale to be chosen
-    if is_binary:
+    if keeps_scale:
         response = Response(survey.response.column)
     elif _is_scale_free(survey.response):
         response = survey.response.column
     else:
         response = survey.response
     raw = units.raw[rows]
+    if survey.is_categorical:  # the codes follow the labels, which must not decide anything
+        raw = (raw == most_common_first(raw)[0]).astype(float)
     least = float(raw.min())
     if least <= 0:  # a wild negative value must not set the shift
         least = min(winsorised(raw).min(), 0)
@@ -187,50 +206,79 @@ def _mixture_would_mislead(survey: Survey) -> bool:
     return len(mistaken_rows(survey, USUAL_CUT)) == 0
 
 
-def _needs_logistic_part(survey: Survey, is_binary: bool, more_terms: Sequence[Term]) -> bool:
-    """Tell whether zeros, or the lower of two values, get a logistic model."""
-    if not survey.has_census:
+def _family_for(kind: str, survey: Survey) -> Family:
+    """Choose the family. Area means serve only a linear model, whatever the kind."""
+    if kind == CATEGORIES:
+        return Multinomial()
+    if kind == CONTINUOUS:
+        return Normal() if _mixture_would_mislead(survey) else GeneralMixture()
+    if survey.has_census:
+        return Bernoulli() if kind == BINARY else NegativeBinomial()
+    if kind == BINARY:
+        check_two_values(survey)
+    else:
+        check_counts(survey)
+    return Normal()
+
+
+def _splits_zeros(survey: Survey, family: Family, more_terms: Sequence[Term]) -> bool:
+    """Tell whether zeros get a logistic model of their own, beside that of the other values."""
+    raw = survey.units.raw
+    if not survey.has_census or family.is_binary or family.is_categorical:
         return False
-    is_asked_for = any(term.splits_zeros for term in more_terms)
-    return is_binary or is_asked_for or _has_zeros_over(MANY_ZEROS_SHARE, survey.units.raw)
+    if any(term.splits_zeros for term in more_terms):
+        return family.is_count or not two_values(raw)
+    if family.is_count:
+        return needs_hurdle(hurdle_gain(survey), len(survey.coefs))
+    return _has_zeros_over(MANY_ZEROS_SHARE, raw) and not two_values(raw)
 
 
 def automatic_structure(
-    survey: Survey, more_terms: Sequence[Term] = (), weighted: bool = False
+    survey: Survey,
+    more_terms: Sequence[Term] = (),
+    weighted: bool = False,
+    given_kind: str | None = None,
 ) -> tuple[Structure, Survey, tuple[Choice, ...]]:
     """Choose the model. Also give the data as it sees them, and the choices with their reasons."""
     raw = survey.units.raw
     plain_names = survey.coefs
-    if problem := stray_codes(survey):
-        raise DataError(f'{problem} If it is a real amount, fit model="dg".')
-    is_binary = two_values(raw) is not None
-    family = Normal() if _mixture_would_mislead(survey) else GeneralMixture()
-    splits_zeros = _needs_logistic_part(survey, is_binary, more_terms)
+    kind = given_kind or recognised_kind(survey)
+    family = _family_for(kind, survey)
+    survey = suited_to(family, survey)
+    with single_threaded_blas:
+        splits_zeros = _splits_zeros(survey, family, more_terms)
     rows = survey.canonical_rows
-    if splits_zeros and not is_binary and raw.any():
+    if splits_zeros and raw.any():
         rows = rows[raw[rows] > 0]
 
+    # Two values are two values on any scale, and the other discrete families have their links.
+    keeps_scale = kind != CONTINUOUS or two_values(raw) is not None
     response = survey.response
     scale_choice = given_scale_choice(response)
     shifts: dict[int, float] = {}
     reshaping = None
     with single_threaded_blas:
         if survey.has_census:
-            scale, shifts = _choose_scale_and_logs(survey, rows, is_binary)
+            scale, shifts = _choose_scale_and_logs(survey, rows, keeps_scale)
             if _is_scale_free(response):
                 scale_choice = chosen_scale_choice(scale)
             response = scale.response
             reshaping = _reshaping(survey.units.x, shifts)
         survey = rescaled(survey, response, reshaping)
-        survey = with_rounding_variance(survey, splits_zeros, family)
-        terms = _automatic_terms(survey, rows, family, splits_zeros)
+        if family.has_errors:
+            survey = with_rounding_variance(survey, splits_zeros, family)
+        terms = _automatic_terms(survey, rows, family, splits_zeros or family.is_binary)
+
     terms = list(dict.fromkeys([*terms, *more_terms]))
     structure, survey = build_structure(
         survey, family, terms, weighted=weighted, proper=True, reshaping=reshaping
     )
-    structure = replace(structure, limits=_prediction_limits(survey, rows), local_errors=True)
+    structure = replace(structure, local_errors=True, keeps_every_value=kind != CONTINUOUS)
+    if not (family.is_count or family.is_categorical):
+        structure = replace(structure, limits=_prediction_limits(survey, rows))
 
-    choices = other_choices(structure, survey, shifts, plain_names)
-    if not is_binary:  # two values are two values on any scale
-        choices.insert(0, scale_choice)
+    choices = kind_choices(kind, given_kind is not None, structure, survey)
+    if not keeps_scale:
+        choices.append(scale_choice)
+    choices += other_choices(structure, survey, shifts, plain_names)
     return structure, survey, tuple(choices)

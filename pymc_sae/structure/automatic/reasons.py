@@ -55,29 +55,30 @@ def formula_choices(survey: Survey) -> tuple[Choice, ...]:
 def _term_choice(structure: Structure) -> Choice:
     used = {block.term for block in structure.blocks}
     n_coefficients = sum(block.size for block in structure.blocks)
-    formula_block = structure.main.mean.dense[0]
+    n_of_formula = structure.main.regression.size * max(len(structure.categories) - 1, 1)
     return Choice(
         "terms",
         ", ".join(repr(term) for term in structure.terms if term in used) or "none",
         "They let effects curve and interact, let an area's averages speak for it, and let slopes "
         "and spread differ. Each is shrunk toward no effect, so those not needed cost little.",
         "coefficients beyond the formula's",
-        n_coefficients - formula_block.size,
+        n_coefficients - n_of_formula,
     )
 
 
-def _binary_choice(survey: Survey, levels: tuple[float, float]) -> Choice:
+def _binary_choice(structure: Structure, survey: Survey, levels: tuple[float, float]) -> Choice:
     low, high = map(label_text, levels)
     share = float((survey.units.raw == levels[0]).mean())
     reason = f"{share:.0%} of the responses are {low}, and the rest are {high}."
     if levels == (0, 1):
         reason += f" A mean is the share of {quoted(survey.yes) if survey.yes else 1}."
-    if survey.has_census:
+    if structure.is_binary:
         return Choice("zeros", "a logistic model alone", reason, "share of zeros", share)
-    reason += (
-        f" A logistic model cannot be averaged, so area means get a linear one, held between {low}"
-        f" and {high}. A census, or its cells written out as rows, would be better."
-    )
+    if not survey.has_census:
+        reason += (
+            " A logistic model cannot be averaged, so area means get a linear one, held between "
+            f"{low} and {high}. A census, or a table of its cells with count=, would be better."
+        )
     return Choice("two values", "a linear model", reason, "share of the lower", share)
 
 
@@ -87,14 +88,22 @@ def _zero_share(survey: Survey) -> float:
 
 def _response_choice(structure: Structure, survey: Survey) -> Choice | None:
     """Explain how two values, zeros or a ceiling are treated, if the response has any."""
-    if levels := two_values(survey.units.raw):
-        return _binary_choice(survey, levels)
+    family = structure.main.family
+    has_own_range = family.is_count or family.is_categorical
+    levels = two_values(survey.units.raw)
+    if levels and not has_own_range:
+        return _binary_choice(structure, survey, levels)
     if structure.hurdle:
         share = _zero_share(survey)
         reason = f"{share:.0%} of the responses are 0."
+        if family.is_count:
+            reason += (
+                " One part gives the chance of any event, and the other the number of events "
+                "beyond the first."
+            )
         return Choice("zeros", "a model of their own", reason, "share of zeros", share)
     ceiling = survey.bounds[1]
-    if np.isfinite(ceiling):
+    if np.isfinite(ceiling) and not has_own_range:
         reason = f"The responses come near {ceiling:g} and never pass it, so no prediction does."
         return Choice("range", f"up to {ceiling:g}", reason, "ceiling", ceiling)
     return None
@@ -130,11 +139,20 @@ def _errors_choice(structure: Structure, survey: Survey) -> Choice | None:
             reason += "They come from units with a like fitted value. "
         reason += "The intervals allow for each area's errors being a little unlike the others'."
         return Choice("errors", "a mixture of two normals", reason)
-    if two_values(survey.units.raw):
+    if two_values(survey.units.raw) or structure.keeps_every_value:
         return None
     share = _zero_share(survey)
     reason = f"{share:.0%} of the responses are 0, and a mixture would take the rest for outliers."
     return Choice("errors", "normal", reason, "share of zeros", share)
+
+
+def _weights_choice(structure: Structure, survey: Survey) -> Choice | None:
+    """Explain how the survey weights reach a model that has no errors to resample."""
+    weights = survey.units.weight
+    if structure.main.family.has_errors or weights is None or np.ptp(weights) == 0:
+        return None
+    reason = "In each draw, all predictions are shifted until they match the weighted sample."
+    return Choice("weights", "they set the overall level", reason)
 
 
 def _ties_choice(structure: Structure, survey: Survey) -> Choice | None:
@@ -179,6 +197,7 @@ def other_choices(
         _term_choice(structure),
         _clusters_choice(survey),
         _errors_choice(structure, survey),
+        _weights_choice(structure, survey),
         _ties_choice(structure, survey),
         _population_choice(survey),
     ]

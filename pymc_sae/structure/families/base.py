@@ -99,6 +99,11 @@ class Family(ABC):
         return tuple(self.meanings)
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether the response has two values, is a count, or is one of several categories."""
+        return self.is_binary or self.is_count or self.is_categorical
+
+    @property
     def is_mixture(self) -> bool:
         """Whether each error comes from one of two normal components."""
         return self.form is Form.TWO_NORMALS

@@ -1,6 +1,6 @@
 """A response of two values, or whether a response is above 0."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -21,7 +21,7 @@ class Bernoulli(Family):
     link = "log odds"
     is_binary = True
     prior_unit = 1.8  # the SD of the logistic distribution
-    form = Form.LOGISTIC
+    form: ClassVar[Form | None] = Form.LOGISTIC
 
     def distribution(self, pm: Any, fitted: Any, log_sd: Any, values: Values) -> Any:
         """Return PyMC's Bernoulli distribution."""
