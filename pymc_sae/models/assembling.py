@@ -15,6 +15,7 @@ from pymc_sae.models.engines import Engine, engine_of
 from pymc_sae.models.graph_tools import as_shared
 from pymc_sae.models.nested_error.graph import build_whitened
 from pymc_sae.models.nested_error.whitening import model_arrays
+from pymc_sae.models.ordinary.categories import add_categories
 from pymc_sae.models.ordinary.graph import add_part, as_variables
 from pymc_sae.models.ordinary.inputs import part_inputs
 from pymc_sae.models.paper import build_paper
@@ -44,6 +45,8 @@ def _named_parts(data: Survey, spec: ModelSpec) -> Iterator[_NamedPart]:
 
 
 def _add_ordinary(data: Survey, spec: ModelSpec) -> Sequence[Any]:
+    if spec.structure.categories:
+        return add_categories(spec.structure, data)
     held = []
     for sample, priors, response, dim in _named_parts(data, spec):
         inputs = part_inputs(sample, lay_out(sample, data))
@@ -84,6 +87,7 @@ def _add_paper(data: Survey, spec: ModelSpec) -> Sequence[Any]:
 # Each adds a model to the current one, and returns the variables that hold its data.
 _GRAPHS = {
     Engine.ORDINARY: _add_ordinary,
+    Engine.DISCRETE: _add_ordinary,
     Engine.BLOCKWISE: _add_blockwise,
     Engine.NESTED_ERROR: _add_nested_error,
     Engine.PAPER: _add_paper,
@@ -110,6 +114,6 @@ def build_model(data: Survey, spec: ModelSpec) -> tuple[pm.Model, Sequence[Any]]
     }
     with pm.Model(coords=coords, model=None) as model:
         held = _GRAPHS[engine_of(spec)](data, spec)
-        if "theta" not in model.named_vars:
+        if spec.structure.has_theta and "theta" not in model.named_vars:
             _add_theta(model, data, spec)
     return model, held

@@ -47,7 +47,7 @@ class Draws:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of chains and of draws in each."""
-        chains, draws = self.variables["beta"].shape[:2]
+        chains, draws = next(iter(self.variables.values())).shape[:2]
         return chains, draws
 
     def flat(self, name: str) -> Floats:

@@ -56,7 +56,8 @@ def quantities(run: Run, name: str) -> tuple[list[str], Floats]:
 def _model_variables(run: Run) -> list[str]:
     """Return the names of the model's variables, without any that the user added."""
     block_names = [block.name for block in run.structure.blocks]
-    return list(dict.fromkeys(["beta", *run.spec.scalars, "theta", *block_names]))
+    theta = ["theta"] if run.structure.has_theta else []
+    return list(dict.fromkeys([block_names[0], *run.spec.scalars, *theta, *block_names]))
 
 
 def measures_table(run: Run, names: Sequence[str]) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from pymc_sae._runtime.present.text import listing
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.models.engines import has_kernels
+from pymc_sae.models.engines import Engine, engine_of, has_kernels
 from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.sampling.contract import Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.choosing import precompiled_or_public, public_sampler
@@ -37,9 +37,9 @@ def has_gibbs(spec: ModelSpec) -> bool:
 
 def _check_can_serve(name: str, spec: ModelSpec) -> None:
     if not has_gibbs(spec):
-        known = "DG" if name == "exact" else "DG, CDM and GDM"
+        known = "DG" if name == "exact" else "DG, CDM, GDM and the logistic model"
         raise DataError(
-            f"The {name} sampler cannot serve this model. It knows only the errors of {known}, "
+            f"The {name} sampler cannot serve this model. It knows only {known}, "
             'with independent effects. Use sampler="nuts".'
         )
     if name == "exact" and spec.family.is_mixture:
@@ -120,6 +120,8 @@ def make_sampler(name: str, data: Survey, spec: ModelSpec) -> Sampler:
         return _with_theta(_exact if name == "exact" else _gibbs, data, spec)
     # Precompiled code is looked up by its priors' keys.
     has_unkeyed_prior = any(prior.key is None for prior in spec.priors.values())
-    if spec.pymc_model is not None or has_unkeyed_prior:
+    # Categories' parts depend on each other, so their ordinary graph is compiled whole.
+    is_one_graph = bool(spec.structure.categories) and engine_of(spec) is Engine.ORDINARY
+    if spec.pymc_model is not None or has_unkeyed_prior or is_one_graph:
         return public_sampler(data, spec)
     return precompiled_or_public(lambda: _with_theta(_nuts, data, spec), data, spec)

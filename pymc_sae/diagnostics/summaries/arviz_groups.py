@@ -52,7 +52,9 @@ def _observed(run: Run) -> xr.Dataset:
 
 def posterior_groups(run: Run) -> dict[str, xr.Dataset]:
     """Give the groups that say nothing about single units. Only theta takes new memory."""
-    variables = {**run.draws.variables, "theta": run.draws.variable("theta")}
+    variables = dict(run.draws.variables)
+    if run.structure.has_theta:
+        variables["theta"] = run.draws.variable("theta")
     groups = {"posterior": _dataset(run, variables, run.draws.dims)}
     if run.draws.stats:
         groups["sample_stats"] = _dataset(run, run.draws.stats, {})

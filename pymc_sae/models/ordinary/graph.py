@@ -5,7 +5,7 @@ shift and a stretch, which are chosen so that the posterior is close to a standa
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor
@@ -22,6 +22,14 @@ from pymc_sae.models.ordinary.inputs import (
 from pymc_sae.models.ordinary.standardising import Standardising
 from pymc_sae.models.priors import add_other_priors, add_variance_bounds, add_variance_prior
 from pymc_sae.models.spec import Prior
+
+
+class AreaTie(NamedTuple):
+    """What makes a sum's area effects depend on others: they are a mean plus residuals."""
+
+    block: str
+    mean: Any  # by area
+    hyperparameters: Any  # of the residuals' prior
 
 
 def _shared(name: str, array: Any) -> Any:
@@ -71,7 +79,9 @@ def _seen_through_clusters(
     return information, score
 
 
-def _add_hyperparameters(block: BlockInputs) -> Any:
+def _add_hyperparameters(block: BlockInputs, tie: AreaTie | None) -> Any:
+    if tie is not None and block.name == tie.block:
+        return tie.hyperparameters
     return block.prior.add_hyperparameters(
         pm, block.name, block.prior_fields, block.typical_variance
     )
@@ -84,9 +94,9 @@ def _prior_sd(block: BlockInputs, hyperparameters: Any) -> Any:
     return block.prior.coefficients(1.0, hyperparameters, block.prior_fields)
 
 
-def _add_coefficients(total: SumInputs) -> dict[str, Any]:
+def _add_coefficients(total: SumInputs, tie: AreaTie | None) -> dict[str, Any]:
     """Add every block's hyperparameters and free variable. Return its coefficients, by name."""
-    hyperparameters = {block.name: _add_hyperparameters(block) for block in total.blocks}
+    hyperparameters = {block.name: _add_hyperparameters(block, tie) for block in total.blocks}
     sds = {block.name: _prior_sd(block, hyperparameters[block.name]) for block in total.blocks}
 
     indexed = [block for block in total.blocks if not block.standardising.is_joint]
@@ -106,10 +116,18 @@ def _add_coefficients(total: SumInputs) -> dict[str, Any]:
         elif block is clusters:
             score -= information * area_effects[standardising.parent]
 
+        prior_mean = None
+        if tie is not None and block.name == tie.block:
+            prior_mean = tie.mean
+            if standardising.position is not None:
+                prior_mean = tie.mean[pt.argsort(standardising.position)]
+                score -= information * prior_mean
         normals = _add_normals(block, sds[block.name], information, score)
         if standardising.rotation is not None:
             normals = matvec(standardising.rotation, normals)
         values = block.prior.coefficients(normals, hyperparameters[block.name], block.prior_fields)
+        if prior_mean is not None:
+            values += prior_mean
         if is_parent:
             area_effects = values
         if standardising.position is not None:  # last, so that no sum depends on the table's order
@@ -120,9 +138,9 @@ def _add_coefficients(total: SumInputs) -> dict[str, Any]:
     return coefficients
 
 
-def _add_sum(total: SumInputs, dims: Mapping[str, str]) -> Any:
+def add_sum(total: SumInputs, dims: Mapping[str, str], tie: AreaTie | None = None) -> Any:
     """Add a linear predictor's blocks, and return its value in each row."""
-    coefficients = _add_coefficients(total)
+    coefficients = _add_coefficients(total, tie)
     predictor = total.offset
     for block in total.blocks:
         values = coefficients[block.name]
@@ -157,8 +175,8 @@ def add_part(
     """Add a part to the current model. ``part`` holds variables, and ``dims`` are by name."""
     model = pm.modelcontext(None)
     family = part.family
-    fitted = _add_sum(part.mean, dims)
-    log_sd = pt.zeros(()) if part.spread is None else _add_sum(part.spread, dims)
+    fitted = add_sum(part.mean, dims)
+    log_sd = pt.zeros(()) if part.spread is None else add_sum(part.spread, dims)
 
     values = family.add_parameters(pm, part.origin)
     variances = [values[name] for name in family.variances]
