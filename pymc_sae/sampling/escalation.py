@@ -66,7 +66,8 @@ def _first_target_accept(data: Survey, spec: ModelSpec) -> float:
 
 def _starts_with_short_paths(data: Survey, spec: ModelSpec, sampler: str) -> bool:
     """Tell whether the first run is NUTS on a large sample, for an unedited model with terms."""
-    if engine_of(spec) is not Engine.BLOCKWISE or spec.pymc_model is not None:
+    is_blockwise = engine_of(spec) in (Engine.BLOCKWISE, Engine.DISCRETE)
+    if not is_blockwise or spec.pymc_model is not None:
         return False
     return sampler == "nuts" and HAS_NORMAL_INTEGRATOR and data.information.n > LARGE_SAMPLE_UNITS
 

@@ -27,6 +27,11 @@ def sampler_of_parts(
 ) -> Sampler:
     """Set up a sampler for each part, and join their draws."""
     samplers = [make(sample, lay_out(sample, data)) for sample in structure.on_sample(data)]
+    return joined_samplers(structure, samplers)
+
+
+def joined_samplers(structure: Structure, samplers: list[PartSampler]) -> Sampler:
+    """Join the draws of one sampler, or of two whose posteriors are independent."""
     dims = DIMS | {block.name: (block.dim,) for block in structure.blocks}
 
     def sample(settings: Settings) -> Draws:

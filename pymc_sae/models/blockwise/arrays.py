@@ -23,7 +23,7 @@ class LikelihoodArrays(NamedTuple):
     distance from ``reference`` is, so a fitted value is off by about 1e-7 of its own posterior SD.
     """
 
-    form: Indices  # one number, from FORM_CODES
+    form: Indices  # one number from FORM_CODES, or none if another kernel has the likelihood
     reference: Vector  # dense coefficients near the mode, which base and offset include
     widths: Indices  # the columns of x and of z, before they were padded with zeros
     base: Vector

@@ -129,7 +129,8 @@ def _variance_map(layout: Layout, pilot: Pilot) -> _VarianceMap:
     return _VarianceMap(centre, step, knee, rate, log_share)
 
 
-def _coordinates(layout: Layout, pilot: Pilot) -> Coordinates:
+def coordinates_of(layout: Layout, pilot: Pilot) -> Coordinates:
+    """Compute the map from free numbers to a part's coefficients and variances."""
     fits = pilot.mean, pilot.spread
     dense_maps = [_dense_map(fit) for fit in fits]
     information = [dense.information for dense in dense_maps]
@@ -163,14 +164,14 @@ def _padded(x: Floats) -> ShortCube:
     return blocked(wider, BLOCK_ROWS).astype(np.float32)
 
 
-def _units(layout: Layout, pilot: Pilot) -> LikelihoodArrays:
+def likelihood_arrays(layout: Layout, pilot: Pilot) -> LikelihoodArrays:
+    """Arrange a part's rows for the kernels."""
     beta = pilot.mean.mode
     gamma = pilot.spread.mode[:-1]  # without the overall log SD
     n_mean = layout.n_mean_indexed
     form = layout.part.family.form
-    assert form is not None
     return LikelihoodArrays(
-        form=np.array([FORM_CODES[form]]),
+        form=np.array([] if form is None else [FORM_CODES[form]]),
         reference=np.r_[beta, gamma],
         widths=np.array([len(beta), len(gamma)]),
         base=layout.base + layout.x @ beta,
@@ -195,8 +196,8 @@ def part_arrays(layout: Layout) -> PartArrays:
     return PartArrays(
         y=layout.y[np.argsort(layout.order)],
         order=layout.order,
-        units=pack(_units(layout, pilot)),
-        coordinates=pack(_coordinates(layout, pilot)),
+        units=pack(likelihood_arrays(layout, pilot)),
+        coordinates=pack(coordinates_of(layout, pilot)),
         first_beta=layout.first_beta,
         to_beta=layout.to_beta,
         centres=np.array([1.0, *origin.values()]),

@@ -23,13 +23,15 @@ from pymc_sae.constants.convergence import LEAST_START_DISTANCE
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import SAEError
 from pymc_sae.models.blockwise.whitening import free_size, part_arrays
+from pymc_sae.models.discrete.densities import Density, categories_density, count_density
 from pymc_sae.models.engines import Engine, engine_of
 from pymc_sae.models.nested_error.whitening import centred, model_arrays
 from pymc_sae.models.ordinary.inputs import arrays_in, kind_of, part_inputs
 from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.sampling.contract import Arrays, Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.driver import run_nutpie
-from pymc_sae.sampling.parts import PartSampler, sampler_of_parts
+from pymc_sae.sampling.nuts.kernel_callbacks import KernelCallbacks
+from pymc_sae.sampling.parts import PartSampler, joined_samplers, sampler_of_parts
 from pymc_sae.sampling.sorting import on_sorted_data
 from pymc_sae.structure.layout import Layout
 from pymc_sae.structure.model import PartSample
@@ -63,18 +65,22 @@ _compiling = threading.Lock()
 def _machine_code(
     name: str, priors: Mapping[str, Prior], translate: Callable[[Any], Any]
 ) -> _MachineCode:
-    """Find or compile the callbacks.
+    """Find or compile the callbacks of a PyMC model.
 
     ``translate`` takes the module `translation`, which loads PyMC and so is imported only if the
     code has to be compiled.
     """
     prior_keys = {parameter: prior.key for parameter, prior in priors.items()}
-    key = f"{name} {prior_keys}"
 
     @functools.cache
     def translation() -> Any:
         return translate(import_module("pymc_sae.sampling.nuts.translation"))
 
+    return _stored_code(f"{name} {prior_keys}", translation)
+
+
+def _stored_code(key: str, translation: Callable[[], Any]) -> _MachineCode:
+    """Find the callbacks that have a key, or compile those that ``translation()`` offers."""
     with _compiling:
         if key not in _callbacks:
             disk_key = f"{key} {version('pymc')} {version('pytensor')}"
@@ -191,7 +197,7 @@ def blockwise_sampler(layout: Layout, priors: Mapping[str, Prior]) -> PartSample
     arrays = part_arrays(layout)
     n_mixture_coordinates = _MIXTURE_COORDINATES if family.is_mixture else 0
     code = _machine_code(
-        f"{family.name} part",
+        f"{family.name if family.has_errors else family.form} part",
         priors,
         lambda module: module.translate_blockwise(layout, arrays, priors, n_mixture_coordinates),
     )
@@ -249,16 +255,37 @@ def ordinary_sampler(
     return draw
 
 
+def density_sampler(density: Density) -> PartSampler:
+    """Set up NUTS on the kernels of counts or of categories."""
+    code = _stored_code(density.name, lambda: KernelCallbacks(density))
+    n_free = density.n_free
+    run_chains = _bind(
+        code, density.arrays, n_free=n_free, n_off_centre=n_free, n_reported=density.n_reported
+    )
+
+    def sample(settings: Settings) -> tuple[Arrays, Arrays]:
+        reported, stats = run_chains(settings)
+        return density.named(reported), stats
+
+    return sample
+
+
 def precompiled_sampler(data: Survey, spec: ModelSpec) -> Sampler:
     """Set up NUTS on the model's engine."""
     engine = engine_of(spec)
     if engine is Engine.NESTED_ERROR:
         return on_sorted_data(data, lambda ordered: _nested_error_sampler(ordered, spec))
 
+    if spec.structure.categories:
+        joint_sampler = density_sampler(categories_density(spec.structure, data))
+        return joined_samplers(spec.structure, [joint_sampler])
+
     def part_sampler(sample: PartSample, layout: Layout) -> PartSampler:
         priors = spec.priors_of(sample.part)
-        if engine is Engine.BLOCKWISE:
-            return blockwise_sampler(layout, priors)
-        return ordinary_sampler(sample, layout, priors)
+        if engine is Engine.ORDINARY:
+            return ordinary_sampler(sample, layout, priors)
+        if sample.part.family.is_count:
+            return density_sampler(count_density(layout))
+        return blockwise_sampler(layout, priors)
 
     return sampler_of_parts(data, spec.structure, part_sampler)

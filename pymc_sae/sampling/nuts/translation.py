@@ -23,15 +23,14 @@ from pymc_sae.models.ordinary.graph import add_part, as_variables
 from pymc_sae.models.ordinary.inputs import PartInputs
 from pymc_sae.models.precision import double_precision
 from pymc_sae.models.spec import ModelSpec, Prior
+from pymc_sae.sampling.nuts.return_codes import (
+    EXPAND_RAISED,
+    EXPAND_WRONG_SIZE,
+    LOGP_NOT_FINITE,
+    LOGP_RAISED,
+    SUCCESS,
+)
 from pymc_sae.structure.layout import Layout
-
-# What a callback returns to nutpie, which counts a positive code as a divergence and stops at a
-# negative one.
-_SUCCESS = 0
-_LOGP_RAISED = 1
-_LOGP_NOT_FINITE = 3
-_EXPAND_WRONG_SIZE = -1
-_EXPAND_RAISED = -2
 
 
 class Translation:
@@ -87,13 +86,13 @@ class Translation:
             try:
                 value, derivatives = evaluate(*arguments)
             except Exception:
-                return _LOGP_RAISED
+                return LOGP_RAISED
             out[0] = value.item()
             total = value.item()  # finite only if the density and every derivative are
             for k in range(derivatives.size):
                 gradient[k] = derivatives[k]
                 total += derivatives[k]
-            return _SUCCESS if np.isfinite(total) else _LOGP_NOT_FINITE
+            return SUCCESS if np.isfinite(total) else LOGP_NOT_FINITE
 
         return callback
 
@@ -109,12 +108,12 @@ class Translation:
             try:
                 (reported,) = evaluate(*arguments)
             except Exception:
-                return _EXPAND_RAISED
+                return EXPAND_RAISED
             if reported.size != n_reported:
-                return _EXPAND_WRONG_SIZE
+                return EXPAND_WRONG_SIZE
             for k in range(reported.size):
                 out[k] = reported[k]
-            return _SUCCESS
+            return SUCCESS
 
         return callback
 
