@@ -40,8 +40,11 @@ FEWEST_UNITS_PER_BAND = 40
 KNOTS_PER_BAND = 4
 
 # Newton's method finds the shift in log odds that gives the sample's weighted share. Judgments: the
-# shift is usually small, so a few steps reach it, and the limit stops one from overshooting.
-ODDS_SHIFT_NEWTON_STEPS = 3
+# shift is usually small, so a few steps reach it, and the limit stops one from overshooting. A
+# sample that was drawn by its response needs more, until the last step is within the tolerance.
+ODDS_SHIFT_FEWEST_STEPS = 3
+ODDS_SHIFT_MOST_STEPS = 50
+ODDS_SHIFT_TOLERANCE = 1e-3
 ODDS_SHIFT_LARGEST_STEP = 1
 
 # A fit saved before format 3 keeps its cut if that moved the sample's mean by no more than so many

@@ -12,6 +12,7 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae.constants.prediction import LARGEST_PREDICTION
 from pymc_sae.estimation.prediction.sample_errors.heaping import NO_HEAPS, Heaps
 from pymc_sae.estimation.prediction.sample_errors.quantile_tables import ErrorTable
+from pymc_sae.structure.families import Multinomial
 from pymc_sae.structure.families.base import Family, Lookup
 from pymc_sae.structure.families.noise import Noise
 from pymc_sae.structure.model import Structure
@@ -43,11 +44,20 @@ def draw_on_model_scale(
     return fitted + np.exp(log_sd) * sample_errors.draw(noise)
 
 
+def draw_categories(structure: Structure, log_odds: list[Floats], noise: Noise) -> Floats:
+    """Draw the codes of (draw, unit) categories, from each part's linear predictor."""
+    family = structure.main.family
+    assert isinstance(family, Multinomial)
+    return np.array(structure.categories)[family.simulate_categories(noise, log_odds)]
+
+
 def to_original_scale(structure: Structure, y: Floats, finishing: Finishing) -> Floats:
     """Undo the response's transform or its coding, then apply the limits and any rounding."""
     if structure.is_binary:
         low, high = structure.levels
         return np.where(y, high, low)
+    if structure.main.family.is_count:
+        return y + structure.least_main_count
     least, most = finishing.limits
     if structure.response.power >= 0:  # a negative power's infinities are real, and are reported
         most = min(most, LARGEST_PREDICTION)

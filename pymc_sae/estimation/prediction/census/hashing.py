@@ -17,9 +17,10 @@ CLUSTER_SALT = np.uint64(0xD1B54A32D192ED03)
 BINARY_SALT = np.uint64(0x8CB92BA72F3D8DD7)
 _FURTHER_SALT = np.uint64(0xA0761D6478BD642F)
 
-# Added to the salt of clusters, so that a cluster's effects in the two parts are independent.
+# Added to the salt of clusters, so that a cluster's effects in different parts are independent.
 CONTINUOUS_PART = 0
 BINARY_PART = 1
+FIRST_CATEGORY_PART = 2
 
 
 def scrambled(state: Any) -> Any:

@@ -49,7 +49,12 @@ class CensusPosterior:
     keys: Any  # of each draw's random numbers
     finishing: Finishing
     sample_errors: TabulatedErrors | None
-    odds_shift: Floats  # by draw: added to the binary part's log odds
+    level_shifts: Floats  # (part, draw): added to the linear predictors
+
+    @property
+    def odds_shift(self) -> Floats:
+        """By draw: what is added to the log odds of the binary part, which is the last."""
+        return np.ascontiguousarray(self.level_shifts[-1])
 
     @classmethod
     def of(cls, run: Run, numbers: Ints, errors: SampleErrors | None) -> "CensusPosterior":
@@ -61,16 +66,16 @@ class CensusPosterior:
         if errors and run.family.has_errors:
             typical = {block.name: errors.typical(block.name) for block in structure.main.mean}
             tabulated = TabulatedErrors(*errors.tables(draws, numbers), typical, errors.knots)
-        odds_shift = np.zeros(len(keys))
-        if errors and structure.binary_part:
-            odds_shift = errors.odds_shifts(draws, numbers)
+        level_shifts = np.zeros((len(structure.parts), len(keys)))
+        if errors:
+            level_shifts = errors.level_shifts(draws, numbers)
         return cls(
             structure.without_averages(),
             {name: draws.flat(name) for name in structure.variables},
             keys,
             errors.finishing if errors else Finishing.of_model(structure),
             tabulated,
-            odds_shift,
+            level_shifts,
         )
 
 

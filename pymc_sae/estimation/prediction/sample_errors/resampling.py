@@ -15,8 +15,6 @@ from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
 from pymc_sae.constants.prediction import (
     FAR_ERROR_SDS,
     HEAP_REPLICATED_VALUES,
-    ODDS_SHIFT_LARGEST_STEP,
-    ODDS_SHIFT_NEWTON_STEPS,
     SHIFT_EFFECT_VARIANCE_SHARE,
     SHIFT_MEAN_PRIOR_UNITS,
     SHIFT_VARIANCE_PRIOR_UNITS,
@@ -33,6 +31,12 @@ from pymc_sae.estimation.prediction.sample_errors.heaping import (
     match_heaps,
     under_a_ceiling,
 )
+from pymc_sae.estimation.prediction.sample_errors.level_shifts import (
+    binary_shifts,
+    category_shifts,
+    count_shifts,
+    weights_of_the_unsampled,
+)
 from pymc_sae.estimation.prediction.sample_errors.quantile_tables import (
     ErrorTable,
     band_knots,
@@ -41,6 +45,7 @@ from pymc_sae.estimation.prediction.sample_errors.quantile_tables import (
 from pymc_sae.sampling.contract import Draws, some_draws
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.automatic.choosing import highest_prediction
+from pymc_sae.structure.families import Multinomial
 from pymc_sae.structure.families.base import FittedRows, Lookup
 from pymc_sae.structure.families.noise import GeneratorNoise
 from pymc_sae.structure.model import PartSample
@@ -120,7 +125,11 @@ class SampleErrors:
     @cached_property
     def _samples(self) -> list[PartSample]:
         """Each part without the mistakes, in an order that does not depend on the table's."""
-        samples = [sample.in_order(self.run.data.canonical_rows) for sample in self.run.samples]
+        run = self.run
+        in_table_order = run.samples
+        if run.structure.categories:
+            in_table_order = run.structure.on_every_unit(run.data)
+        samples = [sample.in_order(run.data.canonical_rows) for sample in in_table_order]
         if self.bounds:
             return samples
         return [sample.take(np.flatnonzero(self._is_kept(sample))) for sample in samples]
@@ -144,6 +153,10 @@ class SampleErrors:
         weights = self.run.data.units.weight
         if weights is None:
             return np.ones(len(sample.y))
+        census = self.run.data.census
+        keeps_sampled_units = census is not None and census.links is not None
+        if keeps_sampled_units and self.run.family.is_discrete and not self.run.has_old_cut:
+            weights = weights_of_the_unsampled(weights, self.run.data.areas.size.sum())
         relative_weights = (weights / weights.max())[sample.rows]
         # Rounded, so that the weights' scale cannot change a digit.
         return relative_weights.astype(np.float32).astype(float)
@@ -362,23 +375,25 @@ class SampleErrors:
         """The limits and the rounding of predictions."""
         return Finishing(self.limits, self.heaps if self.run.family.has_errors else NO_HEAPS)
 
-    def odds_shifts(self, draws: Draws, numbers: Ints) -> Floats:
-        """Return the shift in log odds at which each draw gives the weighted share above 0."""
-        binary_part = len(self._samples) - 1
-        family = self._samples[binary_part].part.family
+    def _part_shifts(self, part: int, draws: Draws, numbers: Ints) -> Floats:
+        family = self._samples[part].part.family
+        if not (family.is_binary or family.is_count):
+            return np.zeros(draws.shape[0] * len(numbers))
+        shifts = binary_shifts if family.is_binary else count_shifts
+        by_block = self._map_bootstrap(
+            part, draws, numbers, lambda block: shifts(family, block.units, block.shares)
+        )
+        return np.concatenate(by_block)
+
+    def level_shifts(self, draws: Draws, numbers: Ints) -> Floats:
+        """Return the (part, draw) shifts at which discrete parts match the weighted sample."""
+        family = self.run.family
+        if not isinstance(family, Multinomial):
+            parts = range(len(self._samples))
+            return np.array([self._part_shifts(part, draws, numbers) for part in parts])
 
         def of_block(block: _BootstrapBlock) -> Floats:
-            units = block.units
-            shift = np.zeros((len(block.shares), 1))
-            if np.ptp(units.y) == 0:  # no finite shift gives a share of 0 or 1
-                return shift[:, 0]
-            for _ in range(ODDS_SHIFT_NEWTON_STEPS):
-                shifted = units._replace(fitted=units.fitted + shift)
-                scores = family.scores(shifted, {})
-                score = (block.shares * scores.of_mean).sum(axis=1)
-                information = (block.shares * scores.information).sum(axis=1)
-                step = score / information
-                shift += np.clip(step, -ODDS_SHIFT_LARGEST_STEP, ODDS_SHIFT_LARGEST_STEP)[:, None]
-            return shift[:, 0]
+            further = [sample.fitted_rows(block.draws) for sample in self._samples[1:]]
+            return category_shifts(family, [block.units, *further], block.shares)
 
-        return np.concatenate(self._map_bootstrap(binary_part, draws, numbers, of_block))
+        return np.concatenate(self._map_bootstrap(_MAIN_PART, draws, numbers, of_block)).T
