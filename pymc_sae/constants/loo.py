@@ -77,3 +77,7 @@ SMALL_ELPD_DIFFERENCE = 4.0
 
 # A model is called worse beyond this many standard errors: the conventional two, for about 5%.
 CLEAR_DIFFERENCE_ERRORS = 2
+
+# A judgment: a count with a mean up to this says as little about its area or cluster as a yes or a
+# no does, so leaving it out needs no integral over that effect.
+LARGEST_UNINFLUENTIAL_MEAN_COUNT = 2.0

@@ -171,7 +171,7 @@ def integrate_group_effects(
     is_weighted = (group.likelihood_weight != 1).any()
     is_rounded = family.has_errors and group.rounding_variance.any()
 
-    n_draws = len(draws["beta"])
+    n_draws = len(draws[group.part.regression.name])
     density = np.empty(n_draws)
     as_fitted = np.empty(n_draws)
     values_per_draw = _ARRAYS_BY_UNIT * n_units + _ARRAYS_BY_EFFECT_PAIR * len(unshared) ** 2

@@ -1,5 +1,6 @@
 """The log likelihood of each unit, cluster or area, on the response's original scale."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import SLICE_VALUES, Floats, Ints, members, slices, stream
 from pymc_sae._runtime.workers import map_on_threads
-from pymc_sae.constants.loo import MOST_INTEGRATED_UNITS
+from pymc_sae.constants.loo import LARGEST_UNINFLUENTIAL_MEAN_COUNT, MOST_INTEGRATED_UNITS
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.loo.importance import integrate_group_effects
 from pymc_sae.diagnostics.loo.quadrature import Group, integrated, integrated_by_kernel
@@ -15,6 +16,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.models.engines import has_kernels
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, some_draws
+from pymc_sae.structure.families import Multinomial
 from pymc_sae.structure.model import PartSample
 
 _WORKING_ARRAYS = 4  # of (draw, unit) values, which share a slice's memory
@@ -49,13 +51,21 @@ class Pointwise:
         units = data.observations
         self._structure = spec.structure
         self._held_out = held_out  # whether the draws were made without the rows asked for
-        # A user's edit may involve the effects, and a structured prior ties them together.
+        # A user's edit may involve the effects. A structured prior ties them together, and so do
+        # categories.
         are_independent = all(block.prior.is_independent for block in spec.structure.blocks)
-        self._can_integrate = are_independent and not spec.altered
+        self._can_integrate = are_independent and not (spec.altered or spec.structure.categories)
         self._draws = {name: draws.flat(name) for name in spec.structure.variables}
-        self._n_draws = len(self._draws["beta"])
+        self._n_draws = math.prod(draws.shape)
         self._n_units = len(units.y)
-        self._samples = spec.structure.on_sample(data)
+        self._responses = units.raw
+        if spec.structure.categories:
+            self._samples = spec.structure.on_every_unit(data)
+        else:
+            self._samples = spec.structure.on_sample(data)
+        self._has_small_counts = (
+            spec.family.is_count and units.raw.mean() <= LARGEST_UNINFLUENTIAL_MEAN_COUNT
+        )
         # The innermost groups: the clusters if there are any, and otherwise the areas.
         self._groups = group_rows(data, "area" if data.clusters is None else "cluster")
         self._group_of = units.area if units.cluster is None else units.cluster
@@ -105,6 +115,13 @@ class Pointwise:
 
     def given_effects(self, rows: Ints) -> LogDensities:
         """Give some units' terms, conditional on every coefficient."""
+        family = self._structure.main.family
+        if isinstance(family, Multinomial):
+            draws = self._draws.__getitem__
+            log_odds = [sample.take(rows).fitted_rows(draws).fitted for sample in self._samples]
+            category = self._structure.category_numbers(self._responses[rows])
+            return self._log_densities(rows, family.joint_log_likelihood(category, log_odds).T)
+
         log_likelihood = np.zeros((len(rows), self._n_draws))
         for positions, sample in self._parts_on(rows):
             log_likelihood[positions] += self._conditional(sample)
@@ -136,7 +153,7 @@ class Pointwise:
 
     def _integrates_unit_terms(self, group: Ints) -> bool:
         """Tell whether a group's effect is integrated out of its units' terms."""
-        if not self._can_integrate or self._structure.weighted:
+        if not self._can_integrate or self._structure.weighted or self._has_small_counts:
             return False
         if self._held_out and self._is_rounded:  # the correction needs the unit's posterior
             return False

@@ -11,6 +11,7 @@ from pymc_sae._runtime.arguments import choose
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.constants.automatic import MANY_ZEROS_SHARE
 from pymc_sae.constants.loo import CLEAR_DIFFERENCE_ERRORS, MAX_REFITS, SMALL_ELPD_DIFFERENCE
 from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
@@ -99,12 +100,12 @@ def _matching_terms(pair: str, data: Survey, first: Survey, kind: str) -> Ints:
     return np.arange(len(data.clusters))
 
 
-def _pairings(runs: Mapping[str, Run], kind: str) -> dict[str, Ints]:
-    """Match every fit's terms to the first fit's, or refuse fits that LOO cannot compare."""
-    first_name = next(iter(runs))
-    first = runs[first_name].data
+def _refuse_probabilities_beside_densities(runs: Mapping[str, Run], raw: Floats) -> None:
+    """Refuse fits of which only some give a value a probability. Another's density has no limit."""
+    discrete = [name for name, run in runs.items() if run.family.is_discrete]
+    if len(discrete) == len(runs):
+        return
     with_binary_part = [name for name, run in runs.items() if run.structure.binary_part]
-    raw = first.observations.raw
     if 0 < len(with_binary_part) < len(runs) and (two_values(raw) or (raw == 0).any()):
         value = "each of the two values" if two_values(raw) else "a zero"
         raise DataError(
@@ -112,6 +113,26 @@ def _pairings(runs: Mapping[str, Run], kind: str) -> dict[str, Ints]:
             "a density, so LOO cannot rank them. Give them all terms.Zeros(), or use "
             "simulation.design_based."
         )
+    if not discrete:
+        return
+    difference = f"{listing(discrete)} gives each value a probability, and the others a density"
+    has_categories = any(run.family.is_categorical for run in runs.values())
+    has_bare_zeros = (raw == 0).mean() > MANY_ZEROS_SHARE and not with_binary_part
+    if has_categories or two_values(raw) or has_bare_zeros:
+        raise DataError(f"{difference}, so LOO cannot rank them. Use simulation.design_based.")
+    notify(
+        f"{difference}. Those compare only roughly, and not at all if a density is narrow beside "
+        "the step from one count to the next.",
+        ModelWarning,
+    )
+
+
+def _pairings(runs: Mapping[str, Run], kind: str) -> dict[str, Ints]:
+    """Match every fit's terms to the first fit's, or refuse fits that LOO cannot compare."""
+    first_name = next(iter(runs))
+    first = runs[first_name].data
+    with_binary_part = [name for name, run in runs.items() if run.structure.binary_part]
+    _refuse_probabilities_beside_densities(runs, first.observations.raw)
     pairings = {}
     for name, run in runs.items():
         pair = f"{quoted(first_name)} and {quoted(name)}"

@@ -36,7 +36,7 @@ def _has_converged(spec: ModelSpec, draws: Draws) -> bool:
     if draws.stats and draws.stats["diverging"].mean() > MOST_REFIT_DIVERGENT_SHARE:
         return False
     watched = [draws.variables[name] for name in spec.scalars]
-    watched += list(np.moveaxis(draws.variables["beta"], -1, 0))
+    watched += list(np.moveaxis(draws.variables[spec.structure.main.regression.name], -1, 0))
     r_hat = mixing_measures(np.array(watched, float))[:, 0]
     return bool((r_hat < MOST_REFIT_RHAT).all())
 

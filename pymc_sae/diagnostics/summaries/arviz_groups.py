@@ -10,6 +10,7 @@ from pymc_sae._runtime.arrays import Bools, Floats, stream
 from pymc_sae._runtime.limits import MAX_LOG_LIKELIHOOD_VALUES, check_draw_memory
 from pymc_sae.diagnostics.loo.pointwise import Pointwise
 from pymc_sae.estimation.prediction.rule import draw_on_model_scale
+from pymc_sae.estimation.prediction.sampled_units import replicated_responses
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.families.noise import GeneratorNoise
 from pymc_sae.structure.population import sample_rows
@@ -45,7 +46,7 @@ def _by_unit(run: Run, values: Floats) -> xr.Dataset:
 def _observed(run: Run) -> xr.Dataset:
     units = run.data.observations
     y = np.array(run.samples[0].y if run.structure.is_binary else units.y)
-    if len(run.structure.parts) > 1:
+    if run.structure.hurdle is not None:
         y = _with_zeros(run, y, units.raw > 0)
     return xr.Dataset({"y": ("unit", y)}, {"unit": units.labels.to_numpy()})
 
@@ -82,8 +83,13 @@ def _with_zeros(run: Run, values: Floats, is_positive: Bools) -> Floats:
 
 def _replicated(run: Run, rng: np.random.Generator) -> Floats:
     """Draw a new response for each sampled unit, as (draw, unit)."""
-    rows = sample_rows(run.data)
     draws = run.draws.flat
+    if run.family.is_count or run.family.is_categorical:
+        return replicated_responses(
+            run.structure, run.structure.on_every_unit(run.data), draws, rng
+        )
+
+    rows = sample_rows(run.data)
     by_part = []
     for part in run.structure.parts:
         fitted = part.mean.evaluate(part.mean.design(rows), draws)

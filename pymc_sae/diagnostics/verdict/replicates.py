@@ -18,6 +18,7 @@ from pymc_sae.estimation.direct.weights import comparable, target_weights
 from pymc_sae.estimation.prediction.rule import Finishing, draw_on_model_scale, to_original_scale
 from pymc_sae.estimation.prediction.sample_errors.quantile_tables import ErrorTable
 from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
+from pymc_sae.estimation.prediction.sampled_units import replicated_responses
 from pymc_sae.estimation.targets.poverty_lines import sample_lines
 from pymc_sae.estimation.targets.target import MEAN, Target
 from pymc_sae.sampling.run import Run
@@ -59,6 +60,15 @@ class Replicates:
         n_draws = int(np.clip(REPLICATE_VALUES // len(order), FEWEST_REPLICATES, MOST_REPLICATES))
         draw_numbers = run.draws.spaced(n_draws)
         draws = run.draws.take(draw_numbers)
+        rng = np.random.default_rng(stream(0, "replicates"))
+        if run.family.is_discrete:
+            structure = run.structure
+            samples = [sample.in_order(order) for sample in structure.on_every_unit(run.data)]
+            shifts = self.errors.level_shifts(draws, draw_numbers) if self.errors else None
+            with single_threaded_blas:
+                raw = replicated_responses(structure, samples, draws.flat, rng, shifts)
+            return (raw > structure.levels[0]).astype(float) if structure.is_binary else raw, raw
+
         sample = run.samples[0].in_order(order)
         with single_threaded_blas:
             units = sample.fitted_rows(draws.flat)
@@ -66,7 +76,6 @@ class Replicates:
         if self.errors and run.family.has_errors:
             quantiles = self.errors.tables(draws, draw_numbers)[0]
             error_table = ErrorTable(quantiles, self.errors.places(sample))
-        rng = np.random.default_rng(stream(0, "replicates"))
         noise = GeneratorNoise(rng, units.fitted.shape)
         y = draw_on_model_scale(
             run.family, draws.flat, units.fitted, units.log_sd, noise, error_table
