@@ -19,13 +19,28 @@ from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.constants.verdict import CHECK_LEVEL, NEGLIGIBLE_RESIDUAL_SD
 from pymc_sae.data.regression.basis import centring
+from pymc_sae.diagnostics.checks.check import Check, extremes, two_sided_p
+from pymc_sae.diagnostics.checks.discrete_checks import calibration_check, count_checks
 from pymc_sae.diagnostics.checks.outliers import check_draw_count, error_draws
+from pymc_sae.diagnostics.checks.part_runs import part_runs
 from pymc_sae.diagnostics.checks.weights import weights_score
 from pymc_sae.sampling.run import Run, require_fit
 from pymc_sae.structure.families.base import FittedRows, Values
 
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
+
+
+# What each test looks for, as the summary of a pass names it.
+_FAULTS = {
+    "skewness": "skewed errors",
+    "spread": "a changing spread",
+    "trend": "a trend",
+    "calibration": "miscalibrated chances",
+    "dispersion": "a wrong dispersion",
+    "zeros": "too many or too few zeros",
+    "area_effects": "outlying areas",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +52,8 @@ class ModelCheck(Worded):
     table : pandas.DataFrame
         One row a check (``skewness``, ``spread``, ``trend``, ``area_effects``, for DG
         ``outliers``, and for unequal weights ``weights``), with its ``z``, ``p_value`` and ``ok``.
+        In place of the first two, a yes or no and categories have ``calibration``, and a count has
+        ``dispersion``, ``zeros`` and ``outliers``.
     findings : tuple of str
         Each failed check, with what to try.
     """
@@ -52,23 +69,11 @@ class ModelCheck(Worded):
     def _words(self) -> tuple[str, list[str]]:
         if self.findings:
             return "The data contradict the model.", list(self.findings)
+        faults = [_FAULTS[name] for name in self.table.index if name in _FAULTS]
+        listed = " or ".join(filter(None, [", ".join(faults[:-1]), faults[-1]]))
         return "The data do not contradict the model.", [
-            "No sign of skewed errors, a changing spread, a trend or outlying areas. A small "
-            "sample can hide any of them."
+            f"No sign of {listed}. A small sample can hide any of them."
         ]
-
-
-class Check(NamedTuple):
-    """One test, and what to say if it fails."""
-
-    z: float
-    p_value: float
-    seen: str
-    effect: str
-    advice: str
-    units: str = ""  # what it says of single units
-    subject: int = 0  # the area or unit that is worst
-    along: Any = None  # the values that the residuals curve against
 
 
 class _Covariate(NamedTuple):
@@ -134,11 +139,6 @@ def _curves(run: Run) -> tuple[list[_Covariate], Floats]:
     return covariates, np.array(curves).reshape(len(covariates), len(x)).T
 
 
-def _p_value(z: float, n_tests: int = 1) -> float:
-    """Give a normal score's two-sided p-value, with Bonferroni's allowance for several tests."""
-    return min(2 * n_tests * float(special.ndtr(-abs(z))), 1.0)
-
-
 def _scale_advice(run: Run) -> str:
     if run.data.response.kind == "identity":
         return (
@@ -160,7 +160,7 @@ def _skewness_check(run: Run, z: float) -> Check:
     bias = "downward" if z > 0 else "upward"
     return Check(
         z,
-        _p_value(z),
+        two_sided_p(z),
         f"The unit errors are skewed to the {side}.",
         f"A symmetric law discounts the long tail, which biases means and totals {bias}.",
         f'{_scale_advice(run)} If the skew remains, pass errors="sample" to estimates.',
@@ -173,7 +173,7 @@ def _spread_check(run: Run, z: float) -> Check:
         advice = _scale_advice(run)
     return Check(
         z,
-        _p_value(z),
+        two_sided_p(z),
         f"The errors' spread {'grows with' if z > 0 else 'shrinks with'} the fitted value.",
         f"Intervals are too short where values are {'large' if z > 0 else 'small'}.",
         _shape_advice(run, advice),
@@ -194,7 +194,7 @@ def _trend_check(run: Run, covariates: list[_Covariate], scores: list[float]) ->
     )
     return Check(
         z,
-        _p_value(z, max(len(scores), 1)),
+        two_sided_p(z, max(len(scores), 1)),
         f"The residuals have a trend: they curve against {name}.",
         "Areas whose covariates are unusual get biased estimates.",
         _shape_advice(run, advice),
@@ -223,9 +223,17 @@ def _unit_checks(run: Run) -> dict[str, Check]:
 
 
 def _trend_without_errors(run: Run) -> dict[str, Check]:
-    """Test the raw residuals for a trend, where the family has no symmetric errors to rank."""
+    """Test the scores for a trend, where the family has no symmetric errors to rank."""
     covariates, curves = _curves(run)
-    scores = [_standardised_sum(errors[:, None] * curves) for errors, _, _ in _error_draws(run)]
+    sample = run.samples[0]
+    scores = []
+    for draw in run.draws.take(run.draws.spaced(check_draw_count(len(sample.y)))).each():
+        by_unit = run.family.scores(sample.fitted_rows(draw), run.family.values(draw))
+        # The family gives the variance. Rare events would show too little of it themselves.
+        variances = by_unit.information[0] @ curves**2
+        observed_variances = by_unit.of_mean[0] ** 2 @ curves**2
+        sums = by_unit.of_mean[0] @ curves
+        scores.append(sums / np.sqrt(np.maximum(variances, observed_variances) + 1e-300))
     return {"trend": _trend_check(run, covariates, np.mean(scores, axis=0).tolist())}
 
 
@@ -237,22 +245,13 @@ def _weights_check(run: Run) -> dict[str, Check]:
     bias = "low" if score > 0 else "high"
     check = Check(
         score,
-        _p_value(score),
+        two_sided_p(score),
         f"The survey weights matter: given the covariates, units with larger weights have {side} "
         "responses.",
         f"Estimates that ignore the weights make the population's values too {bias}.",
         'Pass errors="sample" to estimates, or weighted=True to fit.',
     )
     return {"weights": check}
-
-
-def _extremes(z: Floats, labels: pd.Index) -> tuple[int, float, pd.Index]:
-    """Find the largest of many normal scores, its p-value, and the labels of those that fail."""
-    order = np.argsort(-np.abs(z))
-    worst = int(order[0])
-    limit = -special.ndtri(CHECK_LEVEL / (2 * len(z)))
-    failing = order[np.abs(z[order]) > limit]
-    return worst, _p_value(z[worst], len(z)), labels[failing]
 
 
 def _area_check(run: Run) -> dict[str, Check]:
@@ -262,7 +261,7 @@ def _area_check(run: Run) -> dict[str, Check]:
     sampled = np.flatnonzero(areas.n > 0)
     sum_over_draws = draws.flat("sigma2_v") ** -0.5 @ draws.flat("v")
     scores = sum_over_draws[sampled] / np.prod(draws.shape)
-    worst, p_value, outlying = _extremes(scores, areas.labels[sampled])
+    worst, p_value, outlying = extremes(scores, areas.labels[sampled])
     check = Check(
         float(scores[worst]),
         p_value,
@@ -285,7 +284,7 @@ def _outlier_check(run: Run) -> dict[str, Check]:
         sum_over_draws += errors / run.family.ordinary_sd(unscaled, values)
         n_draws += 1
     scores = sum_over_draws / n_draws
-    worst, p_value, outlying = _extremes(scores, run.data.observations.row_names[sample.rows])
+    worst, p_value, outlying = extremes(scores, run.data.observations.row_names[sample.rows])
     units = f"The value in row {listing(outlying)} stands out."
     if len(outlying) > 1:
         units = f"The values in rows {listing(outlying)} stand out, and the first does so most."
@@ -309,6 +308,14 @@ def _has_no_errors(run: Run) -> bool:
     return not run.family.has_errors
 
 
+def _is_binary(run: Run) -> bool:
+    return run.family.is_binary
+
+
+def _is_count(run: Run) -> bool:
+    return run.family.is_count
+
+
 def _has_independent_areas(run: Run) -> bool:
     return run.structure.main.mean.indexed[0].prior.is_independent
 
@@ -325,21 +332,44 @@ def _has_survey_weights(run: Run) -> bool:
 _TESTS = (
     (_has_errors, _unit_checks),
     (_has_no_errors, _trend_without_errors),
+    (_is_binary, calibration_check),
+    (_is_count, count_checks),
     (_has_independent_areas, _area_check),
     (_is_moved_by_outliers, _outlier_check),
     (_has_survey_weights, _weights_check),
 )
 
 
+def _checks_of_part(run: Run) -> dict[str, Check]:
+    checks: dict[str, Check] = {}
+    for applies, test in _TESTS:
+        if applies(run):
+            checks |= test(run)
+    return checks
+
+
+def _worst_of_parts(run: Run) -> dict[str, Check]:
+    """Give each test's worst result in any of a model's regressions, allowing for their number."""
+    by_name: dict[str, list[Check]] = {}
+    for number, (subject, part_run) in enumerate(part_runs(run)):
+        for name, check in _checks_of_part(part_run).items():
+            if subject:
+                seen = f"For {subject}, {check.seen[0].lower()}{check.seen[1:]}"
+                check = check._replace(seen=seen, part=number)
+            by_name.setdefault(name, []).append(check)
+
+    checks = {}
+    for name, results in by_name.items():
+        worst = results[np.argmin([check.p_value for check in results])]  # or any that is NaN
+        checks[name] = worst._replace(p_value=float(np.minimum(len(results) * worst.p_value, 1)))
+    return checks
+
+
 def every_check(run: Run) -> dict[str, Check]:
     """Run the tests that apply to the model, once."""
     if "checks" not in run.memo:
-        checks: dict[str, Check] = {}
         with single_threaded_blas:
-            for applies, test in _TESTS:
-                if applies(run):
-                    checks |= test(run)
-        run.memo["checks"] = checks
+            run.memo["checks"] = _worst_of_parts(run)
     return dict(run.memo["checks"])
 
 
@@ -350,6 +380,8 @@ def failed_checks(run: Run) -> dict[str, Check]:
 
 def _allowed_faults(run: Run) -> set[str]:
     """Name the tests whose faults the model's usual estimates allow for."""
+    if run.family.is_discrete and run.usual_errors == "sample":
+        return {"weights"}
     if run.structure.local_errors:
         return {"weights", "skewness", "spread", "outliers"}
     if run.structure.weighted:
@@ -365,7 +397,9 @@ def check_model(fit: "Fit") -> ModelCheck:
     """Test a fit for skewed errors, a changing spread, a trend and outlying areas.
 
     A DG fit is tested for outlying units too, and a survey whose weights vary within areas for
-    whether they matter, given the covariates. Each check fails at a p-value under 0.01.
+    whether they matter, given the covariates. The chances of a yes or no and of categories are
+    tested for calibration, and a count for its dispersion, its zeros and its largest values. Each
+    check fails at a p-value under 0.01.
 
     Parameters
     ----------

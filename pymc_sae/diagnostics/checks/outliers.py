@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.models.engines import has_kernels
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
+from pymc_sae.structure.families import Multinomial
 from pymc_sae.structure.families.base import Values
 from pymc_sae.structure.model import PartSample
 
@@ -47,11 +49,9 @@ def _outlier_measures(run: Run) -> dict[str, Floats]:
 
 
 def require_errors(run: Run, purpose: str) -> None:
-    """Raise a `DataError` if the model has no unit errors, because its response is binary."""
+    """Raise a `DataError` if the model has no unit errors."""
     if not run.family.has_errors:
-        raise DataError(
-            f"{purpose} needs unit errors, which a binary response, as of only 0 and 1, lacks."
-        )
+        raise DataError(f"{purpose} needs unit errors, which {run.family.words} lacks.")
 
 
 def check_draw_count(n_units: int) -> int:
@@ -93,13 +93,64 @@ def _residual_columns(run: Run) -> dict[str, Floats]:
     return columns
 
 
-def outlier_table(run: Run) -> pd.DataFrame:
-    """Make the table that `Fit.outliers` returns."""
+def _count_columns(run: Run) -> dict[str, Floats]:
+    """Give the table's numbers for a count, whose mean may come from two parts."""
+    units = run.data.observations
+    structure = run.structure
+    main, *hurdle = structure.on_every_unit(run.data)
+    typical = main.fitted_rows(run.draws.mean_of)
+    medians = {name: np.median(run.draws.flat(name)) for name in run.family.parameters}
+    expected = run.family.expected(typical.fitted[0]) + structure.least_main_count
+    variance = run.family.ordinary_sd(typical, medians)[0] ** 2
+    for sample in hurdle:
+        chance = sample.part.family.expected(sample.fitted_rows(run.draws.mean_of).fitted[0])
+        variance = chance * (variance + (1 - chance) * expected**2)
+        expected = chance * expected
+    residual = units.raw - expected
+    theta_mean, theta_sd = run.draws.theta_moments()
+    log_counts = run.family.on_link_scale(np.maximum(main.y, 0)) - main.mean.offset
+    return {
+        "residual": residual,
+        "theta_residual": (log_counts - theta_mean[units.area]) / theta_sd[units.area],
+        "value": units.raw,
+        "expected": expected,
+        "standardised": residual / np.sqrt(variance),
+    }
+
+
+def _category_columns(run: Run) -> dict[str, Any]:
+    """Give each unit's category, the likeliest one, and the fitted chance of its own."""
+    family = run.family
+    assert isinstance(family, Multinomial)
+    samples = run.structure.on_every_unit(run.data)
+    chances = np.array(
+        family.chances([sample.fitted_rows(run.draws.mean_of).fitted[0] for sample in samples])
+    )
+    labels = np.array([run.data.labels[code] for code in run.structure.categories], object)
+    category = run.structure.category_numbers(run.data.observations.raw)
+    return {
+        "value": labels[category],
+        "expected": labels[chances.argmax(axis=0)],
+        "chance": chances[category, np.arange(len(category))],
+    }
+
+
+def _unit_table(run: Run) -> pd.DataFrame:
+    """Give the table's numbers, with one row for each unit."""
+    if run.family.is_categorical:
+        return pd.DataFrame(_category_columns(run))
+    if run.family.is_count:
+        return pd.DataFrame(_count_columns(run))
     units = run.data.observations
     table = pd.DataFrame(_residual_columns(run), run.samples[0].rows)
     # A zero that a separate part describes has no error, so its row holds only its value.
-    table = table.reindex(range(len(units.y))).set_axis(units.index.copy())
-    table["value"] = units.raw
+    return table.reindex(range(len(units.y))).assign(value=units.raw)
+
+
+def outlier_table(run: Run) -> pd.DataFrame:
+    """Make the table that `Fit.outliers` returns."""
+    units = run.data.observations
+    table = _unit_table(run).set_axis(units.index.copy())
     key = run.data.units.key if run.data.has_units else None
     if key is not None:
         table.insert(table.shape[1], key.name, key, allow_duplicates=True)

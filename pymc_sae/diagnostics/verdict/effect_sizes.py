@@ -10,7 +10,7 @@ from pymc_sae.constants.verdict import (
     RELATIVE_SPREAD_OFFSET,
     SPREAD_CAP_QUANTILE,
 )
-from pymc_sae.diagnostics.checks.model_checks import Check
+from pymc_sae.diagnostics.checks.check import Check
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.families.base import FittedRows
 

@@ -6,12 +6,15 @@ import numpy as np
 from scipy import special
 
 from pymc_sae.constants.verdict import CHECK_LEVEL, MATERIAL_LOG_WIDTH, MATERIAL_SHIFT
-from pymc_sae.diagnostics.checks.model_checks import Check, every_check
+from pymc_sae.diagnostics.checks.check import Check
+from pymc_sae.diagnostics.checks.model_checks import every_check
+from pymc_sae.diagnostics.checks.part_runs import part_runs
 from pymc_sae.diagnostics.verdict import effect_sizes
 from pymc_sae.diagnostics.verdict.case import Case, weighed
 from pymc_sae.estimation.results.finding import Finding
 
 _SCORE = "test's normal score"
+_LOG_WIDTH = "error in an interval's log length"
 _SHIFT = "shift, in standard errors"
 
 
@@ -48,12 +51,19 @@ def _spread_finding(case: Case, check: Check) -> Finding:
     if width_error > MATERIAL_LOG_WIDTH:
         effect = f"A typical area's interval is too short or too long by about {width_error:.0%}."
         finding = _contradiction("spread", check, effect, check.advice)
-        measure = "error in an interval's log length"
-        return finding.measured(measure, width_error, MATERIAL_LOG_WIDTH)
+        return finding.measured(_LOG_WIDTH, width_error, MATERIAL_LOG_WIDTH)
     is_linear = case.target.kind in ("mean", "total") and case.run.data.response.kind == "identity"
     if case.target.predicts_units and not is_linear and shift > MATERIAL_SHIFT:
         return _shift_finding("spread", check, shift, "a typical area")
     return _bias_finding(case, "spread", check, check.advice)
+
+
+def _dispersion_finding(case: Case, check: Check) -> Finding:
+    """Weigh a wrong dispersion by intervals' lengths, and then by the bias."""
+    if check.log_width_error <= MATERIAL_LOG_WIDTH:
+        return _bias_finding(case, "dispersion", check, check.advice)
+    finding = _contradiction("dispersion", check, check.effect, check.advice)
+    return finding.measured(_LOG_WIDTH, check.log_width_error, MATERIAL_LOG_WIDTH)
 
 
 def _applies(case: Case, name: str) -> bool:
@@ -66,7 +76,7 @@ def _applies(case: Case, name: str) -> bool:
     if name == "spread":
         return not (case.errors and case.run.structure.local_errors)
     if name == "outliers":  # the automatic model takes normal errors only if there is no mistake
-        return not case.run.spec.automatic
+        return case.run.family.is_count or not case.run.spec.automatic
     return True
 
 
@@ -74,17 +84,21 @@ def _significant_finding(case: Case, name: str, check: Check) -> Finding:
     """Weigh a significant test by what its fault does to the estimates."""
     if name == "skewness":
         return _bias_finding(case, name, check, case.advice())
-    if name == "weights":
+    if name in ("weights", "zeros"):
         return _bias_finding(case, name, check, check.advice)
     if name == "spread":
         return _spread_finding(case, check)
-    if name == "trend":
-        shift = effect_sizes.trend_shift(case.run, check)
+    if name == "dispersion":
+        return _dispersion_finding(case, check)
+
+    run = part_runs(case.run)[check.part].run
+    if name in ("trend", "calibration"):
+        shift = effect_sizes.trend_shift(run, check)
         return _shift_finding(name, check, shift, "a typical area")
     if name == "area_effects":
-        shift = effect_sizes.area_shrinkage(case.run, check)
+        shift = effect_sizes.area_shrinkage(run, check)
         return _shift_finding(name, check, shift, "its estimate")
-    shift = effect_sizes.unit_influence(case.run, check)
+    shift = effect_sizes.unit_influence(run, check)
     return _shift_finding(name, check, shift, "its area")
 
 
