@@ -7,7 +7,7 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import AUTOMATIC, MODELS, ModelSpec
 from pymc_sae.structure.automatic.choosing import automatic_structure
-from pymc_sae.structure.automatic.kinds import RESPONSE_KINDS
+from pymc_sae.structure.automatic.kinds import RESPONSE_KINDS, kind_for_gibbs
 from pymc_sae.structure.automatic.reasons import formula_choices
 from pymc_sae.structure.building import build_structure, check_terms
 from pymc_sae.structure.families import FAMILIES, Family
@@ -56,6 +56,7 @@ def resolve_model(
     terms: Any = None,
     weighted: bool = False,
     family: Any = None,
+    sampler: str = "nuts",
 ) -> tuple[ModelSpec, Survey]:
     """Check a model's name and options, or a model object. Also return its view of the data."""
     if family is not None and not (isinstance(model, str) and model.lower() == AUTOMATIC):
@@ -68,6 +69,8 @@ def resolve_model(
             raise DataError(
                 "The automatic model has proper priors of its own, and takes no others."
             )
+        if family is None and sampler == "gibbs":
+            family = kind_for_gibbs(data)
         return specify_automatic(data, terms, weighted, family)
     from pymc_sae.models.origin import inspect_model
 

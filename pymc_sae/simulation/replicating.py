@@ -64,7 +64,7 @@ def attempt_fit(
 ) -> Record:
     """Fit and estimate. A failure is an outcome to count, and does not stop the study."""
     try:
-        spec, prepared = resolve_model(model, survey_of(data()))
+        spec, prepared = resolve_model(model, survey_of(data()), sampler=sampler)
         settings = first_settings(prepared, spec, sampler, None, None, _CHAINS, seed, False)
         settings = replace(settings, draws=min(settings.draws, _FIRST_DRAWS))
         run, diagnostics = sample_until_converged(

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae.constants.response import MOST_CATEGORIES
 from pymc_sae.data.response.values import stray_codes, two_values
 from pymc_sae.data.survey import Survey
-from pymc_sae.errors import DataError
+from pymc_sae.errors import DataError, ModelWarning
 from pymc_sae.structure.automatic.counts import looks_like_a_count
 
 CONTINUOUS = "continuous"
@@ -19,6 +21,20 @@ def _are_labelled_categories(survey: Survey) -> bool:
     """Tell whether every value has a label. Area means serve only a linear model of the codes."""
     n_values = len(np.unique(survey.observations.raw))
     return bool(survey.labels) and n_values <= MOST_CATEGORIES and survey.has_census
+
+
+def kind_for_gibbs(survey: Survey) -> str | None:
+    """Say that numbers stay continuous, if Gibbs cannot serve the kind that they would be given."""
+    has_no_choice = survey.is_categorical or survey.exposure or not survey.has_census
+    if has_no_choice or recognised_kind(survey) not in (COUNT, CATEGORIES):
+        return None
+    notify(
+        f"The response {quoted(survey.response.column)} looks like a count or like categories, but "
+        'Gibbs sampling serves neither, so it is taken as continuous. Use sampler="nuts" for a '
+        "model that suits it better.",
+        ModelWarning,
+    )
+    return CONTINUOUS
 
 
 def recognised_kind(survey: Survey) -> str:
