@@ -156,13 +156,16 @@ class Fit:
             indicator from `indicators`, or any ``f(y, weights) -> float``. ``"standard"`` names
             emdi's ten. Several targets share one pass over the census. By default, the mean for
             ``"auto"`` if the data can give it, and otherwise theta.
-        by : str or OVERALL, optional
-            A column of the population table, to estimate its groups in place of the areas.
+        by : str, list of str or OVERALL, optional
+            A column of the population table, to estimate its groups in place of the areas. A list,
+            such as ``["district", "sex"]``, gives each combination that the population has, on a
+            MultiIndex.
         benchmark : float, pandas.Series, pandas.DataFrame or "direct", optional
-            An exact overall value, or a Series of them whose index is named after a grouping
-            column. A table from `direct`, or ``"direct"`` for the whole population, is matched
-            with its sampling error. Any other DataFrame with ``estimate`` and ``sd`` holds
-            independent figures, which are weighed against the model.
+            An exact overall value, or a Series of them whose index is named after one or more
+            grouping columns. A table from `direct`, or ``"direct"`` for the whole population, is
+            matched with its sampling error. Any other DataFrame with ``estimate`` and ``sd`` holds
+            independent figures, which are weighed against the model. If a column of either
+            ``by`` or the benchmark varies within areas, each group must lie within one figure's.
         ci_prob : float
             The probability of the equal-tailed interval.
         max_draws : int, optional
@@ -239,6 +242,8 @@ class Fit:
         -------
         xarray.DataArray
             With dimensions ``(chain, draw, area)``. With ``by``, ``area`` holds the groups.
+            Several columns are its levels, as in ``draws.sel(sex="f")``. One that is named like a
+            dimension gets the suffix ``_label``.
         """
         target = usual_target(self.model, self._run.data) if target is None else target
         request = Request.checked(

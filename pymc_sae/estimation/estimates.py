@@ -15,14 +15,9 @@ from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.constants.prediction import LEAST_MAX_DRAWS
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.benchmarks.constraint import Constraint
-from pymc_sae.estimation.benchmarks.figures import (
-    Figures,
-    benchmark_figures,
-    benchmark_level,
-    check_benchmark,
-)
-from pymc_sae.estimation.grouping import By, Grouping
+from pymc_sae.estimation.benchmarks.applying import Benchmark
+from pymc_sae.estimation.benchmarks.figures import Figures
+from pymc_sae.estimation.grouping import TARGET_LEVEL, By, Grouping
 from pymc_sae.estimation.prediction.census.tasks import Work
 from pymc_sae.estimation.prediction.predictor import Predicted, Predictor
 from pymc_sae.estimation.results.ranks import Standings
@@ -39,6 +34,8 @@ from pymc_sae.estimation.targets.target import Target
 from pymc_sae.estimation.targets.undefined import why_undefined
 from pymc_sae.models.spec import target_in_response_units
 from pymc_sae.sampling.run import Run
+
+_DRAW_DIMS = ("chain", "draw", "area")
 
 
 @dataclass(frozen=True)
@@ -102,37 +99,6 @@ class _Note(NamedTuple):
     for_reader: str  # of the report; empty if it is of no use there
 
 
-def _response_range(run: Run) -> tuple[float, float]:
-    """Return the range that the transform, the model and the response's values all allow."""
-    least, most = run.data.bounds
-    return max(least, run.data.response.least, run.structure.least), most
-
-
-def _benchmarked(
-    predictor: Predictor, target: Target, areas: Predicted, figures: Figures
-) -> Predicted:
-    run = predictor.run
-    sizes = run.data.areas.mass if target.kind == "total" else np.ones(len(run.data.areas.n))
-    bounds = np.outer(target.bounds(*_response_range(run)), sizes)
-    constraint = Constraint(figures, predictor.weights(target), bounds, run.settings.seed)
-    # Where a figure holds the areas, means are reported: they add up, and the figure bounds them.
-    is_held = ~np.isnan(figures.values) & (figures.same_survey | (figures.sd == 0))
-    group_of_area = figures.groups.whole_areas("A benchmark")
-    heavy = areas.heavy & ~is_held[group_of_area]
-    return Predicted(constraint.apply(areas.values), areas.numbers, heavy)
-
-
-def _figures(
-    predictor: Predictor, targets: list[Target], groups: Grouping, benchmark: Any
-) -> list[Figures]:
-    """Check a benchmark, and return its figures for each target."""
-    level = predictor.grouping(benchmark_level(benchmark))
-    for grouping in (groups, level):
-        grouping.whole_areas("A benchmark")
-    check_benchmark(targets, benchmark)
-    return [benchmark_figures(predictor.run.data, target, level, benchmark) for target in targets]
-
-
 def _undefined_note(target: Target, groups: Grouping, estimates: Floats) -> str:
     """Say where and why a built-in target has no estimate, or return "" if there is no need."""
     is_undefined = np.isnan(estimates)
@@ -162,9 +128,7 @@ def _answer_target(
     figures: Figures | None,
     ci_prob: float,
 ) -> Answer:
-    """Benchmark a target that was predicted for ``level``, and summarise it for ``groups``."""
-    if figures is not None and not np.isnan(predicted.values).any():
-        predicted = _benchmarked(predictor, target, predicted, figures)
+    """Summarise for ``groups`` a target that was predicted for ``level``."""
     by_area = None
     if level is predictor.grouping(None):
         by_area = predicted
@@ -181,23 +145,26 @@ def answer(
     targets = request.targets
     groups = predictor.grouping(request.by)
     areas = predictor.grouping(None)
-    all_figures = []
+    benchmark = None
     if request.benchmark is not None:
-        all_figures = _figures(predictor, targets, groups, request.benchmark)
-    is_benchmarked = bool(all_figures)
+        benchmark = Benchmark.checked(predictor, targets, groups, request.benchmark)
 
-    # Areas are predicted where the groups follow from them, and for a benchmark, which moves areas.
+    # Areas are predicted where the groups follow from them. A benchmark then moves the areas.
     adds_up = groups.of_area is not None and all(target.adds_up for target in targets)
-    level = areas if adds_up or is_benchmarked or groups.labels is areas.labels else groups
+    level = areas if adds_up else groups
     predictions = predictor.predict([*targets, *companions], level, request.max_draws, request.work)
+    by_target = dict(zip(targets, predictions[: len(targets)], strict=True))
+    if benchmark:
+        by_target = benchmark.apply(by_target)
 
     each = []
-    for k, target in enumerate(targets):
-        figures = all_figures[k] if is_benchmarked else None
-        result = _answer_target(predictor, target, predictions[k], level, groups, figures, ci_prob)
+    for target, predicted in by_target.items():
+        figures = benchmark.figures[target] if benchmark else None
+        result = _answer_target(predictor, target, predicted, level, groups, figures, ci_prob)
         _notice_undefined(target, groups, result.summary["estimate"], request.several)
         each.append(result)
     companion_draws = [predicted.values for predicted in predictions[len(targets) :]]
+    is_benchmarked = benchmark is not None
     return Answers(each, groups, request.several, is_benchmarked, ci_prob, companion_draws, level)
 
 
@@ -288,6 +255,7 @@ def _record(run: Run, answers: Answers, standings: Standings) -> TableRecord:
         note = analyst_notes[names[0]]
     return TableRecord(
         target=names if answers.several else names[0],
+        by=list(answers.groups.labels.names),
         ci_prob=answers.ci_prob,
         threshold=standings.threshold,
         note=note,
@@ -307,10 +275,23 @@ def as_table(
         for result in answers.each
     }
     if answers.several:
-        table = pd.concat(tables, names=["target"])
+        table = pd.concat(tables, names=[TARGET_LEVEL])
     else:
         (table,) = tables.values()
     return table, _record(run, answers, standings)
+
+
+def _area_coordinates(labels: pd.Index) -> xr.Coordinates:
+    """Label the groups. Each of several columns is a level that ``sel`` can select by."""
+    if not isinstance(labels, pd.MultiIndex):
+        return xr.Coordinates({"area": labels.to_numpy()})
+    names = list(labels.names)
+    for level, name in enumerate(labels.names):
+        if name in _DRAW_DIMS:  # xarray keeps dimensions and levels under one set of names
+            while name in names:
+                name = f"{name}_label"
+            names[level] = name
+    return xr.Coordinates.from_pandas_multiindex(labels.set_names(names), "area")
 
 
 def as_draws(run: Run, answers: Answers) -> xr.DataArray:
@@ -318,10 +299,10 @@ def as_draws(run: Run, answers: Answers) -> xr.DataArray:
     (result,) = answers.each
     n_chains = run.draws.shape[0]
     numbers = result.predicted.numbers
-    labels = answers.groups.labels.to_numpy()
-    return xr.DataArray(
+    draws = xr.DataArray(
         result.predicted.values.reshape(n_chains, len(numbers), -1).copy(),
-        coords={"chain": np.arange(n_chains), "draw": numbers, "area": labels},
-        dims=("chain", "draw", "area"),
+        coords={"chain": np.arange(n_chains), "draw": numbers},
+        dims=_DRAW_DIMS,
         name=result.target.name,
     )
+    return draws.assign_coords(_area_coordinates(answers.groups.labels))

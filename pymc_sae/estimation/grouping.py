@@ -1,8 +1,9 @@
 """The groups that ``by=`` asks for."""
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,20 @@ from scipy import sparse
 
 from pymc_sae._runtime.arrays import Floats, Ints, members, sum_by
 from pymc_sae._runtime.present.text import listing, quoted
-from pymc_sae.data.population.census import Census, LabelColumn, add_in_order
+from pymc_sae.data.population.census import Census, LabelColumn
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.group_columns import (
+    combinations_found,
+    renumbered,
+    sample_groups,
+    tally_census,
+)
 from pymc_sae.estimation.prediction.streamed import Streamed, Values, multiplied
+from pymc_sae.estimation.targets.target import Target
+from pymc_sae.tables.compound import column_names, joined_labels
 from pymc_sae.tables.labels import (
+    JOINT,
     LabelMatcher,
     complete_labels,
     label_index,
@@ -34,14 +44,17 @@ class _Overall(enum.Enum):
 OVERALL = _Overall.OVERALL
 """Pass as ``by=`` for one estimate of the whole population."""
 
-By = str | _Overall | None
+By = str | Sequence[str] | _Overall | None
+
+TARGET_LEVEL = "target"  # the name of the first level of a table of several targets
 
 
 @dataclass(frozen=True)
 class Grouping:
     """Groups of whole areas, or groups of census units that cut across areas."""
 
-    labels: pd.Index
+    columns: tuple[str, ...]  # those that name the groups; none for the whole population
+    labels: pd.Index  # a MultiIndex, for several columns
     n: Ints  # sampled units
     size: Floats  # population units
     mass: Floats  # the sum of census weights, or the size
@@ -49,20 +62,26 @@ class Grouping:
     # For groups that cut across areas: the census's column, and each sampled unit's group.
     column: LabelColumn | None = None
     of_sample: Ints | None = None
+    absent_from_sample: str | None = None  # a column, without which that is not known
+
+    @property
+    def title(self) -> str:
+        """How messages name the columns."""
+        return JOINT.join(map(str, self.labels.names))
 
     def of_units(self, data: Survey) -> Ints:
         """Return each sampled unit's group."""
         if self.of_area is not None:
             return self.of_area[data.units.area]
         if self.of_sample is None:
-            raise DataError(f"The sample needs the column {quoted(self.labels.name)} too.")
+            raise DataError(f"The sample needs the column {quoted(self.absent_from_sample)} too.")
         return self.of_sample
 
     def whole_areas(self, purpose: str) -> Ints:
         """Return each area's group, for what is defined on whole areas alone."""
         if self.of_area is None:
             raise DataError(
-                f"{purpose} needs groups of whole areas, but {quoted(self.labels.name)} varies "
+                f"{purpose} needs groups of whole areas, but {quoted(self.title)} varies "
                 "within areas. Use a column such as the province."
             )
         return self.of_area
@@ -85,6 +104,12 @@ class Grouping:
             shares = 1.0 if weights is None else weights[areas] / weights[areas].sum()
             combined[..., group] = (values[..., areas] * shares).sum(axis=-1)
         return combined
+
+    def weights(self, target: Target) -> Floats | None:
+        """Return the weights that combine groups' values, or None for a total, whose values add."""
+        if target.kind == "total":
+            return None
+        return np.nan_to_num(self.mass, nan=1.0)
 
     def overall_weights(self, is_total: bool) -> Floats:
         """Return two columns that combine the groups: all of them, and the sampled ones alone."""
@@ -120,13 +145,15 @@ def require_census(data: Survey, purpose: str) -> Census:
     )
 
 
-def _of_whole_areas(data: Survey, labels: pd.Index, of_area: Ints) -> Grouping:
+def _of_whole_areas(
+    data: Survey, columns: tuple[str, ...], labels: pd.Index, of_area: Ints
+) -> Grouping:
     """Return the groups that ``of_area`` puts the areas in."""
     areas = data.areas
     n = sum_by(of_area, areas.n.astype(float), len(labels)).astype(int)
     size = sum_by(of_area, areas.size, len(labels))
     mass = sum_by(of_area, areas.mass, len(labels))
-    return Grouping(labels, n, size, mass, of_area)
+    return Grouping(columns, labels, n, size, mass, of_area)
 
 
 def _from_areas(data: Survey, by: str) -> Grouping:
@@ -135,92 +162,153 @@ def _from_areas(data: Survey, by: str) -> Grouping:
     source = FrameSource(table, "the census" if data.has_census else "the means table")
     codes, labels = complete_labels(table[source.find(by)], source.title)
     refuse_lookalikes(labels, by, source.title)
-    return _of_whole_areas(data, label_index(labels, by), codes)
+    return _of_whole_areas(data, (by,), label_index(labels, by), codes)
 
 
-def _sample_groups(data: Survey, by: str, labels: list[Any]) -> Ints | None:
-    """Read the groups from the sample's own column, when no key links it to the census."""
-    source, kept_rows = data.sample_source
-    if not source.has(by):
-        return None
-    source.check_unchanged()
-    column = source.read([source.find(by)]).iloc[kept_rows, 0]
-    codes, sample_labels = complete_labels(column, source.title)
-    positions = LabelMatcher(labels).positions(sample_labels, source.title)
-    absent = [
-        label for label, position in zip(sample_labels, positions, strict=True) if position < 0
-    ]
-    if absent:
-        raise DataError(
-            f"Column {quoted(by)} has {listing(absent)} in the sample but not in the census."
-        )
-    return positions[codes]
-
-
-class _CensusTally(NamedTuple):
-    """What one pass over a census's grouping column finds."""
-
-    size: Floats  # of each group
-    mass: Floats
-    of_area: Ints | None  # None if any area has more than one group
-    of_linked: Ints  # the group of each sampled unit that is linked to the census
-
-
-def _tally_census(census: Census, column: LabelColumn) -> _CensusTally:
-    """Read the census once. This also fills in ``column.labels``."""
-    decoder = census.decoder
-    names = [*decoder.area.names, *column.names, *decoder.size_names]
-    lowest_group = np.full(len(census.sizes), census.n_rows)  # in each area
-    highest_group = np.full(len(census.sizes), -1)
-    linked_rows = census.links.position if census.links else np.empty(0, dtype=int)
-    of_linked = np.empty_like(linked_rows)
-    size_and_mass = np.zeros((2, 0))
-    first_row = 0
-    for frame in census.frames(list(dict.fromkeys(names))):
-        area = decoder.area.read(frame)
-        group = column.read(frame)
-        np.minimum.at(lowest_group, area, group)
-        np.maximum.at(highest_group, area, group)
-        size_and_mass = add_in_order(
-            size_and_mass, group, [decoder.counts(frame), decoder.masses(frame)], len(column.labels)
-        )
-        in_frame = (linked_rows >= first_row) & (linked_rows < first_row + len(frame))
-        of_linked[in_frame] = group[linked_rows[in_frame] - first_row]
-        first_row += len(frame)
-    size, mass = size_and_mass
-    of_area = lowest_group if (lowest_group == highest_group).all() else None
-    return _CensusTally(size, mass, of_area, of_linked)
+def _sample_sizes(of_sample: Ints | None, n_groups: int) -> Any:
+    """Count each group's sampled units, or give NaN if the sample does not tell its groups."""
+    if of_sample is None:
+        return np.full(n_groups, np.nan)
+    return np.bincount(of_sample, minlength=n_groups)
 
 
 def _from_census(data: Survey, by: str) -> Grouping:
     """Group by a column of the census, which may vary within areas."""
     census = require_census(data, f"Grouping by {quoted(by)}")
     column = LabelColumn(census.source, by)
-    tally = _tally_census(census, column)
+    tally = tally_census(census, column)
     refuse_lookalikes(column.labels, by, census.source.title)
     labels = label_index(census.source.as_labels(column.labels), by)
     if tally.of_area is not None:
-        return _of_whole_areas(data, labels, tally.of_area)
-    of_sample = tally.of_linked if census.links else _sample_groups(data, by, column.labels)
-    if of_sample is None:
-        n: Any = np.full(len(labels), np.nan)
-    else:
-        n = np.bincount(of_sample, minlength=len(labels))
-    return Grouping(labels, n, tally.size, tally.mass, None, column, of_sample)
+        return _of_whole_areas(data, (by,), labels, tally.of_area)
+    of_sample = tally.of_linked if census.links else sample_groups(data, by, column.labels)
+    return Grouping(
+        columns=(by,),
+        labels=labels,
+        n=_sample_sizes(of_sample, len(labels)),
+        size=tally.size,
+        mass=tally.mass,
+        of_area=None,
+        column=column,
+        of_sample=of_sample,
+        absent_from_sample=by if of_sample is None else None,
+    )
 
 
-def resolve_grouping(data: Survey, by: By) -> Grouping:
-    """Find the groups. For a census this takes one pass over two of its columns."""
+def _names_the_areas(data: Survey, by: str) -> bool:
+    return loose_name(by) == loose_name(str(data.areas.labels.name))
+
+
+def _by_column(data: Survey, by: str) -> Grouping:
+    """Group by one column."""
     areas = data.areas
-    if by is not None and by is not OVERALL and not isinstance(by, str):
-        raise DataError(f"by must be one column's name or sae.OVERALL, not {quoted(by)}.")
-    if by is None or (by is not OVERALL and loose_name(by) == loose_name(str(areas.labels.name))):
-        return Grouping(areas.labels, areas.n, areas.size, areas.mass, np.arange(len(areas.n)))
-    require_sizes(data, "Combining areas")
-    if by is OVERALL:
-        return _of_whole_areas(
-            data, pd.Index(["overall"], name="area"), np.zeros(len(areas.n), dtype=int)
-        )
+    if _names_the_areas(data, by):
+        each_alone = np.arange(len(areas.n))
+        return Grouping((by,), areas.labels, areas.n, areas.size, areas.mass, each_alone)
     if data.has_census and loose_name(by) not in map(loose_name, areas.groupings):
         return _from_census(data, by)
     return _from_areas(data, by)
+
+
+def _combined_labels(factors: list[Grouping], codes: Ints) -> pd.MultiIndex:
+    """Label the rows of (combination, factor) codes."""
+    levels = [factor.labels.copy() for factor in factors]
+    return pd.MultiIndex(levels, list(codes.T), names=[level.name for level in levels])
+
+
+def _sampled_combinations(data: Survey, factors: list[Grouping], codes: Ints) -> Ints:
+    """Find each sampled unit's row among the census's (combination, factor) codes."""
+    unit_codes = np.column_stack([factor.of_units(data) for factor in factors])
+    in_census = pd.MultiIndex.from_arrays(list(codes.T))
+    positions = in_census.get_indexer(pd.MultiIndex.from_arrays(list(unit_codes.T)))
+    is_absent = positions < 0
+    if is_absent.any():
+        absent = _combined_labels(factors, np.unique(unit_codes[is_absent], axis=0))
+        raise DataError(
+            f"The columns {listing(absent.names)} have {listing(absent)} in the sample (row "
+            f"{listing(data.units.row_names[is_absent])}), but the census has nobody with that "
+            "combination. Correct the labels, or merge some of them."
+        )
+    return positions
+
+
+def _crossed_in_census(data: Survey, columns: tuple[str, ...], factors: list[Grouping]) -> Grouping:
+    """Group by the combinations of some columns, of which at least one varies within areas."""
+    census = require_census(data, f"Grouping by {listing(columns)}")
+    names_by_factor = [
+        census.decoder.area.names if _names_the_areas(data, by) else [census.source.find(by)]
+        for by in columns
+    ]
+    census_names = dict.fromkeys(name for names in names_by_factor for name in names)
+    column = LabelColumn(census.source, *census_names)
+    tally = tally_census(census, column)
+
+    found = combinations_found(column)
+    codes_by_factor = []
+    for factor, names in zip(factors, names_by_factor, strict=True):
+        codes, labels = joined_labels(found, names, column.title)
+        codes_by_factor.append(LabelMatcher(factor.labels).positions(labels, column.title)[codes])
+    codes, order = np.unique(np.column_stack(codes_by_factor), axis=0, return_index=True)
+
+    absent = [factor.absent_from_sample for factor in factors if factor.absent_from_sample]
+    of_sample = None if absent else _sampled_combinations(data, factors, codes)
+    return Grouping(
+        columns=columns,
+        labels=_combined_labels(factors, codes),
+        n=_sample_sizes(of_sample, len(codes)),
+        size=tally.size[order],
+        mass=tally.mass[order],
+        of_area=None,
+        column=renumbered(census, column, order),
+        of_sample=of_sample,
+        absent_from_sample=absent[0] if absent else None,
+    )
+
+
+def by_columns(data: Survey, columns: tuple[str, ...]) -> Grouping:
+    """Group by the combinations of some columns that the population has, the first slowest."""
+    factors = [_by_column(data, by) for by in columns]
+    if len(factors) == 1:
+        return factors[0]
+    if any(factor.of_area is None for factor in factors):
+        return _crossed_in_census(data, columns, factors)
+    area_codes = np.column_stack([factor.whole_areas("A combination") for factor in factors])
+    codes, of_area = np.unique(area_codes, axis=0, return_inverse=True)
+    return _of_whole_areas(data, columns, _combined_labels(factors, codes), of_area.ravel())
+
+
+def checked_columns(data: Survey, by: By) -> tuple[str, ...]:
+    """Check ``by``, and return the columns that it names. The whole population has none."""
+    if by is OVERALL:
+        return ()
+    if by is None:
+        return (str(data.areas.labels.name),)
+    if not isinstance(by, str | list | tuple | pd.Index):
+        raise DataError(
+            f"by must be a column's name, a list of names or sae.OVERALL, not {quoted(by)}."
+        )
+    columns = tuple(column_names("by", by))
+    if len(columns) > 1 and TARGET_LEVEL in map(loose_name, columns):
+        raise DataError(
+            f"A list of columns for by cannot hold {quoted(TARGET_LEVEL)}, which tables keep for "
+            "the names of their targets. Rename that column."
+        )
+    if len(columns) == 1 and _names_the_areas(data, columns[0]):
+        return (str(data.areas.labels.name),)
+    return columns
+
+
+def resolve_grouping(data: Survey, by: By) -> Grouping:
+    """Find the groups. Each column of a census takes a pass over it, and so do several together."""
+    columns = checked_columns(data, by)
+    n_areas = len(data.areas.n)
+    if not columns:
+        require_sizes(data, "Combining areas")
+        overall = pd.Index(["overall"], name="area")
+        return _of_whole_areas(data, columns, overall, np.zeros(n_areas, dtype=int))
+    if len(columns) == 1 and not _names_the_areas(data, columns[0]):
+        require_sizes(data, "Combining areas")
+    groups = by_columns(data, columns)
+    if len(groups.labels) < n_areas:  # otherwise a table of means gives each area its own group
+        require_sizes(data, "Combining areas")
+    return groups

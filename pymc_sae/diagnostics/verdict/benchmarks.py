@@ -10,7 +10,8 @@ from pymc_sae.constants.verdict import MOST_MISSED_SHARE, WEIGHT_SHORTFALL_ERROR
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.verdict.case import Case
-from pymc_sae.estimation.grouping import Grouping
+from pymc_sae.estimation.grouping import Grouping, resolve_grouping
+from pymc_sae.estimation.overlaps import overlaps
 from pymc_sae.estimation.results.finding import Finding
 
 _MEASURE = "share of a region that its survey misses"
@@ -31,13 +32,14 @@ def _coverage_by_areas(data: Survey, regions: Grouping) -> Floats:
 
     A sample of few clusters leaves many areas out by chance, and its standard error shows that.
     """
-    region = regions.whole_areas("A benchmark")
+    parts = overlaps(data, resolve_grouping(data, None), regions)  # each area's, in each region
+    region = parts.second
     n_regions = len(regions.labels)
     n_drawn = _first_stage_units(data, regions)
-    shares = data.areas.size / regions.size[region]
+    shares = parts.size / regions.size[region]
     inclusion_probabilities = 1 - (1 - shares) ** n_drawn[region]
     expected = sum_by(region, shares * inclusion_probabilities, n_regions)
-    observed = sum_by(region, np.where(data.areas.n > 0, shares, 0.0), n_regions)
+    observed = sum_by(region, np.where(parts.n > 0, shares, 0.0), n_regions)
     return observed / np.maximum(expected, 1e-300)
 
 

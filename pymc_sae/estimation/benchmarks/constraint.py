@@ -21,6 +21,7 @@ from pymc_sae.constants.publication import (
 from pymc_sae.errors import DataError, ModelWarning
 from pymc_sae.estimation.benchmarks.figures import Figures
 from pymc_sae.estimation.results.summaries import ONE_SD
+from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import label_text
 
 
@@ -135,9 +136,13 @@ def _median_and_robust_sd(values: Floats) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Constraint:
-    """Moves the draws of each group's areas onto the group's figure."""
+    """Moves the draws of each group's areas onto the group's figure.
+
+    Where a table's rows cut across areas, those rows take the areas' place.
+    """
 
     figures: Figures
+    group_of_area: Ints
     weights: Floats | None  # None for totals, which simply add
     bounds: Floats  # (2, area): the least and the most that each may be
     seed: int
@@ -159,7 +164,8 @@ class Constraint:
             return np.full(n_draws, figure)
         if self.figures.same_survey:
             # The model has seen these data, so the figure replaces its value and adds nothing.
-            label = label_text(self.figures.groups.labels[group]).encode()
+            (flat_label,) = flat_labels([self.figures.groups.labels[group]])
+            label = label_text(flat_label).encode()
             rng = np.random.default_rng(stream(self.seed, "benchmark", *label))
             return rng.permutation(_quantiles_around(figure, figure_sd, n_draws, attainable))
         # An outside figure is independent evidence, so this is the normal update by precisions.
@@ -172,7 +178,7 @@ class Constraint:
     def apply(self, draws: Floats) -> Floats:
         """Move (draw, area) values, each area as far as it covaries with its group."""
         groups = self.figures.groups
-        areas_by_group = members(groups.whole_areas("A benchmark"), len(groups.labels))
+        areas_by_group = members(self.group_of_area, len(groups.labels))
         moved = draws.copy()
         far_figures = []
         for group, areas in enumerate(areas_by_group):

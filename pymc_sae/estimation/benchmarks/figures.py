@@ -20,11 +20,12 @@ from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.table import direct_table
-from pymc_sae.estimation.grouping import OVERALL, By, Grouping
+from pymc_sae.estimation.grouping import OVERALL, By, Grouping, resolve_grouping
+from pymc_sae.estimation.overlaps import overlaps
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.compound import flat_labels
-from pymc_sae.tables.labels import JOINT, LabelMatcher
+from pymc_sae.tables.labels import LabelMatcher
 
 _NEEDS_WEIGHTS = (
     "A direct benchmark needs survey weights when some areas are unsampled. Name their column "
@@ -46,7 +47,7 @@ class Figures:
         """Say what was done, for the table of estimates."""
         source = "direct estimate" if self.same_survey else "outside figure"
         if len(self.values) > 1:
-            text = f"Benchmarked to the {source}s by {self.groups.labels.name}"
+            text = f"Benchmarked to the {source}s by {self.groups.title}"
         else:
             text = f"Benchmarked to the {source} {self.values[0]:.6g}"
         if self.same_survey:
@@ -89,7 +90,7 @@ def benchmark_level(benchmark: Any) -> By:
                 'grouping column, as in figures.rename_axis("province"). One figure for the whole '
                 'population has the label "overall".'
             )
-        return JOINT.join(names)
+        return list(names)
     is_number = isinstance(benchmark, Real) and not isinstance(benchmark, bool)
     if not is_number and not (isinstance(benchmark, str) and benchmark == "direct"):
         raise DataError(
@@ -113,7 +114,7 @@ def check_benchmark(targets: list[Target], benchmark: Any) -> None:
 
 def _rows_by_group(index: pd.Index, groups: Grouping) -> Ints:
     """Return each group's row in the benchmark, which must have exactly one."""
-    matcher = LabelMatcher(groups.labels)
+    matcher = LabelMatcher(flat_labels(groups.labels))
     positions = matcher.positions(flat_labels(index), "the benchmark")
     counts = np.bincount(positions[positions >= 0], minlength=len(groups.labels))
     faults = {
@@ -125,7 +126,7 @@ def _rows_by_group(index: pd.Index, groups: Grouping) -> Ints:
         if len(labels):
             raise DataError(
                 f"The benchmark {fault} {listing(labels)}. It needs one figure for each "
-                f"{quoted(groups.labels.name)}."
+                f"{quoted(groups.title)}."
             )
     matcher.report("the benchmark")
     return np.argsort(positions)
@@ -156,9 +157,12 @@ def _outside_figures(groups: Grouping, values: Floats, sd: Floats | None = None)
 
 def _misses_areas(data: Survey, groups: Grouping) -> bool:
     """Tell whether, for lack of weights, direct estimates leave out a group's unsampled areas."""
-    n_unsampled_areas = groups.combine((data.areas.n == 0).astype(float), None)
-    has_partly_sampled_group = bool(n_unsampled_areas[groups.n > 0].any())
-    return has_partly_sampled_group and data.has_units and data.units.weight is None
+    if not data.has_units or data.units.weight is not None or data.areas.n.all():
+        return False
+    parts = overlaps(data, resolve_grouping(data, None), groups)
+    is_in_unsampled_area = data.areas.n[parts.first] == 0
+    is_in_sampled_group = groups.n[parts.second] > 0
+    return bool((is_in_unsampled_area & is_in_sampled_group).any())
 
 
 def _survey_figures(data: Survey, groups: Grouping, values: Floats, sd: Floats) -> Figures:

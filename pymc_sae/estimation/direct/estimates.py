@@ -11,7 +11,7 @@ from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.table import direct_table
-from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
+from pymc_sae.estimation.grouping import OVERALL, TARGET_LEVEL, By, resolve_grouping
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.results.record import TableRecord, digests_by_target, stored_record
 from pymc_sae.estimation.targets.reading import as_targets
@@ -41,7 +41,7 @@ def direct(
         From `prepare`.
     target : str, Indicator, callable, or a list or dict of them
         As in `Fit.estimates`. No target needs a census here.
-    by : str or OVERALL, optional
+    by : str, list of str or OVERALL, optional
         As in `Fit.estimates`.
     ci_prob : float
         The coverage of the t intervals, which use the design's degrees of freedom.
@@ -70,8 +70,9 @@ def direct(
     for table in tables.values():
         scales |= stored_record(table).scales
     names = list(tables) if several else targets[0].name
-    table = pd.concat(tables, names=["target"]) if several else tables[targets[0].name]
-    record = TableRecord(names, ci_prob, scales=scales, direct_from=survey.digest)
+    table = pd.concat(tables, names=[TARGET_LEVEL]) if several else tables[targets[0].name]
+    levels = list(groups.labels.names)
+    record = TableRecord(names, ci_prob, scales=scales, direct_from=survey.digest, by=levels)
     return replace(record, rows=digests_by_target(table, record)).attach(table)
 
 

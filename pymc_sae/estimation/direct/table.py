@@ -167,4 +167,6 @@ def _from_sampled_units(
     add_weighted_population(table, data, groups)
     if standings is not None:
         standings.add_from_errors(table, df, ci_prob)
-    return TableRecord(target.name, ci_prob, scales=scales, direct_from=data.digest).attach(table)
+    levels = list(groups.labels.names)
+    record = TableRecord(target.name, ci_prob, scales=scales, direct_from=data.digest, by=levels)
+    return record.attach(table)

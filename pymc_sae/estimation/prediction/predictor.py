@@ -17,6 +17,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import (
     By,
     Grouping,
+    checked_columns,
     require_census,
     require_sizes,
     resolve_grouping,
@@ -112,7 +113,7 @@ class Predictor:
         self.run = run
         self.cut = cut  # None to predict with the family's errors
         self._means: Values | None = saved_means
-        self._groupings: dict[By, Grouping] = {}
+        self._groupings: dict[tuple[str, ...], Grouping] = {}
         self._from_census: dict[tuple[str, int, int], Predicted] = {}
         self._medians: dict[int, Floats] = {}  # by the number of draws
 
@@ -132,9 +133,10 @@ class Predictor:
 
     def grouping(self, by: By) -> Grouping:
         """Find the groups."""
-        if not isinstance(by, By) or by not in self._groupings:
-            self._groupings[by] = resolve_grouping(self.run.data, by)
-        return self._groupings[by]
+        columns = checked_columns(self.run.data, by)
+        if columns not in self._groupings:
+            self._groupings[columns] = resolve_grouping(self.run.data, by)
+        return self._groupings[columns]
 
     def finite_means(self) -> Values | None:
         """Return the (draw, area) means, if they follow from area means alone."""
@@ -142,19 +144,13 @@ class Predictor:
             self._means = finite_means(self.run, self.errors)
         return self._means
 
-    def weights(self, target: Target) -> Floats | None:
-        """Return the weights that combine areas' values, or None for a total, whose values add."""
-        if target.kind == "total":
-            return None
-        return np.nan_to_num(self.run.data.areas.mass, nan=1.0)
-
     def combined(self, target: Target, areas: Predicted, groups: Grouping) -> Predicted:
         """Combine areas' draws into their groups', draw by draw."""
         if groups.labels is self.run.data.areas.labels:
             return areas
         groups.whole_areas(f"The target {quoted(target.name)}")
         heavy = groups.combine(areas.heavy.astype(float), None) > 0
-        values = groups.combine(areas.source, self.weights(target))
+        values = groups.combine(areas.source, self.grouping(None).weights(target))
         if target.kind == "poverty_rate":
             values = np.minimum(values, 1)
         return Predicted(values, areas.numbers, heavy)

@@ -23,7 +23,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.table import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
 from pymc_sae.estimation.results.recognition import recognised
-from pymc_sae.estimation.results.record import record_of, stored_record
+from pymc_sae.estimation.results.record import is_indexed_by_target, record_of, stored_record
 from pymc_sae.estimation.results.summaries import require_estimates
 from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.sampling.run import require_fit
@@ -49,7 +49,7 @@ def check_thresholds(caution: Any, suppress: Any) -> None:
 def _is_transformed(estimates: pd.DataFrame) -> Any:
     """Mark the rows of theta on a transformed scale, whose CV would change with the currency."""
     scales = stored_record(estimates).scales
-    if estimates.index.nlevels > 1:
+    if is_indexed_by_target(estimates):
         return estimates.index.get_level_values(0).isin(list(scales))
     is_transformed = bool(scales) and estimates["cv"].isna().all()
     return np.full(len(estimates), is_transformed)
@@ -166,10 +166,12 @@ class DirectComparison(Worded):
 
 def matching_direct(data: Survey, name: str, table: pd.DataFrame) -> pd.DataFrame | None:
     """Return the direct estimates that go with one target's table, where the data allow."""
-    by: By = OVERALL if list(table.index) == ["overall"] else str(table.index.name)
+    by: By = OVERALL if list(table.index) == ["overall"] else list(map(str, table.index.names))
     record = stored_record(table)
     definition = record.definitions.get(name)
-    if definition is None:
+    # Rows that were selected by one column, and lost its level, are not those of the other columns.
+    has_lost_a_level = table.index.nlevels < len(record.by or ())
+    if definition is None or has_lost_a_level:
         return None
     try:
         with without_notices():

@@ -16,6 +16,7 @@ from pymc_sae.estimation.results.record import (
     NO_VERDICT,
     TableRecord,
     digests_by_target,
+    is_indexed_by_target,
     record_of,
     rows_by_target,
     stored_record,
@@ -130,6 +131,21 @@ def _joined_record(sources: dict[str, list[_Original]], several: bool) -> TableR
     )
 
 
+def _likeliest_layout(
+    table: pd.DataFrame, originals: list[_Original], is_named: bool
+) -> TableRecord:
+    """Return the record that best says what the table's levels are: that of most of its rows."""
+    layout = TableRecord()
+    best_match = (0, True)
+    for original in originals:
+        n_rows = int(rows_from(table, original.numbers, is_named=is_named).sum())
+        has_its_levels = set(original.record.by or ()) <= set(table.index.names)
+        if (n_rows, has_its_levels) > best_match:
+            layout = original.record
+            best_match = (n_rows, has_its_levels)
+    return layout
+
+
 def _record_from_numbers(
     run: Run, table: pd.DataFrame, named: list[_Original] | None = None
 ) -> TableRecord:
@@ -137,10 +153,11 @@ def _record_from_numbers(
 
     The rows are looked for in every table that the fit made, unless their record has ``named`` one.
     """
-    several = table.index.nlevels > 1
     latest_first = [
         original for originals in reversed(_tables_made(run).values()) for original in originals
     ]
+    layout = _likeliest_layout(table, named or latest_first, bool(named))
+    several = is_indexed_by_target(table, layout)
     targets = rows_by_target(table) if several else {"": table}
     sources = {}
     is_known = not table.empty
@@ -150,7 +167,7 @@ def _record_from_numbers(
         if not several:
             name = _common_value([original.target for original in originals]) or "estimate"
         sources[name] = originals
-    record = _joined_record(sources, several)
+    record = replace(_joined_record(sources, several), by=layout.by)
     if not is_known:
         return record.with_findings(NO_VERDICT)
     return replace(record, fit=_fit_key(run), rows=digests_by_target(table, record))

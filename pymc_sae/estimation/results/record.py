@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_sae.estimation.grouping import TARGET_LEVEL
 from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.row_digests import digest_of_rows, is_rounded, rows_in
 
@@ -45,6 +46,7 @@ class TableRecord:
     fit: str | None = None  # identifies the fit that made the table
     rows: dict[str, str] | None = None  # digests of the rows that were checked
     title: str | None = None  # for plots, in place of the target's name
+    by: list[str] | None = None  # the names of the levels that labelled the groups
 
     @property
     def name(self) -> str | None:
@@ -134,6 +136,27 @@ def digests_by_target(table: pd.DataFrame, record: TableRecord) -> dict[str, str
     return {name: digest_of_rows(table.loc[name]) for name in record.target or ()}
 
 
+def is_indexed_by_target(table: pd.DataFrame, record: TableRecord | None = None) -> bool:
+    """Tell whether the index's first level names targets. Several levels may all name groups.
+
+    This goes by the table's record, unless another is given.
+    """
+    index = table.index
+    if index.nlevels == 1:
+        return False
+    first_name = index.names[0]
+    if first_name == TARGET_LEVEL:
+        return True
+    record = record or stored_record(table)
+    targets = record.target if isinstance(record.target, list) else []
+    if record.by is None:  # pd.concat of a dict leaves its keys' level without a name
+        return first_name is None or bool(targets)
+    if first_name in record.by:
+        return False
+    has_further_level = index.nlevels > len(record.by)
+    return has_further_level or set(map(str, index.unique(0))) <= set(targets)
+
+
 def rows_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Split a table that is indexed first by target."""
     return {str(name): table.loc[name] for name in table.index.unique(0)}
@@ -142,7 +165,7 @@ def rows_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def tables_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Split a table of one target or several. Each part keeps the whole one's verdict."""
     record = record_of(table)
-    if table.index.nlevels > 1:
+    if is_indexed_by_target(table):
         parts = rows_by_target(table)
     else:
         parts = {_single_name(table, record): table}
