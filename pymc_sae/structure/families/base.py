@@ -99,6 +99,11 @@ class Family(ABC):
         return tuple(self.meanings)
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether the response has two values, is a count, or is one of several categories."""
+        return self.is_binary or self.is_count or self.is_categorical
+
+    @property
     def is_mixture(self) -> bool:
         """Whether each error comes from one of two normal components."""
         return self.form is Form.TWO_NORMALS
@@ -111,6 +116,10 @@ class Family(ABC):
     def named(self, first: Floats, second: Floats, weight: Floats) -> dict[str, Floats]:
         """Name the normal components that a Gibbs sampler drew, if the `form` has any."""
         return {}
+
+    def intercept_centre(self, y: Floats, offset: Floats) -> float:
+        """Return the centre of a proper prior on the intercept, given the rows' offsets."""
+        return 0.0 - float(np.log(np.exp(offset).mean()))
 
     def values(self, draws: Lookup) -> dict[str, Floats]:
         """Look up the parameters, as columns that broadcast against (draw, row) arrays."""
