@@ -1,4 +1,4 @@
-"""Indicators of poverty and inequality, to pass as ``target``.
+"""Shares, rates, and indicators of poverty and inequality, to pass as ``target``.
 
 Any function ``f(y, weights) -> float`` serves as a target too.
 """
@@ -10,11 +10,13 @@ from pymc_sae.estimation.targets.indicator_makers import (
     gini,
     mean_log_deviation,
     of_median,
+    per_exposure,
     poverty_gap,
     poverty_rate,
     poverty_severity,
     quantile,
     quintile_share,
+    share,
     standard,
     theil,
 )
@@ -26,11 +28,13 @@ __all__ = [
     "gini",
     "mean_log_deviation",
     "of_median",
+    "per_exposure",
     "poverty_gap",
     "poverty_rate",
     "poverty_severity",
     "quantile",
     "quintile_share",
+    "share",
     "standard",
     "theil",
 ]

@@ -66,6 +66,11 @@ SAME_FIGURE_TOLERANCE = 1e-9
 # errors. A judgment between allowing for rounding and overlooking a deliberate change.
 SAME_FIGURE_ROUNDING_SDS = 0.1
 
+# Raking categories' shares stops when no margin is further than this from its goal, or after this
+# many rounds. Judgments: the first is below any published digit, and a few dozen rounds reach it.
+RAKING_TOLERANCE = 1e-11
+MOST_RAKING_ROUNDS = 500
+
 # Knowing a table by its numbers, which decides whether it keeps its verdict
 
 # A table with no more significant digits than this was rounded by the user. A judgment: computed
@@ -85,6 +90,11 @@ SAME_NUMBER_TOLERANCE = 1e-14
 # The share of a ratio's draws that may be infinite. It is just under the 15.87% that lie above the
 # upper quantile behind a robust SD, so the ratio still has a finite median and SD.
 MOST_INFINITE_SHARE = 0.15
+
+# In this share of its draws a group may have nobody in a share's denominator. The rest are then
+# summarised. A judgment: whatever the share would have been in those draws, a 90% interval from the
+# rest still holds 85% of all of them.
+MOST_EMPTY_DENOMINATOR_SHARE = 0.05
 
 # A cumulative weight this close to a quantile's, relatively, is a jump of the distribution
 # function, where the two neighbours are averaged. It allows for rounding in the cumulative sum.

@@ -1,6 +1,6 @@
 """The indicators that users make, and pass as targets."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -8,9 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_sae._runtime.arguments import probability
+from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.text import counted, quoted
 from pymc_sae.constants.publication import LARGEST_ATKINSON_EPSILON, LARGEST_MEDIAN_SHARE
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.targets.measures import PER_EXPOSURE, SHARE
+from pymc_sae.estimation.targets.shares import Selection, is_any_of
 from pymc_sae.estimation.targets.target import Target
 
 
@@ -32,23 +35,32 @@ class Indicator:
     _argument: float = 0.0
     _line_column: str | None = None
     _relative: bool = False
+    _selection: Selection | None = None
+    _is_optional: bool = field(default=False, compare=False)
 
-    def __call__(self, y: ArrayLike, weights: ArrayLike | None = None) -> float:
+    def __call__(
+        self, y: ArrayLike, weights: ArrayLike | None = None, *, exposure: ArrayLike | None = None
+    ) -> float:
         """Evaluate the indicator on known values.
 
         Parameters
         ----------
         y : array-like
-            The values.
+            The values. For a `share` they may be words.
         weights : array-like, optional
             Their weights; equal by default.
+        exposure : array-like, optional
+            Their exposures, which `per_exposure` needs.
 
         Returns
         -------
         float
             The indicator.
         """
-        values = np.asarray(y, dtype=float)
+        if self._selection is not None and np.ndim(y) == 1 and np.size(y):
+            values = is_any_of(y, self._selection.values).astype(float)
+        else:
+            values = np.asarray(y, dtype=float)
         weights = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=float)
         if self._line_column is not None:
             raise DataError(
@@ -62,12 +74,32 @@ class Indicator:
                 f"{self!r} got a missing or infinite value or weight in "
                 f"{counted(n_invalid, 'row')}. Drop or fill them."
             )
+        if self._kind in (SHARE, PER_EXPOSURE):
+            denominator = self._denominators(y, exposure) @ weights
+            if not denominator > 0:
+                raise DataError(f"{self!r} is not defined for these values: its denominator is 0.")
+            return float(values @ weights / denominator)
         if self._kind == "gini" and not values @ weights > 0:
             raise DataError("A Gini coefficient needs values whose mean is above 0.")
         result = float(target_of(self).evaluate(values[None], weights)[0])
         if not np.isfinite(result):
             raise DataError(f"{self!r} is not defined for these values. It needs positive ones.")
         return result
+
+    def _denominators(self, y: Any, exposure: ArrayLike | None) -> Floats:
+        """Return what each of some known units adds to a share's or a rate's denominator."""
+        if self._selection is not None:
+            among = self._selection.among
+            if among is None:
+                return np.ones(len(y))
+            is_among = is_any_of(y, among)
+            if (is_any_of(y, self._selection.values) & ~is_among).any():
+                raise DataError(f"In {self!r} the value must lie within among. Add it there.")
+            return is_among.astype(float)
+        exposures = np.asarray(np.nan if exposure is None else exposure, dtype=float)
+        if exposures.shape != np.shape(y) or not (np.isfinite(exposures) & (exposures >= 0)).all():
+            raise DataError(f"{self!r} needs exposure=, with a number from 0 up for each value.")
+        return exposures
 
     def __repr__(self) -> str:
         return target_of(self).name
@@ -81,6 +113,8 @@ def target_of(indicator: Indicator) -> Target:
         indicator._argument,
         line_column=indicator._line_column,
         relative=indicator._relative,
+        selection=indicator._selection,
+        is_optional=indicator._is_optional,
     )
     return replace(target, name=target.definition)
 
@@ -262,6 +296,47 @@ def quantile(q: float) -> Indicator:
     return Indicator("quantile", probability("q", q))
 
 
+def share(value: Any, among: Any = None) -> Indicator:
+    """Make the share of the population whose response has some value.
+
+    A model gives it for categories, for a count, and for a response of two values. `direct` gives
+    it for any response.
+
+    Parameters
+    ----------
+    value : str, number, bool, or a list of them
+        What counts. Labels are matched whatever their case and spacing, and a number that is not a
+        label is taken as a code.
+    among : list, optional
+        The values that make up the denominator, ``value`` among them. By default, everyone. Such a
+        share does not add up across areas, so it cannot be benchmarked.
+
+    Returns
+    -------
+    Indicator
+        To pass as ``target``.
+
+    Examples
+    --------
+    >>> import pymc_sae as sae
+    >>> rate = sae.indicators.share("unemployed", among=["employed", "unemployed"])
+    >>> rate(["employed", "employed", "employed", "inactive", "unemployed"])
+    0.25
+    """
+    return Indicator(SHARE, _selection=Selection.checked(value, among))
+
+
+def per_exposure() -> Indicator:
+    """Make a count's rate: the population's events over its exposure. It needs ``exposure=``.
+
+    Returns
+    -------
+    Indicator
+        To pass as ``target``.
+    """
+    return Indicator(PER_EXPOSURE)
+
+
 def standard(line: "float | str | MedianLine | None" = None) -> dict[str, Any]:
     """Make the ten indicators that R's emdi gives by default. ``"standard"`` names them too.
 
@@ -274,11 +349,11 @@ def standard(line: "float | str | MedianLine | None" = None) -> dict[str, Any]:
     -------
     dict
         To pass as ``target``. It has the mean, the poverty rate and gap, the Gini, the quintile
-        share, and the 10%, 25%, 50%, 75% and 90% quantiles.
+        share, and the 10%, 25%, 50%, 75% and 90% quantiles. A model gives those that it can, if
+        its census is a table of cells.
     """
     line = of_median() if line is None else line
-    return {
-        "mean": "mean",
+    indicators = {
         "poverty_rate": poverty_rate(line),
         "poverty_gap": poverty_gap(line),
         "gini": gini(),
@@ -289,3 +364,5 @@ def standard(line: "float | str | MedianLine | None" = None) -> dict[str, Any]:
         "quantile_75": quantile(0.75),
         "quantile_90": quantile(0.9),
     }
+    optional = {name: replace(made, _is_optional=True) for name, made in indicators.items()}
+    return {"mean": "mean", **optional}

@@ -11,7 +11,10 @@ from pymc_sae.constants.publication import QUANTILE_JUMP_TOLERANCE
 EXCESS = "excess"  # over a line; the verdict asks for it
 EQUAL = "equal"  # to one value of a discrete response
 POVERTY = ("poverty_rate", "poverty_gap", "poverty_severity")
-SHOWN_AS_PERCENTAGES = ("poverty_rate", "poverty_gap")
+SHARE = "share"  # of the units that have certain values
+NUMBER = "number"  # of those units
+PER_EXPOSURE = "per_exposure"
+SHOWN_AS_PERCENTAGES = ("poverty_rate", "poverty_gap", SHARE)
 # Weighted means of one value a unit. The compiled sums know each by its position here.
 AVERAGES = ("mean", *POVERTY, EXCESS, "log", "y_log_y", "power", EQUAL)
 RATIOS = ("gini", "quintile_share")  # each divides by a total, which must be positive
@@ -62,6 +65,12 @@ def from_averages(kind: str, epsilon: float, averages: Sequence[Floats]) -> Floa
         else:
             generalised_mean = transformed_mean ** (1 / (1 - epsilon))
         return 1 - generalised_mean / mean
+
+
+def quotient(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide by a number of units or by their exposure. Where there is none, the result is NaN."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(denominator > 0, numerator / denominator, np.nan)
 
 
 def _ratio(numerator: Floats, total: Floats) -> Floats:

@@ -21,7 +21,7 @@ def areas_lacking_moments(run: Run, *, original_scale: bool, bounded_errors: boo
     """Flag the areas in which a target that grows with y has no posterior variance."""
     is_unsampled = run.data.areas.n == 0
     is_bounded = run.structure.is_binary or np.isfinite(run.structure.limits[1])
-    if original_scale and is_bounded:
+    if original_scale and (is_bounded or run.family.is_discrete):
         return np.zeros_like(is_unsampled)
 
     # The target grows like the SDs to this power.

@@ -10,13 +10,15 @@ from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.targets import indicator_makers as makers
 from pymc_sae.estimation.targets.indicator_makers import Indicator, target_of
-from pymc_sae.estimation.targets.measures import POVERTY
+from pymc_sae.estimation.targets.measures import NUMBER, POVERTY, SHARE
+from pymc_sae.estimation.targets.share_text import QUOTED, read_selection
 from pymc_sae.estimation.targets.target import BARE, NAMED, Target
 
 _ARGUMENTS = {
     **dict.fromkeys((*POVERTY, "standard"), "LINE"),
     "quantile": "Q",
     "atkinson": "EPSILON",
+    SHARE: "VALUE",
 }
 _MAKERS = {name: getattr(makers, name) for name in (*BARE, *_ARGUMENTS)}
 
@@ -30,11 +32,20 @@ def read_argument(text: str) -> Any:
     try:
         return float(text)
     except ValueError:
-        is_quoted = re.fullmatch(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""", text.strip())
+        is_quoted = re.fullmatch(QUOTED, text.strip())
     try:
         return ast.literal_eval(text.strip()) if is_quoted else text.strip()
     except (SyntaxError, ValueError):
         return text.strip()
+
+
+def _of_selection(kind: str, argument_text: str) -> Target:
+    """Return the share or the number of the units that have some values."""
+    selection = read_selection(argument_text)
+    if kind == NUMBER and selection.among is not None:
+        raise DataError("A number of units has no denominator, so it takes no among=.")
+    target = Target("", kind, selection=selection)
+    return replace(target, name=target.definition)
 
 
 def _from_text(text: str) -> Any:
@@ -45,6 +56,8 @@ def _from_text(text: str) -> Any:
     if call:
         name = call[1]
         argument_text = (call[2] or "").strip()
+        if argument_text and name in (SHARE, NUMBER):
+            return _of_selection(name, argument_text)
         if argument_text and name in _ARGUMENTS:
             return _MAKERS[name](read_argument(argument_text))
         if not argument_text and name in (*BARE, "standard"):
@@ -88,14 +101,19 @@ def _collected_targets(target: Any) -> list[Target] | None:
     return None
 
 
+def require_distinct_names(targets: list[Target]) -> None:
+    """Refuse targets that a table could not tell apart."""
+    names = [target.name for target in targets]
+    if not names or len(set(names)) < len(names):
+        raise DataError(
+            f"The targets need distinct names, but have [{listing(names)}]. Name them in a dict."
+        )
+
+
 def as_targets(targets: Any) -> tuple[list[Target], bool]:
     """Check a target, a list of them or a dict of them; also tell whether there were several."""
     checked = _collected_targets(targets)
     if checked is None:
         return [as_target(targets)], False
-    names = [target.name for target in checked]
-    if not names or len(set(names)) < len(names):
-        raise DataError(
-            f"The targets need distinct names, but have [{listing(names)}]. Name them in a dict."
-        )
+    require_distinct_names(checked)
     return checked, True
