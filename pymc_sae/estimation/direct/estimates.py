@@ -14,6 +14,7 @@ from pymc_sae.estimation.direct.table import direct_table
 from pymc_sae.estimation.grouping import OVERALL, TARGET_LEVEL, By, resolve_grouping
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.results.record import TableRecord, digests_by_target, stored_record
+from pymc_sae.estimation.targets.for_data import targets_for_data
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.estimation.targets.target import Target
 
@@ -29,18 +30,20 @@ def direct(
 ) -> pd.DataFrame:
     """Estimate each area from its own sampled units, with no model.
 
-    Means and rates are weighted means. Their standard errors are linearised for the weights,
-    strata and clusters given to `prepare`, as in R's ``survey::svyby``. With none of the three,
-    the sample is taken to be simple random within each area. A total is the mean times the known
-    population size. Ginis, quantiles and functions get bootstrap standard errors, from clusters
-    resampled within strata.
+    Means and rates are weighted means. A share among some, and events per exposure, are ratios of
+    weighted totals. Their standard errors are linearised for the weights, strata and clusters
+    given to `prepare`, as in R's ``survey::svyby`` with ``svymean`` or ``svyratio``. With none of
+    the three, the sample is taken to be simple random within each area. A total is the mean times
+    the known population size. Ginis, quantiles and functions get bootstrap standard errors, from
+    clusters resampled within strata.
 
     Parameters
     ----------
     data : SAEData
         From `prepare`.
     target : str, Indicator, callable, or a list or dict of them
-        As in `Fit.estimates`. No target needs a census here.
+        As in `Fit.estimates`. No target needs a census here, and any response has shares. For
+        categories, the mean is the share of each.
     by : str, list of str or OVERALL, optional
         As in `Fit.estimates`.
     ci_prob : float
@@ -55,11 +58,12 @@ def direct(
         clusters also get ``deff``, the design effect. An unsampled area has no estimate, and an
         area with one unit or one cluster has no ``sd``. Where ``sd`` is 0 by chance, as for a rate
         of 0, there is no ``cv``, and a rate has Korn and Graubard's interval. An area with no
-        degrees of freedom has no ``cv`` either.
+        degrees of freedom has no ``cv`` either. A ratio's ``n``, and its degrees of freedom, count
+        only the units that add to its denominator.
     """
     survey = survey_of(data)
     groups = resolve_grouping(survey, by)
-    targets, several = as_targets(target)
+    targets, several = targets_for_data(survey, *as_targets(target))
     ci_prob = probability("ci_prob", ci_prob)
     standings = Standings.checked(threshold, ranks, several)
     tables = {
@@ -72,7 +76,10 @@ def direct(
     names = list(tables) if several else targets[0].name
     table = pd.concat(tables, names=[TARGET_LEVEL]) if several else tables[targets[0].name]
     levels = list(groups.labels.names)
-    record = TableRecord(names, ci_prob, scales=scales, direct_from=survey.digest, by=levels)
+    definitions = {each.name: each.definition for each in targets if each.function is None}
+    record = TableRecord(
+        names, ci_prob, definitions=definitions, scales=scales, direct_from=survey.digest, by=levels
+    )
     return replace(record, rows=digests_by_target(table, record)).attach(table)
 
 

@@ -1,5 +1,6 @@
 """The table of direct estimates: their intervals, CVs and design effects."""
 
+from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
@@ -18,13 +19,15 @@ from pymc_sae.data.response.values import two_values
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct.from_units import estimate_groups
+from pymc_sae.estimation.direct.from_units import domain_sizes, estimate_groups
 from pymc_sae.estimation.direct.intervals import korn_graubard, t_quantile
 from pymc_sae.estimation.direct.weights import target_weights
 from pymc_sae.estimation.grouping import Grouping, require_sizes
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.results.record import TableRecord
 from pymc_sae.estimation.results.summaries import add_weighted_population, estimates_table
+from pymc_sae.estimation.targets.for_data import target_for_data
+from pymc_sae.estimation.targets.measures import NUMBER, SHARE
 from pymc_sae.estimation.targets.moments import require_log_response
 from pymc_sae.estimation.targets.target import MEDIAN, Target
 from pymc_sae.estimation.targets.undefined import why_undefined
@@ -48,15 +51,6 @@ def _blank_undefined(
     return np.where(is_undefined, np.nan, estimate), np.where(is_undefined, np.nan, sd)
 
 
-def _psus_and_df(data: Survey, stage: FirstStage | None, groups: Grouping) -> tuple[Ints, Ints]:
-    """Return each group's number of first-stage units, and its degrees of freedom."""
-    if stage is None:
-        return groups.n, groups.n - 1
-    group = groups.of_units(data)
-    n_groups = len(groups.labels)
-    return stage.psus_in(group, n_groups), stage.degrees_of_freedom(group, n_groups)
-
-
 def _interval_for_zero_sd(
     data: Survey, target: Target, estimate: Floats, n: Ints, df: Ints, ci_prob: float
 ) -> tuple[Floats, Floats]:
@@ -70,7 +64,7 @@ def _interval_for_zero_sd(
         # Neither is more than the poverty rate, which is 0 when they are.
         has_interval: Bools | bool = (estimate == 0) & (y.min() >= 0)
     else:
-        has_interval = target.kind == "poverty_rate" or binary_levels is not None
+        has_interval = target.kind in ("poverty_rate", SHARE, NUMBER) or binary_levels is not None
     width = np.where(has_interval, high - low, np.nan)
     return low + width * lower, low + width * upper
 
@@ -88,7 +82,7 @@ def _summary_in_target_units(
     data: Survey, target: Target, groups: Grouping, summary: dict[str, Floats]
 ) -> dict[str, Floats]:
     """Turn a summary of means into one of totals, or of mean logs into one of geometric means."""
-    if target.kind == "total":
+    if target.is_total:
         require_sizes(data, "A total")
         return {name: column * groups.mass for name, column in summary.items()}
     if target.kind == "geometric_mean":
@@ -122,6 +116,7 @@ def direct_table(
     standings: Standings | None = None,
 ) -> pd.DataFrame:
     """Make the table of direct estimates, from whatever was observed."""
+    target = target_for_data(data, target)
     return direct_table_of(data.observations, data, target, groups, ci_prob, standings)
 
 
@@ -138,7 +133,7 @@ def _from_sampled_units(
     with np.errstate(invalid="ignore"):
         estimate, sd, srs_variance = estimate_groups(data, stage, target, groups)
     estimate, sd = _blank_undefined(data, target, groups, estimate, sd)
-    n_psus, df = _psus_and_df(data, stage, groups)
+    n, n_psus, df = domain_sizes(data, stage, target, groups)
     sd = np.where(n_psus > 1, sd, np.nan)
     # Unless every unit was seen, an SD of 0 means only that the sampled ones happened to agree.
     is_enumerated = groups.n >= groups.size
@@ -146,14 +141,14 @@ def _from_sampled_units(
 
     half_width = sd * t_quantile(df, ci_prob)
     t_interval = [estimate - half_width, estimate + half_width]
-    rate_interval = _interval_for_zero_sd(data, target, estimate, groups.n, df, ci_prob)
+    rate_interval = _interval_for_zero_sd(data, target, estimate, n, df, ci_prob)
     interval = np.where(is_zero_by_chance, rate_interval, t_interval)
     lower, upper = np.clip(interval, *_interval_bounds(data, target))
 
     summary = {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}
     summary = _summary_in_target_units(data, target, groups, summary)
     summary["median"] = summary["estimate"]
-    table = estimates_table(groups, summary)
+    table = estimates_table(replace(groups, n=n), summary)
     # With as many strata as clusters, the SD is only the contrast between strata.
     has_no_df = (df < 1) & ~is_enumerated
     table["cv"] = table["cv"].mask(is_zero_by_chance | has_no_df)
@@ -166,7 +161,7 @@ def _from_sampled_units(
             table["deff"] = np.where(is_zero_by_chance, np.nan, sd**2 / srs_variance)
     add_weighted_population(table, data, groups)
     if standings is not None:
-        standings.add_from_errors(table, df, ci_prob)
+        standings.add_from_errors(table, df, is_enumerated, ci_prob)
     levels = list(groups.labels.names)
     record = TableRecord(target.name, ci_prob, scales=scales, direct_from=data.digest, by=levels)
     return record.attach(table)

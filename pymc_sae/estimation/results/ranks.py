@@ -18,19 +18,27 @@ _RANKING_COPIES = 4  # about how many arrays of a block's size ranking holds at 
 
 
 def _add_ranks(table: pd.DataFrame, draws: Floats, has_draws: Bools, ci_prob: float) -> None:
-    """Add each group's rank, where 1 is the highest, and its interval."""
+    """Add each group's rank, where 1 is the highest, and its interval.
+
+    A group that has no value in some draw takes no rank there.
+    """
     n_draws, n_groups = draws.shape
+    is_defined = ~np.isnan(draws)[:, has_draws]
     # Tied areas may each hold any of the ranks that they share.
     least_ranks = np.empty((n_draws, has_draws.sum()), np.int32)
     greatest_ranks = np.empty_like(least_ranks)
     for block in slices(n_draws, SLICE_VALUES // (_RANKING_COPIES * n_groups)):
-        negated = -draws[block][:, has_draws]
+        negated = np.where(is_defined[block], -draws[block][:, has_draws], np.inf)
         least_ranks[block] = stats.rankdata(negated, "min", axis=1)
         greatest_ranks[block] = stats.rankdata(negated, "max", axis=1)
 
     def quantile_of(ranks: Ints, level: float) -> Floats:
+        quantiles = np.quantile(ranks, level, axis=0, method="inverted_cdf")
+        for group in np.flatnonzero(~is_defined.all(axis=0)):
+            ranks_held = ranks[is_defined[:, group], group]
+            quantiles[group] = np.quantile(ranks_held, level, method="inverted_cdf")
         column = np.full(n_groups, np.nan)
-        column[has_draws] = np.quantile(ranks, level, axis=0, method="inverted_cdf")
+        column[has_draws] = quantiles
         return column
 
     tail = (1 - ci_prob) / 2
@@ -59,21 +67,29 @@ class Standings:
         return cls(None if threshold is None else float(threshold), truth_value("ranks", ranks))
 
     def add_from_draws(self, table: pd.DataFrame, draws: Floats, ci_prob: float) -> None:
-        """Add the columns, from (draw, group) values. A group whose draws are NaN gets none."""
-        has_draws = ~np.isnan(draws).any(axis=0)
+        """Add the columns, from (draw, group) values.
+
+        A group with NaN in some draws gets them from the others, if it has an estimate.
+        """
+        n_defined = (~np.isnan(draws)).sum(axis=0)
+        has_estimate = table["estimate"].notna().to_numpy()
+        has_draws = (n_defined == len(draws)) | (has_estimate & (n_defined > 0))
         if self.threshold is not None:
-            table["p_above"] = np.where(has_draws, (draws > self.threshold).mean(axis=0), np.nan)
+            n_above = (draws > self.threshold).sum(axis=0)
+            table["p_above"] = np.where(has_draws, n_above / np.maximum(n_defined, 1), np.nan)
         if self.ranks:
             _add_ranks(table, draws, has_draws, ci_prob)
 
-    def add_from_errors(self, table: pd.DataFrame, df: Any, ci_prob: float) -> None:
+    def add_from_errors(
+        self, table: pd.DataFrame, df: Any, is_enumerated: Bools, ci_prob: float
+    ) -> None:
         """Add the columns to direct estimates, whose errors are taken as independent t values."""
         if self.threshold is None and not self.ranks:
             return
         estimate = table["estimate"].to_numpy()
         sd = table["sd"].to_numpy()
         # An SD that is 0 by chance says nothing.
-        sd = np.where((sd > 0) | (table["n"] >= table["N"]), sd, np.nan)
+        sd = np.where((sd > 0) | is_enumerated, sd, np.nan)
         df = np.maximum(df, 1)
         rng = np.random.default_rng(stream(0, "ranks"))
         errors = rng.standard_t(df, (DIRECT_RANK_DRAWS, len(sd)))
