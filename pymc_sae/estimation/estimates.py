@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +27,9 @@ from pymc_sae.estimation.results.summaries import (
     add_weighted_population,
     estimates_table,
     summarise,
+    summarise_defined_draws,
 )
+from pymc_sae.estimation.targets.for_model import targets_for_model
 from pymc_sae.estimation.targets.measures import RATIOS
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.estimation.targets.target import Target
@@ -66,6 +68,11 @@ class Request:
         work = Work(executor, progressbar, whole_number("chunk_size", chunk_size, 1))
         targets, several = as_targets(target)
         return cls(targets, several, by, benchmark, max_draws, work)
+
+    def for_model(self, run: Run) -> "Request":
+        """Match the targets to a fit. Doing so again changes nothing."""
+        targets, several = targets_for_model(run, self.targets, self.several)
+        return replace(self, targets=targets, several=several)
 
 
 @dataclass(frozen=True)
@@ -108,12 +115,27 @@ def _undefined_note(target: Target, groups: Grouping, estimates: Floats) -> str:
     return f"There is no estimate of {quoted(target.name)}{where}. It {why_undefined(target)}"
 
 
+def _empty_denominator_note(result: Answer, groups: Grouping) -> str:
+    """Say where a share was summarised over only some of the draws, or return ""."""
+    if not result.target.is_share_of_some:
+        return ""
+    empty_shares = np.isnan(result.predicted.values).mean(axis=0)
+    is_partly_empty = (empty_shares > 0) & (empty_shares < 1)
+    if not is_partly_empty.any():
+        return ""
+    return (
+        f"There is a chance, of up to {empty_shares[is_partly_empty].max():.2%}, that nobody in "
+        f"{listing(groups.labels[is_partly_empty])} is in this share's denominator. The estimate "
+        "supposes that someone is."
+    )
+
+
 def _notice_undefined(target: Target, groups: Grouping, estimates: Floats, several: bool) -> None:
     """Say where a target has no estimate. Asked for alone, one that cannot serve is an error."""
     note = _undefined_note(target, groups, estimates)
     if not note:
         return
-    if several or target.kind in RATIOS:
+    if several or target.kind in RATIOS or target.is_ratio:
         notify(note)
     else:
         raise DataError(f"The target {quoted(target.name)} {why_undefined(target)}")
@@ -133,8 +155,11 @@ def _answer_target(
     if level is predictor.grouping(None):
         by_area = predicted
         predicted = predictor.combined(target, by_area, groups)
-    weights = groups.overall_weights(target.kind == "total")
-    summary = summarise(predicted.source, predicted.heavy, ci_prob, weights)
+    if target.is_ratio:
+        summary = summarise_defined_draws(predicted.values, predicted.heavy, ci_prob)
+    else:
+        weights = groups.overall_weights(target.is_total)
+        summary = summarise(predicted.source, predicted.heavy, ci_prob, weights)
     return Answer(target, predicted, summary, by_area, figures)
 
 
@@ -142,6 +167,7 @@ def answer(
     predictor: Predictor, request: Request, ci_prob: float, companions: Sequence[Target] = ()
 ) -> Answers:
     """Predict, benchmark and summarise the targets."""
+    request = request.for_model(predictor.run)
     targets = request.targets
     groups = predictor.grouping(request.by)
     areas = predictor.grouping(None)
@@ -213,6 +239,9 @@ def _notes(run: Run, result: Answer, groups: Grouping) -> list[_Note]:
     undefined = _undefined_note(result.target, groups, estimates)
     if undefined:
         notes.append(_Note(undefined, undefined))
+    empty_denominator = _empty_denominator_note(result, groups)
+    if empty_denominator:
+        notes.append(_Note(empty_denominator, empty_denominator))
     if (predicted.heavy & ~np.isnan(estimates)).any():
         notes.append(_median_note(groups, predicted.heavy))
     n_chains, chain_length = run.draws.shape

@@ -37,6 +37,7 @@ class CensusTally(NamedTuple):
 
     size: Floats  # of each group
     mass: Floats
+    exposure: Floats | None
     of_area: Ints | None  # None if any area has more than one group
     of_linked: Ints  # the group of each sampled unit that is linked to the census
 
@@ -49,22 +50,26 @@ def tally_census(census: Census, column: LabelColumn) -> CensusTally:
     highest_group = np.full(len(census.sizes), -1)
     linked_rows = census.links.position if census.links else np.empty(0, dtype=int)
     of_linked = np.empty_like(linked_rows)
-    size_and_mass = np.zeros((2, 0))
+    sums = np.zeros((2 if decoder.exposure is None else 3, 0))
     first_row = 0
     for frame in census.frames(list(dict.fromkeys(names))):
         area = decoder.area.read(frame)
         group = column.read(frame)
         np.minimum.at(lowest_group, area, group)
         np.maximum.at(highest_group, area, group)
-        size_and_mass = add_in_order(
-            size_and_mass, group, [decoder.counts(frame), decoder.masses(frame)], len(column.labels)
-        )
+        masses = decoder.masses(frame)
+        addends = [decoder.counts(frame), masses]
+        exposures = decoder.exposures(frame)
+        if exposures is not None:
+            addends.append(masses * exposures)
+        sums = add_in_order(sums, group, addends, len(column.labels))
         in_frame = (linked_rows >= first_row) & (linked_rows < first_row + len(frame))
         of_linked[in_frame] = group[linked_rows[in_frame] - first_row]
         first_row += len(frame)
-    size, mass = size_and_mass
+    size, mass = sums[:2]
+    exposure = None if decoder.exposure is None else sums[2]
     of_area = lowest_group if (lowest_group == highest_group).all() else None
-    return CensusTally(size, mass, of_area, of_linked)
+    return CensusTally(size, mass, exposure, of_area, of_linked)
 
 
 def combinations_found(column: LabelColumn) -> pd.DataFrame:

@@ -21,6 +21,7 @@ from pymc_sae.estimation.group_columns import (
     tally_census,
 )
 from pymc_sae.estimation.prediction.streamed import Streamed, Values, multiplied
+from pymc_sae.estimation.targets.measures import PER_EXPOSURE
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.compound import column_names, joined_labels
 from pymc_sae.tables.labels import (
@@ -58,6 +59,7 @@ class Grouping:
     n: Ints  # sampled units
     size: Floats  # population units
     mass: Floats  # the sum of census weights, or the size
+    exposure: Floats | None  # the sum of those weights times the exposures, if there are any
     of_area: Ints | None  # each area's group; None when the groups cut across areas
     # For groups that cut across areas: the census's column, and each sampled unit's group.
     column: LabelColumn | None = None
@@ -107,8 +109,10 @@ class Grouping:
 
     def weights(self, target: Target) -> Floats | None:
         """Return the weights that combine groups' values, or None for a total, whose values add."""
-        if target.kind == "total":
+        if target.is_total:
             return None
+        if target.kind == PER_EXPOSURE:
+            return self.exposure
         return np.nan_to_num(self.mass, nan=1.0)
 
     def overall_weights(self, is_total: bool) -> Floats:
@@ -153,7 +157,8 @@ def _of_whole_areas(
     n = sum_by(of_area, areas.n.astype(float), len(labels)).astype(int)
     size = sum_by(of_area, areas.size, len(labels))
     mass = sum_by(of_area, areas.mass, len(labels))
-    return Grouping(columns, labels, n, size, mass, of_area)
+    exposure = None if areas.exposure is None else sum_by(of_area, areas.exposure, len(labels))
+    return Grouping(columns, labels, n, size, mass, exposure, of_area)
 
 
 def _from_areas(data: Survey, by: str) -> Grouping:
@@ -188,6 +193,7 @@ def _from_census(data: Survey, by: str) -> Grouping:
         n=_sample_sizes(of_sample, len(labels)),
         size=tally.size,
         mass=tally.mass,
+        exposure=tally.exposure,
         of_area=None,
         column=column,
         of_sample=of_sample,
@@ -204,7 +210,9 @@ def _by_column(data: Survey, by: str) -> Grouping:
     areas = data.areas
     if _names_the_areas(data, by):
         each_alone = np.arange(len(areas.n))
-        return Grouping((by,), areas.labels, areas.n, areas.size, areas.mass, each_alone)
+        return Grouping(
+            (by,), areas.labels, areas.n, areas.size, areas.mass, areas.exposure, each_alone
+        )
     if data.has_census and loose_name(by) not in map(loose_name, areas.groupings):
         return _from_census(data, by)
     return _from_areas(data, by)
@@ -258,6 +266,7 @@ def _crossed_in_census(data: Survey, columns: tuple[str, ...], factors: list[Gro
         n=_sample_sizes(of_sample, len(codes)),
         size=tally.size[order],
         mass=tally.mass[order],
+        exposure=None if tally.exposure is None else tally.exposure[order],
         of_area=None,
         column=renumbered(census, column, order),
         of_sample=of_sample,

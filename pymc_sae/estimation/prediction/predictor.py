@@ -28,6 +28,7 @@ from pymc_sae.estimation.prediction.census.median import population_medians
 from pymc_sae.estimation.prediction.census.posterior import CensusPosterior, Simulator
 from pymc_sae.estimation.prediction.census.tasks import Work, predict_census
 from pymc_sae.estimation.prediction.from_means import can_predict_from_means, finite_means
+from pymc_sae.estimation.prediction.ratios import Ratio, ratio_of, share_of_everyone
 from pymc_sae.estimation.prediction.sample_errors.released_cut import released_errors
 from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
 from pymc_sae.estimation.prediction.streamed import (
@@ -38,15 +39,19 @@ from pymc_sae.estimation.prediction.streamed import (
     kept_if_small,
     whole,
 )
-from pymc_sae.estimation.targets.measures import RATIOS, from_averages
+from pymc_sae.estimation.targets.for_model import check_cells_serve
+from pymc_sae.estimation.targets.measures import EQUAL, RATIOS, SHARE, from_averages
 from pymc_sae.estimation.targets.moments import areas_lacking_moments, require_log_response
 from pymc_sae.estimation.targets.poverty_lines import census_line_reader
-from pymc_sae.estimation.targets.target import Target
+from pymc_sae.estimation.targets.target import Target, equal_to
 from pymc_sae.estimation.targets.undefined import blank_where_undefined
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import RowDecoder
 
 _COPIES_IN_A_PASS = 3  # of the targets' draws: the two halves of each exact sum, and the result
+
+# A target's definition, its grouping's id, its number of draws, and the values drawn with it.
+_PassKey = tuple[str, int, int, frozenset[float]]
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Predicted:
     source: Values  # (draw, group), with the chains end to end
     numbers: Ints  # which draws of each chain
     heavy: Bools  # the groups where moments do not exist
+    ratio: Ratio | None = None  # what a ratio's draws were computed from
 
     @property
     def values(self) -> Floats:
@@ -63,8 +69,13 @@ class Predicted:
         return whole(self.source)
 
 
+def _follows_from_mean(target: Target) -> bool:
+    """Tell whether area means can give it. With those a response has shares only of two values."""
+    return target.kind in ("mean", "total") or target.selection is not None
+
+
 def _needs_census(data: Survey, target: Target) -> bool:
-    if target.kind in ("mean", "total"):
+    if _follows_from_mean(target):
         return data.has_census or data.response.kind != "identity"
     return target.predicts_units
 
@@ -92,10 +103,11 @@ def check_available(data: Survey, targets: list[Target]) -> None:
     """Refuse targets that these data cannot give."""
     for target in targets:
         purpose = f"The target {quoted(target.name)}"
+        check_cells_serve(data, target)
         if target.kind == "geometric_mean":
             require_log_response(data)
         elif _needs_census(data, target):
-            if target.kind in ("mean", "total") and not data.has_census:
+            if _follows_from_mean(target) and not data.has_census:
                 purpose += " of a transformed response"
             require_census(data, purpose)
         elif target.kind != "theta":
@@ -114,8 +126,14 @@ class Predictor:
         self.cut = cut  # None to predict with the family's errors
         self._means: Values | None = saved_means
         self._groupings: dict[tuple[str, ...], Grouping] = {}
-        self._from_census: dict[tuple[str, int, int], Predicted] = {}
+        self._from_census: dict[_PassKey, Predicted] = {}
         self._medians: dict[int, Floats] = {}  # by the number of draws
+
+    @property
+    def reports_mistakes(self) -> bool:
+        """Whether a response could be taken for a mistake, so that tables say if any was."""
+        family = self.run.family
+        return self.cut is not None and (family.has_errors or family.is_binary)
 
     @cached_property
     def errors(self) -> SampleErrors | None:
@@ -123,6 +141,8 @@ class Predictor:
         if self.cut is None:
             return None
         if self.run.data.observed is None:  # so only the saved means can be given
+            return SampleErrors(self.run, np.empty(0, int))
+        if self.run.structure.keeps_every_value or not self.reports_mistakes:
             return SampleErrors(self.run, np.empty(0, int))
         mistakes = mistaken_rows(self.run.data, self.cut)
         if self.run.has_old_cut:
@@ -151,7 +171,8 @@ class Predictor:
         groups.whole_areas(f"The target {quoted(target.name)}")
         heavy = groups.combine(areas.heavy.astype(float), None) > 0
         values = groups.combine(areas.source, self.grouping(None).weights(target))
-        if target.kind == "poverty_rate":
+        is_discrete_share = target.kind == SHARE and self.run.family.is_discrete
+        if target.kind == "poverty_rate" or is_discrete_share:
             values = np.minimum(values, 1)
         return Predicted(values, areas.numbers, heavy)
 
@@ -180,15 +201,31 @@ class Predictor:
         needed = []
         for target in targets:
             needed += target.averages or [target]
+        if self.run.family.is_categorical:  # so that no share depends on which others are asked for
+            needed = [*map(equal_to, self.run.data.labels), *needed]
         needed = list(dict.fromkeys(needed))
         results = dict(zip(needed, self.predict(needed, groups, max_draws, work), strict=True))
         for target in targets:
             if target.averages:
                 averages = [results[average] for average in target.averages]
-                average_values = [average.values for average in averages]
-                values = from_averages(target.kind, target.argument, average_values)
-                results[target] = replace(averages[0], source=blank_where_undefined(target, values))
+                results[target] = self._from_averages(target, averages, groups)
         return [results[target] for target in targets]
+
+    def _from_averages(
+        self, target: Target, averages: list[Predicted], groups: Grouping
+    ) -> Predicted:
+        average_values = [average.values for average in averages]
+        ratio = None
+        if target.is_ratio:
+            ratio = ratio_of(target, average_values, groups)
+            values = ratio.values
+            if target.is_share_of_some and self.run.family.is_discrete:
+                values = np.clip(values, 0, 1)
+        elif target.selection is not None:
+            values = share_of_everyone(target, average_values, groups, self.run.family.is_discrete)
+        else:
+            values = from_averages(target.kind, target.argument, average_values)
+        return replace(averages[0], source=blank_where_undefined(target, values), ratio=ratio)
 
     def _area_values(self, target: Target) -> Values:
         """Return every draw of the areas' means or totals, or else of their theta."""
@@ -241,10 +278,13 @@ class Predictor:
         self, targets: list[Target], groups: Grouping, numbers: Ints, work: Work
     ) -> list[Predicted]:
         """Pass over the census for those of the targets that no earlier pass has given."""
+        # The values of one pass are drawn jointly, so none is mixed with those of another.
+        joint_values = frozenset(target.argument for target in targets if target.kind == EQUAL)
 
-        def key(target: Target) -> tuple[str, int, int]:
+        def key(target: Target) -> _PassKey:
+            drawn_with = joint_values if target.kind == EQUAL else frozenset()
             # Groupings are kept too, so an id identifies one.
-            return target.definition, id(groups), len(numbers)
+            return target.definition, id(groups), len(numbers), drawn_with
 
         results = {
             target: self._from_census[key(target)]

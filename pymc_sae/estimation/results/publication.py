@@ -25,6 +25,8 @@ from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
 from pymc_sae.estimation.results.recognition import recognised
 from pymc_sae.estimation.results.record import is_indexed_by_target, record_of, stored_record
 from pymc_sae.estimation.results.summaries import require_estimates
+from pymc_sae.estimation.targets.for_model import target_for_model
+from pymc_sae.estimation.targets.measures import SHARE
 from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.sampling.run import require_fit
 
@@ -183,20 +185,20 @@ def matching_direct(data: Survey, name: str, table: pd.DataFrame) -> pd.DataFram
 
 
 def _variance_from_sample_size(
-    table: pd.DataFrame, model: pd.DataFrame, has_sd: pd.Series
+    table: pd.DataFrame, model: pd.DataFrame, direct_n: pd.Series, has_sd: pd.Series
 ) -> pd.Series:
     """Return the variances that the sample sizes imply, for direct SDs that are 0 by chance.
 
     It is NaN where the direct estimate has no SD at all, or is from every unit of the area.
     """
-    if stored_record(model).definition.startswith("poverty_rate"):
+    if stored_record(model).definition.startswith(("poverty_rate", SHARE)):
         unit_variance = table["model"] * (1 - table["model"])
     elif has_sd.any():
-        unit_variance = (table["direct_sd"] ** 2 * table["n"])[has_sd].median()
+        unit_variance = (table["direct_sd"] ** 2 * direct_n)[has_sd].median()
     else:
         unit_variance = np.nan
     has_sampling_error = table["direct_sd"].notna() & (table["n"] < model["N"].fillna(np.inf))
-    return (unit_variance / table["n"]).where(has_sampling_error)
+    return (unit_variance / direct_n).where(has_sampling_error)
 
 
 def _browns_test(table: pd.DataFrame, direct_variance: pd.Series) -> tuple[float, int, float]:
@@ -221,7 +223,7 @@ def compare_tables(
         has_sd & (table["model_cv"] > 0)
     )
     table["flag"] = publication_flags(model, caution=caution, suppress=suppress)
-    implied_variance = _variance_from_sample_size(table, model, has_sd)
+    implied_variance = _variance_from_sample_size(table, model, direct["n"], has_sd)
     direct_variance = (table["direct_sd"] ** 2).where(has_sd, implied_variance)
     statistic, df, p_value = _browns_test(table, direct_variance)
     record = stored_record(model)
@@ -248,7 +250,7 @@ def compare_direct(
     fit : Fit
         From `fit`.
     target, by, benchmark
-        As in `Fit.estimates`, for one target.
+        As in `Fit.estimates`, for one target. For categories, that is one `indicators.share`.
     caution, suppress : float
         As in `publication_flags`.
 
@@ -258,8 +260,9 @@ def compare_direct(
         It prints Brown's test, the gain in CV and the count of each flag.
     """
     check_thresholds(caution, suppress)
-    data = require_fit(fit).data
-    direct = direct_table(data, as_target(target), resolve_grouping(data, by), FALLBACK_CI_PROB)
+    run = require_fit(fit)
+    checked = target_for_model(run, as_target(target))
+    direct = direct_table(run.data, checked, resolve_grouping(run.data, by), FALLBACK_CI_PROB)
     return compare_tables(
         fit.estimates(target, by=by, benchmark=benchmark), direct, caution, suppress
     )

@@ -77,6 +77,18 @@ def summarise(
     }
 
 
+def summarise_defined_draws(draws: Floats, heavy: Bools, ci_prob: float) -> dict[str, Floats]:
+    """Summarise each group over the draws in which it has a value."""
+    summary = summarise(draws, heavy, ci_prob)
+    is_defined = ~np.isnan(draws)
+    for group in np.flatnonzero(is_defined.any(axis=0) & ~is_defined.all(axis=0)):
+        defined_draws = draws[is_defined[:, group], group]
+        of_group = summarise(defined_draws[:, None], heavy[[group]], ci_prob)
+        for name in ("estimate", "sd", "median", "lower", "upper"):
+            summary[name][group] = of_group[name][0]
+    return summary
+
+
 def _counts(values: Any) -> Any:
     """Return the values as integers, if all are whole numbers that fit."""
     are_whole = (
