@@ -1,6 +1,7 @@
 """Making area estimates add up to given figures, or agree with uncertain ones."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -23,6 +24,12 @@ from pymc_sae.estimation.benchmarks.figures import Figures
 from pymc_sae.estimation.results.summaries import ONE_SD
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import label_text
+
+
+def group_rng(seed: int, label: Any) -> np.random.Generator:
+    """Return the generator of a group's errors, which does not depend on the other groups."""
+    (flat_label,) = flat_labels([label])
+    return np.random.default_rng(stream(seed, "benchmark", *label_text(flat_label).encode()))
 
 
 def _covariances_with_group(draws: Floats, shares: Floats) -> Floats:
@@ -146,6 +153,8 @@ class Constraint:
     weights: Floats | None  # None for totals, which simply add
     bounds: Floats  # (2, area): the least and the most that each may be
     seed: int
+    # (draw, group) values that a direct figure's errors rise with, to tie them to other targets'.
+    error_scores: Floats | None = None
 
     def _shares(self, areas: Ints) -> Floats:
         """Return the weights that combine these areas' values into their group's."""
@@ -164,10 +173,13 @@ class Constraint:
             return np.full(n_draws, figure)
         if self.figures.same_survey:
             # The model has seen these data, so the figure replaces its value and adds nothing.
-            (flat_label,) = flat_labels([self.figures.groups.labels[group]])
-            label = label_text(flat_label).encode()
-            rng = np.random.default_rng(stream(self.seed, "benchmark", *label))
-            return rng.permutation(_quantiles_around(figure, figure_sd, n_draws, attainable))
+            quantiles = _quantiles_around(figure, figure_sd, n_draws, attainable)
+            if self.error_scores is None:
+                return group_rng(self.seed, self.figures.groups.labels[group]).permutation(
+                    quantiles
+                )
+            ranks = np.argsort(np.argsort(self.error_scores[:, group]))
+            return quantiles[ranks]
         # An outside figure is independent evidence, so this is the normal update by precisions.
         figure_weight = model_sd**2 / (model_sd**2 + figure_sd**2)
         centre = np.median(group_draws)
@@ -183,7 +195,7 @@ class Constraint:
         far_figures = []
         for group, areas in enumerate(areas_by_group):
             figure = self.figures.values[group]
-            if np.isnan(figure):
+            if np.isnan(figure) or not len(areas):
                 continue
             area_draws = draws[:, areas]
             shares = self._shares(areas)

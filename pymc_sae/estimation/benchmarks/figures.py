@@ -19,10 +19,11 @@ from pymc_sae.constants.publication import (
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.direct.from_units import domain_sizes
 from pymc_sae.estimation.direct.table import direct_table
-from pymc_sae.estimation.grouping import OVERALL, By, Grouping, resolve_grouping
+from pymc_sae.estimation.grouping import OVERALL, TARGET_LEVEL, By, Grouping, resolve_grouping
 from pymc_sae.estimation.overlaps import overlaps
-from pymc_sae.estimation.results.record import stored_record
+from pymc_sae.estimation.results.record import is_indexed_by_target, stored_record, tables_by_target
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import LabelMatcher
@@ -65,6 +66,27 @@ class Figures:
         return text
 
 
+def _has_each_target(benchmark: Any) -> bool:
+    """Tell whether this is a table of direct estimates of several targets."""
+    if not isinstance(benchmark, pd.DataFrame) or stored_record(benchmark).direct_from is None:
+        return False
+    return is_indexed_by_target(benchmark)
+
+
+def _rows_of_target(benchmark: pd.DataFrame, target: Target) -> pd.DataFrame:
+    """Take one target's rows from a table of direct estimates of several."""
+    tables = tables_by_target(benchmark)
+    if target.name in tables:
+        return tables[target.name]
+    for table in tables.values():
+        if stored_record(table).definition == target.definition:
+            return table
+    raise DataError(
+        f"The benchmark holds direct estimates of {listing(tables)}, but not of "
+        f"{quoted(target.name)}. Give sae.direct the same targets."
+    )
+
+
 def _is_overall(figures: pd.Series | pd.DataFrame) -> bool:
     """Tell whether this is one figure for the whole population."""
     labels = list(figures.index)
@@ -80,10 +102,17 @@ def benchmark_level(benchmark: Any) -> By:
             "A DataFrame of benchmarks needs the columns 'estimate' and 'sd', but has "
             f"{listing(benchmark)}. Give exact figures as a Series, or with an sd of 0."
         )
+    if _has_each_target(benchmark):
+        benchmark = next(iter(tables_by_target(benchmark).values()))
     if isinstance(benchmark, pd.Series | pd.DataFrame):
         names = benchmark.index.names
         if _is_overall(benchmark):
             return OVERALL
+        if len(names) > 1 and names[0] == TARGET_LEVEL:
+            raise DataError(
+                "These benchmarks are for several targets. Select one, as in figures.loc[name], or "
+                "give the table from sae.direct as it stands."
+            )
         if not all(isinstance(name, str) for name in names):
             raise DataError(
                 f"A {type(benchmark).__name__} of benchmarks needs its index named after the "
@@ -106,10 +135,14 @@ def check_benchmark(targets: list[Target], benchmark: Any) -> None:
     if refused:
         raise DataError(
             f"The target {listing(refused)} does not add up across areas, so it cannot be "
-            "benchmarked. Means, totals, poverty rates, poverty gaps and theta can."
+            "benchmarked. Means, totals, poverty rates, poverty gaps, shares of everyone, rates "
+            "per exposure and theta can."
         )
-    if len(targets) > 1 and not isinstance(benchmark, str):
-        raise DataError("A benchmark's figures are for one target. Ask for one at a time.")
+    if len(targets) > 1 and not isinstance(benchmark, str) and not _has_each_target(benchmark):
+        raise DataError(
+            "A benchmark's figures are for one target. Ask for one at a time, or give the table "
+            "that sae.direct makes for all of them."
+        )
 
 
 def _rows_by_group(index: pd.Index, groups: Grouping) -> Ints:
@@ -165,14 +198,16 @@ def _misses_areas(data: Survey, groups: Grouping) -> bool:
     return bool((is_in_unsampled_area & is_in_sampled_group).any())
 
 
-def _survey_figures(data: Survey, groups: Grouping, values: Floats, sd: Floats) -> Figures:
+def _survey_figures(
+    data: Survey, target: Target, groups: Grouping, values: Floats, sd: Floats
+) -> Figures:
     """Take direct estimates as the figures, leaving out those with no usable standard error."""
     if _misses_areas(data, groups):
         notify(f"The benchmark stands for the sampled areas alone. {_NEEDS_WEIGHTS}")
     has_sd = sd > ZERO_SD_TOLERANCE * np.abs(values)
     stage = FirstStage.of(data.units) if data.has_units else None
     if stage is not None:
-        has_sd &= stage.degrees_of_freedom(groups.of_units(data), len(values)) > 0
+        has_sd &= domain_sizes(data, stage, target, groups).df > 0
     is_enumerated = (sd == 0) & (groups.n >= groups.size)
     usable = has_sd | is_enumerated
     if not usable.all():
@@ -214,27 +249,29 @@ def benchmark_figures(data: Survey, target: Target, groups: Grouping, benchmark:
         if _misses_areas(data, groups):
             raise DataError(_NEEDS_WEIGHTS)
         estimate, estimate_sd = _direct_estimates(data, target, groups)
-        return _survey_figures(data, groups, estimate, estimate_sd)
+        return _survey_figures(data, target, groups, estimate, estimate_sd)
     if not isinstance(benchmark, pd.Series | pd.DataFrame):
         return _outside_figures(groups, np.array([float(benchmark)]))
 
+    if _has_each_target(benchmark):
+        benchmark = _rows_of_target(benchmark, target)
     rows = [0] if _is_overall(benchmark) else _rows_by_group(benchmark.index, groups)
     is_table = isinstance(benchmark, pd.DataFrame)
     values = _numbers(benchmark["estimate"] if is_table else benchmark)[rows]
     sd = _numbers(benchmark["sd"])[rows] if is_table else None
     record = stored_record(benchmark)
     recorded_as_direct = record.name is not None and record.direct_from == data.digest
-    has_same_target = record.name == target.definition
+    has_same_target = target.definition == (record.definition or record.name)
     if recorded_as_direct and has_same_target and data.observed is None:
         if sd is None:
             raise DataError(
                 "These direct estimates need their standard errors, which a fit without microdata "
                 "cannot compute. Pass the whole table from sae.direct as the benchmark."
             )
-        return _survey_figures(data, groups, values, sd)
+        return _survey_figures(data, target, groups, values, sd)
     direct_sd = _sd_if_direct(data, target, groups, values, recorded_as_direct)
     if direct_sd is not None:
-        return _survey_figures(data, groups, values, direct_sd if sd is None else sd)
+        return _survey_figures(data, target, groups, values, direct_sd if sd is None else sd)
     if is_table and record.direct_from and record.name and not has_same_target:
         raise DataError(
             f"The benchmark holds direct estimates of {quoted(record.name)}, but "
