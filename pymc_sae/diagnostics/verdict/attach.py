@@ -17,11 +17,14 @@ from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.results.recognition import remembered
 from pymc_sae.estimation.results.set_aside_note import note_set_aside
+from pymc_sae.estimation.targets.for_data import check_suits_response
+from pymc_sae.estimation.targets.for_model import share_of_codes, two_levels
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.sampling.convergence import Diagnostics
 
 
 def _answers(predictor: Predictor, request: Request, ci_prob: float) -> Answers:
+    request = request.for_model(predictor.run)
     return answer(predictor, request, ci_prob, companions(predictor, request.targets))
 
 
@@ -38,7 +41,7 @@ def judged_table(
     findings, overall = judge(predictor, answers, diagnostics)
     record = replace(record, findings=tuple(findings), overall=overall)
     predicted = [each.target for each in answers.each if each.target.predicts_units]
-    if predicted and predictor.errors:
+    if predicted and predictor.errors and predictor.reports_mistakes:
         benchmarked_to_survey = any(
             each.figures and each.figures.same_survey for each in answers.each
         )
@@ -53,6 +56,9 @@ def judged_draws(
     """Make one target's labelled draws, and give the findings on them."""
     if request.several:
         raise DataError("draws takes one target at a time.")
+    check_suits_response(
+        predictor.run.data, request.targets[0]
+    )  # the mean of categories is several
     answers = _answers(predictor, request, FALLBACK_CI_PROB)
     draws = as_draws(predictor.run, answers)
     findings, _ = judge(predictor, answers, diagnostics)
@@ -66,11 +72,14 @@ def findings_to_save(
     run = predictor.run
     if run.data.observed is None:
         return run.saved_findings
+    if run.family.is_categorical:  # it has no theta, and its shares need the census
+        return {}
     kinds = ["theta"]
     if run.data.response.kind == "log":
         kinds.append("geometric_mean")
     if can_predict_from_means(run):
         kinds.append("mean")
+        kinds += [share_of_codes((level,)).name for level in two_levels(run) or ()]
     answers = answer(predictor, Request(*as_targets(kinds)), FALLBACK_CI_PROB)
     findings, _ = judge(predictor, answers, diagnostics)
     without_microdata = [replace(finding, units="") for finding in findings]

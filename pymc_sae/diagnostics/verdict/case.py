@@ -69,6 +69,8 @@ class Case:
 
     def replicated_gap(self, target: Target = MEAN) -> Gap | None:
         """Compare the survey with its replicates, unless the target cannot be computed on them."""
+        if self.run.data.is_categorical and target.selection is None:  # codes have no mean
+            return None
         try:
             gap = self.replicates(self.errors).gap(target)
         except Exception as error:
@@ -85,7 +87,7 @@ class Case:
     def column(self, name: str) -> Floats:
         """Give a column of the table. A total's is divided by its population, as a mean is."""
         values = self.answer.summary[name]
-        return values / self.answers.groups.mass if self.target.kind == "total" else values
+        return values / self.answers.groups.mass if self.target.is_total else values
 
     @cached_property
     def sd(self) -> float:
@@ -101,7 +103,7 @@ class Case:
     def describe_bias(self, bias: float) -> str:
         """Say what a bias in every estimate does."""
         side = "high" if bias > 0 else "low"
-        per_unit = " for each unit" if self.target.kind == "total" else ""
+        per_unit = " for each unit" if self.target.is_total else ""
         return (
             f"The estimates are too {side} by about {figure(abs(bias))}{per_unit} on average, "
             f"where a typical standard error is {figure(self.sd)}."
@@ -118,8 +120,13 @@ class Case:
 
     def advice(self, errors_help: bool = True) -> str:
         """Name the one thing to try next, when the estimates' level is wrong."""
-        if errors_help and self.target.predicts_units and self.errors is None:
+        can_use_errors = self.run.family.has_errors and self.target.predicts_units
+        if errors_help and can_use_errors and self.errors is None:
             return 'Pass errors="sample" to estimates.'
+        if self.run.spec.automatic and self.target.is_share_of_some:
+            return (
+                "Add to the formula what the survey's weights depend on, or fit with weighted=True."
+            )
         if self.run.spec.automatic:
             return 'Pass benchmark="direct" to estimates, which holds a mean or rate to the survey.'
         if self.run.data.has_census:

@@ -13,7 +13,7 @@ from pymc_sae.diagnostics.verdict.case import Case
 from pymc_sae.estimation.grouping import require_census
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.finding import Finding
-from pymc_sae.estimation.targets.measures import EXCESS
+from pymc_sae.estimation.targets.measures import EXCESS, PER_EXPOSURE
 from pymc_sae.estimation.targets.target import MEAN, Target
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.population import Population
@@ -23,7 +23,7 @@ def companions(predictor: Predictor, targets: list[Target]) -> list[Target]:
     """List what must be predicted beside these targets, to see how much lies beyond the sample."""
     data = predictor.run.data
     has_tail = any(target.has_tail for target in targets)
-    if data.census is None or predictor.run.structure.is_binary or not has_tail:
+    if data.census is None or not predictor.run.family.has_errors or not has_tail:
         return []
     trusted = predictor.errors.trusted if predictor.errors else data
     return [MEAN, Target(EXCESS, EXCESS, float(trusted.observations.raw.max()))]
@@ -107,10 +107,22 @@ def _beyond_the_sample(case: Case) -> Finding:
     return Finding("extrapolation", f"{seen}.", effect, advice, cause).measured(*measured)
 
 
+def _sampled_values(case: Case) -> Floats:
+    """Give the sample's values that the target is an average of."""
+    if case.target.kind == "theta":
+        return case.run.samples[0].y
+    units = case.trusted.observations
+    if case.target.kind != PER_EXPOSURE:
+        return units.raw
+    assert units.exposure is not None
+    is_exposed = units.exposure > 0
+    return units.raw[is_exposed] / units.exposure[is_exposed]
+
+
 def _outside_the_sample(case: Case) -> Finding:
     """Find averages that lie far outside the range of the sample's values."""
     medians = case.column("median")
-    values = case.run.samples[0].y if case.target.kind == "theta" else case.trusted.observations.raw
+    values = _sampled_values(case)
     distance = np.nan_to_num(np.maximum(medians - values.max(), values.min() - medians).clip(0))
     distance /= np.ptp(values) or 1  # as a share, since the range itself is microdata
     measured = ("distance beyond the sample, over its range", distance.max(), MOST_RANGES_OUTSIDE)
@@ -127,17 +139,19 @@ def _outside_the_sample(case: Case) -> Finding:
 
 
 def _outside_the_range(case: Case) -> Finding:
-    """Find estimates that a binary response or a percentage cannot have."""
-    least, most = case.run.data.bounds
+    """Find estimates that a binary response or a percentage cannot have, or a share."""
+    is_share = case.target.selection is not None
+    least, most = (0.0, 1.0) if is_share else case.run.data.bounds
     estimates = case.column("estimate")
     slack = RANGE_SLACK * (most - least)
     is_outside = (estimates < least - slack) | (estimates > most + slack)
     measured = ("number of estimates outside the range", int(is_outside.sum()), 0)
     if not is_outside.any():
         return Finding.passed("range", *measured)
+    subject = "A share lies" if is_share else "The responses lie"
     return Finding(
         "range",
-        f"The responses lie between {least:g} and {most:g}, but the estimate for "
+        f"{subject} between {least:g} and {most:g}, but the estimate for "
         f"{listing(case.answers.groups.labels[is_outside])} does not.",
         "If that is the response's range, such an estimate is impossible.",
         'Fit model="auto" and estimate "mean", which stays within the range.',
@@ -145,10 +159,10 @@ def _outside_the_range(case: Case) -> Finding:
 
 
 def _is_continuous_average(case: Case) -> bool:
-    """Tell whether the target is an average of a continuous response, on either of its scales."""
+    """Tell whether the target is an average of a continuous response or a count, on any scale."""
     if case.target.kind == "theta":  # only an identity link leaves it on the responses' scale
         return case.run.family.has_errors
-    is_average = case.target.kind in ("geometric_mean", "mean", "total")
+    is_average = case.target.kind in ("geometric_mean", "mean", "total", PER_EXPOSURE)
     return is_average and not case.run.structure.is_binary
 
 
@@ -168,5 +182,6 @@ def extrapolation_findings(case: Case) -> Iterator[Finding]:
     # A far benchmark has a separate warning.
     if _is_continuous_average(case) and not has_failed and not case.answers.benchmarked:
         yield _outside_the_sample(case)
-    if _is_in_response_units(case) and np.isfinite(case.run.data.bounds[1]):
+    is_bounded = _is_in_response_units(case) and np.isfinite(case.run.data.bounds[1])
+    if is_bounded or case.target.selection is not None:
         yield _outside_the_range(case)

@@ -60,7 +60,7 @@ def _overall_shift(effect: MistakeEffect, model_sd: float) -> tuple[float, float
 def mistake_findings(case: Case, overall: dict[str, float]) -> Iterator[Finding]:
     """Hold the target against the survey as it was given."""
     errors = case.errors
-    if errors is None:
+    if errors is None or not case.predictor.reports_mistakes:
         return
     rows = errors.set_aside
     if not len(rows):

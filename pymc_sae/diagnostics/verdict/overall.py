@@ -14,6 +14,9 @@ from pymc_sae.diagnostics.checks.model_checks import failed_checks
 from pymc_sae.diagnostics.verdict.case import Case, weighed
 from pymc_sae.diagnostics.verdict.replicates import Gap
 from pymc_sae.estimation.direct.estimates import overall_direct
+from pymc_sae.estimation.grouping import Grouping
+from pymc_sae.estimation.prediction.predictor import Predicted
+from pymc_sae.estimation.prediction.ratios import Ratio
 from pymc_sae.estimation.prediction.streamed import multiplied
 from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.summaries import summarise
@@ -57,6 +60,17 @@ def _survey_figure(data: Survey, target: Target) -> _SurveyFigure | None:
     return None
 
 
+def _overall_ratio(predicted: Predicted, groups: Grouping) -> Floats:
+    """Combine a ratio's numerators and its denominators, and divide. The groups' own may be NaN."""
+    ratio = predicted.ratio
+    if ratio is None:  # a benchmark has moved the rates, so the events follow from those
+        assert groups.exposure is not None
+        mean_exposure = groups.exposure / groups.mass
+        ratio = Ratio(np.nan_to_num(predicted.values) * mean_exposure, mean_exposure)
+    draws = ratio.combined(groups.overall_weights(is_total=False))
+    return draws[~np.isnan(draws[:, 0])]
+
+
 def _overall_draws(case: Case) -> tuple[Floats, Bools] | None:
     """Combine the groups' draws, if they determine the overall figure.
 
@@ -70,14 +84,21 @@ def _overall_draws(case: Case) -> tuple[Floats, Bools] | None:
     else:  # the areas tell best which part of the population was sampled
         groups = case.predictor.grouping(None)
         predicted = answer.areas
-    can_combine = case.target.adds_up or len(groups.labels) == 1
+    can_combine = case.target.adds_up or case.target.is_ratio or len(groups.labels) == 1
     if not can_combine or np.isnan(groups.mass).any():
         return None
-    if predicted is answer.predicted:  # the table's summary has combined them already
+    if case.target.is_ratio:
+        draws = _overall_ratio(predicted, groups)
+    elif predicted is answer.predicted:  # the table's summary has combined them already
         draws = answer.summary["weighted"]
     else:
-        draws = multiplied(predicted.source, groups.overall_weights(case.target.kind == "total"))
+        draws = multiplied(predicted.source, groups.overall_weights(case.target.is_total))
     return draws, np.asarray(predicted.heavy.any(keepdims=True))
+
+
+def _median_where_defined(draws: Floats) -> float | None:
+    defined = draws[~np.isnan(draws)]
+    return float(np.median(defined)) if len(defined) else None
 
 
 def overall_figures(case: Case) -> Overall:
@@ -95,7 +116,7 @@ def overall_figures(case: Case) -> Overall:
 
     # With a part for zeros, theta describes only some of the units.
     is_partial = not target.predicts_units and case.run.structure.binary_part
-    if data.observed is None or is_partial or not target.adds_up:
+    if data.observed is None or is_partial or not (target.adds_up or target.is_ratio):
         return Overall(figures)
     survey = _survey_figure(data, target)
     if survey is None:
@@ -107,12 +128,12 @@ def overall_figures(case: Case) -> Overall:
         return Overall(figures, in_sampled_areas=figures["estimate"])
     if case.answer.areas is None:
         return Overall(figures)
-    return Overall(figures, in_sampled_areas=float(np.median(draws[:, 1])))
+    return Overall(figures, in_sampled_areas=_median_where_defined(draws[:, 1]))
 
 
 def _population_factor(case: Case, target: Target) -> float:
     """Give what takes a figure for each unit to the overall one: the population, for a total."""
-    return float(case.answers.groups.mass.sum()) if target.kind == "total" else 1.0
+    return float(case.answers.groups.mass.sum()) if target.is_total else 1.0
 
 
 def _compare_in_population(case: Case, overall: Overall) -> _Comparison | None:

@@ -85,10 +85,13 @@ class Replicates:
         lines = sample_lines(data, target)
         if lines is not None:
             lines = np.tile(lines[rows], copies)
+        exposures = data.units.exposure
+        if exposures is not None:
+            exposures = np.tile(exposures[rows], copies)
         is_taken_as_mean = not target.predicts_units or target.kind == "total"
         evaluated = MEAN if is_taken_as_mean else target
         with np.errstate(all="ignore"):
-            figures = evaluated.evaluate(values, weights, lines)
+            figures = evaluated.evaluate(values, weights, lines, exposures)
             return data.response.inverse(figures) if target.kind == "geometric_mean" else figures
 
     def _rows_and_values(self, target: Target) -> tuple[Ints, Floats]:
@@ -123,6 +126,8 @@ class Replicates:
     def gap(self, target: Target) -> Gap:
         """Compare the replicates with the survey. A total is taken as a mean."""
         figures = self._figures(target, pooled=False)
+        if target.is_share_of_some and not np.isnan(figures).all():
+            figures = figures[~np.isnan(figures)]  # the replicates with someone in the denominator
         survey = self.in_the_survey(target)
         with np.errstate(invalid="ignore"):  # an undefined ratio is infinite
             lower, median, upper = np.quantile(figures, [0.025, 0.5, 0.975], method="weibull")

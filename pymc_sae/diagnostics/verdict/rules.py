@@ -22,6 +22,7 @@ from pymc_sae.diagnostics.verdict.wide_component import wide_findings
 from pymc_sae.estimation.estimates import Answers
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.targets.for_model import share_of_codes
 from pymc_sae.sampling.convergence import Diagnostics, worst_measures
 from pymc_sae.sampling.run import Run
 
@@ -85,10 +86,14 @@ def _fit_findings(run: Run, diagnostics: Diagnostics) -> list[Finding]:
 
 
 def _saved_findings(case: Case) -> list[Finding]:
-    kind = "mean" if case.target.kind == "total" else case.target.kind
-    if kind not in case.run.saved_findings:
+    target = case.target
+    if target.codes is not None:
+        name = share_of_codes(target.codes.counted).name
+    else:
+        name = "mean" if target.kind == "total" else target.kind
+    if name not in case.run.saved_findings:
         return [_UNCHECKED]
-    return [Finding(**saved) for saved in case.run.saved_findings[kind]]
+    return [Finding(**saved) for saved in case.run.saved_findings[name]]
 
 
 def _target_findings(case: Case, overall: Overall) -> Iterator[Finding]:

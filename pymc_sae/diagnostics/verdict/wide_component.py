@@ -97,7 +97,7 @@ def _wide_finding(case: Case) -> Finding:
 def wide_findings(case: Case) -> Iterator[Finding]:
     """Check a target that is predicted with a long-tailed family's errors, and is moved by them."""
     run = case.run
-    if case.errors:
+    if case.errors or not run.family.has_errors:
         return
     if run.family.resists_outliers and case.target.has_tail and run.data.has_census:
         yield _wide_finding(case)
