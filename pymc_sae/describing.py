@@ -15,6 +15,9 @@ from pymc_sae.sampling.run import SAMPLER_TITLES, Run
 
 DISPLAY_CI_PROB = 0.9  # as the estimates' default is
 _SHOWN_ROWS = 20
+_NEEDS_CENSUS = "Estimates need the census. Load the fit with sae.load(path, data=...)."
+
+Results = tuple[pd.DataFrame, Verdict] | None  # None if a loaded fit can give no estimates
 
 
 def _most_areas_have_one_cluster(run: Run) -> bool:
@@ -80,6 +83,8 @@ def _caption(run: Run, estimates: pd.DataFrame) -> str:
     record = stored_record(estimates)
     target = str(record.name)
     intervals = f"with {DISPLAY_CI_PROB:.0%} intervals"
+    if run.data.is_categorical:
+        return f"the share of each category, {intervals}"
     scale = record.scales.get(target)
     if not scale:
         return f"{target}, {intervals}"
@@ -95,9 +100,12 @@ def _format_number(value: float) -> str:
     return f"{value:#.4g}".rstrip(".")
 
 
-def as_text(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict: Verdict) -> str:
+def as_text(run: Run, diagnostics: Diagnostics, results: Results) -> str:
     """Lay out a fit for the terminal."""
     lines = [f"{name + ':':8} {text}" for name, text in facts(run).items()]
+    if results is None:
+        return printable("\n".join([*lines, repr(diagnostics), "", _NEEDS_CENSUS]))
+    estimates, verdict = results
     table = estimates.to_string(max_rows=_SHOWN_ROWS, float_format=_format_number)
     if diagnostics.ok:  # a failure is part of the verdict
         lines.append(repr(diagnostics))
@@ -105,11 +113,14 @@ def as_text(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict
     return printable("\n".join(lines))
 
 
-def as_html(run: Run, diagnostics: Diagnostics, estimates: pd.DataFrame, verdict: Verdict) -> str:
+def as_html(run: Run, diagnostics: Diagnostics, results: Results) -> str:
     """Lay out a fit for Jupyter."""
     lines = "<br>".join(
         f"<strong>{name}:</strong> {escape(text)}" for name, text in facts(run).items()
     )
+    if results is None:
+        return literal_html(f"<p>{lines}</p>{diagnostics._repr_html_()}<p>{_NEEDS_CENSUS}</p>")
+    estimates, verdict = results
     table = estimates.to_html(max_rows=_SHOWN_ROWS, float_format=_format_number, border=0)
     checks = verdict._repr_html_()
     if diagnostics.ok:  # a failure is part of the verdict

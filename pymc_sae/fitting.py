@@ -155,7 +155,9 @@ class Fit:
             ``"mean"`` or ``"total"`` (of the finite population, on the original scale), an
             indicator from `indicators`, or any ``f(y, weights) -> float``. ``"standard"`` names
             emdi's ten. Several targets share one pass over the census. By default, the mean for
-            ``"auto"`` if the data can give it, and otherwise theta.
+            ``"auto"`` and for discrete models if the data can give it, and otherwise theta. For
+            categories, ``"mean"`` gives the share of each and ``"total"`` the number in each, as
+            targets named by their labels. A census of cells gives no quantile, Gini or function.
         by : str, list of str or OVERALL, optional
             A column of the population table, to estimate its groups in place of the areas. A list,
             such as ``["district", "sex"]``, gives each combination that the population has, on a
@@ -166,6 +168,8 @@ class Fit:
             matched with its sampling error. Any other DataFrame with ``estimate`` and ``sd`` holds
             independent figures, which are weighed against the model. If a column of either
             ``by`` or the benchmark varies within areas, each group must lie within one figure's.
+            Several targets take ``"direct"`` or their table from `direct`, and the shares of all
+            categories then still sum to 1.
         ci_prob : float
             The probability of the equal-tailed interval.
         max_draws : int, optional
@@ -210,6 +214,7 @@ class Fit:
         request = Request.checked(
             target, by, benchmark, max_draws, executor, chunk_size, progressbar
         )
+        request = request.for_model(self._run)
         predictor = self._predictor(errors, error_cut)
         standings = Standings.checked(threshold, ranks, request.several)
         table, findings = judged_table(
@@ -236,14 +241,15 @@ class Fit:
         Parameters
         ----------
         target, by, benchmark, max_draws, executor, chunk_size, progressbar, errors, error_cut
-            As in `estimates`.
+            As in `estimates`. For categories, the target is one `indicators.share`.
 
         Returns
         -------
         xarray.DataArray
             With dimensions ``(chain, draw, area)``. With ``by``, ``area`` holds the groups.
             Several columns are its levels, as in ``draws.sel(sex="f")``. One that is named like a
-            dimension gets the suffix ``_label``.
+            dimension gets the suffix ``_label``. A share is NaN in a draw in which nobody is in
+            its denominator.
         """
         target = usual_target(self.model, self._run.data) if target is None else target
         request = Request.checked(
@@ -363,25 +369,34 @@ class Fit:
         finite_means = self._usual_predictor.finite_means()
         write_fit(path, run, survey_of(self.data), groups, finite_means, microdata)
 
-    def _displayed_results(self) -> tuple[pd.DataFrame, Verdict]:
-        """Return the default estimates and their verdict, with what other targets have failed."""
+    def _displayed_results(self) -> tuple[pd.DataFrame, Verdict] | None:
+        """Return the default estimates and their verdict, with what other targets have failed.
+
+        Categories have no theta, so without their census there is nothing to show.
+        """
         data = self._run.data
         census_is_absent = data.has_census and data.census is None
+        if census_is_absent and data.is_categorical:
+            return None
         target = "theta" if census_is_absent else usual_target(self.model, data)
-        request = Request([as_target(target)])
+        request = Request([as_target(target)]).for_model(self._run)
+        shown = [each.name for each in request.targets]
         table, findings = judged_table(
             self._usual_predictor, request, describing.DISPLAY_CI_PROB, self.diagnostics
         )
         other_failures = [
-            finding for name, failed in self._failed.items() if name != target for finding in failed
+            finding
+            for name, failed in self._failed.items()
+            if name not in shown
+            for finding in failed
         ]
         return table, Verdict((*findings, *other_failures))
 
     def __repr__(self) -> str:
-        return describing.as_text(self._run, self.diagnostics, *self._displayed_results())
+        return describing.as_text(self._run, self.diagnostics, self._displayed_results())
 
     def _repr_html_(self) -> str:
-        return describing.as_html(self._run, self.diagnostics, *self._displayed_results())
+        return describing.as_html(self._run, self.diagnostics, self._displayed_results())
 
 
 def fit(
