@@ -78,7 +78,7 @@ def _undo_transform(posterior: Posterior, out: Floats) -> None:
 
 
 @inlined
-def _to_original_scale(posterior: Posterior, out: Floats, rounded: Floats) -> None:
+def move_to_original_scale(posterior: Posterior, out: Floats, rounded: Floats) -> None:
     """Do as `rule.to_original_scale`, in place. ``rounded`` is scratch."""
     heaps_start, cell_density, heap_values = posterior.heaps
     if heap_values.size:  # the cells are on the model's scale, so they are looked up first
@@ -165,7 +165,7 @@ def _simulate_unit(
                 y[s] += vector_exp(log_sd[s]) * errors[s]
         else:
             add_unit_errors(posterior, area, typical, key, start, y, scratch)
-        _to_original_scale(posterior, y, errors)
+        move_to_original_scale(posterior, y, errors)
     else:
         _fill(y, posterior.levels[1])
 
@@ -204,7 +204,9 @@ def _log_or_nan(y: float) -> float:
 
 
 @inlined
-def _unit_values(kind: int, argument: float, line_factors: Floats, y: Floats, out: Floats) -> None:
+def write_unit_values(
+    kind: int, argument: float, line_factors: Floats, y: Floats, out: Floats
+) -> None:
     """Write what `measures.unit_values` gives. A line is the argument times the draw's factor."""
     if kind == _KIND_MEAN:
         for s in range(y.size):
@@ -255,7 +257,7 @@ def _add_block_of_draws(
         weight = units.weight[row]
         for target in range(kinds.size):
             argument = units.argument[row, target]
-            _unit_values(kinds[target], argument, line_factors[target, start:], y, values)
+            write_unit_values(kinds[target], argument, line_factors[target, start:], y, values)
             totals = high[target, group, start:]
             rounding_errors = low[target, group, start:]
             for s in range(y.size):
