@@ -1,6 +1,7 @@
 """The one place that chooses how a census is simulated."""
 
 from pymc_sae.estimation.prediction.census.compiled_loop import CompiledLoop
+from pymc_sae.estimation.prediction.census.continuous_cells import ContinuousCells
 from pymc_sae.estimation.prediction.census.discrete_cells import DiscreteCells
 from pymc_sae.estimation.prediction.census.discrete_loop import DiscreteLoop
 from pymc_sae.estimation.prediction.census.plain_loop import PlainLoop
@@ -13,6 +14,8 @@ def simulator_for(posterior: CensusPosterior, has_cells: bool) -> Simulator:
     structure = posterior.structure
     if has_cells and structure.main.family.is_discrete:
         return DiscreteCells.of(posterior)
+    if has_cells and structure.main.family.has_errors:
+        return ContinuousCells.of(posterior)
     if has_kernels(structure):
         return CompiledLoop.of(posterior)
     if has_discrete_kernels(structure):
