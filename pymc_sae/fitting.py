@@ -463,7 +463,7 @@ def fit(
         If the checks still fail. The message says what to do.
     """
     sampler = choose("sampler", sampler, SAMPLERS)
-    spec, survey = resolve_model(model, survey_of(data), priors, terms, weighted, family)
+    spec, survey = resolve_model(model, survey_of(data), priors, terms, weighted, family, sampler)
     if draws is not None:
         draws = whole_number("draws", draws, 2)
     if tune is not None:

@@ -93,10 +93,11 @@ def _has_a_pole(data: Survey, target: Target, values: Floats) -> Bools:
     return is_out_of_range.any(axis=0)
 
 
-def _default_draws(data: Survey) -> int:
+def _default_draws(run: Run) -> int:
     """Return the most draws that a pass over the census takes, unless the user says."""
-    n_rows = data.n_cells or max(int(np.nansum(data.areas.size)), 1)
-    return max(DEFAULT_MOST_SIMULATED_VALUES // n_rows, DEFAULT_FEWEST_DRAWS)
+    n_rows = run.data.n_cells or max(int(np.nansum(run.data.areas.size)), 1)
+    values_per_row = max(len(run.structure.categories) - 1, 1)  # a category's log odds each
+    return max(DEFAULT_MOST_SIMULATED_VALUES // (n_rows * values_per_row), DEFAULT_FEWEST_DRAWS)
 
 
 def check_available(data: Survey, targets: list[Target]) -> None:
@@ -262,7 +263,7 @@ class Predictor:
         self, targets: list[Target], groups: Grouping, max_draws: int | None, work: Work
     ) -> list[Predicted]:
         if max_draws is None:
-            max_draws = _default_draws(self.run.data)
+            max_draws = _default_draws(self.run)
         numbers = self.run.draws.spaced(max_draws)
         adds_up = groups.of_area is not None and all(target.adds_up for target in targets)
         if not adds_up:
