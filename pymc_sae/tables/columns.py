@@ -141,7 +141,7 @@ def _decimal_mark(source: Source, name: str) -> str:
     )
 
 
-def _labels_to_remove(source: Source, name: str) -> ValueLabels | None:
+def _labels_to_remove(source: Source, name: str, for_categories: str) -> ValueLabels | None:
     """Return the value labels that must be turned back into codes to read a column as numbers."""
     labels = source.value_labels(name)
     if labels is None:
@@ -155,8 +155,8 @@ def _labels_to_remove(source: Source, name: str) -> ValueLabels | None:
         notify(
             f"Column {quoted(name)} of {source.title} is read as numbers, although it has value "
             f"labels: {listing(pairs, quote=False)}. Blank any code that means a missing value, "
-            f"and write C({name}) in a formula if they are categories. To accept the numbers, "
-            f"pass {KEEP_CODES}."
+            f"and {for_categories} if they are categories. To accept the numbers, pass "
+            f"{KEEP_CODES}."
         )
     return labels
 
@@ -171,10 +171,15 @@ class NumberColumn:
     labels: ValueLabels | None = None
 
     @classmethod
-    def of(cls, source: Source, name: str) -> "NumberColumn":
-        """Find the column and settle its decimal mark."""
+    def of(cls, source: Source, name: str, for_categories: str = "") -> "NumberColumn":
+        """Find the column and settle its decimal mark.
+
+        ``for_categories`` says what to do if its value labels turn out to name categories.
+        """
         name = source.find(name)
-        return cls(name, source.title, _decimal_mark(source, name), _labels_to_remove(source, name))
+        decimal = _decimal_mark(source, name)
+        labels = _labels_to_remove(source, name, for_categories or f"write C({name}) in a formula")
+        return cls(name, source.title, decimal, labels)
 
     def read(self, frame: pd.DataFrame, advice: str = "") -> Floats:
         """Return the numbers, with NaN where one is missing."""

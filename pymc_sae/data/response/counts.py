@@ -6,17 +6,17 @@ from pymc_sae._runtime.arrays import Bools
 from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.tables.labels import label_text
 
 
 def _refuse_values(survey: Survey, is_wrong: Bools, fault: str, advice: str) -> None:
     if not is_wrong.any():
         return
     units = survey.observations
+    values = (f"{value:.10g}" for value in units.raw[is_wrong])
     raise DataError(
         f"The response {quoted(survey.response.column)} is a count, but is {fault} in "
         f"{counted(int(is_wrong.sum()), 'row')} ({listing(units.row_names[is_wrong])}), where it "
-        f"is {listing(map(label_text, units.raw[is_wrong]), quote=False)}. {advice}"
+        f"is {listing(values, quote=False)}. {advice}"
     )
 
 

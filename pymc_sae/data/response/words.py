@@ -113,7 +113,7 @@ def _categories(column: pd.Series, cells: pd.Series, words: list[str], title: st
 
 def _numbers(source: Source, frame: pd.DataFrame, name: str) -> Responses:
     """Read numbers, with their value labels if every one of them has a label."""
-    column = NumberColumn.of(source, name)
+    column = NumberColumn.of(source, name, for_categories='fit model="auto" or "multinomial"')
     labels = {}
     if column.labels is not None and column.labels.complete:
         labels = {float(code): text for code, text in sorted(column.labels.shown.items())}
