@@ -9,6 +9,7 @@ nav:
   - Overview: index.md
   - Installing: install.md
   - From a survey to a poverty map: tutorial.md
+  - Counts, categories and cells: counts.md
   - Coming from R: from-r.md
   - The survey's design: design.md
   - The automatic model: automatic.md
