@@ -46,7 +46,8 @@ class _Original(NamedTuple):
 
 def _fit_key(run: Run) -> str:
     """Identify a fit by its draws, which a saved copy shares."""
-    return hashlib.sha256(np.ascontiguousarray(run.draws.variables["beta"], "<f8")).hexdigest()[:16]
+    coefficients = run.draws.variables[run.structure.main.regression.name]
+    return hashlib.sha256(np.ascontiguousarray(coefficients, "<f8")).hexdigest()[:16]
 
 
 def _table_key(record: TableRecord) -> Any:
