@@ -41,6 +41,8 @@ def judged_table(
     findings, overall = judge(predictor, answers, diagnostics)
     record = replace(record, findings=tuple(findings), overall=overall)
     predicted = [each.target for each in answers.each if each.target.predicts_units]
+    if predicted and predictor.errors and predictor.run.family.is_discrete:
+        record = replace(record, survey_level=True)
     if predicted and predictor.errors and predictor.reports_mistakes:
         benchmarked_to_survey = any(
             each.figures and each.figures.same_survey for each in answers.each

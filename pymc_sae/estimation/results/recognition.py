@@ -124,6 +124,7 @@ def _joined_record(sources: dict[str, list[_Original]], several: bool) -> TableR
         target=list(sources) if several else next(iter(sources)),
         ci_prob=_common_value([record.ci_prob for record in records]),
         threshold=_common_value(thresholds),
+        survey_level=any(record.survey_level for record in records) or None,
         note=" ".join(dict.fromkeys(record.note for record in records)).strip(),
         findings=tuple(dict.fromkeys(findings)),
         fit=None,

@@ -39,6 +39,7 @@ class TableRecord:
     scales: dict[str, str] = field(default_factory=dict)  # of those not in the response's units
     overall: dict[str, dict[str, float]] = field(default_factory=dict)
     error_cut: float | None = None  # None unless units are predicted with the sample's errors
+    survey_level: bool | None = None  # a discrete model was moved to the weighted sample's level
     set_aside: list[int | str] | None = None  # the sample's index labels of the mistakes
     set_aside_effect: dict[str, float] | None = None
     findings: tuple[Finding, ...] | None = None  # None if the table has no verdict
