@@ -59,24 +59,34 @@ def _draw_named(axes: Any, labels: tuple[str, ...], values: Floats, quantiles: l
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.set_yticks(rows, [short(labels[k], 26) for k in shown], size=7, **LITERAL)
     axes.set_ylim(-0.7, len(shown) - 0.3)
-    return f" (largest {len(shown)} of {len(labels)})" if len(shown) < len(labels) else ""
+    return f"\n(largest {len(shown)} of {len(labels)})" if len(shown) < len(labels) else ""
+
+
+def _measure(run: Run, part: Part, block: Block) -> str:
+    """Name what a block adds to."""
+    if block.to_spread:
+        return "log SD"
+    if not run.structure.categories:
+        return part.family.link
+    code = run.structure.categories[1 + run.structure.parts.index(part)]
+    return f"{part.family.link} of {short(run.data.labels[code], 14)}"
 
 
 def _draw_block(axes: Any, run: Run, part: Part, block: Block, quantiles: list[float]) -> None:
     values = run.draws.flat(block.name)
-    measure = "log SD" if block.to_spread else part.family.link
+    measure = _measure(run, part, block)
     is_slope = isinstance(block, Indexed) and block.multiplied
     label = f"{'slope of' if is_slope else 'effect on'} the {measure}"
     curve = block.term.curve(block)
     if curve:
         _draw_curve(axes, run, part, curve, values, quantiles)
-        axes.set_ylabel(label)
+        axes.set_ylabel(label, **LITERAL)
     elif isinstance(block, Indexed) and block.size > _MOST_NAMED:
         _draw_ranked(axes, values, quantiles, f"{block.shared_dim or 'label'}s")
-        axes.set_ylabel(label)
+        axes.set_ylabel(label, **LITERAL)
     else:
         remark = _draw_named(axes, block.labels, values, quantiles)
-        axes.set_xlabel(label + remark)
+        axes.set_xlabel(label + remark, **LITERAL)
     subtitles: dict[Any, str] = {
         part.mean.indexed[0]: ": area effects",
         part.clusters: ": cluster effects",
@@ -88,7 +98,8 @@ def term_effects(fit: Fit, *, ci_prob: float = 0.9) -> Figure:
     """Plot the fitted effect of every term, and of the areas and clusters.
 
     A smooth is shown as a curve, with the formula's straight line added. Other blocks are shown
-    coefficient by coefficient. Effects on the mean are on the model's scale.
+    coefficient by coefficient. Effects on the mean are on the model's scale. A category's are on
+    its log odds against the most common one.
 
     Parameters
     ----------

@@ -10,10 +10,11 @@ from scipy import special
 from pymc_sae._runtime.arguments import choose
 from pymc_sae._runtime.arrays import Floats, stream
 from pymc_sae._runtime.present.figures import BLUE, GREY, ORANGE, new_figure, short
-from pymc_sae.diagnostics.checks.outliers import error_draws, require_errors
+from pymc_sae.diagnostics.checks.outliers import error_draws
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.labelling import name_points
+from pymc_sae.plots.suiting import unsuited
 from pymc_sae.sampling.run import Run, require_fit
 from pymc_sae.structure.families.base import FittedRows
 from pymc_sae.structure.families.two_normals import TwoNormals
@@ -48,6 +49,8 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
     column = choose("probability", probability, ("p_wide", "p_secondary"))
     run = require_fit(fit)
     family = run.family
+    if not family.has_errors:
+        raise unsuited(run, "outlier_probabilities", "unit errors")
     if not isinstance(family, TwoNormals):
         raise DataError(
             f'{family.title} has no outlier probabilities. Fit model="gdm", or use plots.qq.'
@@ -132,7 +135,8 @@ def error_density(fit: Fit) -> Figure:
         Two panels.
     """
     run = require_fit(fit)
-    require_errors(run, "This plot")
+    if not run.family.has_errors:
+        raise unsuited(run, "error_density", "unit errors")
     affordable_draws = _MOST_POOLED_ERRORS // run.data.information.n
     n_draws = int(np.clip(affordable_draws, _FEWEST_ERROR_DRAWS, _DRAWS))
     errors = np.concatenate([draw_errors for draw_errors, _, _ in error_draws(run, n_draws)])
@@ -194,13 +198,20 @@ def _area_effect_scores(run: Run) -> Floats:
     return np.sort(effects).mean(axis=0)
 
 
+def _scores_title(run: Run) -> str:
+    if run.family.has_errors:
+        return f"Unit errors, under {run.family.title}"
+    counts = "Counts above 0" if run.structure.hurdle else "Counts"
+    return f"{counts}, under the {run.family.title.lower()}"
+
+
 def qq(fit: Fit) -> Figure:
     """Plot the unit errors against the fitted family, and the area effects against the normal.
 
     Parameters
     ----------
     fit : Fit
-        From `fit`.
+        A model of a continuous response or of a count. Counts get randomised quantile residuals.
 
     Returns
     -------
@@ -208,11 +219,12 @@ def qq(fit: Fit) -> Figure:
         Two panels of normal scores, averaged over draws, with pointwise 95% bands.
     """
     run = require_fit(fit)
-    if run.structure.is_binary:  # its quantile residuals would be mostly noise
-        require_errors(run, "This plot")
+    # The quantile residuals of a yes or no, or of a category, would be mostly noise.
+    if not (run.family.has_errors or run.family.is_count):
+        raise unsuited(run, "qq", "unit errors or counts")
     error_scores = _error_scores(run)
     effect_scores = _area_effect_scores(run)
     figure, panels = new_figure(9, 4.2, columns=2)
-    _qq_panel(panels[0], error_scores, f"Unit errors, under {run.family.title}")
+    _qq_panel(panels[0], error_scores, _scores_title(run))
     _qq_panel(panels[1], effect_scores, "Area effects")
     return figure

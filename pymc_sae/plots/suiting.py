@@ -1,0 +1,17 @@
+"""Refusing a plot that does not suit a model, and naming one that does."""
+
+from pymc_sae.errors import DataError
+from pymc_sae.sampling.run import Run
+
+
+def unsuited(run: Run, plot: str, need: str) -> DataError:
+    """Make the error for a plot that needs what this model lacks."""
+    if run.family.has_errors:
+        suited = "qq"
+    elif run.family.is_count:
+        suited = "count_frequencies"
+    else:
+        suited = "calibration"
+    return DataError(
+        f"plots.{plot} needs {need}, and this fit has {run.family.words}. Use plots.{suited}."
+    )
