@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,26 @@ from pymc_sae._runtime.present.figures import (
     short,
 )
 from pymc_sae.constants.publication import CAUTION, SUPPRESS
+from pymc_sae.data.prepared import SAEData
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.results.publication import check_thresholds
+from pymc_sae.estimation.results.record import stored_record
+from pymc_sae.estimation.targets.measures import NUMBER, SHARE
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.labelling import name_points
-from pymc_sae.plots.tables import axis_title, table_of, target_name, value_format
+from pymc_sae.plots.tables import (
+    axis_title,
+    only_table,
+    table_of,
+    tables_of,
+    target_name,
+    value_format,
+    with_flat_labels,
+    wrapped,
+)
+from pymc_sae.publishing import has_direct_estimates
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.tables.labels import label_text
 
@@ -35,6 +49,7 @@ _ROWS_IN_A_PANEL = 60
 _MOST_NAMED = 180  # areas; more are shown by rank
 _NAMES_ALONG_AXIS = 30
 _MOST_LARGE_MARKS = 200
+_TITLE_CHARACTERS_AN_INCH = 11
 
 
 def _draw_interval_rows(axes: Any, table: pd.DataFrame, heights: Any, colour: str) -> Any:
@@ -75,6 +90,7 @@ def _named_rows(tables: list[pd.DataFrame]) -> tuple[Figure, list[Any]]:
     title = axis_title(first)
     if (first["n"] == 0).any():
         title += " (hollow: no sample)"
+    title = wrapped(title, _TITLE_CHARACTERS_AN_INCH * width)
     if n_columns == 1:
         axes.set_xlabel(title, **LITERAL)
     else:
@@ -98,13 +114,40 @@ def _ranked_bands(tables: dict[str, pd.DataFrame]) -> Figure:
         axes.set_title(short(name), loc="left", **LITERAL)
         axes.grid(axis="y", alpha=0.25)
     first = next(iter(tables.values()))
-    figure.supylabel(axis_title(first), size="medium", **LITERAL)
+    figure.supylabel(wrapped(axis_title(first)), size="medium", **LITERAL)
     named_rows = np.unique(np.linspace(0, len(first) - 1, _NAMES_ALONG_AXIS).round().astype(int))
     names = [short(label, 18) for label in first.index[named_rows]]
     axes.set_xticks(named_rows + 1, names, rotation=90, size=8, **LITERAL)
     axes.yaxis.set_major_formatter(value_format(first))
     axes.set_xlabel(f"{len(first):,} areas in order of estimate, with some named")
     return figure
+
+
+def _several_series(tables: dict[str, pd.DataFrame]) -> Figure:
+    """Draw tables of the same areas together, in order of the first one's estimates."""
+    tables = {
+        name: with_flat_labels(table).rename(index=label_text) for name, table in tables.items()
+    }
+    order = next(iter(tables.values())).sort_values("estimate", kind="stable").index
+    if any(set(table.index) != set(order) for table in tables.values()):
+        raise DataError("The fits or tables must have the same areas.")
+    tables = {name: table.loc[order] for name, table in tables.items()}
+    if len(order) > _MOST_NAMED:
+        return _ranked_bands(tables)
+    figure, handles = _named_rows(list(tables.values()))
+    literal_legend(figure, handles, tables, loc="outside upper center", ncols=min(len(tables), 4))
+    return figure
+
+
+def _shared_measure(tables: dict[str, pd.DataFrame]) -> str | None:
+    """Name what a few targets all are, if they are shares or numbers and so can share an axis."""
+    kinds = {stored_record(table).definition.partition("(")[0] for table in tables.values()}
+    is_drawable = 1 < len(tables) <= len(COLOURS) and kinds in ({SHARE}, {NUMBER})
+    return kinds.pop() if is_drawable else None
+
+
+def _titled(table: pd.DataFrame, title: str) -> pd.DataFrame:
+    return replace(stored_record(table), title=title).attach(table)
 
 
 def intervals(source: Fit | pd.DataFrame, target: Any = "theta", *, by: By = None) -> Figure:
@@ -115,18 +158,29 @@ def intervals(source: Fit | pd.DataFrame, target: Any = "theta", *, by: By = Non
     source : Fit or pandas.DataFrame
         A fit, or a table from `Fit.estimates` or `direct`.
     target, by
-        As in `Fit.estimates`, when ``source`` is a fit.
+        As in `Fit.estimates`, when ``source`` is a fit. The target is one, or up to six shares, as
+        ``"mean"`` is for categories.
 
     Returns
     -------
     matplotlib.figure.Figure
         Up to 180 areas are all named; more are shown by rank.
     """
-    table = table_of(source, target, by).sort_values("estimate", kind="stable")
+    tables = tables_of(source, target, by)
+    measure = _shared_measure(tables)
+    if measure:
+        return _several_series({name: _titled(table, measure) for name, table in tables.items()})
+    table = with_flat_labels(only_table(tables, source)).sort_values("estimate", kind="stable")
     if len(table) > _MOST_NAMED:
         return _ranked_bands({"": table})
     figure, _ = _named_rows([table])
     return figure
+
+
+def _theta_scale(fit: Fit) -> tuple[Any, ...]:
+    run = require_fit(fit)
+    response = run.data.response
+    return response.kind, response.shift, response.power, run.family.link
 
 
 def side_by_side(
@@ -148,27 +202,27 @@ def side_by_side(
     """
     if not isinstance(sources, Mapping) or not sources:
         raise DataError('side_by_side needs a dict of fits or tables, such as {"GDM": a, "DG": b}.')
-    responses = [require_fit(fit).data.response for fit in sources.values() if isinstance(fit, Fit)]
-    scales = {(response.kind, response.shift, response.power) for response in responses}
+    scales = {_theta_scale(fit) for fit in sources.values() if isinstance(fit, Fit)}
     if isinstance(target, str) and target == "theta" and len(scales) > 1:
         raise DataError('These fits have theta on different scales. Use target="mean".')
-    tables = {
-        str(name): table_of(source, target, by).rename(index=label_text)
-        for name, source in sources.items()
-    }
-    order = next(iter(tables.values())).sort_values("estimate", kind="stable").index
-    if any(set(table.index) != set(order) for table in tables.values()):
-        raise DataError("The fits or tables must have the same areas.")
-    tables = {name: table.loc[order] for name, table in tables.items()}
-    if len(order) > _MOST_NAMED:
-        return _ranked_bands(tables)
-    figure, handles = _named_rows(list(tables.values()))
-    literal_legend(figure, handles, tables, loc="outside upper center", ncols=min(len(tables), 4))
-    return figure
+    tables = {str(name): table_of(source, target, by) for name, source in sources.items()}
+    return _several_series(tables)
+
+
+def _direct_table(fit: Fit, model: pd.DataFrame, target: Any, by: By) -> pd.DataFrame | None:
+    """Return the direct estimates of a table's target, or None if they are on another scale."""
+    run = require_fit(fit)
+    if not has_direct_estimates(run, stored_record(model).definition):
+        return None
+    # The model's view of the data knows whether numbers are codes for categories.
+    data = SAEData(run.data) if run.family.is_categorical else fit.data
+    return table_of(direct(data, target, by=by), target, by)
 
 
 def draw_model_vs_direct(model: pd.DataFrame, survey: pd.DataFrame) -> Figure:
     """Draw `model_vs_direct` from its two tables."""
+    model = with_flat_labels(model)
+    survey = with_flat_labels(survey)
     figure, axes = new_figure(5.8, 5.4)
     sampled = survey["estimate"].notna()
     x = survey["estimate"][sampled]
@@ -184,8 +238,8 @@ def draw_model_vs_direct(model: pd.DataFrame, survey: pd.DataFrame) -> Figure:
     low = min(x.min(), y.min())
     high = max(x.max(), y.max())
     axes.plot([low, high], [low, high], color=GREY, linewidth=1, zorder=0)
-    axes.set_xlabel(f"direct: {target_name(model)} (larger marks: more units)", **LITERAL)
-    axes.set_ylabel(f"model: {target_name(model)}", **LITERAL)
+    axes.set_xlabel(wrapped(f"direct: {target_name(model)} (larger marks: more units)"), **LITERAL)
+    axes.set_ylabel(wrapped(f"model: {target_name(model)}"), **LITERAL)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(value_format(model))
     axes.locator_params(nbins=6)
@@ -209,13 +263,20 @@ def model_vs_direct(fit: Fit, target: Any = "mean", *, by: By = None) -> Figure:
     matplotlib.figure.Figure
         With the three largest differences named.
     """
-    return draw_model_vs_direct(table_of(fit, target, by), direct(fit.data, target, by=by))
+    model = table_of(fit, target, by)
+    survey = _direct_table(fit, model, target, by)
+    if survey is None:
+        raise DataError(
+            'The survey has no direct estimate of this model\'s theta. Use target="mean".'
+        )
+    return draw_model_vs_direct(model, survey)
 
 
 def draw_cvs(
     model: pd.DataFrame, survey: pd.DataFrame | None, caution: float, suppress: float
 ) -> Figure:
     """Draw `cvs` from its tables."""
+    model = with_flat_labels(model)
     figure, axes = new_figure(7.5, 4.2)
     order = np.argsort(model["n"].to_numpy(), kind="stable")
     sample_sizes = model["n"].to_numpy()[order]
@@ -249,7 +310,7 @@ def draw_cvs(
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set_ylim(0, None)
     capped = f" (capped at {cap:.0%})" if (all_cvs > cap).any() else ""
-    axes.set_ylabel(f"CV of {target_name(model)}{capped}", **LITERAL)
+    axes.set_ylabel(wrapped(f"CV of {target_name(model)}{capped}"), **LITERAL)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
 
@@ -280,5 +341,6 @@ def cvs(
     """
     check_thresholds(caution, suppress)
     model = table_of(fit, target, by)
-    survey = None if require_fit(fit).data.observed is None else direct(fit.data, target, by=by)
+    has_sample = require_fit(fit).data.observed is not None
+    survey = _direct_table(fit, model, target, by) if has_sample else None
     return draw_cvs(model, survey, caution, suppress)

@@ -13,7 +13,7 @@ from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.plots.shape_files import Layers
 from pymc_sae.tables.compound import joined_labels
-from pymc_sae.tables.labels import JOINT, LabelMatcher
+from pymc_sae.tables.labels import JOINT, LabelMatcher, loose_name
 from pymc_sae.tables.source import FrameSource
 
 
@@ -140,6 +140,26 @@ class Outlines:
                 f"{self.prefix}layer=."
             )
         return self.layers[fitting[0]]
+
+    def _has_column(self, name: str) -> bool:
+        """Tell whether any layer has a column, or an index, of this name."""
+        names = [own for shapes in self.layers.values() for own in (*shapes, shapes.index.name)]
+        return loose_name(name) in {loose_name(str(own)) for own in names}
+
+    def place_levels(self, groups: pd.MultiIndex) -> list[str]:
+        """Find which of the columns that name some groups are the outlines' labels."""
+        names = list(map(str, groups.names))
+        if self.on is None:
+            shared = [name for name in names if all(map(self._has_column, name.split(JOINT)))]
+            if shared:
+                return shared
+
+        def fewest_mismatches(name: str) -> tuple[int, int]:
+            labels = groups.unique(name)
+            counts = [self._count_mismatches(shapes, labels) for shapes in self.layers.values()]
+            return min((n_strays, n_unmapped) for n_unmapped, n_strays in counts)
+
+        return [min(names, key=fewest_mismatches)]
 
     def matched(self, areas: pd.Index) -> Matched:
         """Find each outline's area, and give notice of anything that the map would hide."""

@@ -1,27 +1,59 @@
 """Getting the table of estimates that a plot shows."""
 
+import textwrap
 from typing import Any
 
 import pandas as pd
 from matplotlib.ticker import Formatter, FuncFormatter
 
 from pymc_sae._runtime.present.figures import short
+from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
-from pymc_sae.estimation.results.record import stored_record
+from pymc_sae.estimation.results.record import stored_record, tables_by_target
 from pymc_sae.estimation.results.summaries import require_estimates
 from pymc_sae.estimation.targets.measures import SHOWN_AS_PERCENTAGES
 from pymc_sae.fitting import Fit
+from pymc_sae.tables.compound import flat_labels
+from pymc_sae.tables.labels import JOINT
+
+_LONGEST_NAME = 70  # of a target
+_AXIS_LINE = 44  # characters that fit beside a plot
+
+
+def tables_of(source: Fit | pd.DataFrame, target: Any, by: By) -> dict[str, pd.DataFrame]:
+    """Estimate from a fit, or take a table as it is. Return each target's rows."""
+    table = source.estimates(target, by=by) if isinstance(source, Fit) else source
+    return tables_by_target(require_estimates(table))
+
+
+def only_table(tables: dict[str, pd.DataFrame], source: Fit | pd.DataFrame) -> pd.DataFrame:
+    """Return the table of the one target, or say how to choose among several."""
+    name, table = next(iter(tables.items()))
+    if len(tables) == 1:
+        return table
+    advice = f"Select it first, as in estimates.loc[{quoted(name)}]."
+    if isinstance(source, Fit):
+        advice = f"Ask for one, such as {quoted(stored_record(table).definition or name)}."
+    raise DataError(f"This plot shows one target, and here are {listing(tables)}. {advice}")
 
 
 def table_of(source: Fit | pd.DataFrame, target: Any, by: By) -> pd.DataFrame:
-    """Estimate from a fit, or take a table as it is."""
-    table = require_estimates(
-        source.estimates(target, by=by) if isinstance(source, Fit) else source
-    )
-    if table.index.nlevels > 1:
-        raise DataError("A plot shows one target. Select it first, as in estimates.loc['mean'].")
-    return table
+    """Return the table of a plot that shows one target."""
+    return only_table(tables_of(source, target, by), source)
+
+
+def with_flat_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """Give each group one label, such as "North / female", however many columns name it."""
+    if table.index.nlevels == 1:
+        return table
+    name = JOINT.join(map(str, table.index.names))
+    return table.set_axis(pd.Index(flat_labels(table.index), name=name))
+
+
+def wrapped(title: str, width: float = _AXIS_LINE) -> str:
+    """Break an axis's title, which a share's long name would push off the figure."""
+    return textwrap.fill(title, int(width))
 
 
 def target_name(table: pd.DataFrame) -> str:
@@ -29,7 +61,7 @@ def target_name(table: pd.DataFrame) -> str:
     record = stored_record(table)
     name = record.title or record.name or "estimate"
     scale = record.scales.get(name)
-    return short(f"{name} on the scale of {scale}" if scale else name, 50)
+    return short(f"{name} on the scale of {scale}" if scale else name, _LONGEST_NAME)
 
 
 def value_format(table: pd.DataFrame) -> Formatter:
