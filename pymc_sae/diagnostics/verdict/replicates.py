@@ -108,6 +108,8 @@ class Replicates:
         rows = self.run.data.canonical_rows
         on_model_scale, on_original_scale = self._values
         if not target.predicts_units:
+            if self.run.family.is_discrete:  # every unit is replicated, even with a hurdle
+                return rows, on_model_scale
             return rows[np.isin(rows, self.run.samples[0].rows)], on_model_scale
         is_kept = ~np.isin(rows, self.errors.set_aside if self.errors else [])
         return rows[is_kept], on_original_scale[:, is_kept]
