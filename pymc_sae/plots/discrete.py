@@ -118,7 +118,6 @@ def count_frequencies(fit: Fit) -> Figure:
     weighted = "weighted " if run.structure.weighted else ""
     axes.set_ylabel(f"{weighted}sampled units (square-root scale)")
     labels = ["the sample", "the model's replicates: mean and 95% range"]
-    figure.legend(
-        [bars, (ranges, means)], labels, loc="outside upper center", ncols=2, frameon=False
-    )
+    handles: list[Any] = [bars, (ranges, means)]
+    figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False)
     return figure

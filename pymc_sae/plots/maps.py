@@ -101,8 +101,8 @@ def _map_figure(n_panels: int) -> tuple[Figure, list[Any]]:
     """Make a figure with so many panels, none of which has axes."""
     columns = math.ceil(math.sqrt(n_panels))
     rows = math.ceil(n_panels / columns)
-    size = (7.5, 5.5) if n_panels == 1 else (9, 0.6 + 6.6 * rows / columns)
-    figure, grid = new_figure(*size, rows, columns, squeeze=False)
+    width, height = (7.5, 5.5) if n_panels == 1 else (9, 0.6 + 6.6 * rows / columns)
+    figure, grid = new_figure(width, height, rows, columns, squeeze=False)
     for axes in grid.flat:
         axes.set_axis_off()
     return figure, list(grid.flat[:n_panels])
