@@ -11,12 +11,13 @@ from pymc_sae.constants.verdict import (
 from pymc_sae.sampling.run import Run
 
 
-def variance_shares(run: Run) -> pd.Series:
+def variance_shares(run: Run, part_number: int = 0) -> pd.Series:
     """Give the posterior mean shares, on the model's scale, in Nakagawa and Schielzeth's way.
 
-    The covariates' share is the marginal R², and all but the units' is the conditional one.
+    The covariates' share is the marginal R², and all but the units' is the conditional one. An
+    exposure is given and explains nothing, so it has no share.
     """
-    sample = run.samples[0]
+    sample = run.samples[part_number]
     n_draws = max(VARIANCE_SHARE_VALUES // len(sample.y), FEWEST_VARIANCE_SHARE_DRAWS)
     draws = run.draws.take(run.draws.spaced(min(n_draws, MOST_VARIANCE_SHARE_DRAWS)))
     mean = sample.part.mean
@@ -24,13 +25,14 @@ def variance_shares(run: Run) -> pd.Series:
     areas = mean.indexed[0]
     with single_threaded_blas:
         rows = sample.fitted_rows(draws.flat)
-    fixed = rows.fitted.copy()
+    fixed = rows.fitted - sample.mean.offset
     for k, block in enumerate(mean.indexed):
         if block is areas or block is clusters:
             fixed -= draws.flat(block.name)[:, sample.mean.codes[:, k]]
     variances = {"covariates": fixed.var(axis=1), "areas": draws.flat(areas.variance)}
     if clusters:
         variances["clusters"] = draws.flat(clusters.variance)
-    variances["units"] = run.family.latent_variance(rows, run.family.values(draws.flat))
+    family = sample.part.family
+    variances["units"] = family.latent_variance(rows, family.values(draws.flat))
     table = pd.DataFrame(variances)
     return table.div(table.sum(axis="columns"), axis="index").mean()
