@@ -6,7 +6,7 @@ from html import escape
 import pandas as pd
 
 from pymc_sae._runtime.present.display import literal_html
-from pymc_sae._runtime.present.text import counted, printable
+from pymc_sae._runtime.present.text import counted, listing, printable, quoted
 from pymc_sae.diagnostics.verdict.reading import Verdict
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.models.spec import target_in_response_units
@@ -44,17 +44,32 @@ def _describe_clusters(run: Run) -> str:
     return text
 
 
+def _describe_categories(run: Run) -> str:
+    if not run.structure.categories:
+        return ""
+    labels = run.data.labels
+    reference = labels[run.structure.categories[0]]
+    return f"{listing(labels.values(), len(labels))}, with odds against {quoted(reference)}"
+
+
+def _describe_exposure(run: Run) -> str:
+    exposure = run.data.exposure
+    return f"{exposure}, whose log is an offset" if exposure else ""
+
+
 def facts(run: Run) -> dict[str, str]:
     """List how a fit was made."""
     data = run.data
     spec = run.spec
     counts = data.information
     chains, length = run.draws.shape
-    scale_was_chosen = spec.automatic or data.response.chosen
+    scale_was_chosen = (spec.automatic and run.family.has_errors) or data.response.chosen
     listed = {
         "Formula": data.formula,
         "Model": f"{spec.title}: {spec.family.words}",
         "Scale": data.response.written if scale_was_chosen else "",
+        "Categories": _describe_categories(run),
+        "Exposure": _describe_exposure(run),
         "Terms": ", ".join(map(repr, run.structure.terms)),
         "Weights": "in the likelihood" if run.structure.weighted else "",
         "Priors": "; ".join(f"{name} ~ {prior.text}" for name, prior in spec.priors.items()),
@@ -102,7 +117,9 @@ def _format_number(value: float) -> str:
 
 def as_text(run: Run, diagnostics: Diagnostics, results: Results) -> str:
     """Lay out a fit for the terminal."""
-    lines = [f"{name + ':':8} {text}" for name, text in facts(run).items()]
+    listed = facts(run)
+    width = max(map(len, listed)) + len(":")
+    lines = [f"{name + ':':{width}} {text}" for name, text in listed.items()]
     if results is None:
         return printable("\n".join([*lines, repr(diagnostics), "", _NEEDS_CENSUS]))
     estimates, verdict = results
