@@ -32,3 +32,9 @@ def direct_beside(run: Run, name: str, table: pd.DataFrame) -> pd.DataFrame | No
     if not has_direct_estimates(run, stored_record(table).definitions.get(name, "")):
         return None
     return matching_direct(run.data, name, table)
+
+
+def check_title(run: Run, check: str) -> str:
+    """Name a check for a reader. A model of counts takes no value for an outlier."""
+    is_of_large_counts = check == "outliers" and run.family.is_count
+    return "large counts" if is_of_large_counts else check.replace("_", " ")

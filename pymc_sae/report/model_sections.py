@@ -11,6 +11,8 @@ from pymc_sae._runtime.present.text import quoted
 from pymc_sae.constants.convergence import MAX_RHAT, MIN_ESS
 from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.checks.outliers import outlier_table
+from pymc_sae.diagnostics.checks.part_runs import part_subjects
+from pymc_sae.diagnostics.summaries.calibration import higher_value
 from pymc_sae.diagnostics.summaries.variance_shares import variance_shares
 from pymc_sae.fitting import Fit
 from pymc_sae.report.numbers import number, picture
@@ -47,7 +49,7 @@ def _outlier_rows(largest: pd.DataFrame, has_key: bool, is_mixture: bool) -> lis
 
 
 def unusual_units(fit: Fit) -> dict[str, Any] | None:
-    """List the largest residuals, with the plots of the errors."""
+    """List the largest residuals, if the model has errors."""
     run = require_fit(fit)
     if not (run.family.has_errors and run.data.has_units):
         return None
@@ -56,31 +58,59 @@ def unusual_units(fit: Fit) -> dict[str, Any] | None:
     has_key = run.data.units.key is not None
     largest_first = np.argsort(-table["standardised"].abs().to_numpy(), kind="stable")
     rows = _outlier_rows(table.iloc[largest_first[:_SHOWN_OUTLIERS]], has_key, is_mixture)
-    pictures = [
-        picture(plots.error_density(fit), "The errors, with the distribution that was fitted."),
-        picture(plots.qq(fit), "If the model's distributions are right, points stay in the bands."),
-    ]
     return {
         "labels": [table.columns[0], table.columns[-1] if has_key else "Row"],
         "count": len(table),
         "resists_outliers": run.family.resists_outliers,
         "is_mixture": is_mixture,
         "rows": rows,
-        "pictures": pictures,
     }
+
+
+def fit_pictures(fit: Fit) -> list[dict[str, Any]]:
+    """Return the plots of the model against the sample that suit its family."""
+    run = require_fit(fit)
+    if not run.data.has_units:
+        return []
+    pictures = []
+    if run.family.has_errors:
+        caption = "The errors, with the distribution that was fitted."
+        pictures.append(picture(plots.error_density(fit), caption))
+        caption = "If the model's distributions are right, points stay in the bands."
+        pictures.append(picture(plots.qq(fit), caption))
+    if run.family.is_count:
+        caption = "How many units have each count. If the model is right, most bars end in range."
+        pictures.append(picture(plots.count_frequencies(fit), caption))
+    if run.family.is_categorical or run.structure.binary_part:
+        caption = (
+            "The sample in bands of fitted chance. If those are right, points stay in the bars."
+        )
+        pictures.append(picture(plots.calibration(fit), caption))
+    return pictures
+
+
+def _part_phrases(run: Run) -> list[str]:
+    """Say which part of the model a parameter is in, in words that follow its meaning."""
+    structure = run.structure
+    if structure.categories:
+        return [f", for {subject}" for subject in part_subjects(run)]
+    if structure.hurdle is None:
+        return [""]
+    of_main = ", for the events beyond the first" if run.family.is_count else ""
+    return [of_main, ", in the model of whether the response is above 0"]
 
 
 def _meanings(run: Run) -> dict[str, str]:
     """Return what each parameter stands for, by its name."""
     meanings = dict(run.family.meanings)
-    for part in run.structure.parts:
-        which_part = ""
-        if part is not run.structure.main:
-            which_part = ", in the model of whether the response is above 0"
+    for part, which_part in zip(run.structure.parts, _part_phrases(run), strict=True):
         for block in part:
             subject = report_words(block.term).variance_of
             meanings[block.name] = f"Coefficient{which_part}"
             meanings[block.variance] = f"Variance of {subject}{which_part}"
+    labels = [quoted(run.data.labels[code]) for code in run.structure.categories[1:]]
+    for name, (j, k) in run.structure.correlations.items():
+        meanings[name] = f"Correlation of the areas' effects on {labels[j]} and on {labels[k]}"
     return meanings
 
 
@@ -99,11 +129,9 @@ def _parameters(fit: Fit) -> list[list[str]]:
     return rows
 
 
-def _shares(run: Run) -> dict[str, Any] | None:
+def _share_table(run: Run, part_number: int, caption: str) -> dict[str, Any]:
     """Return the table of each source's share of the variance, and of what is unexplained."""
-    if run.data.observed is None:
-        return None
-    shares = variance_shares(run)
+    shares = variance_shares(run, part_number)
     unexplained = shares / (1 - shares["covariates"])
     rows = [
         [
@@ -113,15 +141,34 @@ def _shares(run: Run) -> dict[str, Any] | None:
         ]
         for name, share in shares.items()
     ]
-    return {"rows": rows, "conditional": f"{1 - shares['units']:.1%}"}
+    return {"caption": caption, "rows": rows, "conditional": f"{1 - shares['units']:.1%}"}
+
+
+def _shares(run: Run) -> list[dict[str, Any]]:
+    """Return that table for the model, or for each category or each part of a count."""
+    if run.data.observed is None:
+        return []
+    if run.family.has_errors or len(run.structure.parts) == 1:
+        return [_share_table(run, 0, "")]
+    return [
+        _share_table(run, part_number, f"For {subject}")
+        for part_number, subject in enumerate(part_subjects(run))
+    ]
 
 
 def _scale_words(run: Run) -> str:
     """Name the scale on which the model is linear."""
-    if not run.structure.is_binary:
-        return run.data.response.written
-    higher = quoted(run.data.yes) if run.data.yes else label_text(run.structure.levels[1])
-    return f"log odds of {higher}"
+    structure = run.structure
+    column = run.data.response.column
+    if structure.categories:
+        reference = quoted(run.data.labels[structure.categories[0]])
+        return f"log odds of a category against {reference}. Each category has its own equation"
+    if structure.is_binary:
+        return f"log odds of {higher_value(run)}"
+    if run.family.is_count:
+        beyond = " beyond the first" if structure.hurdle else ""
+        return f"expected {column}{beyond}, on the log scale"
+    return run.data.response.written
 
 
 def _term_pictures(fit: Fit) -> list[Any]:
@@ -142,9 +189,12 @@ def method(fit: Fit) -> dict[str, Any]:
         "scale": _scale_words(run),
         "family": run.family.method,
         "has_errors": run.family.has_errors,
+        "has_categories": bool(structure.categories),
+        "exposure": run.data.exposure,
+        "has_cells": run.data.n_cells is not None,
         "has_clusters": structure.main.clusters is not None,
         "has_spread": bool(structure.main.spread.blocks),
-        "has_zeros": len(structure.parts) > 1,
+        "has_zeros": structure.hurdle is not None,
         "terms": {repr(term): report_words(term).summary for term in further_terms},
         "weighted": structure.weighted,
         "choices": words_of(fit.choices)[1] if run.spec.choices else [],

@@ -11,17 +11,19 @@ from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import figure
 from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
+from pymc_sae.estimation.grouping import TARGET_LEVEL
 from pymc_sae.estimation.results.publication import check_thresholds
-from pymc_sae.estimation.results.record import record_of, tables_by_target
+from pymc_sae.estimation.results.recognition import recognised
+from pymc_sae.estimation.results.record import record_of, stored_record, tables_by_target
 from pymc_sae.estimation.results.summaries import require_estimates
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.outlines import Outlines
 from pymc_sae.plots.shape_files import read_layers
-from pymc_sae.publishing import table_to_publish
-from pymc_sae.report.model_sections import method, unusual_units
+from pymc_sae.publishing import check_title, table_to_publish
+from pymc_sae.report.model_sections import fit_pictures, method, unusual_units
 from pymc_sae.report.numbers import MISSING
 from pymc_sae.report.target_sections import Section
-from pymc_sae.sampling.run import require_fit
+from pymc_sae.sampling.run import Run, require_fit
 
 
 def _points(verdict: Verdict, sections: list[Section], *, fails: bool) -> list[dict[str, str]]:
@@ -37,12 +39,12 @@ def _points(verdict: Verdict, sections: list[Section], *, fails: bool) -> list[d
     return points
 
 
-def _check_rows(verdict: Verdict, sections: list[Section]) -> list[dict[str, Any]]:
+def _check_rows(run: Run, verdict: Verdict, sections: list[Section]) -> list[dict[str, Any]]:
     """List every check, with its figure and its limit."""
     titles = {section.name: section.words[0] for section in sections}
     return [
         {
-            "words": [titles.get(row.target, row.target) or "All", row.check.replace("_", " ")],
+            "words": [titles.get(row.target, row.target) or "All", check_title(run, row.check)],
             "measure": row.measure,
             "numbers": [
                 MISSING if pd.isna(value) else figure(value, beside=row.figure - row.limit)
@@ -63,11 +65,19 @@ def _template() -> jinja2.Template:
     return environment.from_string(source)
 
 
-def _indexed_again(table: pd.DataFrame, area: str) -> pd.DataFrame:
+def _indexed_again(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     """Put the labels back in the index, if a merge or a file has made columns of them."""
-    if table.index.names != [None] or area not in table:
+    if table.index.names != [None]:
         return table
-    return table.set_index(["target", area] if "target" in table else area)
+    targets = [TARGET_LEVEL] if TARGET_LEVEL in table else []
+    as_made = stored_record(recognised(fit, table)).by or []
+    area = [fit.data.areas.name]
+    leading = list(table.columns[: list(table).index("n")])  # where `export` writes the labels
+    for groups in (as_made, area, leading):
+        columns = list(dict.fromkeys([*targets, *groups]))
+        if groups and set(columns) <= set(table) and not table.duplicated(columns).any():
+            return table.set_index(columns)
+    return table
 
 
 def write_report(
@@ -98,7 +108,7 @@ def write_report(
     title : str, optional
         The page's heading.
     microdata : bool, optional
-        Whether to show outliers, residuals and direct estimates, which reveal single units.
+        Whether to show outliers, plots of the sample and direct estimates, which reveal units.
         By default it does, unless the fit was loaded from a file that was saved without them.
     caution, suppress : float
         As in `publication_flags`.
@@ -117,7 +127,7 @@ def write_report(
         outlines = Outlines(read_layers(shapes), shapes_on, shapes_layer, prefix="shapes_")
     microdata = run.shows_microdata(microdata)
     if estimates is not None:
-        estimates = _indexed_again(require_estimates(estimates), run.data.areas.labels.name)
+        estimates = _indexed_again(fit, require_estimates(estimates))
     table = table_to_publish(fit, estimates, microdata)
     record = record_of(table)
     sections = [
@@ -125,7 +135,7 @@ def write_report(
         for name, target_table in tables_by_target(table).items()
     ]
     verdict = verdict_of(record)
-    if all(section.scale for section in sections):
+    if run.family.has_errors and all(section.scale for section in sections):
         subject = sections[0].scale
     else:
         subject = run.data.response.column
@@ -135,14 +145,16 @@ def write_report(
         withheld=not record.may_publish,
         verdict=words_of(verdict)[0],
         failures=_points(verdict, sections, fails=True),
-        checks=_check_rows(verdict, sections),
+        checks=_check_rows(run, verdict, sections),
         remarks=_points(verdict, sections, fails=False),
         sections=sections,
         level=f"{100 * record.ci_prob:g}% " if record.ci_prob else "",
         thresholds=(f"{caution:.1%}", f"{suppress:.1%}"),
         units=unusual_units(fit) if microdata else None,
+        fit_pictures=fit_pictures(fit) if microdata else [],
         method=method(fit),
-        sample_errors=record.error_cut is not None,
+        sample_errors=record.error_cut is not None and run.family.has_errors,
+        survey_level=bool(record.survey_level),
     )
     with replacing(path) as draft:
         draft.write_bytes(page.encode())

@@ -11,7 +11,6 @@ import pandas as pd
 
 from pymc_sae import plots
 from pymc_sae._runtime.present.notices import without_notices
-from pymc_sae._runtime.present.text import quoted
 from pymc_sae.constants.convergence import REPORT_OVERALL_DRAWS
 from pymc_sae.constants.publication import COMPARISON_TEST_LEVEL, FALLBACK_CI_PROB
 from pymc_sae.errors import DataError
@@ -22,7 +21,6 @@ from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.publication import (
     FLAGS,
     compare_tables,
-    matching_direct,
     publication_flags,
 )
 from pymc_sae.estimation.results.record import TableRecord, stored_record
@@ -32,54 +30,15 @@ from pymc_sae.estimation.targets.target import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
 from pymc_sae.plots.maps import draw_map
 from pymc_sae.plots.outlines import Outlines
+from pymc_sae.publishing import direct_beside, has_direct_estimates
 from pymc_sae.report.numbers import MISSING, number, number_writer, picture
+from pymc_sae.report.target_words import target_words
 from pymc_sae.sampling.run import Run
+from pymc_sae.tables.compound import joined
 from pymc_sae.tables.labels import label_text
 
 _EXTREMES = 5
 _MOST_GATHERED_UNITS = 1_000_000  # an overall Gini or quantile holds every unit in memory
-_WORDS = {
-    "theta": ("Model mean", "The mean of {y} that the model expects in each area (theta)."),
-    "geometric_mean": ("Geometric mean", "The geometric mean of {y}."),
-    "mean": ("Mean", "The mean of {y} over each area's whole population."),
-    "total": ("Total", "The total of {y} over each area's whole population."),
-    "poverty_rate": ("Poverty rate", "The share of the population whose {y} is below {line}."),
-    "poverty_gap": (
-        "Poverty gap",
-        "The mean shortfall of {y} from {line}, as a share of it. Those above it count as 0.",
-    ),
-    "poverty_severity": (
-        "Poverty severity",
-        "The mean squared shortfall of {y} from {line}, as a share of it.",
-    ),
-    "gini": ("Gini coefficient", "Inequality in {y}, from 0 (none) to 1 (one unit has it all)."),
-    "quintile_share": (
-        "Quintile share ratio",
-        "The total {y} of the highest fifth over that of the lowest fifth.",
-    ),
-    "theil": ("Theil index", "Inequality in {y}, most sensitive to the top. Equality gives 0."),
-    "mean_log_deviation": (
-        "Mean log deviation",
-        "Inequality in {y}, most sensitive to the bottom. Equality gives 0.",
-    ),
-    "atkinson": (
-        "Atkinson index ({number:g})",
-        "Inequality in {y} from 0 to 1, with an aversion to inequality of {number:g}.",
-    ),
-    "quantile": ("{number:.0%} quantile", "The {y} that {number:.0%} of the population is below."),
-}
-_WORDS_FOR_YES = {
-    "mean": ("Share", "The share of each area's whole population whose {y} is {yes}."),
-    "total": ("Number", "The number of units in each area whose {y} is {yes}."),
-}
-
-
-def _line_words(target: Target) -> str:
-    if target.relative:
-        return f"{100 * target.argument:g}% of the whole population's median"
-    if target.line_column:
-        return f"their own poverty line ({target.line_column})"
-    return f"the line of {target.argument:,.10g}"
 
 
 def _natural_sort_key(label: Any) -> list[tuple[float, str]]:
@@ -116,26 +75,9 @@ class Section:
     @cached_property
     def words(self) -> tuple[str, str]:
         """The heading, and what the target means."""
-        target = self._target
-        if target is None:
+        if self._target is None:
             return self.name, ""
-        fields = {
-            "number": target.argument,
-            "line": _line_words(target),
-            "y": self.scale or self.run.data.response.column,
-        }
-        title_template, meaning_template = _WORDS[target.kind]
-        if self.run.data.yes and target.kind in _WORDS_FOR_YES:
-            fields["yes"] = quoted(self.run.data.yes)
-            title_template, meaning_template = _WORDS_FOR_YES[target.kind]
-        meaning = meaning_template.format(**fields)
-        is_named_by_user = not self.name.startswith((target.kind, "median"))
-        if is_named_by_user:
-            return self.name, meaning
-        title = title_template.format(**fields)
-        if self.scale:
-            title = f"{title} of {self.scale}"
-        return title, meaning
+        return target_words(self.run, self.name, self._target, self.scale)
 
     @cached_property
     def write(self) -> Callable[[Any], str]:
@@ -146,7 +88,7 @@ class Section:
     @cached_property
     def _direct(self) -> pd.DataFrame | None:
         # The direct estimate of an area with one unit is that unit's response.
-        return matching_direct(self.run.data, self.name, self.table) if self.microdata else None
+        return direct_beside(self.run, self.name, self.table) if self.microdata else None
 
     @cached_property
     def _flags(self) -> pd.Series:
@@ -175,9 +117,7 @@ class Section:
 
     def _direct_overall(self) -> Any:
         """Return the direct estimate for the whole population, or None if it has none."""
-        if self._target is None:
-            return None
-        if self._target.kind == "theta" and self.run.structure.binary_part:
+        if self._target is None or not has_direct_estimates(self.run, self._target.definition):
             return None
         return overall_direct(self.run.data, self._target, self._ci_prob)
 
@@ -228,9 +168,11 @@ class Section:
         records = self.table.to_dict("records")
         for position, (label, row) in enumerate(zip(self.table.index, records, strict=True)):
             flag = self._flags.iloc[position]
+            parts = label if self.table.index.nlevels > 1 else (label,)
             rows.append(
                 {
-                    "label": label_text(label),
+                    "label": label_text(joined(parts)),
+                    "labels": list(map(label_text, parts)),
                     "counts": [number(row["n"], 0), number(row["N"], 0)],
                     "estimate": self._cells(row),
                     "more": self._more_cells(position, row),
@@ -242,7 +184,12 @@ class Section:
     @property
     def rows(self) -> list[dict[str, Any]]:
         """Every area, in order of name."""
-        return sorted(self._rows, key=lambda row: _natural_sort_key(row["label"]))
+        return sorted(self._rows, key=lambda row: list(map(_natural_sort_key, row["labels"])))
+
+    @property
+    def label_columns(self) -> list[str]:
+        """The headings of the columns that name a group."""
+        return list(map(str, self.table.index.names))
 
     @property
     def more_columns(self) -> list[str]:
@@ -267,6 +214,11 @@ class Section:
     def notes(self) -> list[str]:
         """What a reader of this table needs to know."""
         notes = list(self._record.notes.get(self.name, ()))
+        if self._target is not None and self._target.is_share_of_some:
+            notes.append(
+                "The numbers sampled and in the population count everyone, and not only those "
+                "whom the share is among."
+            )
         if self._direct is None:
             return notes
         test = compare_tables(self.table, self._direct, *self.thresholds)
@@ -286,7 +238,7 @@ class Section:
         if self.table["estimate"].isna().all():
             return []
         figure = draw_map(self._titled_table, self.outlines)
-        return [picture(figure, f"{self.words[0]}, by {self.table.index.name}.")]
+        return [picture(figure, f"{self.words[0]}, by {' and '.join(self.label_columns)}.")]
 
     @property
     def _titled_table(self) -> pd.DataFrame:
