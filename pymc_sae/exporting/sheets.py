@@ -8,17 +8,24 @@ from pymc_sae._runtime.present.text import figure
 from pymc_sae.describing import provenance
 from pymc_sae.diagnostics.checks.outliers import outlier_table
 from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
-from pymc_sae.estimation.results.publication import matching_direct, with_flags
-from pymc_sae.estimation.results.record import TableRecord, record_of, tables_by_target
+from pymc_sae.estimation.results.publication import with_flags
+from pymc_sae.estimation.results.record import (
+    TableRecord,
+    is_indexed_by_target,
+    record_of,
+    tables_by_target,
+)
+from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.exporting.workbook import MAX_SHEET_ROWS, VERDICT_SHEET
 from pymc_sae.fitting import Fit
+from pymc_sae.publishing import check_title, direct_beside
 from pymc_sae.sampling.run import Run, require_fit
 
 
-def _checks_in_words(verdict: Verdict) -> dict[str, str]:
+def _checks_in_words(run: Run, verdict: Verdict) -> dict[str, str]:
     lines = {}
     for number, row in enumerate(verdict.table.itertuples(), 1):
-        text = f"{row.target or 'all'}, {row.check.replace('_', ' ')}: {row.result}."
+        text = f"{row.target or 'all'}, {check_title(run, row.check)}: {row.result}."
         if not pd.isna(row.figure):
             margin = row.figure - row.limit  # both get the digits that tell them apart
             observed = figure(row.figure, margin)
@@ -26,6 +33,12 @@ def _checks_in_words(verdict: Verdict) -> dict[str, str]:
             text += f" The {row.measure} is {observed}, and the limit {limit}."
         lines[f"Check {number}"] = text
     return lines
+
+
+def _definitions(record: TableRecord) -> str:
+    """Say what those targets are whose names do not."""
+    named = record.definitions.items()
+    return "; ".join(f"{name}: {definition}" for name, definition in named if name != definition)
 
 
 def _about(
@@ -38,6 +51,7 @@ def _about(
         "Verdict": heading,
         **{f"Finding {number}": point for number, point in enumerate(points, 1)},
         "Target": target if isinstance(target, str) else ", ".join(target),
+        "Definitions": _definitions(record),
         "Intervals": f"{100 * record.ci_prob:g}%, equal-tailed" if record.ci_prob else "",
         "Note": record.note,
         "Flags": f"caution when the CV is above {caution:.1%}, suppress above {suppress:.1%}",
@@ -50,13 +64,13 @@ def _direct_sheet(run: Run, estimates: pd.DataFrame) -> pd.DataFrame | None:
     """Return the direct estimates of those targets that have them, or None if none has."""
     direct_by_target = {}
     for target, table in tables_by_target(estimates).items():
-        direct = matching_direct(run.data, target, table)
+        direct = direct_beside(run, target, table)
         if direct is not None:
             direct_by_target[target] = direct
     if not direct_by_target:
         return None
     stacked = pd.concat(direct_by_target, names=["target"]).drop(columns="median")
-    return stacked if estimates.index.nlevels > 1 else stacked.droplevel(0)
+    return stacked if is_indexed_by_target(estimates) else stacked.droplevel(0)
 
 
 def _largest_residuals_first(outliers: pd.DataFrame) -> pd.DataFrame:
@@ -64,6 +78,14 @@ def _largest_residuals_first(outliers: pd.DataFrame) -> pd.DataFrame:
     order = np.argsort(-outliers["residual"].abs().to_numpy(), kind="stable")
     names = [name or "row" for name in outliers.index.names]
     return outliers.iloc[order[:MAX_SHEET_ROWS]].rename_axis(names)
+
+
+def _unit_sheet(run: Run) -> tuple[str, pd.DataFrame] | None:
+    """Name and make the sheet of sampled units. No yes or no, and no category, is unusual."""
+    if not (run.family.has_errors or run.family.is_count):
+        return None
+    table = outlier_table(run).set_axis(run.data.units.row_names)
+    return "Outliers" if run.family.has_errors else "Residuals", _largest_residuals_first(table)
 
 
 def _verdict_sheet(verdict: Verdict) -> pd.DataFrame:
@@ -88,14 +110,17 @@ def fit_sheets(
         direct = _direct_sheet(run, estimates)
         if direct is not None:
             sheets["Direct estimates"] = direct
-        outliers = outlier_table(run).set_axis(run.data.units.row_names)
-        sheets["Outliers"] = _largest_residuals_first(outliers)
-        about["Outliers"] = (
-            f"{len(sheets['Outliers']):,} of {len(outliers):,} sampled units, largest residual "
-            "first. These are microdata."
-        )
+            if any(as_target(each).is_ratio for each in record.definitions.values()):
+                about["Direct estimates"] = "A ratio's n counts only the units in its denominator."
+        if unit_sheet := _unit_sheet(run):
+            name, units = unit_sheet
+            sheets[name] = units
+            about[name] = (
+                f"{len(units):,} of {run.data.information.n:,} sampled units, largest residual "
+                "first. These are microdata."
+            )
     sheets["Parameters"] = fit.summary()
-    about |= _checks_in_words(verdict)
+    about |= _checks_in_words(run, verdict)
     items = pd.Series({item: text for item, text in about.items() if text})
     sheets["About"] = items.rename_axis("item").to_frame("value")
     return sheets

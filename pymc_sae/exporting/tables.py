@@ -86,8 +86,9 @@ def export(
         From `fit` or `load`.
     path : str or path-like
         A ``.csv`` or ``.parquet`` file gets the estimates. An ``.xlsx`` workbook gets them with
-        their publication flags, and sheets for direct estimates, outliers, parameters and how the
-        fit was made. Unless the estimates passed their checks, it opens on the verdict.
+        their publication flags, and sheets for direct estimates, outliers (for a count,
+        residuals), parameters and how the fit was made. Unless the estimates passed their checks,
+        it opens on the verdict.
     estimates : pandas.DataFrame, optional
         A table from ``fit.estimates(...)``. By default, the fit's default target. The fit knows
         its own tables after a join or a merge. Any other is written as not checked.

@@ -13,6 +13,7 @@ import xlsxwriter
 
 from pymc_sae.describing import decimals_for
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.results.record import is_indexed_by_target
 
 VERDICT_SHEET = "Verdict"  # the sheet that a workbook opens on, if it has one
 MAX_SHEET_ROWS = 1_048_575  # under the header, in Excel
@@ -54,7 +55,7 @@ def _row_decimals(table: pd.DataFrame) -> list[int]:
     is_above_rounding = widths > 1e-12 * table["upper"].abs()
     widths = widths.where(is_above_rounding, table["upper"] / 100)
     if "estimate" in table:
-        has_targets = table.index.nlevels > 1
+        has_targets = is_indexed_by_target(table)
         target = table.index.get_level_values(0) if has_targets else np.zeros(len(table))
         widths = widths.groupby(target).transform("median")
     return [decimals_for(width) for width in widths]
