@@ -17,16 +17,21 @@ FILE_OPTIONS: dict[str, dict[str, Any]] = {
 }
 FILE_ROLES = ("sample", "means", "census")
 # Written out, since reading them from the families would make --help wait for NumPy and SciPy.
-_MODELS = ("auto", "dg", "cdm", "gdm", "t")
+_CONTINUOUS_MODELS = ("auto", "dg", "cdm", "gdm", "t")
+_MODELS = (*_CONTINUOUS_MODELS, "logistic", "negative_binomial", "multinomial")
+_RESPONSE_KINDS = ("continuous", "binary", "count", "categories")
 
 _USAGE_WITH_DATA = (
     "%(prog)s --formula F --sample FILE --area COL\n"
-    "         (--means FILE --size COL | --census FILE [--unit COL]) [options]"
+    "         (--means FILE --size COL | --census FILE [--unit COL | --count COL]) [options]"
 )
 _EXAMPLES = {
     "fit": """pymc-sae fit --formula "corn_hectares ~ corn_pixels + soy_pixels" \\
       --sample corn_sample.csv --area county --means corn_areas.csv --size N \\
-      --target mean --seed 1 --output estimates.xlsx --report report.html""",
+      --target mean --seed 1 --output estimates.xlsx --report report.html
+  pymc-sae fit --formula "status ~ sex + age_group" --model auto --sample survey.csv \\
+      --area district --census cells.csv --count people --weights weight \\
+      --target "share(unemployed, among=[employed, unemployed])" --by district --by sex""",
     "compare": """pymc-sae compare --formula "income ~ age" --formula "log(income) ~ age" \\
       --sample survey.xlsx --area district --census census.parquet""",
     "estimate": """pymc-sae estimate fit.nc --target poverty_rate --poverty-line 10900 \\
@@ -47,7 +52,6 @@ _STATUS = """exit status: 0 success, 2 bad input, 3 not converged, 4 a failed ve
 
 _GIVEN = "given_once"  # where the flags that take one value are noted
 _ADVICE_IF_REPEATED = {
-    "by": "Run the command for each grouping, with --save and estimate to fit only once",
     "poverty_line": 'For several lines, repeat --target, as in --target "poverty_rate(900)"',
     "quantile": 'For several, repeat --target, as in --target "quantile(0.9)"',
     "epsilon": 'For several, repeat --target, as in --target "atkinson(2)"',
@@ -98,9 +102,19 @@ def _add_data(parser: argparse.ArgumentParser, *, required: bool, title: str = "
     )
     population = group.add_mutually_exclusive_group(required=required)
     population.add_argument("--means", metavar="FILE", help="one row an area, with covariate means")
-    population.add_argument("--census", metavar="FILE", help="one row a population unit")
+    population.add_argument(
+        "--census", metavar="FILE", help="one row a population unit, or a cell with --count"
+    )
     group.add_argument("--size", metavar="COL", help="the column of --means with population sizes")
     group.add_argument("--unit", metavar="COL", help="a key in both the sample and the census")
+    group.add_argument(
+        "--count", metavar="COL", help="how many units each row of the census stands for"
+    )
+    group.add_argument(
+        "--exposure",
+        metavar="COL",
+        help="for a count of events: a column of both files, such as months at risk",
+    )
     group.add_argument("--weights", metavar="COL", help="survey weights")
     group.add_argument(
         "--cluster",
@@ -133,23 +147,31 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
             files.add_argument(f"--{role}-{option}", **{**settings, "help": argparse.SUPPRESS})
 
 
-def _add_sampling(parser: argparse.ArgumentParser, *, several_models: bool) -> Any:
+def _model_name(text: str) -> str:
+    return text.lower().replace("-", "_")
+
+
+def _add_sampling(
+    parser: argparse.ArgumentParser, *, several_models: bool, models: tuple[str, ...] = _MODELS
+) -> Any:
     group = parser.add_argument_group("sampling")
     if several_models:
         group.add_argument(
             "--model",
-            type=str.lower,
-            choices=_MODELS,
+            metavar="M",
+            type=_model_name,
+            choices=models,
             action="append",
-            help="may be repeated (default: dg, cdm and gdm)",
+            help=f"{', '.join(models)}; may be repeated (default: dg, cdm and gdm)",
         )
     else:
         group.add_argument(
             "--model",
-            type=str.lower,
-            choices=_MODELS,
+            metavar="M",
+            type=_model_name,
+            choices=models,
             default="gdm",
-            help="auto chooses the scale and the terms (default: gdm)",
+            help=f"{', '.join(models)}; auto chooses the family, scale and terms (default: gdm)",
         )
     group.add_argument(
         "--sampler",
@@ -163,6 +185,13 @@ def _add_sampling(parser: argparse.ArgumentParser, *, several_models: bool) -> A
 
 
 def _add_fitting(group: Any) -> None:
+    group.add_argument(
+        "--family",
+        metavar="F",
+        type=str.lower,
+        choices=_RESPONSE_KINDS,
+        help=f"with --model auto: {', '.join(_RESPONSE_KINDS)} (default: as the data show)",
+    )
     group.add_argument(
         "--term",
         metavar="T",
@@ -178,7 +207,7 @@ def _add_fitting(group: Any) -> None:
 
 
 def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> None:
-    default_target = "theta, or mean for auto" if of_fit else "mean"
+    default_target = "theta, or mean for auto and the discrete models" if of_fit else "mean"
     group = parser.add_argument_group("targets")
     group.add_argument(
         "--target",
@@ -186,8 +215,9 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
         action="append",
         help=(
             "theta, geometric_mean, mean, total, poverty_rate, poverty_gap, poverty_severity, "
-            "gini, quintile_share, theil, mean_log_deviation, atkinson, quantile, or standard for "
-            f"emdi's ten; may be repeated (default: {default_target})"
+            "gini, quintile_share, theil, mean_log_deviation, atkinson, quantile, standard for "
+            "emdi's ten, per_exposure, 'share(A)' or 'share(A, among=[A, B])'; for categories, "
+            f"mean is the share of each; may be repeated (default: {default_target})"
         ),
     )
     group.add_argument(
@@ -200,7 +230,12 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
     )
     group.add_argument("--ranks", action="store_true", help="add ranks, with their intervals")
     level = group.add_mutually_exclusive_group()
-    level.add_argument("--by", metavar="COL", help="estimate this column's groups")
+    level.add_argument(
+        "--by",
+        metavar="COL",
+        action="append",
+        help="estimate this column's groups; repeat it to cross several columns",
+    )
     level.add_argument("--overall", action="store_true", help="estimate the whole population")
     group.add_argument("--ci-prob", metavar="P", type=float, default=0.9, help="(default: 0.9)")
     if of_fit:
@@ -214,7 +249,10 @@ def _add_prediction(group: Any) -> None:
         help="a number, 'direct', or a file with a group, its figure and perhaps a column sd",
     )
     group.add_argument(
-        "--benchmark-by", metavar="COL", help="with --benchmark direct: match this column's groups"
+        "--benchmark-by",
+        metavar="COL",
+        action="append",
+        help="with --benchmark direct: match this column's groups; may be repeated",
     )
     group.add_argument(
         "--errors",
@@ -364,7 +402,7 @@ def _add_simulate_command(commands: Any) -> None:
     simulate.add_argument(
         "--checkpoint", metavar="FILE", help="keep finished work here, and carry on from it"
     )
-    _add_sampling(simulate, several_models=True)
+    _add_sampling(simulate, several_models=True, models=_CONTINUOUS_MODELS)
     _add_output(simulate, of_fit=False)
 
 

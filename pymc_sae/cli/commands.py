@@ -12,6 +12,7 @@ from pymc_sae._runtime.arguments import probability, resolve_seed
 from pymc_sae._runtime.present.text import printable, quoted
 from pymc_sae._runtime.workers import available_cores
 from pymc_sae.cli.arguments import FAILED_VERDICT, NOT_CONVERGED
+from pymc_sae.cli.foresight import foreseen
 from pymc_sae.cli.inputs import (
     check_outputs,
     estimate_arguments,
@@ -31,7 +32,8 @@ from pymc_sae.estimation.results.record import record_of, stored_record
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.exporting.tables import csv_text, export, write_table
 from pymc_sae.fitting import Fit, fit, load
-from pymc_sae.models.spec import KINDS
+from pymc_sae.models.spec import AUTOMATIC, KINDS
+from pymc_sae.sampling.run import require_fit
 from pymc_sae.simulation import SCENARIOS, model_based
 from pymc_sae.tables.labels import JOINT, loose_name
 
@@ -59,6 +61,11 @@ def _emit(options: Namespace, table: pd.DataFrame, sheet: str) -> None:
         write_table(table, options.output, sheet)
 
 
+def _check_family(options: Namespace, models: list[str]) -> None:
+    if options.family is not None and AUTOMATIC not in models:
+        raise DataError("--family goes with --model auto. Any other model has its own family.")
+
+
 def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
     return fit(
         data,
@@ -68,6 +75,7 @@ def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
         progressbar=not options.quiet,
         terms=named_terms(options),
         weighted=options.weighted,
+        family=options.family if model == AUTOMATIC else None,
         draws=options.draws,
         tune=options.tune,
         chains=options.chains,
@@ -128,11 +136,14 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
 
 def _fit(options: Namespace) -> int:
     check_outputs(options)
+    _check_family(options, [options.model])
     data = prepared(options, options.formula, options.area)
-    arguments = estimate_arguments(options, data, options.model)
+    survey, is_count = foreseen(survey_of(data), options.model, options.family, options.sampler)
+    arguments = estimate_arguments(options, survey, options.model, is_count)
     result = _fitted(options, data, options.model, resolve_seed(options.seed))
     converged = result.diagnostics.verdict if result.diagnostics.ok else ""
-    _notice(options, f"Fitted {result.model.upper()} with --seed {result.random_seed}. {converged}")
+    title = result.model.upper() if result.model in KINDS else result.model
+    _notice(options, f"Fitted {title} with --seed {result.random_seed}. {converged}")
     if len(result.choices.table):
         _notice(options, repr(result.choices))
     if options.save is not None:  # first, so that a failure later does not lose the draws
@@ -172,7 +183,9 @@ def _estimate(options: Namespace) -> int:
         area = options.area or _saved_area(result.data)
         data = prepared(options, _saved_formula(options, result.data), area)
         result = load(options.saved, data=data)
-    arguments = estimate_arguments(options, result.data, result.model)
+    run = require_fit(result)
+    survey = run.data if run.family.is_categorical else survey_of(result.data)
+    arguments = estimate_arguments(options, survey, result.model, run.family.is_count)
     return _publish(options, result, arguments)
 
 
@@ -196,6 +209,7 @@ def _direct(options: Namespace) -> int:
 def _compare(options: Namespace) -> int:
     check_outputs(options)
     models = list(dict.fromkeys(options.model or KINDS))
+    _check_family(options, models)
     seed = resolve_seed(options.seed)
     data_by_formula = {
         formula: prepared(options, formula, options.area) for formula in options.formula

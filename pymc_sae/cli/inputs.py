@@ -13,8 +13,10 @@ from pymc_sae._runtime.output import check_writable
 from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
+from pymc_sae.cli.foresight import served_targets
 from pymc_sae.data.preparation import prepare
-from pymc_sae.data.prepared import SAEData, survey_of
+from pymc_sae.data.prepared import SAEData
+from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmarks.figures import (
     benchmark_figures,
@@ -23,6 +25,7 @@ from pymc_sae.estimation.benchmarks.figures import (
 )
 from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
+from pymc_sae.estimation.overlaps import regions_of
 from pymc_sae.estimation.prediction.predictor import check_available
 from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
 from pymc_sae.estimation.results.publication import check_thresholds
@@ -77,6 +80,8 @@ def prepared(
         cluster=cluster,
         strata=options.strata,
         census_weights=options.census_weights,
+        count=options.count,
+        exposure=options.exposure,
         missing=options.missing,
         check_propriety=check_propriety,
     )
@@ -107,13 +112,15 @@ def check_outputs(options: Namespace) -> None:
 
 def _check_shapes(options: Namespace, groups: pd.Index) -> None:
     """Refuse outlines that cannot make a map of these groups."""
+    from pymc_sae.plots.map_panels import map_panels
     from pymc_sae.plots.outlines import Outlines
     from pymc_sae.plots.shape_files import read_layers
 
     layers = read_layers(options.shapes)
     if not options.overall:
         with without_notices():  # they come with the report
-            Outlines(layers, options.shapes_on, options.shapes_layer, "shapes_").matched(groups)
+            outlines = Outlines(layers, options.shapes_on, options.shapes_layer, "shapes_")
+            outlines.matched(map_panels(groups, outlines).places)
 
 
 def named_targets(options: Namespace, default: str) -> str | list[str]:
@@ -182,16 +189,19 @@ def _benchmark_table(source: Source) -> pd.Series | pd.DataFrame:
     sd_column = source.find("sd") if source.has("sd") else None
     names = [name for name in source.names if name != sd_column]
     if sd_column is not None and source.has("estimate"):  # such as the direct command's table
-        names = list(dict.fromkeys([names[0], source.find("estimate")]))
-    has_groups = len(names) == 2
+        n_labels = names.index("n") if "n" in names else 1
+        names = list(dict.fromkeys([*names[:n_labels], source.find("estimate")]))
+    has_groups = len(names) > 1
     is_overall_figure = sd_column is not None and len(names) == 1
     if not (has_groups or is_overall_figure):
         raise DataError(
             f"There must be two columns in {source.title}: a grouping column, and each group's "
-            "figure. A third, named sd, may give the figures' standard errors."
+            "figure. More grouping columns may come first, and one named sd may give the figures' "
+            "standard errors."
         )
     frame = source.read(names if sd_column is None else [*names, sd_column])
-    groups = pd.Index(frame[names[0]].tolist(), name=names[0]) if has_groups else None
+    levels = [pd.Index(frame[name].tolist(), name=name) for name in names[:-1]]
+    groups = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else next(iter(levels), None)
     figures = pd.Series(NumberColumn.of(source, names[-1]).read(frame), groups)
     if sd_column is None:
         return figures
@@ -199,15 +209,16 @@ def _benchmark_table(source: Source) -> pd.Series | pd.DataFrame:
     return figures.to_frame("estimate").assign(sd=standard_errors)
 
 
-def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[str, Any]:
+def estimate_arguments(
+    options: Namespace, survey: Survey, model: str, is_count: bool
+) -> dict[str, Any]:
     """Return the arguments of `Fit.estimates`, having checked that the data can serve them."""
-    survey = survey_of(data)
     checked_cut(options.errors, options.error_cut, "model")
     check_thresholds(options.caution, options.suppress)
     target = named_targets(options, usual_target(model, survey))
     benchmark = _benchmark(options.benchmark)
     by = OVERALL if options.overall else options.by
-    targets = as_targets(target)[0]
+    targets = served_targets(survey, as_targets(target)[0], is_count)
     check_available(survey, targets)
     Standings.checked(options.threshold, options.ranks, len(targets) > 1)
     groups = resolve_grouping(survey, by)
@@ -216,11 +227,13 @@ def estimate_arguments(options: Namespace, data: SAEData, model: str) -> dict[st
     if options.benchmark_by is not None:
         if options.benchmark != "direct":
             raise DataError("--benchmark-by goes with --benchmark direct.")
-        benchmark = direct(data, targets[0].definition, by=options.benchmark_by)
+        wanted = targets if len(targets) > 1 else targets[0].definition
+        benchmark = direct(SAEData(survey), wanted, by=options.benchmark_by)
     if benchmark is not None:
         check_benchmark(targets, benchmark)
         level = resolve_grouping(survey, benchmark_level(benchmark))
-        level.whole_areas("A benchmark")
+        if groups.of_area is None or level.of_area is None:
+            regions_of(survey, groups, level)
         with without_notices():  # they come with the estimates
             benchmark_figures(survey, targets[0], level, benchmark)
     ci_prob = probability("--ci-prob", options.ci_prob)

@@ -5,14 +5,15 @@ import re
 import shlex
 
 _FLAGS = (
-    "area|benchmark|by|census_weights|census|chains|cluster|decimal|draws|encoding|errors|"
-    "header_row|max_draws|means|missing|model|sampler|separator|sheet|shapes_layer|shapes_on|size|"
-    "strata|tune|unit|weights"
+    "area|benchmark|by|census_weights|census|chains|cluster|count|decimal|draws|encoding|errors|"
+    "exposure|family|header_row|max_draws|means|missing|model|sampler|separator|sheet|"
+    "shapes_layer|shapes_on|size|strata|tune|unit|weights"
 )
 _WITH_THE_DATA = "--sample and --census or --means"
 # These hold quotes, so they are respelt before quoted text is set aside.
-_LISTS = re.compile(r"\b(area|cluster)=(\[[^\[\]]*\])")
+_LISTS = re.compile(r"\b(area|by|cluster)=(\[[^\[\]]*\])")
 _TERMS = re.compile(r"pass terms=\[sae\.terms\.(\w+)\('x'\)\] to fit")
+_SHARE = re.compile(r"""sae\.indicators\.(share\((?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")\))""")
 # In order: whole phrases first, then what only Python has, and then single arguments.
 _PHRASES = {
     r" \(--[^()]* on the command line\)": "",
@@ -22,6 +23,13 @@ _PHRASES = {
     r" (?:in read_table or TableFile|(?:in|to) prepare|to estimates)\b": "",
     r"(?<==True) to fit\b": "",
     r"\bprepare (has|read)": r"the command \1",
+    r"Give prepare a": "Give a",
+    r"leave (\w+=) out of prepare": r"leave out \1",
+    r"Write the rows out, as in cells\.loc\S+ and prepare them without": (
+        "Give a census with a row for each unit, and leave out"
+    ),
+    r"Look at plots\.calibration\(fit\)": "Look at the calibration plot that --report draws",
+    r"Look at plots\.count_frequencies\(fit\)": "Look at the frequencies that --report draws",
     r"Call prepare": "Run the command",
     r"\bsae\.direct\b": "pymc-sae direct",
     r"fit\.save\(path\)": "pymc-sae fit --save",
@@ -34,6 +42,9 @@ _PHRASES = {
     r"\berror_cut=None": "--error-cut inf",
     r"\bmicrodata=False": "--no-microdata",
     r"\b(weighted|keep_codes)=True": lambda match: _flag(match[1]),
+    r'\b(family|model)=("\w+"(?:(?:,| or) "\w+")+)': lambda match: _with_value(
+        match[1], match[2].replace('"', ""), None
+    ),
     rf'\b({_FLAGS})=(?:"([^"]*)"|(\d+))?': lambda match: _with_value(*match.groups()),
 }
 # A user's label or value is in single quotes, and must stay as it is.
@@ -58,6 +69,11 @@ def _repeated(argument: str, names: str) -> str:
     return " ".join(f"{_flag(argument)} {shlex.quote(str(name))}" for name in columns)
 
 
+def _for_a_shell(text: str) -> str:
+    """Quote text, in double quotes where those are safe, since they keep its own readable."""
+    return shlex.quote(text) if re.search(r'["$`\\!]', text) else f'"{text}"'
+
+
 def for_the_command(text: str) -> str:
     """Respell a message's arguments as flags, and say which advice needs Python."""
     quotations: list[str] = []
@@ -69,6 +85,7 @@ def for_the_command(text: str) -> str:
     text = text.replace("\0", "\\x00")  # NUL is kept for marking the text that is set aside
     text = _LISTS.sub(lambda match: _repeated(match[1], match[2]), text)
     text = _TERMS.sub(r"pass --term '\1(x)'", text)
+    text = _SHARE.sub(lambda match: f"--target {_for_a_shell(match[1])}", text)
     text = _QUOTED.sub(set_aside, text)
     for pattern, spelling in _PHRASES.items():
         wrapped = pattern.replace(" ", r"\s+")  # a verdict's lines are broken anywhere

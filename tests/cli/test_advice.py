@@ -22,7 +22,9 @@ FLAGS = {flag for own in COMMANDS.values() for flag in own._option_string_action
 NOT_FOR_THE_COMMAND = (
     *("plots/", "simulation/", "models/", "cli/", "_runtime/", "report/", "diagnostics/agreement"),
 )
-PYTHON_ALONE = re.compile(r"Python's \w+=|\b(df|fit|text|terms|priors|parameterization|known)=")
+PYTHON_ALONE = re.compile(
+    r"Python's \w+=|\b(df|fit|text|terms|priors|parameterization|known|among)="
+)
 
 
 def messages():
@@ -59,6 +61,9 @@ def test_every_message_is_respelt_in_flags_that_exist():
         ),
         ("say so with cluster=['a b', 'c'].", "say so with --cluster 'a b' --cluster c."),
         ("with size= in prepare (--size on the command line).", "with --size."),
+        ('Fit model="auto" or "multinomial".', "Fit --model auto or multinomial."),
+        ("Ask for by=['area', 'sex'].", "Ask for --by area --by sex."),
+        ("such as sae.indicators.share('count=').", """such as --target "share('count=')"."""),
         ("Areas 'model=\"x\"', 'size=3' lack size=.", "Areas 'model=\"x\"', 'size=3' lack --size."),
     ],
 )
