@@ -14,13 +14,14 @@ from pymc_sae._runtime.arguments import choose, whole_number
 from pymc_sae._runtime.arrays import Floats, Ints, child_seed, stream
 from pymc_sae._runtime.output import PathLike
 from pymc_sae._runtime.present.notices import without_notices
-from pymc_sae._runtime.present.text import quoted
+from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.data.preparation import prepare
 from pymc_sae.errors import DataError
 from pymc_sae.models.spec import KINDS
 from pymc_sae.simulation.checkpoint import Checkpoint
 from pymc_sae.simulation.replicating import Record, attempt_fit, check_methods, run_tasks
 from pymc_sae.simulation.scoring import Study, score
+from pymc_sae.structure.families import FAMILIES
 
 ErrorSampler = Callable[[np.random.Generator, int], Floats]
 
@@ -211,6 +212,12 @@ def model_based(
         )
     truth = choose("truth", truth, ("theta", "finite_mean"))
     models, sampler = check_methods(models, sampler)
+    discrete = [name for name in models if name in FAMILIES and FAMILIES[name].is_discrete]
+    if discrete:
+        raise DataError(
+            f"These populations have a continuous response, which {listing(discrete)} cannot "
+            "describe. Make a population of your own, and use simulation.design_based."
+        )
     settings = _ModelStudySettings(sizes, sample_sizes, float(area_sd), truth, models, sampler)
     signatures = {name: _signature(name, function) for name, function in error_samplers.items()}
     replications = whole_number("replications", replications, 1)

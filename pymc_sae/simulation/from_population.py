@@ -20,7 +20,10 @@ from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import direct
+from pymc_sae.estimation.targets.for_data import check_suits_response
+from pymc_sae.estimation.targets.measures import PER_EXPOSURE
 from pymc_sae.estimation.targets.reading import as_target
+from pymc_sae.estimation.targets.target import Target
 from pymc_sae.formulas.covariates import find_levels
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.models.spec import AUTOMATIC
@@ -28,6 +31,8 @@ from pymc_sae.simulation.checkpoint import Checkpoint
 from pymc_sae.simulation.replicating import Record, attempt_fit, check_methods, run_tasks, tabulated
 from pymc_sae.simulation.sample_designs import CustomDesign, StagedDesign, allocate
 from pymc_sae.simulation.scoring import Study, score
+from pymc_sae.structure.families import FAMILIES
+from pymc_sae.structure.suiting import suited_to
 from pymc_sae.tables.columns import NumberColumn, require_positive
 from pymc_sae.tables.compound import column_names, joined_labels
 from pymc_sae.tables.reading import open_table
@@ -199,12 +204,18 @@ def _staged_design(
     )
 
 
-def _fingerprint(sample: pd.DataFrame, response: str) -> str:
+def _fingerprint(sample: pd.DataFrame, population: Survey) -> str:
     """Identify a design by a sample that it gives, since a function cannot be compared."""
     source = FrameSource(sample, "the sample that was drawn")
     names = [name for name in (_KEY, _WEIGHT, _CLUSTER, _STRATUM) if name in sample]
-    columns = [NumberColumn.of(source, name).read(sample) for name in [*names, response]]
-    text = " ".join([*names, *(f"{value:.9g}" for value in np.concatenate(columns))])
+    columns = [NumberColumn.of(source, name).read(sample) for name in names]
+    response = population.response.column
+    words = []
+    if population.is_categorical or population.yes:
+        words = list(map(str, sample[source.find(response)]))
+    else:
+        columns.append(NumberColumn.of(source, response).read(sample))
+    text = " ".join([*names, *(f"{value:.9g}" for value in np.concatenate(columns)), *words])
     return hashlib.sha256(text.encode()).hexdigest()
 
 
@@ -221,8 +232,18 @@ def _prepared_populations(settings: _PopulationStudySettings) -> list[SAEData]:
     A formula that fails on it is then an error at once, and not a hundred failed fits.
     """
     everyone = settings.population.assign(**{_WEIGHT: 1.0})
-    check_propriety = AUTOMATIC not in settings.models
+    check_propriety = all(
+        model in FAMILIES and FAMILIES[model].has_errors for model in settings.models
+    )
     return [settings.prepared(formula, everyone, check_propriety) for formula in settings.formulas]
+
+
+def _check_models_suit(population: Survey, models: list[str], target: Target) -> None:
+    """Refuse a model or a target that every fit would refuse."""
+    check_suits_response(population, target)
+    for model in models:
+        if model != AUTOMATIC:
+            check_suits_response(suited_to(FAMILIES[model], population), target)
 
 
 def _check_design_arguments(cluster: Any, per_cluster: Any, chances: Any, draw: Any) -> None:
@@ -288,7 +309,8 @@ def design_based(
     models : str or sequence of str
         The models to fit with each formula. ``"auto"`` may be among them.
     target : str, Indicator or callable
-        ``"mean"``, ``"total"`` or an indicator, as in `Fit.estimates`.
+        ``"mean"``, ``"total"`` or an indicator, as in `Fit.estimates`. For categories, it is
+        one `indicators.share`.
     census_weights : str, optional
         As in `prepare`.
     replications : int
@@ -304,6 +326,10 @@ def design_based(
     formulas = [formulas] if isinstance(formulas, str) else list(dict.fromkeys(formulas))
     if as_target(target).kind in ("theta", "geometric_mean"):
         raise DataError('A real population has no theta. Use "mean", "total" or an indicator.')
+    if as_target(target).kind == PER_EXPOSURE:
+        raise DataError(
+            'A study has no exposures, so it cannot score a rate. Use "mean" or "total".'
+        )
     _check_design_arguments(cluster, per_cluster, chances, draw)
     if per_cluster is None:
         per_cluster = _PER_CLUSTER
@@ -325,6 +351,7 @@ def design_based(
     )
     populations = _prepared_populations(settings)
     population_survey = survey_of(populations[0])
+    _check_models_suit(population_survey, models, as_target(target))
     truth = direct(populations[0], target)["estimate"].tolist()
 
     with without_notices():
@@ -342,7 +369,7 @@ def design_based(
     # None also matches a checkpoint that lacks the key, as those of simple designs may.
     fingerprint = None
     if not is_simple:
-        fingerprint = _fingerprint(trial_sample, population_survey.response.column)
+        fingerprint = _fingerprint(trial_sample, population_survey)
     header = {
         "study": "design_based",
         "formulas": formulas,

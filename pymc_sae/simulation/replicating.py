@@ -72,6 +72,8 @@ def attempt_fit(
         )
         predictor = Predictor(run, cut=checked_cut(None, USUAL_CUT, run.usual_errors))
         request = Request.checked(target, None, None, max_draws, None, CHUNK_ROWS, False)
+        if request.for_model(run).several:
+            raise DataError("The model took the response for categories. Score one share.")
         # The truth is known, so the tables need no verdict.
         record = tabulated(lambda ci_prob: as_table(run, answer(predictor, request, ci_prob))[0])
     except Exception as error:
