@@ -216,8 +216,8 @@ class Section:
         notes = list(self._record.notes.get(self.name, ()))
         if self._target is not None and self._target.is_share_of_some:
             notes.append(
-                "The numbers sampled and in the population count everyone, and not only those "
-                "whom the share is among."
+                "The columns Sampled and Population count everyone, and not only the share's "
+                "denominator."
             )
         if self._direct is None:
             return notes

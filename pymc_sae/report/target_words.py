@@ -38,7 +38,7 @@ _WORDS = {
         "Inequality in {y} from 0 to 1, with an aversion to inequality of {number:g}.",
     ),
     PER_EXPOSURE: (
-        "{y} per unit of {exposure}",
+        "Rate per unit of {exposure}",
         "The total of {y} over the total of {exposure}, in each area's whole population.",
     ),
     "quantile": ("{number:.0%} quantile", "The {y} that {number:.0%} of the population is below."),
