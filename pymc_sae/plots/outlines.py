@@ -143,8 +143,8 @@ class Outlines:
 
     def _has_column(self, name: str) -> bool:
         """Tell whether any layer has a column, or an index, of this name."""
-        names = [own for shapes in self.layers.values() for own in (*shapes, shapes.index.name)]
-        return loose_name(name) in {loose_name(str(own)) for own in names}
+        columns = [each for shapes in self.layers.values() for each in (*shapes, shapes.index.name)]
+        return loose_name(name) in {loose_name(str(column)) for column in columns}
 
     def place_levels(self, groups: pd.MultiIndex) -> list[str]:
         """Find which of the columns that name some groups are the outlines' labels."""
