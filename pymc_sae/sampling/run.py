@@ -42,6 +42,7 @@ class Run:
     versions: dict[str, str] = field(default_factory=installed_versions)
     saved_findings: dict[str, Any] = field(default_factory=dict)  # by target, if without microdata
     has_old_cut: bool = False  # it was first saved before format 3
+    has_old_level: bool = False  # its level is set by whole weights, even for units that are kept
     withholds_microdata: bool = False  # it was saved without them, even if they are back
     # Costly results that follow from the rest. A changed copy starts with none.
     memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)

@@ -215,6 +215,7 @@ def _saved_from(
         versions=record["versions"],
         saved_findings=findings,
         has_old_cut=record.get("has_old_cut", True),
+        has_old_level=record.get("has_old_level", True),
         withholds_microdata="pymc_sae_units" not in groups,
     )
     return Saved(run, prepared, finite_means, unit_groups or None)

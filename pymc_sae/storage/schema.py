@@ -121,6 +121,7 @@ def _run_record(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, Any]:
         "n_cells": data.n_cells,
         "findings": run.saved_findings,
         "has_old_cut": run.has_old_cut,
+        "has_old_level": run.has_old_level,
     }
 
 

@@ -155,7 +155,7 @@ class SampleErrors:
             return np.ones(len(sample.y))
         census = self.run.data.census
         keeps_sampled_units = census is not None and census.links is not None
-        if keeps_sampled_units and self.run.family.is_discrete and not self.run.has_old_cut:
+        if keeps_sampled_units and self.run.family.is_discrete and not self.run.has_old_level:
             weights = weights_of_the_unsampled(weights, self.run.data.areas.size.sum())
         relative_weights = (weights / weights.max())[sample.rows]
         # Rounded, so that the weights' scale cannot change a digit.
