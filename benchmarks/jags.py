@@ -1,12 +1,9 @@
-"""GDM as one would write it in JAGS, run through its command line."""
-
-import subprocess
-import tempfile
-from pathlib import Path
+"""GDM as one would write it in JAGS."""
 
 import numpy as np
 
 from benchmarks.cases import Case
+from benchmarks.jags_command import run_chain
 
 # With total = s1 + s2 and share = s1 / total, the prior (s1 + s2)^-2 is flat on (log total, share).
 _MODEL = """
@@ -28,17 +25,6 @@ model {
   p ~ dunif(0.5, 1)
 }
 """
-
-
-def _dump(values: dict[str, object]) -> str:
-    lines = []
-    for name, value in values.items():
-        array = np.asarray(value)
-        text = f"c({', '.join(map(repr, array.ravel(order='F').tolist()))})"
-        if array.ndim == 2:
-            text = f"structure({text}, .Dim = c{array.shape})"
-        lines.append(f'"{name}" <- {text}\n')
-    return "".join(lines)
 
 
 def sample_theta(case: Case, tune: int, draws: int, *, glm: bool) -> np.ndarray:
@@ -65,21 +51,5 @@ def sample_theta(case: Case, tune: int, draws: int, *, glm: bool) -> np.ndarray:
         "share": 0.1,
         "p": 0.8,
     }
-    script = [
-        *(["load glm"] if glm else []),
-        *('model in "model"', 'data in "data"', "compile", 'parameters in "start"', "initialize"),
-        *(f"update {tune}", "monitor theta", f"update {draws}", "coda theta", "exit"),
-    ]
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        seed = '".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- 1\n'
-        files = {
-            "model": _MODEL,
-            "data": _dump(data),
-            "start": _dump(start) + seed,
-            "script": "\n".join(script) + "\n",
-        }
-        for file, text in files.items():
-            (folder / file).write_text(text)
-        subprocess.run(["jags", "script"], cwd=folder, check=True, capture_output=True)
-        return np.loadtxt(folder / "CODAchain1.txt")[:, 1].reshape(len(means), draws).T[None]
+    theta = run_chain(_MODEL, data, start, ["theta"], tune=tune, draws=draws, glm=glm)
+    return np.column_stack(list(theta.values()))[None]
