@@ -19,7 +19,7 @@ test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow -rP
 
 calibration: $(VENV)/.has-test
-	$(PYTEST) -m slow -rP tests/sampling/test_calibration.py
+	$(PYTEST) -m slow -rP tests/sampling/test_calibration.py tests/sampling/test_discrete_calibration.py
 
 evidence: $(VENV)/.has-test
 	$(PYTEST) -m slow -rP tests/simulation tests/structure/terms/test_terms_studies.py tests/diagnostics/verdict/test_verdict.py tests/data/response

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.models.assembling import build_model
@@ -19,10 +18,8 @@ from pymc_sae.structure import layout
 from pymc_sae.structure.families.two_normals import TwoNormals
 from pymc_sae.structure.layout import lay_out
 from tests.features import EVERY_TERM, TERMS, population
+from tests.sampling.ranks import KEPT, LEVEL, least_p_value
 from tests.support import MODELS, from_tables, scalar_parameters, simulated_tables
-
-KEPT = 99
-LEVEL = 0.001
 
 
 def priors_of(kind):
@@ -83,13 +80,6 @@ def uniformity(kind, count, near_normal=False):
             )
         )
     return least_p_value(ranks)
-
-
-def least_p_value(ranks):
-    smoothed = (np.array(ranks) + np.random.default_rng(0).random(np.shape(ranks))) / (KEPT + 1)
-    return min(
-        min(stats.kstest(column, "uniform").pvalue for column in smoothed.T) * smoothed.shape[1], 1
-    )
 
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
