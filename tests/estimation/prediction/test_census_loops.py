@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae import indicators
-from pymc_sae.estimation.prediction import predictor
+from pymc_sae.estimation.prediction.census import choosing
 from pymc_sae.estimation.prediction.census.hashing import HashedNoise, draw_keys, unit_keys
 from tests.features import TERMS, fitted, population
 
@@ -55,8 +55,10 @@ def fit_of(case):
 
 
 def without_kernels(monkeypatch, fit):
-    monkeypatch.setattr(predictor, "has_kernels", lambda structure: False)
-    monkeypatch.setattr(predictor, "CompiledLoop", None)
+    for name in ("has_kernels", "has_discrete_kernels"):
+        monkeypatch.setattr(choosing, name, lambda structure: False)
+    for name in ("CompiledLoop", "DiscreteLoop"):
+        monkeypatch.setattr(choosing, name, None)
     return sae.Fit(fit._run)
 
 

@@ -115,7 +115,7 @@ def repeated(posterior, n_draws):
         draws={name: values[first] for name, values in posterior.draws.items()},
         keys=draw_keys(1, 1, np.arange(n_draws)),
         sample_errors=errors,
-        odds_shift=posterior.odds_shift[first],
+        level_shifts=posterior.level_shifts[:, first],
     )
 
 
