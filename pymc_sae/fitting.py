@@ -185,6 +185,8 @@ class Fit:
             Where an unsampled unit's error comes from: the fitted family, or the sample's own
             errors, weighted by the survey weights. By default ``"auto"`` uses those, and so does
             ``"t"`` with a transformed response. The other named models use the family.
+            A yes/no, a count or a category has no errors. For them ``"sample"`` shifts the
+            predictions to the level of the weighted sample, and ``"model"`` does not.
         error_cut : float or None
             With sample errors, a few units whose errors are beyond this many robust SDs, and stand
             apart from all others, are taken for mistakes and predicted like unsampled units.
@@ -277,7 +279,9 @@ class Fit:
             instead ``relative_weight``, which is near 0 for an outlier. Then come the unit's
             ``value`` and the value ``expected``, in the response's own units; the residual
             ``standardised`` by an ordinary unit's SD, or by the scale of a t; and with ``unit=``,
-            the unit's key.
+            the unit's key. A count has no mixture, so under ``"auto"`` its two probabilities are
+            NaN. Categories have only ``value``, the likeliest category as ``expected``, and the
+            fitted ``chance`` of the unit's own.
         """
         self._warn_if_edited()
         return self._outliers.copy()

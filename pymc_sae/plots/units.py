@@ -10,9 +10,11 @@ from scipy import special
 from pymc_sae._runtime.arguments import choose
 from pymc_sae._runtime.arrays import Floats, stream
 from pymc_sae._runtime.present.figures import BLUE, GREY, ORANGE, new_figure, short
+from pymc_sae._runtime.present.notices import notify
 from pymc_sae.diagnostics.checks.outliers import error_draws
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
+from pymc_sae.plots.discrete import calibration, count_frequencies
 from pymc_sae.plots.labelling import name_points
 from pymc_sae.plots.suiting import unsuited
 from pymc_sae.sampling.run import Run, require_fit
@@ -29,6 +31,22 @@ _MANY_POINTS = 500  # beyond which markers are small, and are not kept as vector
 _MOST_NAMED = 3
 _NAMED_MARGIN = 0.15  # by which a named unit's probability exceeds the median one
 _CENTRE_HALF_WIDTH = 7  # in median absolute errors
+
+
+def _stand_in(fit: Fit, plot: str, need: str) -> Figure:
+    """Refuse a plot of errors, or draw the family's plot if "auto" took numbers for discrete.
+
+    A program cannot know beforehand that it will, and must not stop there.
+    """
+    run = require_fit(fit)
+    if not run.spec.automatic or run.family.is_binary:
+        raise unsuited(run, plot, need)
+    suited = count_frequencies if run.family.is_count else calibration
+    notify(
+        f'plots.{plot} needs {need}, and "auto" chose {run.family.words}. '
+        f"This is plots.{suited.__name__} instead."
+    )
+    return suited(fit)
 
 
 def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
@@ -50,7 +68,7 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
     run = require_fit(fit)
     family = run.family
     if not family.has_errors:
-        raise unsuited(run, "outlier_probabilities", "unit errors")
+        return _stand_in(fit, "outlier_probabilities", "unit errors")
     if not isinstance(family, TwoNormals):
         raise DataError(
             f'{family.title} has no outlier probabilities. Fit model="gdm", or use plots.qq.'
@@ -136,7 +154,7 @@ def error_density(fit: Fit) -> Figure:
     """
     run = require_fit(fit)
     if not run.family.has_errors:
-        raise unsuited(run, "error_density", "unit errors")
+        return _stand_in(fit, "error_density", "unit errors")
     affordable_draws = _MOST_POOLED_ERRORS // run.data.information.n
     n_draws = int(np.clip(affordable_draws, _FEWEST_ERROR_DRAWS, _DRAWS))
     errors = np.concatenate([draw_errors for draw_errors, _, _ in error_draws(run, n_draws)])
@@ -221,7 +239,7 @@ def qq(fit: Fit) -> Figure:
     run = require_fit(fit)
     # The quantile residuals of a yes or no, or of a category, would be mostly noise.
     if not (run.family.has_errors or run.family.is_count):
-        raise unsuited(run, "qq", "unit errors or counts")
+        return _stand_in(fit, "qq", "unit errors or counts")
     error_scores = _error_scores(run)
     effect_scores = _area_effect_scores(run)
     figure, panels = new_figure(9, 4.2, columns=2)

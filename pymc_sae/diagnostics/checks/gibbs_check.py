@@ -84,8 +84,9 @@ class GibbsCheck(Worded):
                 axes.annotate(
                     short(part.index[worst]), (z.iloc[worst], height[worst]), **placement, **LITERAL
                 )
-        limit = self.table["limit"].median()
-        axes.axvspan(-limit, limit, color=GREY, alpha=0.12, linewidth=0)
+        if statistics:
+            limit = self.table["limit"].median()
+            axes.axvspan(-limit, limit, color=GREY, alpha=0.12, linewidth=0)
         axes.set_yticks(range(len(statistics)), statistics)
         axes.set(
             ylim=(len(statistics) - 0.4, -0.7),
@@ -264,6 +265,19 @@ def _reference_run(
     return sample_until_converged(run.data, unedited, "gibbs", settings, may_lengthen=draws is None)
 
 
+def _without_reference(run: Run) -> GibbsCheck:
+    """Refuse a family that has no Gibbs sampler, unless the user did not choose the family."""
+    cause = f"no reference Gibbs sampler for a model with {run.family.words}"
+    advice = "Look at fit.diagnostics, and compare with a fit of another seed."
+    if not run.spec.automatic:
+        raise DataError(f"There is {cause}, so this check cannot run. {advice}")
+    index = pd.MultiIndex.from_arrays([[], []], names=["quantity", "statistic"])
+    table = pd.DataFrame(index=index, columns=["fit", "gibbs", "z", "limit", "ok"], dtype=float)
+    return GibbsCheck(
+        False, table.astype({"ok": bool}), f"Cannot tell: there is {cause}.", [advice]
+    )
+
+
 def check_against_gibbs(
     fit: "Fit",
     *,
@@ -291,19 +305,17 @@ def check_against_gibbs(
     Returns
     -------
     GibbsCheck
-        With ``ok``, ``table``, ``verdict`` and ``plot()``.
+        With ``ok``, ``table``, ``verdict`` and ``plot()``. Where "auto" chose a model of counts or
+        categories there is nothing to compare, so ``ok`` is False and the table is empty.
 
     Raises
     ------
     DataError
-        If the fit has a family or priors that the Gibbs sampler cannot serve.
+        If a named model has a family or priors that the Gibbs sampler cannot serve.
     """
     run = require_fit(fit)
     if not has_gibbs(run.spec):
-        raise DataError(
-            f"There is no reference Gibbs sampler for a model with {run.family.words}, so this "
-            "check cannot run. Look at fit.diagnostics, and compare with a fit of another seed."
-        )
+        return _without_reference(run)
     seed = run.settings.seed if random_seed is None else resolve_seed(random_seed)
     reference, reference_diagnostics = _reference_run(run, draws, seed, progressbar)
     unconverged = {

@@ -140,7 +140,10 @@ def _unit_table(run: Run) -> pd.DataFrame:
     if run.family.is_categorical:
         return pd.DataFrame(_category_columns(run))
     if run.family.is_count:
-        return pd.DataFrame(_count_columns(run))
+        table = pd.DataFrame(_count_columns(run))
+        if run.spec.automatic:  # a program cannot know beforehand that it will get no mixture
+            table = table.assign(p_secondary=np.nan, p_wide=np.nan)
+        return table
     units = run.data.observations
     table = pd.DataFrame(_residual_columns(run), run.samples[0].rows)
     # A zero that a separate part describes has no error, so its row holds only its value.
