@@ -38,7 +38,7 @@ def cells(options: argparse.Namespace) -> None:
     """Time estimates from the same cells, when they hold a thousand times as many people."""
     sizes = [f"{size * options.cells:,} people, s" for size in PEOPLE_IN_A_CELL]
     heading(f"Estimates from {options.cells:,} cells", "response", *sizes, "ratio")
-    responses = {"continuous": "income"} | {name: own[0] for name, own in FAMILIES.items()}
+    responses = {"continuous": "income"} | {name: y for name, (y, _) in FAMILIES.items()}
     for name, response in responses.items():
         arguments = response, str(options.cells), str(_turns(options))
         runs = in_new_process("one_discrete", "cells", *arguments)[2:]

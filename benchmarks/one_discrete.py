@@ -1,4 +1,4 @@
-"""``python -m benchmarks.one_discrete JOB ARGUMENT...``: time a discrete fit, or a table of cells."""
+"""``python -m benchmarks.one_discrete JOB ARGUMENT...``: time a discrete fit, or some cells."""
 
 import sys
 import warnings

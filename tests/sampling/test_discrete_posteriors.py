@@ -15,7 +15,7 @@ from tests.support import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
 
-# In Monte Carlo errors. Of the 440 normal gaps of all three families, one is larger in 0.3% of runs.
+# In Monte Carlo errors. Of the three families' 440 normal gaps, one is larger in 0.3% of runs.
 LIMIT = 4.5
 
 
