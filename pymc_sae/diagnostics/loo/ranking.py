@@ -105,8 +105,9 @@ def _refuse_probabilities_beside_densities(runs: Mapping[str, Run], raw: Floats)
     discrete = [name for name, run in runs.items() if run.family.is_discrete]
     if len(discrete) == len(runs):
         return
-    with_binary_part = [name for name, run in runs.items() if run.structure.binary_part]
-    if 0 < len(with_binary_part) < len(runs) and (two_values(raw) or (raw == 0).any()):
+    not_of_counts = {name: run for name, run in runs.items() if not run.family.is_count}
+    with_binary_part = [name for name, run in not_of_counts.items() if run.structure.binary_part]
+    if 0 < len(with_binary_part) < len(not_of_counts) and (two_values(raw) or (raw == 0).any()):
         value = "each of the two values" if two_values(raw) else "a zero"
         raise DataError(
             f"{listing(with_binary_part)} gives {value} a probability, and the other fits give it "
