@@ -43,7 +43,9 @@ def judged_table(
     predicted = [each.target for each in answers.each if each.target.predicts_units]
     if predicted and predictor.errors and predictor.run.family.is_discrete:
         record = replace(record, survey_level=True)
-    if predicted and predictor.errors and predictor.reports_mistakes:
+    # The automatic model's tables have the same attrs, whichever family it chose.
+    lists_mistakes = predictor.reports_mistakes or predictor.run.spec.automatic
+    if predicted and predictor.errors and lists_mistakes:
         benchmarked_to_survey = any(
             each.figures and each.figures.same_survey for each in answers.each
         )
@@ -58,9 +60,8 @@ def judged_draws(
     """Make one target's labelled draws, and give the findings on them."""
     if request.several:
         raise DataError("draws takes one target at a time.")
-    check_suits_response(
-        predictor.run.data, request.targets[0]
-    )  # the mean of categories is several
+    # The mean of categories is several targets.
+    check_suits_response(predictor.run.data, request.targets[0])
     answers = _answers(predictor, request, FALLBACK_CI_PROB)
     draws = as_draws(predictor.run, answers)
     findings, _ = judge(predictor, answers, diagnostics)
