@@ -89,9 +89,9 @@ def _zero_share(survey: Survey) -> float:
 def _response_choice(structure: Structure, survey: Survey) -> Choice | None:
     """Explain how two values, zeros or a ceiling are treated, if the response has any."""
     family = structure.main.family
-    has_own_range = family.is_count or family.is_categorical
+    has_fixed_range = family.is_count or family.is_categorical
     levels = two_values(survey.units.raw)
-    if levels and not has_own_range:
+    if levels and not has_fixed_range:
         return _binary_choice(structure, survey, levels)
     if structure.hurdle:
         share = _zero_share(survey)
@@ -103,7 +103,7 @@ def _response_choice(structure: Structure, survey: Survey) -> Choice | None:
             )
         return Choice("zeros", "a model of their own", reason, "share of zeros", share)
     ceiling = survey.bounds[1]
-    if np.isfinite(ceiling) and not has_own_range:
+    if np.isfinite(ceiling) and not has_fixed_range:
         reason = f"The responses come near {ceiling:g} and never pass it, so no prediction does."
         return Choice("range", f"up to {ceiling:g}", reason, "ceiling", ceiling)
     return None

@@ -51,14 +51,14 @@ def effect_nodes(n_effects: int) -> tuple[Floats, Floats]:
     return scores / scores.std(axis=0), np.full(2 * n_pairs, 1 / (2 * n_pairs))
 
 
-class _Predictor(NamedTuple):
+class _CellPredictor(NamedTuple):
     """One part's (draw, cell) linear predictor."""
 
     fitted: Floats
     unit_sd: Floats | None  # by draw: of a cluster effect that each unit draws for itself
 
 
-def _averaged(function: Callable[[list[Floats]], Any], predictors: list[_Predictor]) -> Floats:
+def _averaged(function: Callable[[list[Floats]], Any], predictors: list[_CellPredictor]) -> Floats:
     """Average a function of linear predictors over the effects that units draw for themselves."""
     if predictors[0].unit_sd is None:
         return np.asarray(function([predictor.fitted for predictor in predictors]))
@@ -101,7 +101,7 @@ def _sums_over_values(
 class _Cells:
     """A few cells in a few draws, each with a whole number of units."""
 
-    predictors: list[_Predictor]  # by part
+    predictors: list[_CellPredictor]  # by part
     n_units: Floats
     draw_keys: Any
     keys: Any
@@ -114,14 +114,14 @@ class _Cells:
 class DiscreteCells(DiscreteLoop):
     """The `Simulator` for a table of cells. It gives only sums."""
 
-    def _predictor(self, rows: PartRows, keys: Any, draws: slice) -> _Predictor:
+    def _predictor(self, rows: PartRows, keys: Any, draws: slice) -> _CellPredictor:
         clusters = rows.part.clusters
         if clusters is None or not (rows.new_cluster == UNNAMED_CLUSTER).any():
-            return _Predictor(self.linear_predictor(rows, keys, draws), None)
+            return _CellPredictor(self.linear_predictor(rows, keys, draws), None)
         # The census has no column of clusters, so a cell's units lie in many.
         without_effects = rows._replace(new_cluster=np.full_like(rows.new_cluster, KNOWN_CLUSTER))
         unit_sd = np.sqrt(self.posterior.draws[clusters.variance][draws, None])
-        return _Predictor(self.linear_predictor(without_effects, keys, draws), unit_sd)
+        return _CellPredictor(self.linear_predictor(without_effects, keys, draws), unit_sd)
 
     def _chance_of_yes(self, cells: _Cells) -> Floats:
         """Return the chance of the higher of two values, or of passing a hurdle."""
