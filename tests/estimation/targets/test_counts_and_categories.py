@@ -20,11 +20,11 @@ DRAW_DIMS = ["chain", "draw"]
 
 
 def tables():
-    """With a group of 1, one of 5, and one that has no exposure."""
+    """With a group of 1, one of 3, and one that has no exposure."""
     cells, sample = cells_and_sample()
     sample["weight"] = sample["area"].map(cells.groupby("area")["people"].sum()) / 40
     young_man = cells.query("area == 0 and age == 0 and sex == 'm'")
-    few = [young_man.assign(kind="one", people=1), young_man.assign(kind="five", people=5)]
+    few = [young_man.assign(kind="one", people=1), young_man.assign(kind="three", people=3)]
     unexposed = young_man.assign(kind="unexposed", people=30, months=0)
     cells = pd.concat([cells.assign(kind="most"), *few, unexposed], ignore_index=True)
     return cells, sample.assign(kind="most")
@@ -91,10 +91,10 @@ def test_a_share_among_some_divides_the_shares_in_each_draw():
 def test_a_denominator_that_may_be_empty_is_reported():
     fit = fitted("status")
     of_the_rest = share("inactive", among=["inactive", "unemployed"])
-    with pytest.warns(sae.DataWarning, match="no estimate.*for 'one', 'five'"):
+    with pytest.warns(sae.DataWarning, match="no estimate.*for 'one', 'three'"):
         assert list(fit.estimates(of_the_rest, by="kind")["estimate"].isna()) == [0, 1, 1, 0]
 
-    # Five people are all inactive in only a few draws.
+    # Three people are all inactive in only a few draws.
     parts = [fit.draws(share(status), by="kind") for status in ("employed", "unemployed")]
     expected = (parts[1] / sum(parts)).to_numpy().reshape(-1, 4)
     assert 0 < np.isnan(expected[:, 2]).mean() < 0.05
@@ -102,10 +102,10 @@ def test_a_denominator_that_may_be_empty_is_reported():
         table = fit.estimates(UNEMPLOYMENT, by="kind", ranks=True, threshold=0.1)
     defined = expected[~np.isnan(expected[:, 2]), 2]
     summary = [defined.mean(), defined.std(ddof=1), (defined > 0.1).mean()]
-    assert_allclose(table.loc["five", ["estimate", "sd", "p_above"]].astype(float), summary)
+    assert_allclose(table.loc["three", ["estimate", "sd", "p_above"]].astype(float), summary)
     assert table.loc["one", ["estimate", "rank", "rank_upper", "p_above"]].isna().all()
     assert table["rank_upper"].max() == 3
-    assert "nobody in 'five'" in table.attrs["note"]
+    assert "nobody in 'three'" in table.attrs["note"]
     assert list(overall_check(table)["result"]) == ["passed"]
 
 

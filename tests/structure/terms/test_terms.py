@@ -186,7 +186,7 @@ def test_a_response_of_0_and_1_gives_proportions(tmp_path):
     table = fit.estimates("mean", ci_prob=0.999)
     truth = (people.census["y"] > 0).groupby(people.census["area"]).mean()
     assert (truth.between(table["lower"], table["upper"]) & (table["upper"] <= 1)).all()
-    assert list(sae.check_model(fit).table.index) == ["trend", "area_effects"]
+    assert list(sae.check_model(fit).table.index) == ["trend", "calibration", "area_effects"]
 
     by_unit = fit.loo(max_refits=0)
     by_area = fit.loo("area", max_refits=0)
