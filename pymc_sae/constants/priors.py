@@ -26,6 +26,12 @@ AREA_INTERACTIONS_PRIOR_SCALE = 0.2
 # the common slope.
 AREA_SLOPE_PRIOR_SCALE = 0.3
 
+# Tuned. For a yes/no, a count or categories, the automatic model takes this in place of the
+# response's SD. A unit then says so little that wider priors add more noise than the terms remove.
+# The SDs of the areas and the clusters get a scale of 0.2, and pass 1 with a chance of 0.7%. That
+# is near the usual penalised-complexity prior. A smaller value made intervals too short.
+AUTOMATIC_LINK_PRIOR_UNIT = 0.4
+
 # The scales for blocks of the errors' log SD, in which 0.2 is a factor of about 1.2
 
 # A judgment: a few units say little about an area's spread, so only clear evidence should move it.

@@ -39,6 +39,7 @@ from pymc_sae.structure.automatic.kinds import (
     CONTINUOUS,
     recognised_kind,
 )
+from pymc_sae.structure.automatic.link_priors import with_narrower_priors
 from pymc_sae.structure.automatic.reasons import (
     chosen_scale_choice,
     given_scale_choice,
@@ -274,6 +275,8 @@ def automatic_structure(
         survey, family, terms, weighted=weighted, proper=True, reshaping=reshaping
     )
     structure = replace(structure, local_errors=True, keeps_every_value=kind != CONTINUOUS)
+    if structure.main.family.is_discrete:
+        structure = with_narrower_priors(structure)
     if not (family.is_count or family.is_categorical):
         structure = replace(structure, limits=_prediction_limits(survey, rows))
 
