@@ -37,6 +37,16 @@ def test_only_binary_and_count_shapes_get_their_families(shape):
     assert not family.is_categorical
 
 
+@pytest.mark.parametrize("shape", ["common yes", "small counts"])
+def test_only_the_automatic_model_narrows_the_priors_of_the_sds(shape):
+    data = population(shape).prepared()
+    automatic_part = chosen(data).structure.main
+    named_part = chosen(data, automatic_part.family.name).structure.main
+    assert automatic_part.areas.prior.scale == pytest.approx(0.2)
+    assert named_part.areas.prior.scale >= 0.5
+    assert automatic_part.regression.prior.scale == named_part.regression.prior.scale
+
+
 @given(
     mean=st.floats(0.15, 8),
     dispersion=st.floats(0.01, 2),
