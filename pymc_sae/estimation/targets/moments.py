@@ -6,6 +6,14 @@ from pymc_sae._runtime.arrays import Bools
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.sampling.run import Run
+from pymc_sae.structure.blocks import Indexed
+
+# A count's mean is exp(effect), and a new group's effect has only its prior. With fewer sampled
+# groups than this, the SD of the draws changed by over half from one seed to the next.
+_FEWEST_GROUPS_FOR_A_MEAN = 10
+# At this SD on the log scale, 4,000 draws give the mean of exp(effect) an error of 12%.
+_LARGEST_SD_FOR_A_MEAN = 2.0
+_PLAUSIBLE_QUANTILE = 0.99
 
 
 def require_log_response(data: Survey) -> None:
@@ -17,10 +25,30 @@ def require_log_response(data: Survey) -> None:
         )
 
 
+def _new_effects_are_wild(run: Run, effects: Indexed, n_sampled_groups: int) -> bool:
+    """Say whether a few draws would decide the average of exp(effect) for a new group."""
+    variance = np.quantile(run.draws.flat(effects.variance), _PLAUSIBLE_QUANTILE)
+    is_large = np.sqrt(variance) > _LARGEST_SD_FOR_A_MEAN
+    return bool(is_large or n_sampled_groups < _FEWEST_GROUPS_FOR_A_MEAN)
+
+
+def _areas_with_wild_counts(run: Run) -> Bools:
+    """Flag the areas whose counts rest on new effects with too long a tail to average."""
+    is_unsampled = run.data.areas.n == 0
+    part = run.structure.main
+    if part.clusters and _new_effects_are_wild(run, part.clusters, part.clusters.size):
+        return np.ones_like(is_unsampled)  # any area may have unsampled clusters
+    if _new_effects_are_wild(run, part.areas, int(np.count_nonzero(~is_unsampled))):
+        return is_unsampled
+    return np.zeros_like(is_unsampled)
+
+
 def areas_lacking_moments(run: Run, *, original_scale: bool, bounded_errors: bool = False) -> Bools:
     """Flag the areas in which a target that grows with y has no posterior variance."""
     is_unsampled = run.data.areas.n == 0
     is_bounded = run.structure.is_binary or np.isfinite(run.structure.limits[1])
+    if original_scale and run.family.is_count:
+        return _areas_with_wild_counts(run)
     if original_scale and (is_bounded or run.family.is_discrete):
         return np.zeros_like(is_unsampled)
 

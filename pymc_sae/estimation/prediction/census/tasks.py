@@ -20,7 +20,7 @@ from pymc_sae.constants.prediction import GROWTH_PROBE_SCALES, UNBOUNDED_GROWTH
 from pymc_sae.data.population.census import Census
 from pymc_sae.estimation.prediction.census.exact_sums import two_sum
 from pymc_sae.estimation.prediction.census.job import Chunk, Job
-from pymc_sae.estimation.targets.measures import POVERTY
+from pymc_sae.estimation.targets.measures import EQUAL, POVERTY
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.structure.population import PIECE_ROWS
 from pymc_sae.tables.source import CHUNK_ROWS, TablePart
@@ -247,7 +247,8 @@ def predict_census(
     outcomes = _outcomes(census, job, sizes, work)
     sums = _Sums.zeros(job, np.arange(len(sizes)))
     gathered_values = np.empty((len(job.gathered), len(sizes), job.simulator.n_draws))
-    is_unbounded = {target: target.kind not in POVERTY for target in job.summed}
+    bounded_kinds = (*POVERTY, EQUAL)
+    is_unbounded = {target: target.kind not in bounded_kinds for target in job.summed}
     with progress("Predicting the census", census.n_rows, work.progressbar) as advance:
         for outcome in outcomes:
             if outcome.sums is not None:
