@@ -107,17 +107,22 @@ class Hierarchy:
         level = stats.norm(centre, 5 * unit).logpdf(x.mean(axis=0) @ beta)
         return level + stats.norm(0, unit).logpdf((x.std(axis=0) * beta)[1:]).sum()
 
+    def _effects_scale(self, unit):
+        """The scale of the prior on the SD of the areas, or of the clusters."""
+        return 0.2 if self.name == "auto" else 0.5 * unit
+
     def _effects_prior(self, blocks, at, unit):
         total = 0.0
         for block in blocks:
-            scale = 0.5 * unit if block.shared_dim == "cluster" else block.prior.scale
+            is_cluster = block.shared_dim == "cluster"
+            scale = self._effects_scale(unit) if is_cluster else block.prior.scale
             total += stats.norm(0, np.sqrt(at[block.variance])).logpdf(at[block.name]).sum()
             total += half_t_of_root(at[block.variance], scale)
         return total
 
     def _part_prior(self, number, at, rows, centre, unit):
         part = self.parts[number].part
-        assert part.areas.prior.scale == 0.5 * unit
+        assert part.areas.prior.scale == self._effects_scale(unit)
         total = self._regression_prior(at[part.regression.name], rows, centre, unit)
         return total + self._effects_prior(part.learned_blocks, at, unit)
 
@@ -139,7 +144,8 @@ class Hierarchy:
 
     def of_categories(self, at):
         log_odds = [np.zeros(len(self.sample))]
-        total = area_effects_prior(at, [f"v_{label}" for label in CATEGORIES[1:]])
+        names = [f"v_{label}" for label in CATEGORIES[1:]]
+        total = area_effects_prior(at, names, self._effects_scale(1.8))
         for number, label in enumerate(CATEGORIES[1:]):
             log_odds.append(self.predictor(number, at))
             total += self._regression_prior(at[f"beta_{label}"], slice(None), 0.0, 1.8)
@@ -169,7 +175,7 @@ def log_chances_of_counts(y, log_means, dispersion):
     return (rising[y] + kernel - special.gammaln(y + 1)).astype(float)
 
 
-def area_effects_prior(at, names):
+def area_effects_prior(at, names, scale=0.9):
     """The log density of the categories' area effects, with their variances and correlations."""
     count = len(names)
     correlation = np.eye(count)
@@ -182,10 +188,10 @@ def area_effects_prior(at, names):
 
     # The priors are on each category's regression on the earlier ones. The determinants take that
     # to the covariances, and the SDs take those to the correlations.
-    total += half_t_of_root(covariance[0, 0], 0.9)
+    total += half_t_of_root(covariance[0, 0], scale)
     for k in range(1, count):
         slopes = np.linalg.solve(covariance[:k, :k], covariance[:k, k])
         total += stats.norm(0, k**-0.5).logpdf(slopes).sum()
-        total += half_t_of_root(covariance[k, k] - slopes @ covariance[:k, k], 0.9)
+        total += half_t_of_root(covariance[k, k] - slopes @ covariance[:k, k], scale)
         total -= np.linalg.slogdet(covariance[:k, :k])[1]
     return total + (count - 1) * np.log(sds).sum()
