@@ -238,7 +238,7 @@ def qq(fit: Fit) -> Figure:
     """
     run = require_fit(fit)
     # The quantile residuals of a yes or no, or of a category, would be mostly noise.
-    if not (run.family.has_errors or run.family.is_count):
+    if run.family.is_binary or run.family.is_categorical:
         return _stand_in(fit, "qq", "unit errors or counts")
     error_scores = _error_scores(run)
     effect_scores = _area_effect_scores(run)
