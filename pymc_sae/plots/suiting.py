@@ -12,6 +12,7 @@ def unsuited(run: Run, plot: str, need: str) -> DataError:
         suited = "count_frequencies"
     else:
         suited = "calibration"
-    return DataError(
-        f"plots.{plot} needs {need}, and this fit has {run.family.words}. Use plots.{suited}."
-    )
+    model = run.family.words
+    if run.family.is_binary:
+        model += ", read as only 0 and 1"
+    return DataError(f"plots.{plot} needs {need}, and this fit has {model}. Use plots.{suited}.")

@@ -12,7 +12,6 @@ from pymc_sae._runtime.arrays import SLICE_VALUES, Floats, slices
 from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
 from pymc_sae.constants.verdict import CHECK_VALUES, FEWEST_CHECK_DRAWS, MOST_CHECK_DRAWS
 from pymc_sae.diagnostics.checks.membership_kernel import memberships
-from pymc_sae.errors import DataError
 from pymc_sae.models.engines import has_kernels
 from pymc_sae.sampling.contract import Draws
 from pymc_sae.sampling.run import Run
@@ -46,12 +45,6 @@ def _outlier_measures(run: Run) -> dict[str, Floats]:
         return averaged_measures(run.samples[0], run.draws)
     p_secondary, p_wide = memberships(run.samples[0], run.draws).T
     return {"p_secondary": p_secondary, "p_wide": p_wide}
-
-
-def require_errors(run: Run, purpose: str) -> None:
-    """Raise a `DataError` if the model has no unit errors."""
-    if not run.family.has_errors:
-        raise DataError(f"{purpose} needs unit errors, which {run.family.words} lacks.")
 
 
 def check_draw_count(n_units: int) -> int:
