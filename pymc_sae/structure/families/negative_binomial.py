@@ -16,6 +16,8 @@ from pymc_sae.structure.families.noise import Noise
 DISPERSION_PRIOR_SCALE = 1.0
 # Keeps a count exact in a double. Only a unit far outside the sample's range could pass it.
 _LARGEST_LOG_MEAN = np.log(1e15)
+# PyMC 5 rounds a smaller mean to 0, and then refuses it. A unit with no exposure has such a mean.
+_LEAST_MEAN_OVER_SIZE = 1e-15
 _FITTED_LOG_DISPERSIONS = (-10.0, 5.0)  # the range that a preliminary fit searches
 
 
@@ -54,7 +56,9 @@ class NegativeBinomial(Family):
 
     def distribution(self, pm: Any, fitted: Any, log_sd: Any, values: Values) -> Any:
         """Return PyMC's negative binomial distribution."""
-        return pm.NegativeBinomial.dist(mu=pm.math.exp(fitted), alpha=1 / values["dispersion"])
+        size = 1 / values["dispersion"]
+        mean = pm.math.maximum(pm.math.exp(fitted), _LEAST_MEAN_OVER_SIZE * size)
+        return pm.NegativeBinomial.dist(mu=mean, alpha=size)
 
     def expected(self, fitted: Floats) -> Floats:
         """Return the mean count."""
