@@ -316,7 +316,7 @@ def fit_pilot(layout: Layout) -> Pilot:
 
     for _ in range(_ROUNDS):
         variances = np.exp(log_variances[:, 1])
-        score, information, _ = family.scores(fitted_rows(), values)
+        score, information, _ = family.scores_toward_mode(fitted_rows(), values)
         mean.solve(weights * information, weights * score, variances, longest_step)
         blocks = mean.blocks()
         if family.has_errors:

@@ -53,7 +53,7 @@ class _Integrand:
         return terms @ self.likelihood_weight - 0.5 * prior_deviance.sum(axis=1)
 
     def scores(self, effects: Floats) -> Scores:
-        return self.sample.part.family.scores(self._units_with(effects), self.values)
+        return self.sample.part.family.scores_toward_mode(self._units_with(effects), self.values)
 
     def information(self, scores: Scores) -> Floats:
         """Give the data's (effect, effect) information, from the first draw's scores."""

@@ -22,7 +22,7 @@ from pymc_sae.structure.families.base import FittedRows
 from pymc_sae.structure.families.bernoulli import Bernoulli
 
 _ROUNDS = 15
-_LONGEST_STEP = 2.0  # in log odds or log means, where a full step of scoring can overshoot
+_LONGEST_STEP = 2.0  # in log odds or log means, where a full step can overshoot
 
 
 def _rows(y: Floats, fitted: Floats) -> FittedRows:
@@ -60,14 +60,14 @@ def looks_like_a_count(raw: Floats) -> bool:
 
 
 def _fitted_log_likelihood(family: Family, x: Floats, y: Floats, offset: Floats) -> float:
-    """Fit a regression by Fisher's scoring, under a weak prior, and return its log likelihood."""
+    """Fit a regression by Newton's steps, under a weak prior, and return its log likelihood."""
     base = offset + family.intercept_centre(y, offset)
     prior_precision = np.eye(x.shape[1]) / INTERCEPT_PRIOR_SDS**2
     coefficients = np.zeros(x.shape[1])
     values = family.first_guess(1.0)
     rows = _rows(y, base)
     for _ in range(_ROUNDS):
-        score, information, _ = family.scores(rows, values)
+        score, information, _ = family.scores_toward_mode(rows, values)
         precision = x.T @ (information[:, None] * x) + prior_precision
         step = np.linalg.solve(precision, x.T @ score - prior_precision @ coefficients)
         coefficients += step / max(np.abs(x @ step).max() / _LONGEST_STEP, 1)

@@ -164,6 +164,10 @@ class Family(ABC):
     def scores(self, rows: FittedRows, values: Values) -> Scores:
         """Return the log likelihood's derivatives."""
 
+    def scores_toward_mode(self, rows: FittedRows, values: Values) -> Scores:
+        """Return the same, with an information that keeps Newton's steps from overshooting."""
+        return self.scores(rows, values)
+
     @abstractmethod
     def tails(self, rows: FittedRows, values: Values) -> tuple[Floats, Floats]:
         """Return the chances of a smaller response and of a larger one."""

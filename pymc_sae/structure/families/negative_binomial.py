@@ -84,6 +84,19 @@ class NegativeBinomial(Family):
         variance_ratio = 1 + values["dispersion"] * mean
         return Scores((rows.y - mean) / variance_ratio, mean / variance_ratio, np.zeros_like(mean))
 
+    def scores_toward_mode(self, rows: FittedRows, values: Values) -> Scores:
+        """Give each row the larger of its expected and its observed information.
+
+        Steps swing ever wider under the expected one if a count is far above its mean, and under
+        the observed one if it is far below.
+        """
+        scores = self.scores(rows, values)
+        mean = self.expected(rows.fitted)
+        dispersion = values["dispersion"]
+        observed_over_expected = (1 + dispersion * rows.y) / (1 + dispersion * mean)
+        information = scores.information * np.maximum(observed_over_expected, 1)
+        return scores._replace(information=information)
+
     def tails(self, rows: FittedRows, values: Values) -> tuple[Floats, Floats]:
         """Return the chances of a smaller count and of a larger one."""
         size = 1 / values["dispersion"]

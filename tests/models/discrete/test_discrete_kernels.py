@@ -101,3 +101,13 @@ def test_the_hierarchys_counts_are_scipys():
     negative_binomial = stats.nbinom(1 / 0.4, 1 / (1 + 0.4 * means))
     assert_allclose(log_chances_of_counts(y, np.log(means), 0.4), negative_binomial.logpmf(y))
     assert_allclose(log_chances_of_counts(y, np.log(means), 1e-18), stats.poisson.logpmf(y, means))
+
+
+@pytest.mark.parametrize("giant", [100, 5000])
+@pytest.mark.parametrize("case", ["count", "automatic count"])
+def test_a_few_giant_counts_leave_the_coordinates_centred(case, giant):
+    visits = tables()[0]["visits"]
+    kernel = Kernel(Hierarchy(case, visits.mask(visits >= 64, giant)))
+    _, gradient = kernel.with_gradient(np.zeros(kernel.size))
+    # For a standard normal, this is how many SDs the mode is from the start.
+    assert np.abs(gradient).max() < 3

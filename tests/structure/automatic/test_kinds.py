@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize, special, stats
 
 import pymc_sae as sae
 from pymc_sae.models.resolving import resolve_model
-from pymc_sae.structure.automatic.counts import looks_like_a_count
+from pymc_sae.structure.automatic.counts import hurdle_gain, looks_like_a_count
 from tests.shapes import SHAPES, automatic, population
 
 BINARY_SHAPES = {"rare yes", "common yes", "coded 1 and 2"}
@@ -37,11 +38,13 @@ def test_only_binary_and_count_shapes_get_their_families(shape):
     assert not family.is_categorical
 
 
-@pytest.mark.parametrize("shape", ["common yes", "small counts"])
-def test_only_the_automatic_model_narrows_the_priors_of_the_sds(shape):
+@pytest.mark.parametrize(
+    ("shape", "model"), [("common yes", "logistic"), ("small counts", "negative_binomial")]
+)
+def test_only_the_automatic_model_narrows_the_priors_of_the_sds(shape, model):
     data = population(shape).prepared()
     automatic_part = chosen(data).structure.main
-    named_part = chosen(data, automatic_part.family.name).structure.main
+    named_part = chosen(data, model).structure.main
     assert automatic_part.areas.prior.scale == pytest.approx(0.2)
     assert named_part.areas.prior.scale >= 0.5
     assert automatic_part.regression.prior.scale == named_part.regression.prior.scale
@@ -142,6 +145,39 @@ def test_only_zeros_that_the_count_cannot_explain_get_a_hurdle():
     spec = chosen(with_response(inflated))
     assert spec.family.is_count
     assert spec.structure.hurdle is not None
+
+
+def greatest_log_likelihood(of_rows, x):
+    """``of_rows`` takes a linear predictor and one more number."""
+
+    def deviance(point):
+        return -of_rows(x @ point[1:], point[0]).sum()
+
+    return -optimize.minimize(deviance, np.zeros(x.shape[1] + 1), method="Powell", tol=1e-10).fun
+
+
+@pytest.mark.parametrize("giant", [5, 500, 50_000])
+def test_the_gain_from_a_hurdle_is_that_of_maximum_likelihood(giant):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(5 * rng.gamma(0.5, 2, 600))
+    y[:3] = giant
+    survey = with_response(y)._survey
+    x, y = survey.observations.x, survey.observations.raw
+    x = np.column_stack([x[:, 0], stats.zscore(x[:, 1:])])
+
+    def of_counts(counts):
+        return lambda log_mean, log_size: stats.nbinom.logpmf(
+            counts, np.exp(log_size), special.expit(log_size - log_mean)
+        )
+
+    def of_zeros(log_odds, _):
+        return special.log_expit(np.where(y > 0, log_odds, -log_odds))
+
+    in_two_parts = greatest_log_likelihood(of_zeros, x)
+    in_two_parts += greatest_log_likelihood(of_counts(y[y > 0] - 1), x[y > 0])
+    expected = in_two_parts - greatest_log_likelihood(of_counts(y), x)
+    # The package's fits have a weak prior, and a gain must be several times 1 to matter.
+    assert hurdle_gain(survey) == pytest.approx(expected, abs=0.1)
 
 
 @pytest.mark.parametrize(
