@@ -190,6 +190,17 @@ def test_a_rate_is_the_groups_events_over_its_exposure(by):
     assert table.attrs["note"] == ""
 
 
+@pytest.mark.parametrize("by", [["area"], ["region", "sex"]])
+def test_rates_are_ranked_in_each_draw(by):
+    fit = fitted("visits")
+    table = fit.estimates(per_exposure(), by=by, ranks=True)
+    rates = fit.draws(per_exposure(), by=by).to_numpy().reshape(-1, len(table))
+    assert_allclose(table["rank"], stats.rankdata(-rates.mean(axis=0)))
+    for column, ties, level in ("rank_lower", "min", 0.05), ("rank_upper", "max", 0.95):
+        ranks = stats.rankdata(-rates, ties, axis=1)
+        assert_allclose(table[column], np.quantile(ranks, level, axis=0, method="inverted_cdf"))
+
+
 def test_rates_are_benchmarked_by_exposure_and_need_some():
     fit = fitted("visits")
     cells, _ = tables()
