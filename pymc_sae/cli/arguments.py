@@ -3,19 +3,11 @@
 import argparse
 from typing import Any, NoReturn
 
+from pymc_sae.cli.data_flags import add_data_flags
 from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.constants.response import USUAL_CUT
 from pymc_sae.errors import DataError
 
-FILE_OPTIONS: dict[str, dict[str, Any]] = {
-    "sheet": {"metavar": "NAME", "help": "a workbook's sheet"},
-    "encoding": {"metavar": "NAME", "help": "such as utf-8 or cp1250"},
-    "separator": {"metavar": "CHAR", "help": "between cells; 'tab' for a tab"},
-    "decimal": {"metavar": "CHAR", "choices": (".", ","), "help": "the decimal mark, . or ,"},
-    "header-row": {"metavar": "N", "type": int, "help": "the row of column names, from 1"},
-    "keep-codes": {"action": "store_true", "help": "ignore Stata's and SPSS's value labels"},
-}
-FILE_ROLES = ("sample", "means", "census")
 # Written out, since reading them from the families would make --help wait for NumPy and SciPy.
 _CONTINUOUS_MODELS = ("auto", "dg", "cdm", "gdm", "t")
 _MODELS = (*_CONTINUOUS_MODELS, "logistic", "negative_binomial", "multinomial")
@@ -88,63 +80,6 @@ def _parser_settings(command: str) -> dict[str, Any]:
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
     }
-
-
-def _add_data(parser: argparse.ArgumentParser, *, required: bool, title: str = "data") -> None:
-    group = parser.add_argument_group(title)
-    group.add_argument("--sample", metavar="FILE", required=required, help="one row a sampled unit")
-    group.add_argument(
-        "--area",
-        metavar="COL",
-        required=required,
-        action="append",
-        help="the column of area labels; repeat it for columns that name an area together",
-    )
-    population = group.add_mutually_exclusive_group(required=required)
-    population.add_argument("--means", metavar="FILE", help="one row an area, with covariate means")
-    population.add_argument(
-        "--census", metavar="FILE", help="one row a population unit, or a cell with --count"
-    )
-    group.add_argument("--size", metavar="COL", help="the column of --means with population sizes")
-    group.add_argument("--unit", metavar="COL", help="a key in both the sample and the census")
-    group.add_argument(
-        "--count", metavar="COL", help="how many units each row of the census stands for"
-    )
-    group.add_argument(
-        "--exposure",
-        metavar="COL",
-        help="for a count of events: a column of both files, such as months at risk",
-    )
-    group.add_argument("--weights", metavar="COL", help="survey weights")
-    group.add_argument(
-        "--cluster",
-        metavar="COL",
-        action="append",
-        help="the first-stage sampling units; repeat it for columns that name one in full",
-    )
-    group.add_argument(
-        "--strata", metavar="COL", action="append", help="the survey's strata; may be repeated"
-    )
-    group.add_argument("--census-weights", metavar="COL", help="such as household size")
-    group.add_argument(
-        "--missing",
-        choices=("raise", "drop"),
-        default="raise",
-        help="what to do with incomplete sample rows (default: raise)",
-    )
-    _add_file_options(parser)
-
-
-def _add_file_options(parser: argparse.ArgumentParser) -> None:
-    files = parser.add_argument_group(
-        "reading files",
-        "These are detected. Each applies to both files; for one alone, put its role first,\nas "
-        "in --sample-sheet, --means-decimal or --census-encoding.",
-    )
-    for option, settings in FILE_OPTIONS.items():
-        files.add_argument(f"--{option}", **settings)
-        for role in FILE_ROLES:
-            files.add_argument(f"--{role}-{option}", **{**settings, "help": argparse.SUPPRESS})
 
 
 def _model_name(text: str) -> str:
@@ -332,7 +267,7 @@ def _add_command(
 def _add_fit_command(commands: Any) -> None:
     fit = _add_command(commands, "fit", "fit a model and estimate every area", _USAGE_WITH_DATA)
     fit.add_argument("--formula", metavar="F", required=True, help='such as "log(y) ~ x1 + x2"')
-    _add_data(fit, required=True)
+    add_data_flags(fit, required=True)
     sampling = _add_sampling(fit, several_models=False)
     _add_fitting(sampling)
     _add_targets(fit)
@@ -351,7 +286,7 @@ def _add_compare_command(commands: Any) -> None:
         default="unit",
         help="what to leave out (default: unit)",
     )
-    _add_data(compare, required=True)
+    add_data_flags(compare, required=True)
     sampling = _add_sampling(compare, several_models=True)
     _add_fitting(sampling)
     _add_output(compare, of_fit=False)
@@ -367,7 +302,7 @@ def _add_estimate_command(commands: Any) -> None:
     )
     _add_targets(estimate)
     _add_output(estimate, of_fit=True)
-    _add_data(
+    add_data_flags(
         estimate, required=False, title="data, as given to fit (for targets that need the census)"
     )
 
@@ -377,7 +312,7 @@ def _add_direct_command(commands: Any) -> None:
         commands, "direct", "estimate from the survey alone, with no model", _USAGE_WITH_DATA
     )
     direct.add_argument("--formula", metavar="F", help='such as "y ~ 1"')
-    _add_data(direct, required=False)
+    add_data_flags(direct, required=False)
     _add_targets(direct, of_fit=False)
     _add_output(direct, of_fit=False)
 

@@ -12,7 +12,7 @@ from pymc_sae._runtime.arguments import probability, whole_number
 from pymc_sae._runtime.output import check_writable
 from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae._runtime.present.text import listing, quoted
-from pymc_sae.cli.arguments import FILE_OPTIONS, FILE_ROLES
+from pymc_sae.cli.data_flags import FILE_OPTIONS, FILE_ROLES
 from pymc_sae.cli.foresight import served_targets
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData

@@ -1,0 +1,72 @@
+"""The flags that name the data, and say how to read their files. This imports nothing heavy."""
+
+import argparse
+from typing import Any
+
+FILE_OPTIONS: dict[str, dict[str, Any]] = {
+    "sheet": {"metavar": "NAME", "help": "a workbook's sheet"},
+    "encoding": {"metavar": "NAME", "help": "such as utf-8 or cp1250"},
+    "separator": {"metavar": "CHAR", "help": "between cells; 'tab' for a tab"},
+    "decimal": {"metavar": "CHAR", "choices": (".", ","), "help": "the decimal mark, . or ,"},
+    "header-row": {"metavar": "N", "type": int, "help": "the row of column names, from 1"},
+    "keep-codes": {"action": "store_true", "help": "ignore Stata's and SPSS's value labels"},
+}
+FILE_ROLES = ("sample", "means", "census")
+
+
+def add_data_flags(parser: argparse.ArgumentParser, *, required: bool, title: str = "data") -> None:
+    """Add the flags that stand for the arguments of `prepare`."""
+    group = parser.add_argument_group(title)
+    group.add_argument("--sample", metavar="FILE", required=required, help="one row a sampled unit")
+    group.add_argument(
+        "--area",
+        metavar="COL",
+        required=required,
+        action="append",
+        help="the column of area labels; repeat it for columns that name an area together",
+    )
+    population = group.add_mutually_exclusive_group(required=required)
+    population.add_argument("--means", metavar="FILE", help="one row an area, with covariate means")
+    population.add_argument(
+        "--census", metavar="FILE", help="one row a population unit, or a cell with --count"
+    )
+    group.add_argument("--size", metavar="COL", help="the column of --means with population sizes")
+    group.add_argument("--unit", metavar="COL", help="a key in both the sample and the census")
+    group.add_argument(
+        "--count", metavar="COL", help="how many units each row of the census stands for"
+    )
+    group.add_argument(
+        "--exposure",
+        metavar="COL",
+        help="for a count of events: a column of both files, such as months at risk",
+    )
+    group.add_argument("--weights", metavar="COL", help="survey weights")
+    group.add_argument(
+        "--cluster",
+        metavar="COL",
+        action="append",
+        help="the first-stage sampling units; repeat it for columns that name one in full",
+    )
+    group.add_argument(
+        "--strata", metavar="COL", action="append", help="the survey's strata; may be repeated"
+    )
+    group.add_argument("--census-weights", metavar="COL", help="such as household size")
+    group.add_argument(
+        "--missing",
+        choices=("raise", "drop"),
+        default="raise",
+        help="what to do with incomplete sample rows (default: raise)",
+    )
+    _add_file_options(parser)
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    files = parser.add_argument_group(
+        "reading files",
+        "These are detected. Each applies to both files; for one alone, put its role first,\nas "
+        "in --sample-sheet, --means-decimal or --census-encoding.",
+    )
+    for option, settings in FILE_OPTIONS.items():
+        files.add_argument(f"--{option}", **settings)
+        for role in FILE_ROLES:
+            files.add_argument(f"--{role}-{option}", **{**settings, "help": argparse.SUPPRESS})
