@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_sae._runtime.present.display import literal_html
 from pymc_sae._runtime.present.text import counted, listing, printable, quoted
+from pymc_sae.data.sample.replicate_columns import describe_replicates
 from pymc_sae.diagnostics.verdict.reading import Verdict
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.models.spec import target_in_response_units
@@ -44,6 +45,11 @@ def _describe_clusters(run: Run) -> str:
     return text
 
 
+def _describe_design(run: Run) -> str:
+    replicates = describe_replicates(run.data.design)
+    return f"{replicates}, for direct standard errors" if replicates else ""
+
+
 def _describe_categories(run: Run) -> str:
     if not run.structure.categories:
         return ""
@@ -79,6 +85,7 @@ def facts(run: Run) -> dict[str, str]:
             f"{counted(len(data.areas.n), 'area')}, with {data.population_words}"
         ),
         "Clusters": _describe_clusters(run),
+        "Design": _describe_design(run),
         "Draws": (
             f"{counted(chains, 'chain')} of {length:,} by {SAMPLER_TITLES[run.sampler]}, seed "
             f"{run.random_seed}"

@@ -14,6 +14,15 @@ FILE_OPTIONS: dict[str, dict[str, Any]] = {
 FILE_ROLES = ("sample", "means", "census")
 
 
+def _replicate_scale(text: str) -> str | float | list[float]:
+    """Read a number or several. Any other text is left for `prepare` to take as a name."""
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        return text
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 def add_data_flags(parser: argparse.ArgumentParser, *, required: bool, title: str = "data") -> None:
     """Add the flags that stand for the arguments of `prepare`."""
     group = parser.add_argument_group(title)
@@ -49,6 +58,22 @@ def add_data_flags(parser: argparse.ArgumentParser, *, required: bool, title: st
     )
     group.add_argument(
         "--strata", metavar="COL", action="append", help="the survey's strata; may be repeated"
+    )
+    group.add_argument(
+        "--replicate-weights",
+        metavar="COL",
+        action="extend",
+        nargs="+",
+        help="their columns, or a pattern in quotes such as 'PWGTP*', which leaves out --weights",
+    )
+    group.add_argument(
+        "--replicate-scale",
+        metavar="C",
+        type=_replicate_scale,
+        help=(
+            "jackknife, brr, bootstrap, sdr, or the number that multiplies their sum of squares; "
+            "or a number for each, with commas between"
+        ),
     )
     group.add_argument("--census-weights", metavar="COL", help="such as household size")
     group.add_argument(

@@ -79,6 +79,8 @@ def prepared(
         weights=options.weights,
         cluster=cluster,
         strata=options.strata,
+        replicate_weights=options.replicate_weights,
+        replicate_scale=options.replicate_scale,
         census_weights=options.census_weights,
         count=options.count,
         exposure=options.exposure,

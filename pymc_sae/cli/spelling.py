@@ -7,7 +7,7 @@ import shlex
 _FLAGS = (
     "area|benchmark|by|census_weights|census|chains|cluster|count|decimal|draws|encoding|errors|"
     "exposure|family|header_row|max_draws|means|missing|model|sampler|separator|sheet|"
-    "shapes_layer|shapes_on|size|strata|tune|unit|weights"
+    "replicate_scale|replicate_weights|shapes_layer|shapes_on|size|strata|tune|unit|weights"
 )
 _WITH_THE_DATA = "--sample and --census or --means"
 # These hold quotes, so they are respelt before quoted text is set aside.

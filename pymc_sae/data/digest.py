@@ -1,6 +1,7 @@
 """The digest by which a saved fit recognises its data."""
 
 import hashlib
+import itertools
 from typing import Any
 
 import numpy as np
@@ -45,13 +46,17 @@ def data_digest(
         if codes is not None:
             texts.append(name)
             numbers.append(codes)
+    if units.replicates is not None:
+        texts.append("replicates")
+        numbers.append(units.replicates.scales)
     if sample.responses.are_categories:
         texts.extend(sample.responses.labels.values())
     if clusters is not None:
         texts.extend(clusters)
     texts.append(census.digest if census else "")
     digest = hashlib.sha256("\0".join(texts).encode())
-    for values in numbers:
+    replicate_weights = () if units.replicates is None else units.replicates.columns()
+    for values in itertools.chain(numbers, replicate_weights):
         doubles = np.nan_to_num(np.asarray(values, dtype="<f8")) + 0.0  # -0.0 and 0.0 are one value
         digest.update(doubles.tobytes())
     return digest.hexdigest()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints, frozen
+from pymc_sae.data.sample.replicate_weights import ReplicateWeights
 from pymc_sae.tables.labels import label_index
 
 
@@ -80,6 +81,7 @@ class UnitSample(Observations):
     psu: Ints | None = None  # the first-stage unit: the cluster, or several if it spans areas
     key: pd.Index | None = None  # what links it to the census
     drawn: Ints | None = None  # its stratum's first-stage units, if some lost all their rows
+    replicates: ReplicateWeights | None = None  # if given, they alone decide direct variances
 
     @property
     def tie_breakers(self) -> list[Any]:

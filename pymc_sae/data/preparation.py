@@ -24,6 +24,7 @@ from pymc_sae.data.response.scale_choice import chosen_response
 from pymc_sae.data.response.values import check_categories, response_bounds, stray_codes
 from pymc_sae.data.sample.design import DesignColumns, read_design
 from pymc_sae.data.sample.reading import Sample, read_sample
+from pymc_sae.data.sample.replicate_columns import replicate_columns
 from pymc_sae.data.survey import Areas, Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
@@ -47,6 +48,8 @@ def prepare(
     weights: str | None = None,
     cluster: str | Sequence[str] | None = None,
     strata: str | Sequence[str] | None = None,
+    replicate_weights: str | Sequence[str] | None = None,
+    replicate_scale: str | float | Sequence[float] | None = None,
     census_weights: str | None = None,
     count: str | None = None,
     exposure: str | None = None,
@@ -89,6 +92,14 @@ def prepare(
         stratum. A list of columns names a cluster in full. The census may have the column too.
     strata : str or list of str, optional
         The sample's column of strata, for direct standard errors.
+    replicate_weights : list of str, or str, optional
+        The sample's columns of replicate weights, or a pattern such as ``"PWGTP*"``, which leaves
+        out the column of ``weights``. They are full weights, and not multipliers. They alone then
+        decide direct standard errors, whatever ``cluster`` and ``strata`` are.
+    replicate_scale : {"jackknife", "brr", "bootstrap", "sdr"}, float or list of float, optional
+        What multiplies the sum of the replicates' squared deviations from an estimate, to give its
+        variance. With R replicates the names stand for (R - 1) / R, 1 / R, 1 / (R - 1) and 4 / R.
+        A list gives each replicate its own scale, as a stratified jackknife needs.
     census_weights : str, optional
         A census column, such as household size, that weights every target. A row is still one unit.
     count : str, optional
@@ -134,6 +145,7 @@ def prepare(
         [] if cluster is None else column_names("cluster", cluster),
         [] if strata is None else column_names("strata", strata),
         cluster_in_full=not isinstance(cluster, str),
+        replicates=replicate_columns(source, weights, replicate_weights, replicate_scale),
     )
     for name in columns.area:
         population.find(name)
@@ -141,7 +153,15 @@ def prepare(
     if census_weights and not unit and source.has(population.find(census_weights)):
         other_columns.append(census_weights)
     rows = read_sample(
-        source, parsed, columns.area, columns.names, other_columns, weights, exposure, missing
+        source,
+        parsed,
+        columns.area,
+        columns.names,
+        other_columns,
+        weights,
+        exposure,
+        missing,
+        columns.replicates,
     )
     rows = rows.aligned(population, [*columns.names, *other_columns])
     check_rank(rows.design.names, rows.x)
@@ -179,6 +199,7 @@ def prepare(
         stratum=design.stratum,
         psu=design.psu,
         drawn=design.drawn,
+        replicates=rows.replicates,
         file_row=rows.frame.index.to_numpy(np.int64) if source.is_file else None,
         key=_unit_keys(rows, unit) if unit else None,
     )

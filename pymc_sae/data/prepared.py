@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_sae._runtime.present.text import counted, printable
+from pymc_sae.data.sample.replicate_columns import describe_replicates
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 
@@ -47,6 +48,9 @@ class SAEData:
         )
         if design:
             text += f"\nThe design has {' and '.join(design)}"
+        replicates = describe_replicates(survey.design)
+        if replicates:
+            text += f"\nDirect standard errors come from {replicates}"
         return printable(text)
 
 

@@ -57,7 +57,7 @@ class Survey:
     has_census: bool = False  # stays true in a loaded fit, which lacks the census itself
     sample_source: Any = None  # with the rows kept, for columns that are named later
     clusters: pd.Index | None = None  # the sampled ones, as text. Each lies in one area
-    design: dict[str, Any] = field(default_factory=dict)  # the area, cluster and strata columns
+    design: dict[str, Any] = field(default_factory=dict)  # the columns of the areas and the design
     bounds: tuple[float, float] = (-np.inf, np.inf)  # of a binary response or a percentage
     yes: str | None = None  # the word that counts as 1, if the response has two words
     labels: dict[float, str] = field(default_factory=dict)  # of the response's values, if any

@@ -33,6 +33,7 @@ _FIXED_FORMATS = {
     "n": "#,##0",
     "N": "#,##0",
     "N_weighted": "#,##0",
+    "clusters": "#,##0",
     "p_above": "0.000",
     "standardised": "0.0",
 }

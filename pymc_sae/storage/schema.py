@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_sae.data.checks.propriety import Information
 from pymc_sae.data.observations import UnitSample
 from pymc_sae.data.response.values import response_bounds
+from pymc_sae.data.sample.replicate_weights import ReplicateWeights
 from pymc_sae.data.survey import Areas, Survey
 from pymc_sae.formulas.response import Response
 from pymc_sae.models.spec import AUTOMATIC, ModelSpec, Prior
@@ -162,7 +163,18 @@ def _describe_units(units: UnitSample) -> xr.Dataset:
             arrays[name] = (("unit", *_SECOND_DIMS.get(name, ())), values)
         elif isinstance(values, pd.Index):
             labels[name] = _index_record(values)
+    if units.replicates is not None:
+        arrays["replicate_weights"] = (("replicate", "unit"), units.replicates.to_array())
+        arrays["replicate_scale"] = (("replicate",), units.replicates.scales)
     return xr.Dataset({"json": _json_variable(labels), **arrays})
+
+
+def _replicates_from(group: xr.Dataset) -> ReplicateWeights:
+    matrix = group["replicate_weights"].to_numpy()
+    scales = group["replicate_scale"].to_numpy()
+    if "weight" not in group or matrix.shape != (len(scales), group.sizes["unit"]):
+        raise ValueError("its replicate weights do not match its units")
+    return ReplicateWeights.of(matrix, scales)
 
 
 def _units_from(group: xr.Dataset, n_areas: int, n_clusters: int) -> UnitSample:
@@ -172,11 +184,13 @@ def _units_from(group: xr.Dataset, n_areas: int, n_clusters: int) -> UnitSample:
     # Compiled loops index by these without checking.
     if area.dtype.kind != "i" or area.min() < 0 or area.max() >= n_areas or len(index) != len(area):
         raise ValueError("its units do not match its areas")
-    columns = {}
+    columns: dict[str, Any] = {}
     for field in fields(UnitSample):
         name_in_file = _NAMES_IN_FILE.get(field.name, field.name)
         if field.name != "area" and name_in_file in group:
             columns[field.name] = group[name_in_file].to_numpy()
+    if "replicate_weights" in group:
+        columns["replicates"] = _replicates_from(group)
     cluster = columns.get("cluster")
     if cluster is not None and not (
         cluster.dtype.kind == "i" and 0 <= cluster.min() <= cluster.max() < n_clusters

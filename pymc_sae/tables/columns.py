@@ -118,13 +118,14 @@ def _marks_in_table(source: Source) -> set[str]:
     return marks
 
 
-def _decimal_mark(source: Source, name: str) -> str:
-    """Go by the user's option, then the column, then the other columns, then the format."""
+def _decimal_mark(source: Source, names: list[str]) -> str:
+    """Go by the user's option, then the named columns, then the others, then the format."""
     if source.decimal:
         return source.decimal
-    if source.stores_numbers(name):
+    if all(map(source.stores_numbers, names)):
         return "."
-    mark, ambiguous = _decimal_evidence(frame[name] for frame in source.frames([name]))
+    chunks = (frame[name] for frame in source.frames(names) for name in names)
+    mark, ambiguous = _decimal_evidence(chunks)
     if mark:
         return mark
     if ambiguous is None:  # no value depends on the mark
@@ -135,9 +136,10 @@ def _decimal_mark(source: Source, name: str) -> str:
     if not marks and source.usual_decimal and source.usual_decimal in ambiguous:
         return source.usual_decimal
     raise DataError(
-        f"Column {quoted(name)} of {source.title} can be read in two ways: {quoted(ambiguous)} may "
-        "have a decimal mark or a thousands separator. Say which mark is decimal with "
-        'decimal="." or decimal="," in read_table or TableFile (--decimal on the command line).'
+        f"Column {listing(names, 3)} of {source.title} can be read in two ways: "
+        f"{quoted(ambiguous)} may have a decimal mark or a thousands separator. Say which mark "
+        'is decimal with decimal="." or decimal="," in read_table or TableFile (--decimal on the '
+        "command line)."
     )
 
 
@@ -177,9 +179,18 @@ class NumberColumn:
         ``for_categories`` says what to do if its value labels turn out to name categories.
         """
         name = source.find(name)
-        decimal = _decimal_mark(source, name)
+        decimal = _decimal_mark(source, [name])
         labels = _labels_to_remove(source, name, for_categories or f"write C({name}) in a formula")
         return cls(name, source.title, decimal, labels)
+
+    @classmethod
+    def alike(cls, source: Source, names: list[str]) -> "list[NumberColumn]":
+        """Settle one decimal mark for columns of one kind, in one pass over the table.
+
+        Any value labels are taken off with no notice, since such columns are never categories.
+        """
+        decimal = _decimal_mark(source, names)
+        return [cls(name, source.title, decimal, source.value_labels(name)) for name in names]
 
     def read(self, frame: pd.DataFrame, advice: str = "") -> Floats:
         """Return the numbers, with NaN where one is missing."""

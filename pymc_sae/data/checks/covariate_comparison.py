@@ -22,6 +22,7 @@ from pymc_sae.constants.data_checks import (
     OTHER_SCALE_MEAN_RATIO,
     OTHER_SCALE_SAMPLE_SD_RATIO,
 )
+from pymc_sae.data.observations import UnitSample
 from pymc_sae.data.prepared import survey_of
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
@@ -51,12 +52,29 @@ def _weight_shares(survey: Survey) -> Floats:
     return weights / weights.sum()
 
 
+def _variances_by_replicates(
+    units: UnitSample, shares: Floats, scores: Floats
+) -> tuple[Floats, int]:
+    """Return the variances of weighted means, from their scores, with the degrees of freedom."""
+    assert units.replicates is not None
+    assert units.weight is not None
+    deviations = []
+    for weights in units.replicates.columns():
+        factors = weights / units.weight
+        deviations.append(factors @ scores / (factors @ shares))
+    one_group = np.zeros(len(shares), np.int64)
+    _, df = units.replicates.first_stage(units.weight, one_group, 1)
+    return units.replicates.variance(np.array(deviations)), int(df[0])
+
+
 def _standard_errors(survey: Survey, shares: Floats, values: Floats) -> tuple[Floats, int]:
     """Return the SEs of the columns' weighted means, with their degrees of freedom."""
     n = len(shares)
     scores = shares[:, None] * (values - shares @ values)
     stage = FirstStage.of(survey.units)
-    if stage is None:
+    if survey.units.replicates is not None:
+        variances, df = _variances_by_replicates(survey.units, shares, scores)
+    elif stage is None:
         variances = (scores**2).sum(axis=0) * n / max(n - 1, 1)
         df = n - 1
     else:

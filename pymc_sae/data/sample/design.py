@@ -1,7 +1,7 @@
 """The survey's strata and clusters, from their codes in the sample."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.constants.data_checks import RESTARTING_CODES_SHARE
 from pymc_sae.data.sample.dropped_clusters import first_stage_sizes
 from pymc_sae.data.sample.reading import Sample
+from pymc_sae.data.sample.replicate_columns import ReplicateColumns
 from pymc_sae.data.sample.restarting_codes import notice_other_reading
 from pymc_sae.errors import DataError
 from pymc_sae.tables.compound import combinations, first_rows, joined, joined_labels, label_parts
@@ -20,21 +21,25 @@ from pymc_sae.tables.labels import JOINT, label_text, loose_label, refuse_lookal
 
 @dataclass(frozen=True)
 class DesignColumns:
-    """The columns that `prepare` was told name the areas, the clusters and the strata."""
+    """The columns that `prepare` was told hold the areas and the design."""
 
     area: list[str]
     cluster: list[str]
     strata: list[str]
     cluster_in_full: bool = False  # a list of columns, so nothing about restarts is inferred
+    replicates: ReplicateColumns | None = None
 
     @property
     def names(self) -> list[str]:
-        """All of them."""
+        """All that hold labels."""
         return [*self.area, *self.cluster, *self.strata]
 
-    def record(self) -> dict[str, list[str] | None]:
+    def record(self) -> dict[str, Any]:
         """Return what a saved fit keeps."""
-        return {"area": self.area, "cluster": self.cluster or None, "strata": self.strata or None}
+        names = {"area": self.area, "cluster": self.cluster or None, "strata": self.strata or None}
+        if self.replicates is None:
+            return names
+        return {**names, "replicates": self.replicates.record()}
 
 
 @dataclass(frozen=True)
@@ -178,7 +183,8 @@ def _clustered_design(
     refuse_lookalikes(labels, cluster_name, sample.source.title)
     clusters = _in_label_order(cell, labels)
     if codes_restart:
-        notice_other_reading(sample, columns, stratum, cell, code_in_stratum)
+        if sample.replicates is None:  # or else no standard error depends on the reading
+            notice_other_reading(sample, columns, stratum, cell, code_in_stratum)
         psu_columns = columns.area + columns.cluster
     else:
         _notice_shared_codes(columns, codes, psu, area, stratum)
@@ -231,7 +237,7 @@ def read_design(sample: Sample, columns: DesignColumns) -> SamplingDesign:
     else:
         drawn = first_stage_sizes(sample, columns.strata, [], strata.number, each_row)
         design = SamplingDesign(strata.number, drawn=drawn)
-    if columns.strata:
+    if columns.strata and sample.replicates is None:
         _notice_lone_clusters(design, strata)
         if sample.weight is None and _spans(area, strata.number).any():
             notify(

@@ -9,7 +9,10 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import counted, listing, quoted
+from pymc_sae.data.checks.replicate_agreement import check_replicates
 from pymc_sae.data.response.words import Responses, read_responses
+from pymc_sae.data.sample.replicate_columns import ReplicateColumns
+from pymc_sae.data.sample.replicate_weights import ReplicateWeights
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import (
     CovariateReader,
@@ -31,6 +34,8 @@ from pymc_sae.tables.compound import joined_labels
 from pymc_sae.tables.labels import JOINT, LabelMatcher, factorize
 from pymc_sae.tables.source import Source
 
+_REPLICATE_GAPS_SHOWN = 3  # a row that lacks one replicate weight often lacks them all
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -47,6 +52,7 @@ class Sample:
     exposure: Floats | None
     kept: Bools  # which of the table's rows these are
     dropped: pd.DataFrame  # the cells of the others
+    replicates: ReplicateWeights | None = None
 
     @property
     def raw(self) -> Floats:
@@ -103,11 +109,29 @@ def _refuse_transformed_categories(formula: Formula) -> None:
         )
 
 
-def _report_incomplete_rows(
-    gaps: dict[str, Bools], is_complete: Bools, rows: pd.Index, title: str, missing: str
-) -> None:
+def _replicate_gaps(columns: ReplicateColumns, replicates: ReplicateWeights) -> dict[str, Bools]:
+    """Flag the missing values of each replicate weight that has any."""
+    return {
+        name: ~np.isfinite(weights)
+        for name, weights in zip(columns.names, replicates.columns(), strict=True)
+        if not np.isfinite(weights).all()
+    }
+
+
+def _account_of_gaps(
+    gaps: dict[str, Bools], replicate_gaps: dict[str, Bools], rows: pd.Index
+) -> str:
+    """Count the missing values by column, but of only the first few replicate weights."""
+    shown = gaps | dict(list(replicate_gaps.items())[:_REPLICATE_GAPS_SHOWN])
+    account = describe_gaps({name: list(rows[is_missing]) for name, is_missing in shown.items()})
+    n_others = len(replicate_gaps) - _REPLICATE_GAPS_SHOWN
+    if n_others > 0:
+        account += f"; values are missing in {counted(n_others, 'more replicate weight')}"
+    return account
+
+
+def _report_incomplete_rows(account: str, is_complete: Bools, title: str, missing: str) -> None:
     """Refuse the rows that lack a value, or say that they are dropped."""
-    account = describe_gaps({name: list(rows[is_missing]) for name, is_missing in gaps.items()})
     if not is_complete.any():
         raise DataError(f"No row of {title} is complete: {account}.")
     if missing == "raise":
@@ -116,7 +140,7 @@ def _report_incomplete_rows(
             "(--missing drop on the command line) to leave those rows out."
         )
     count = counted(int((~is_complete).sum()), "incomplete row")
-    notify(f"Dropped {count} of {len(rows):,} from {title}: {account}.")
+    notify(f"Dropped {count} of {len(is_complete):,} from {title}: {account}.")
 
 
 def read_sample(
@@ -128,6 +152,7 @@ def read_sample(
     weights: str | None,
     exposures: str | None,
     missing: str,
+    replicate_columns: ReplicateColumns | None = None,
 ) -> Sample:
     """Read the formula's columns and those named. A row needs a value in each label column."""
     wanted = [formula.response.column, *formula.columns, *label_columns, *other_columns]
@@ -153,10 +178,16 @@ def read_sample(
     for name in label_columns:
         codes, _ = factorize(frame[source.find(name)])
         gaps[name] = gaps.get(name, False) | (codes < 0)
-    is_complete = ~np.any(list(gaps.values()), axis=0)
+    replicates = None
+    replicate_gaps = {}
+    if replicate_columns is not None:
+        replicates = replicate_columns.read(source, len(frame))
+        replicate_gaps = _replicate_gaps(replicate_columns, replicates)
+    is_complete = ~np.any([*gaps.values(), *replicate_gaps.values()], axis=0)
     dropped = frame[~is_complete]
     if not is_complete.all():
-        _report_incomplete_rows(gaps, is_complete, frame.index, source.title, missing)
+        account = _account_of_gaps(gaps, replicate_gaps, frame.index)
+        _report_incomplete_rows(account, is_complete, source.title, missing)
         frame = frame[is_complete]
         index = index[is_complete]
         responses = responses.take(is_complete)
@@ -164,6 +195,8 @@ def read_sample(
             weight = weight[is_complete]
         if exposure is not None:
             exposure = exposure[is_complete]
+        if replicates is not None:
+            replicates = replicates[is_complete]
         typed = typed[is_complete].reset_index(drop=True)
         for name in levels:
             typed[name] = typed[name].cat.remove_unused_categories()
@@ -171,6 +204,8 @@ def read_sample(
 
     if weights and weight is not None:
         require_positive(weight, frame.index, weights, source.title, "row")
+        if replicate_columns is not None and replicates is not None:
+            check_replicates(replicate_columns, replicates, weight, weights)
     if exposures and exposure is not None:
         require_not_negative(exposure, frame.index, exposures, source.title)
     if responses.are_categories:
@@ -178,5 +213,16 @@ def read_sample(
     formula.response.check_domain(responses.raw, frame.index)
     design, x = Design.record(formula, levels, typed, frame.index, source.title)
     return Sample(
-        source, frame, index, design, typed, x, responses, weight, exposure, is_complete, dropped
+        source,
+        frame,
+        index,
+        design,
+        typed,
+        x,
+        responses,
+        weight,
+        exposure,
+        is_complete,
+        dropped,
+        replicates,
     )

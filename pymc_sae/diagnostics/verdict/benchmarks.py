@@ -10,15 +10,19 @@ from pymc_sae.constants.verdict import MOST_MISSED_SHARE, WEIGHT_SHORTFALL_ERROR
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.verdict.case import Case
+from pymc_sae.estimation.direct.from_units import domain_sizes
 from pymc_sae.estimation.grouping import Grouping, resolve_grouping
 from pymc_sae.estimation.overlaps import overlaps
 from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.targets.target import MEAN
 
 _MEASURE = "share of a region that its survey misses"
 
 
 def _first_stage_units(data: Survey, regions: Grouping) -> Floats:
     """Count the clusters that were drawn in each region, or the units if there are none."""
+    if data.has_units and data.units.replicates is not None and data.clusters is None:
+        return domain_sizes(data, None, MEAN, regions).n_psus.astype(float)
     stage = FirstStage.of(data.units) if data.has_units else None
     if stage is not None:
         return stage.psus_in(regions.of_units(data), len(regions.labels)).astype(float)

@@ -52,6 +52,11 @@ def _srs_variance(
     return float(np.var(replicates, ddof=1) * n / (n - 1))
 
 
+def resampled_srs_variance(target: Target, y: Floats, weights: Floats, rows: Ints) -> float:
+    """Return that variance for a group whose own standard error needs no random numbers."""
+    return _srs_variance(target, y, weights, rows, _group_rng(len(rows)))
+
+
 def bootstrap_within_groups(
     data: Survey, target: Target, group: Ints, n_groups: int
 ) -> tuple[Floats, Floats]:

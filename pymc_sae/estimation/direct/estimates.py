@@ -35,7 +35,8 @@ def direct(
     given to `prepare`, as in R's ``survey::svyby`` with ``svymean`` or ``svyratio``. With none of
     the three, the sample is taken to be simple random within each area. A total is the mean times
     the known population size. Ginis, quantiles and functions get bootstrap standard errors, from
-    clusters resampled within strata.
+    clusters resampled within strata. If `prepare` got replicate weights, every standard error comes
+    from those instead, as from R's ``svrepdesign`` with ``mse = TRUE``.
 
     Parameters
     ----------
@@ -54,12 +55,13 @@ def direct(
     Returns
     -------
     pandas.DataFrame
-        With the columns of `Fit.estimates`; ``median`` repeats ``estimate``. Data with strata or
-        clusters also get ``deff``, the design effect. An unsampled area has no estimate, and an
-        area with one unit or one cluster has no ``sd``. Where ``sd`` is 0 by chance, as for a rate
-        of 0, there is no ``cv``, and a rate has Korn and Graubard's interval. An area with no
-        degrees of freedom has no ``cv`` either. A ratio's ``n``, and its degrees of freedom, count
-        only the units that add to its denominator.
+        With the columns of `Fit.estimates`; ``median`` repeats ``estimate``. Data with strata,
+        clusters or replicate weights also get ``deff``, the design effect. Data with clusters get
+        ``clusters``, the number of them that were sampled in the group. An unsampled area has no
+        estimate, and an area with one unit or one cluster has no ``sd``. Where ``sd`` is 0 by
+        chance, as for a rate of 0, there is no ``cv``, and a rate has Korn and Graubard's interval.
+        An area with no degrees of freedom has no ``cv`` either. A ratio's ``n``, ``clusters`` and
+        degrees of freedom count only the units that add to its denominator.
     """
     survey = survey_of(data)
     groups = resolve_grouping(survey, by)

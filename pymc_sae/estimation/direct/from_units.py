@@ -16,6 +16,7 @@ from pymc_sae.estimation.direct.bootstrap import (
     bootstrap_sd_with_relative_line,
     bootstrap_within_groups,
 )
+from pymc_sae.estimation.direct.from_replicates import evaluated_by_replicates, ratios_by_replicates
 from pymc_sae.estimation.direct.weights import target_weights
 from pymc_sae.estimation.grouping import Grouping
 from pymc_sae.estimation.targets.poverty_lines import sample_lines
@@ -74,6 +75,16 @@ def _denominators(data: Survey, target: Target) -> Floats:
     return np.ones(len(units.raw))
 
 
+def _unit_values(data: Survey, target: Target) -> Floats | None:
+    """Return what each unit adds to a mean's or a ratio's numerator, or None for other targets."""
+    units = data.units
+    if target.kind in ("theta", "geometric_mean"):
+        return units.y
+    if target.adds_up or target.is_ratio:
+        return target.values(units.raw[None], target_weights(data), sample_lines(data, target))[0]
+    return None
+
+
 class Domains(NamedTuple):
     """The sample behind each group's estimate. A ratio's is the units in its denominator."""
 
@@ -82,14 +93,28 @@ class Domains(NamedTuple):
     df: Ints
 
 
+def _domain_of_units(data: Survey, target: Target, groups: Grouping) -> Ints:
+    """Return each unit's group. Those in no group's domain form one further group."""
+    return np.where(_denominators(data, target) > 0, groups.of_units(data), len(groups.labels))
+
+
+def sampled_clusters(data: Survey, stage: FirstStage, target: Target, groups: Grouping) -> Ints:
+    """Count the clusters that hold each group's units, whatever decides the variance."""
+    return stage.psus_in(_domain_of_units(data, target, groups), len(groups.labels) + 1)[:-1]
+
+
 def domain_sizes(
     data: Survey, stage: FirstStage | None, target: Target, groups: Grouping
 ) -> Domains:
     """Count each group's units, first-stage units and degrees of freedom, for a target."""
+    units = data.units
     n_groups = len(groups.labels)
-    # Units that are in no group's domain form one further group, which is dropped.
-    domain = np.where(_denominators(data, target) > 0, groups.of_units(data), n_groups)
+    domain = _domain_of_units(data, target, groups)
     n = np.bincount(domain, minlength=n_groups + 1)[:-1]
+    if units.replicates is not None:
+        assert units.weight is not None
+        n_psus, df = units.replicates.first_stage(units.weight, domain, n_groups + 1)
+        return Domains(n, n_psus[:-1], df[:-1])
     if stage is None:
         return Domains(n, n, n - 1)
     n_psus = stage.psus_in(domain, n_groups + 1)[:-1]
@@ -110,26 +135,41 @@ def _srs_variance(
         return unit_variance / (n - 1) / mean_denominator**2
 
 
+def _estimate_by_replicates(
+    data: Survey, target: Target, groups: Grouping
+) -> tuple[Floats, Floats, Floats]:
+    """Do the work of `estimate_groups` for a survey with replicate weights."""
+    has_several_psus = domain_sizes(data, None, target, groups).n_psus > 1
+    values = _unit_values(data, target)
+    if values is None:
+        return evaluated_by_replicates(data, target, groups, has_several_psus)
+    denominators = _denominators(data, target)
+    estimate, sd = ratios_by_replicates(
+        data, target, groups, values, denominators, has_several_psus
+    )
+    group = groups.of_units(data)
+    residuals = values - estimate[group] * denominators
+    return estimate, sd, _srs_variance(data, residuals, denominators, group, len(estimate))
+
+
 def estimate_groups(
     data: Survey, stage: FirstStage | None, target: Target, groups: Grouping
 ) -> tuple[Floats, Floats, Floats | None]:
     """Return the estimates, their SDs, and their variances under simple random sampling.
 
-    The last is None without strata or clusters. A total is given as its mean, and a geometric mean
-    as its log.
+    The last is None without strata, clusters or replicate weights. A total is given as its mean,
+    and a geometric mean as its log.
     """
-    units = data.units
+    if data.units.replicates is not None:
+        return _estimate_by_replicates(data, target, groups)
     group = groups.of_units(data)
     n_groups = len(groups.labels)
-    if target.kind in ("theta", "geometric_mean"):
-        values = units.y
-    elif target.adds_up or target.is_ratio:
-        values = target.values(units.raw[None], target_weights(data), sample_lines(data, target))[0]
-    elif stage is None:
+    values = _unit_values(data, target)
+    if values is None:
+        if stage is not None:
+            return bootstrap_by_design(data, stage, target, group, n_groups)
         estimate, sd = bootstrap_within_groups(data, target, group, n_groups)
         return estimate, sd, None
-    else:
-        return bootstrap_by_design(data, stage, target, group, n_groups)
 
     denominators = _denominators(data, target)
     estimate, sd = _weighted_ratios(data, stage, values, denominators, group, n_groups)

@@ -19,7 +19,7 @@ from pymc_sae.data.response.values import two_values
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.direct.from_units import domain_sizes, estimate_groups
+from pymc_sae.estimation.direct.from_units import domain_sizes, estimate_groups, sampled_clusters
 from pymc_sae.estimation.direct.intervals import korn_graubard, t_quantile
 from pymc_sae.estimation.direct.weights import target_weights
 from pymc_sae.estimation.grouping import Grouping, require_sizes
@@ -162,6 +162,8 @@ def _from_sampled_units(
     add_weighted_population(table, data, groups)
     if standings is not None:
         standings.add_from_errors(table, df, is_enumerated, ci_prob)
+    if stage is not None and units.psu is not None:
+        table["clusters"] = sampled_clusters(data, stage, target, groups)
     levels = list(groups.labels.names)
     record = TableRecord(target.name, ci_prob, scales=scales, direct_from=data.digest, by=levels)
     return record.attach(table)

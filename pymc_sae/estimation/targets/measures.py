@@ -89,8 +89,12 @@ def _gini(y: Floats, weights: Floats, cumulative: Floats) -> Floats:
 def _quintile_share(y: Floats, weights: Floats, cumulative: Floats) -> Floats:
     """Return the quintile share ratio of each sorted row. A unit on a border counts in part."""
     total_weight = cumulative[:, -1:]
-    weight_in_top = np.clip(cumulative - 0.8 * total_weight, 0, weights)
-    weight_in_bottom = np.clip(0.2 * total_weight - (cumulative - weights), 0, weights)
+    if weights.min() < 0:  # as a replicate's may be, so that the cumulative weight also falls
+        weight_in_top = np.diff(np.maximum(cumulative - 0.8 * total_weight, 0), prepend=0)
+        weight_in_bottom = np.diff(np.minimum(cumulative, 0.2 * total_weight), prepend=0)
+    else:
+        weight_in_top = np.clip(cumulative - 0.8 * total_weight, 0, weights)
+        weight_in_bottom = np.clip(0.2 * total_weight - (cumulative - weights), 0, weights)
     return _ratio((weight_in_top * y).sum(axis=-1), (weight_in_bottom * y).sum(axis=-1))
 
 
@@ -122,4 +126,6 @@ def of_sorted(kind: str, q: float, y: Floats, weights: Floats) -> Floats:
             return _gini(y, weights, cumulative)
         if kind == "quintile_share":
             return _quintile_share(y, weights, cumulative)
+    if weights.min() < 0:  # the quantile is then where the cumulative weight first reaches it
+        cumulative = np.minimum(np.maximum.accumulate(cumulative, axis=-1), cumulative[:, -1:])
     return _weighted_quantile(y, cumulative, q)

@@ -50,7 +50,17 @@ def test_errors_effects_and_intervals_match_r_survey(design, target):
 def test_only_a_design_adds_a_column():
     plain = sae.direct(village_data(cluster=None, strata=None))
     assert list(plain) == ["n", "N", "estimate", "sd", "cv", "median", "lower", "upper"]
-    assert list(sae.direct(designed("both"))) == [*plain, "deff"]
+    assert list(sae.direct(designed("strata"))) == [*plain, "deff"]
+    assert list(sae.direct(designed("both"))) == [*plain, "deff", "clusters"]
+
+
+@pytest.mark.parametrize("by", ["district", "province", "members"])
+def test_clusters_are_counted_in_each_group(by):
+    counts = sae.direct(designed("both"), ["mean", gini()], by=by)["clusters"]
+    villages = village_tables()[0].groupby(by)["village"].nunique()
+    for target in ("mean", "gini"):
+        expected = villages.reindex(counts[target].index, fill_value=0)
+        assert counts[target].tolist() == expected.tolist()
 
 
 def test_a_total_is_the_mean_times_the_size():
