@@ -3,6 +3,7 @@
 import io
 import shlex
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -10,9 +11,14 @@ from numpy.testing import assert_allclose
 
 import pymc_sae as sae
 from pymc_sae.cli.main import main
+from pymc_sae.data.prepared import survey_of
+from pymc_sae.estimation.benchmarks.figures import benchmark_figures
+from pymc_sae.estimation.grouping import resolve_grouping
+from pymc_sae.estimation.results.record import stored_record
+from pymc_sae.estimation.targets.target import MEAN
 from tests.designs import FORMULA, village_data, village_tables
 from tests.replicates import replicated_data, replicated_sample, scale_of
-from tests.support import reference
+from tests.support import from_tables, reference
 
 # The normal model is quick, and these incomes are too skewed for it.
 pytestmark = pytest.mark.filterwarnings("ignore:The estimates failed their checks")
@@ -39,6 +45,36 @@ def test_replicates_leave_the_model_alone(fit):
 def test_a_direct_benchmark_has_the_replicates_error(fit):
     table = fit.estimates("mean", by=sae.OVERALL, benchmark="direct", progressbar=False)
     assert_allclose(table[["estimate", "sd"]], in_r("sdr", "mean", "overall"), rtol=1e-6)
+
+
+def test_the_verdict_tests_the_overall_figure_by_the_replicates(fit):
+    overall = stored_record(fit.estimates("mean", max_draws=40)).overall["mean"]
+    assert overall["direct_sd"] == pytest.approx(in_r("sdr", "mean", "overall")["se"].item())
+
+
+def test_a_region_of_one_cluster_is_not_benchmarked():
+    survey = survey_of(replicated_data("fay"))
+    districts = resolve_grouping(survey, None)
+    with pytest.warns(sae.DataWarning, match="no usable standard error"):
+        figures = benchmark_figures(survey, MEAN, districts, "direct")
+    villages = village_tables()[0].groupby("district")["village"].nunique()
+    assert set(districts.labels[~np.isnan(figures.values)]) == set(villages.index[villages > 1])
+
+
+@pytest.mark.parametrize("has_replicates", [True, False])
+def test_replicates_show_that_areas_were_missed_by_chance(has_replicates):
+    """Twelve of sixty areas were drawn as clusters, which only the replicates reveal."""
+    rng = np.random.default_rng(0)
+    area = np.repeat(np.arange(12), 30)
+    y = 10 + rng.normal(size=12)[area] + rng.normal(size=360)
+    sample = pd.DataFrame({"area": area, "y": y, "w": 50.0})
+    for r in range(12):
+        sample[f"w{r + 1}"] = 50 * (area != r) * 12 / 11
+    design = {"replicate_weights": "w*", "replicate_scale": "jackknife"} if has_replicates else {}
+    means = pd.DataFrame({"area": range(60), "N": 300})
+    fit = sae.fit(from_tables(sample, means, "y ~ 1", weights="w", **design), "dg", **SAMPLING)
+    verdict = sae.verdict(fit.estimates("mean", benchmark="direct"))
+    assert ("weights cover little" in repr(verdict)) != has_replicates
 
 
 def test_a_saved_fit_keeps_them(fit, tmp_path):
