@@ -52,7 +52,7 @@ def _standard_errors(
             f"The direct estimate of {quoted(target.name)} for "
             f"{listing(groups.labels[is_doubtful])} has no value in up to {n_lost:,} of "
             f"{len(deviations):,} replicates, as when all its units have a weight of 0. Those "
-            "replicates are left out, so the standard error may be too small. Use larger groups."
+            "replicates are left out, so the standard error is less reliable. Use larger groups."
         )
     if is_unknown.any():
         notify(
