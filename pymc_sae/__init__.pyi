@@ -4,6 +4,7 @@ from . import indicators as indicators
 from . import plots as plots
 from . import simulation as simulation
 from . import terms as terms
+from .data.area_level.preparation import prepare_areas as prepare_areas
 from .data.checks.covariate_comparison import compare_covariates as compare_covariates
 from .data.preparation import prepare as prepare
 from .data.prepared import SAEData as SAEData

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_sae._runtime.present.text import counted, printable
+from pymc_sae.data.area_level.kinds import kind_words
 from pymc_sae.data.sample.replicate_columns import describe_replicates
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
@@ -13,7 +14,7 @@ from pymc_sae.errors import DataError
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SAEData:
-    """A sample and its population, checked and matched. Made by `prepare`; immutable."""
+    """Checked data, which are immutable. Made by `prepare` or `prepare_areas`."""
 
     _survey: Survey
 
@@ -36,6 +37,12 @@ class SAEData:
         survey = self._survey
         counts = survey.information
         labels = survey.areas.labels
+        if survey.area_table is not None:
+            estimates = kind_words(survey.area_table.kind, survey.bounds)
+            return printable(
+                f"SAEData: {self.formula}\nDirect estimates of {estimates} in {counts.m:,} of "
+                f"{counted(len(labels), 'area')} ({labels.name})"
+            )
         design = []
         if survey.clusters is not None:
             design.append(counted(len(survey.clusters), "cluster"))
@@ -58,7 +65,7 @@ def survey_of(data: Any) -> Survey:
     """Return what is behind prepared data, or refuse what did not come from `prepare`."""
     if not isinstance(data, SAEData):
         raise DataError(
-            "data must come from sae.prepare(formula, sample, ...), not be a "
+            "data must come from sae.prepare(formula, sample, ...) or sae.prepare_areas, not be a "
             f"{type(data).__name__}."
         )
     return data._survey  # noqa: SLF001

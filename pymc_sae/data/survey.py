@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints, frozen
 from pymc_sae._runtime.present.text import counted
+from pymc_sae.data.area_level.table import AreaTable, Published
 from pymc_sae.data.checks.propriety import Information
 from pymc_sae.data.observations import Observations, ReadOnlyArrays, UnitSample
 from pymc_sae.data.population.census import Census
@@ -42,9 +43,16 @@ class Areas(ReadOnlyArrays):
         return np.argsort(self.by_label)
 
 
+def _withheld(observations: str) -> DataError:
+    return DataError(
+        f"This needs the {observations}, and the fit was saved with microdata=False. Load it with "
+        "sae.load(path, data=...), giving the data that it was fitted to."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Everything that `prepare` found. `SAEData` is its public front."""
+    """Everything that `prepare` or `prepare_areas` found. `SAEData` is its public front."""
 
     formula: str
     coefs: tuple[str, ...]
@@ -64,16 +72,35 @@ class Survey:
     is_categorical: bool = False  # those values are only codes for their labels
     exposure: str | None = None  # the name of a count's column of exposures
     n_cells: int | None = None  # the census's rows, if each stands for some number of units
+    area_table: AreaTable | None = None  # for area-level data, where ``areas.n`` counts estimates
 
     @property
     def observations(self) -> Observations:
         """The rows of the likelihood, or an error if a saved fit left them out."""
         if self.observed is None:
-            raise DataError(
-                "This needs the sampled units, and the fit was saved with microdata=False. Load it "
-                "with sae.load(path, data=...), giving the data that it was fitted to."
-            )
+            raise _withheld("direct estimates" if self.is_area_level else "sampled units")
         return self.observed
+
+    @property
+    def is_area_level(self) -> bool:
+        """Whether the data are a table of direct estimates."""
+        return self.area_table is not None
+
+    @property
+    def published(self) -> Published:
+        """Every area's direct estimate and standard error, including any that a model left out."""
+        assert self.area_table is not None
+        if self.area_table.published is None:
+            raise _withheld("direct estimates")
+        return self.area_table.published
+
+    def require_unit_level(self, purpose: str, advice: str = "") -> None:
+        """Refuse what a table of direct estimates cannot serve."""
+        if self.is_area_level:
+            raise DataError(
+                f"{purpose} needs sampled units, and these data are direct estimates by area. "
+                f"{advice or 'With the units, use sae.prepare.'}"
+            )
 
     @property
     def has_units(self) -> bool:
@@ -83,6 +110,7 @@ class Survey:
     @property
     def units(self) -> UnitSample:
         """The observations, for what only makes sense if they are sampled units."""
+        self.require_unit_level("This")
         observations = self.observations
         if not isinstance(observations, UnitSample):
             raise DataError("This needs sampled units, and these data are of another kind.")

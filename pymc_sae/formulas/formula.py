@@ -13,7 +13,7 @@ from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.expressions import Expression, Role
 from pymc_sae.formulas.functions import CUBIC_SPLINES, FUNCTIONS
-from pymc_sae.formulas.response import Response, parse_response
+from pymc_sae.formulas.response import Response, parse_estimates, parse_response
 from pymc_sae.formulas.sizes import check_expansion, check_length, too_deep
 from pymc_sae.formulas.spelling import Spelling
 
@@ -99,22 +99,22 @@ def _columns_in(expression: Expression) -> list[str]:
     return columns
 
 
-def parse_formula(text: str) -> Formula:
-    """Check a formula, without evaluating any of it."""
+def parse_formula(text: str, *, of_areas: bool = False) -> Formula:
+    """Check a formula, without evaluating any of it. One of areas may transform a rate."""
     if isinstance(text, str):
         check_length(text)
     try:
-        return _parse_formula(text)
+        return _parse_formula(text, of_areas)
     except (RecursionError, MemoryError):  # Python's parser raises either
         raise too_deep() from None
 
 
-def _parse_formula(text: str) -> Formula:
+def _parse_formula(text: str, of_areas: bool) -> Formula:
     sides = _TILDE.split(text, maxsplit=1) if isinstance(text, str) else []
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise DataError(f'The formula must be text such as "y ~ x1 + x2", not {quoted(text)}.')
     left, right = sides
-    response = parse_response(left)
+    response = parse_estimates(left) if of_areas else parse_response(left)
     terms, spelling = _parse_terms(right.strip())
     _refuse_columns_named_as_terms(spelling.text)
     formula = _with_columns(response, terms, spelling)

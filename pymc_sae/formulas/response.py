@@ -5,22 +5,34 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.expressions import Expression
 
+_OF_RATES = ("logit", "arcsine")
+
 
 @dataclass(frozen=True)
 class Response:
-    """Every supported transform is ``offset + factor * (y + shift) ** power``, or a log."""
+    """A unit's transform is ``offset + factor * (y + shift) ** power``, or a log.
+
+    A direct estimate of a rate may also be taken to its logit or its arcsine square root.
+    """
 
     column: str
-    kind: str = "identity"  # identity, log, sqrt or boxcox
+    kind: str = "identity"  # identity, log, sqrt, boxcox, logit or arcsine
     shift: float = 0.0
     power: float = 1.0
     chosen: bool = field(default=False, compare=False)  # from the data, for boxcox(y)
+    ceiling: float = 1.0  # of a rate, which is 100 for a percentage
+
+    @property
+    def is_of_rates(self) -> bool:
+        """Whether the transform is for values between 0 and the ceiling."""
+        return self.kind in _OF_RATES
 
     @property
     def as_written(self) -> str:
@@ -57,6 +69,10 @@ class Response:
 
     def forward(self, raw: Floats) -> Floats:
         """Take the response to the model's scale."""
+        if self.kind == "logit":
+            return special.logit(raw / self.ceiling)
+        if self.kind == "arcsine":
+            return np.arcsin(np.sqrt(raw / self.ceiling))
         shifted = raw + self.shift
         if self.kind == "log":
             return np.log(shifted)
@@ -68,6 +84,10 @@ class Response:
         """Take values to the original scale; those beyond the transform's range go to its end."""
         if self.kind == "identity":
             return y
+        if self.kind == "logit":
+            return self.ceiling * special.expit(y)
+        if self.kind == "arcsine":
+            return self.ceiling * np.sin(np.clip(y, 0, np.pi / 2)) ** 2
         with np.errstate(divide="ignore", over="ignore"):
             if self.kind == "log":
                 return np.exp(y) - self.shift
@@ -79,8 +99,25 @@ class Response:
         if self.kind == "identity":
             return np.zeros_like(raw)
         with np.errstate(divide="ignore", invalid="ignore"):
+            if self.kind == "logit":
+                return np.log(self.ceiling) - np.log(raw * (self.ceiling - raw))
+            if self.kind == "arcsine":
+                return -0.5 * np.log(4 * raw * (self.ceiling - raw))
             log_slope = (self.power - 1) * np.log(raw + self.shift)
         return log_slope + np.log(0.5) if self.kind == "sqrt" else log_slope
+
+    def check_estimates(self, estimates: Floats, areas: pd.Index) -> None:
+        """Refuse direct estimates that the transform is not defined for."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            outside = ~np.isfinite(self.forward(estimates))
+        if not outside.any():
+            return
+        fault = f"0 or {self.ceiling:g}" if self.is_of_rates else "zero or negative"
+        raise DataError(
+            f"Cannot take the {self.kind} of {quoted(self.column)}: the estimate is {fault} in "
+            f"{counted(int(outside.sum()), 'area')} ({listing(areas[outside])}). Write "
+            f'{self.as_written} alone, and fit model="auto", for which such estimates are data.'
+        )
 
     def check_domain(self, raw: Floats, rows: pd.Index) -> None:
         """Refuse values that the transform is not defined for."""
@@ -144,16 +181,37 @@ def _parse(text: str) -> Response:
             return Response(column, chosen=True)  # until `prepare` has seen the data
         case "boxcox", [power]:
             return Response(column, "boxcox", shift, power)
+        case ("logit" | "arcsine", []) if not shift:
+            return Response(column, function)
     raise ValueError
 
 
-def parse_response(text: str) -> Response:
-    """Read the left side of a formula, without evaluating it."""
+def _parsed_or_none(text: str) -> Response | None:
     try:
         return _parse(text)
     except (SyntaxError, ValueError, TypeError):
-        raise DataError(
-            f"The left side of the formula, {quoted(text.strip())}, must be one of y, log(y), "
-            "log(y + c), sqrt(y), boxcox(y) or boxcox(y, lam), where c and lam are written as "
-            "numbers. Put a column name that has spaces in backticks."
-        ) from None
+        return None
+
+
+def _unknown_left_side(text: str, transforms: str) -> DataError:
+    return DataError(
+        f"The left side of the formula, {quoted(text.strip())}, must be one of y, log(y), "
+        f"log(y + c), sqrt(y), {transforms} or boxcox(y, lam), where c and lam are written as "
+        "numbers. Put a column name that has spaces in backticks."
+    )
+
+
+def parse_response(text: str) -> Response:
+    """Read the left side of a formula for units, without evaluating it."""
+    response = _parsed_or_none(text)
+    if response is None or response.is_of_rates:
+        raise _unknown_left_side(text, "boxcox(y)")
+    return response
+
+
+def parse_estimates(text: str) -> Response:
+    """Read the left side of a formula for direct estimates."""
+    response = _parsed_or_none(text)
+    if response is None or response.chosen:
+        raise _unknown_left_side(text, "logit(y), arcsine(y)")
+    return response

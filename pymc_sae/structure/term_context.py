@@ -96,7 +96,7 @@ class TermContext:
     @cached_property
     def sources(self) -> list[list[str]]:
         """The table columns behind each design column."""
-        columns = parse_formula(self.survey.formula).columns
+        columns = parse_formula(self.survey.formula, of_areas=self.survey.is_area_level).columns
         return [
             [column for column in columns if _mentions(coef, column)] for coef in self.survey.coefs
         ]

@@ -223,6 +223,7 @@ def compare_covariates(data: "SAEData") -> pd.DataFrame:
         the area means. ``problem`` is ``"mean"``, ``"scale"``, ``"values"`` or empty.
     """
     survey = survey_of(data)
+    survey.require_unit_level("compare_covariates")
     if survey.sample_source is None:
         raise DataError("A saved fit does not hold the two tables. Use data from sae.prepare.")
     return _comparison_table(survey)

@@ -30,22 +30,28 @@ def check_rank(names: tuple[str, ...], x: Floats) -> None:
             "posterior is improper. Use fewer covariates; the default priors need 3 more rows "
             "than columns."
         )
-    _refuse_constant_columns(names, x)
-    _refuse_collinear_columns(names, x)
+    refuse_redundant_columns(names, x, "in the sample")
 
 
-def _refuse_constant_columns(names: tuple[str, ...], x: Floats) -> None:
+def refuse_redundant_columns(names: tuple[str, ...], x: Floats, where: str) -> None:
+    """Refuse constant columns, and collinear ones unless the rows are too few to tell."""
+    _refuse_constant_columns(names, x, where)
+    if len(x) > x.shape[1]:
+        _refuse_collinear_columns(names, x, where)
+
+
+def _refuse_constant_columns(names: tuple[str, ...], x: Floats, where: str) -> None:
     """Allow one constant column, which serves as the intercept, unless it is 0."""
     is_constant = np.ptp(x, axis=0) <= RELATIVE_ROUNDING * np.abs(x).max(axis=0)
     if is_constant.sum() > 1 or (is_constant & (x[0] == 0)).any():
         culprits = [names[k] for k in np.flatnonzero(is_constant) if names[k] != "Intercept"]
         raise DataError(
-            f"The covariate {listing(culprits)} is constant in the sample, so it cannot be told "
+            f"The covariate {listing(culprits)} is constant {where}, so it cannot be told "
             "from the intercept. Remove it from the formula."
         )
 
 
-def _refuse_collinear_columns(names: tuple[str, ...], x: Floats) -> None:
+def _refuse_collinear_columns(names: tuple[str, ...], x: Floats, where: str) -> None:
     scaled, transform = centring(x)
     rounding = FACTORED_ROUNDING * (np.abs(x).max(axis=0) * np.diag(transform)).max()
     upper = np.linalg.qr(scaled, mode="r") / np.sqrt(len(x))
@@ -55,7 +61,7 @@ def _refuse_collinear_columns(names: tuple[str, ...], x: Floats) -> None:
         loadings = np.abs(null_directions).max(axis=0)
         culprits = [names[k] for k in np.flatnonzero(loadings > LEAST_COLLINEAR_LOADING)]
         raise DataError(
-            f"The covariates {listing(culprits, 10)} are collinear in the sample: one is a linear "
+            f"The covariates {listing(culprits, 10)} are collinear {where}: one is a linear "
             "function of the others. Remove one from the formula."
         )
 
@@ -105,6 +111,11 @@ class Information:
             varies_within=varies_within,
             exact_fits=count_exact_fits(x, y, area, within, within_rank) if varies_within else 0,
         )
+
+    @classmethod
+    def of_areas(cls, m: int, q: int) -> "Information":
+        """Count them for one direct estimate in each of m areas, and q design columns."""
+        return cls(m, q, m, r=q, depends_on_areas=[True] * q, varies_within=False, exact_fits=0)
 
     def problem(
         self,

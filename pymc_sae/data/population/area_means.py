@@ -44,6 +44,11 @@ _NAMES_OF_TOTALS = (
 )
 
 
+def is_named_as_total(label: Any) -> bool:
+    """Tell whether a label is what a spreadsheet calls its row of totals."""
+    return loose_name(label_text(label)).rstrip(":") in _NAMES_OF_TOTALS
+
+
 @dataclass(frozen=True)
 class MeansTable:
     """One row an area."""
@@ -53,7 +58,9 @@ class MeansTable:
     labels: list[Any]
 
     @classmethod
-    def read(cls, source: Source, area: list[str]) -> "MeansTable":
+    def read(
+        cls, source: Source, area: list[str], for_units: str = "a table of units goes in census="
+    ) -> "MeansTable":
         """Read the table, and check that it names each area once."""
         area_columns = list(map(source.find, area))
         name = JOINT.join(area)
@@ -65,7 +72,7 @@ class MeansTable:
             repeated = [labels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]
             raise DataError(
                 f"Column {quoted(name)} of {source.title} has an area more than once: "
-                f"{listing(repeated)}. It needs one row an area; a table of units goes in census=. "
+                f"{listing(repeated)}. It needs one row an area; {for_units}. "
                 "If the codes restart in each larger region, name both columns, as in "
                 f"area={['province', *area]}."
             )
@@ -90,8 +97,7 @@ class MeansTable:
         whole_copies = np.round(copies).clip(TOTAL_ROW_FEWEST_COPIES, TOTAL_ROW_MOST_COPIES)
         divides_the_sum = np.abs(copies / whole_copies - 1) < TOTAL_ROW_TOLERANCE
         covers_sampled_areas = sizes > TOTAL_ROW_LEAST_SHARE * sizes[n > 0].sum()
-        names = [loose_name(label_text(label)).rstrip(":") for label in self.labels]
-        is_named_total = [name in _NAMES_OF_TOTALS for name in names]
+        is_named_total = [is_named_as_total(label) for label in self.labels]
         is_total = (divides_the_sum & covers_sampled_areas) | is_named_total
         rows = np.flatnonzero(is_total & (n == 0))
         if rows.size:

@@ -1,0 +1,1 @@
+"""A table of direct estimates, one row an area."""
