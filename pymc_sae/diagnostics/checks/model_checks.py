@@ -7,19 +7,19 @@ conservative.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import special
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.display import Worded
-from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae._runtime.present.text import listing
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.constants.verdict import CHECK_LEVEL, NEGLIGIBLE_RESIDUAL_SD
-from pymc_sae.data.regression.basis import centring
+from pymc_sae.constants.verdict import CHECK_LEVEL
 from pymc_sae.diagnostics.checks.check import Check, extremes, two_sided_p
+from pymc_sae.diagnostics.checks.curves import Covariate, unfitted_curves
 from pymc_sae.diagnostics.checks.discrete_checks import calibration_check, count_checks
 from pymc_sae.diagnostics.checks.outliers import check_draw_count, error_draws
 from pymc_sae.diagnostics.checks.part_runs import part_runs
@@ -76,13 +76,6 @@ class ModelCheck(Worded):
         ]
 
 
-class _Covariate(NamedTuple):
-    """A covariate, or the fitted value, against which the residuals may curve."""
-
-    name: str
-    values: Floats
-
-
 def _error_draws(run: Run) -> Iterator[tuple[Floats, Floats, Values]]:
     return error_draws(run, check_draw_count(len(run.data.observations.y)))
 
@@ -112,31 +105,6 @@ def spread_grows(run: Run) -> bool:
         _spread_score(_ranks(np.abs(errors)), fitted) for errors, fitted, _ in _error_draws(run)
     ]
     return bool(np.mean(scores) > -special.ndtri(CHECK_LEVEL / 2))
-
-
-def _curves(run: Run) -> tuple[list[_Covariate], Floats]:
-    """Give curves that the design cannot follow: squares and cubes, less their linear part.
-
-    Return the covariate of each, and the curves as (unit, curve).
-    """
-    x = run.data.observations.x[run.samples[0].rows]
-    basis = linalg.orth(centring(x)[0]) * np.sqrt(len(x))
-    columns = {quoted(name): column for name, column in zip(run.data.coefs, x.T, strict=True)}
-    if len(columns) > 2:  # with one covariate, the fitted value only repeats it
-        columns["the fitted value"] = x @ run.draws.flat("beta").mean(axis=0)
-    covariates = []
-    curves = []
-    for name, column in columns.items():
-        if len(np.unique(column)) <= 2:  # a line fits any two values
-            continue
-        standardised = (column - column.mean()) / column.std()
-        for power in (2, 3):
-            curve = standardised**power
-            curve = curve - basis @ (basis.T @ curve) / len(curve)
-            if curve.std() > NEGLIGIBLE_RESIDUAL_SD:
-                covariates.append(_Covariate(name, column))
-                curves.append(curve)
-    return covariates, np.array(curves).reshape(len(covariates), len(x)).T
 
 
 def _scale_advice(run: Run) -> str:
@@ -180,7 +148,7 @@ def _spread_check(run: Run, z: float) -> Check:
     )
 
 
-def _trend_check(run: Run, covariates: list[_Covariate], scores: list[float]) -> Check:
+def _trend_check(run: Run, covariates: list[Covariate], scores: list[float]) -> Check:
     """Test the curve whose score is largest. With no curves to test, the check passes."""
     z = 0.0
     name = ""
@@ -204,7 +172,7 @@ def _trend_check(run: Run, covariates: list[_Covariate], scores: list[float]) ->
 
 def _unit_checks(run: Run) -> dict[str, Check]:
     """Test the errors' signed ranks for skewness, a changing spread and a trend."""
-    covariates, curves = _curves(run)
+    covariates, curves = unfitted_curves(run)
     scores_by_draw: list[list[Any]] = []
     for errors, fitted, _ in _error_draws(run):
         size_ranks = _ranks(np.abs(errors))
@@ -224,7 +192,7 @@ def _unit_checks(run: Run) -> dict[str, Check]:
 
 def _trend_without_errors(run: Run) -> dict[str, Check]:
     """Test the scores for a trend, where the family has no symmetric errors to rank."""
-    covariates, curves = _curves(run)
+    covariates, curves = unfitted_curves(run)
     sample = run.samples[0]
     scores = []
     for draw in run.draws.take(run.draws.spaced(check_draw_count(len(sample.y)))).each():
