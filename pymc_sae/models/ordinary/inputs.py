@@ -77,13 +77,22 @@ def _design_of(block: Block, total: Sum, design: BlockDesign) -> dict[str, Any]:
     return {"codes": design.codes[:, column], "multipliers": multipliers}
 
 
+def _prior_fields(block: Block, standardising: Standardising) -> dict[str, Floats]:
+    """Give a prior's fields as arrays. One with a value for each effect is in the graph's order."""
+    prior_fields = {name: np.asarray(value) for name, value in vars(block.prior).items()}
+    if standardising.position is None:
+        return prior_fields
+    order = np.argsort(standardising.position)
+    return {name: value[order] if value.ndim else value for name, value in prior_fields.items()}
+
+
 def _sum_inputs(total: Sum, design: BlockDesign, layout: Layout, pilot: Pilot) -> SumInputs:
     blocks = []
     for block, standardising in standardisings(total, layout, pilot).items():
         inputs = BlockInputs(
             block.name,
             type(block.prior),
-            {name: np.asarray(value) for name, value in vars(block.prior).items()},
+            _prior_fields(block, standardising),
             np.asarray(pilot.variance_of(block, layout)),
             standardising,
             **_design_of(block, total, design),
@@ -111,8 +120,9 @@ def part_inputs(sample: PartSample, layout: Layout) -> PartInputs:
     is_weighted = (sample.likelihood_weight != 1).any()
     is_rounded = family.has_errors and sample.rounding_variance.any()
     is_bounded = family.variances and part.information is None
+    constants = {name: np.asarray(value, float) for name, value in vars(family).items()}
     return PartInputs(
-        family,
+        replace(family, **constants),
         {name: np.asarray(value, float) for name, value in origin.items()},
         sample.y,
         _sum_inputs(part.mean, sample.mean, layout, pilot),

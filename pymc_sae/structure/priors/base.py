@@ -28,6 +28,10 @@ class BlockPrior(ABC):
         """Count the independent normals behind ``size`` coefficients."""
         return size
 
+    def variance_beyond_shared(self, position: Any) -> Any:
+        """Return by how much some independent coefficients' variances exceed the learned one."""
+        return 0.0
+
     @classmethod
     def add_hyperparameters(cls, pm: Any, block: str, fields: Named, typical: Any) -> Named:
         """Add the hyperparameters to the current model, and return them by their short names.
