@@ -94,6 +94,11 @@ class Survey:
             raise _withheld("direct estimates")
         return self.area_table.published
 
+    @property
+    def table_title(self) -> str:
+        """How messages name the table that has a row for each area."""
+        return "the areas table" if self.is_area_level else "the means table"
+
     def require_unit_level(self, purpose: str, advice: str = "") -> None:
         """Refuse what a table of direct estimates cannot serve."""
         if self.is_area_level:

@@ -141,6 +141,7 @@ class Term(ABC):
     """A part of a model, to pass in ``terms=[...]``. Only its constructor is for users."""
 
     needs_census: ClassVar[str] = ""  # why area means cannot serve it
+    serves_areas: ClassVar[bool] = False  # it can be in a model of direct estimates
     splits_zeros: ClassVar[bool] = False
     _report_words: ClassVar[ReportWords | None] = None
 

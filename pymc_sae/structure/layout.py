@@ -25,6 +25,7 @@ from pymc_sae.data.regression.robust import robust_sd, winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.blocks import Block, Indexed
 from pymc_sae.structure.model import Part, PartSample
+from pymc_sae.structure.terms.regression import Regression
 
 # A block with few labels is tied to the intercept, so it is sampled with the dense ones.
 _MOST_DENSE_LABELS = 150
@@ -145,6 +146,10 @@ def _regression(sample: PartSample) -> tuple[Floats, Floats, Floats, Floats]:
     if block.prior.is_flat:
         basis = Basis.of(x, sample.part.family.on_link_scale(sample.y))
         return basis.columns, basis.to_beta @ basis.fitted, basis.to_beta, np.zeros(block.size)
+    stated_prior = Regression.normal_prior(block)
+    if stated_prior is not None:
+        prior_mean, prior_root = stated_prior
+        return x @ prior_root, prior_mean, prior_root, np.ones(block.size)
     prior_mean, to_beta, prior_sds = regression_basis(block, x, prior_centre(sample))
     standardised, _ = centring(x)
     return standardised, prior_mean, to_beta, prior_sds**-2.0

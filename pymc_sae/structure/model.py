@@ -204,7 +204,8 @@ class Structure:
     def is_nested_error(self) -> bool:
         """Whether the model is a regression, area effects and errors, with the paper's priors."""
         has_additions = bool(self.terms) or self.weighted or self.main.clusters is not None
-        return not has_additions and self.main.information is not None
+        has_known_errors = bool(self.main.spread.blocks)
+        return not (has_additions or has_known_errors) and self.main.information is not None
 
     def without_averages(self) -> "Structure":
         """Drop the large matrix behind theta, which a worker that predicts units does not need."""
@@ -293,6 +294,9 @@ class Structure:
             return self, survey
         rows = units.raw > 0 if self.hurdle else slice(None)
         check_rank(survey.coefs, units.x[rows])
-        information = Information.of(units.x[rows], units.y[rows], units.area[rows])
+        if survey.is_area_level:
+            information = Information.of_areas(*units.x.shape)
+        else:
+            information = Information.of(units.x[rows], units.y[rows], units.area[rows])
         main = replace(self.main, information=information)
         return replace(self, main=main), replace(survey, information=information)

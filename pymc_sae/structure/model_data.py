@@ -13,6 +13,7 @@ from pymc_sae.data.sample.effective_sizes import effective_weights
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
+from pymc_sae.structure.area_level.building import area_view
 from pymc_sae.structure.families import Family
 from pymc_sae.structure.model import Structure
 from pymc_sae.structure.population import Population
@@ -92,6 +93,22 @@ def with_rounding_variance(survey: Survey, without_zeros: bool, family: Family) 
 
 def view_again(structure: Structure, given: Survey, saved: Survey) -> Survey:
     """See freshly prepared data as a saved fit saw them."""
+    if given.is_area_level:
+        given = area_view(given, saved.response, saved.coefs, saved.areas.means, saved.areas.n > 0)
+    else:
+        given = _units_as_fitted(structure, given, saved)
+    added = AddedColumns(given, structure.reshaping)
+    for column in structure.added:
+        added.position(column)
+    if added.population.digest() != structure.added_digest:
+        raise DataError(
+            f"These data differ from those that were fitted, in "
+            f"{listing(column.name for column in structure.added)}, which the model's terms read."
+        )
+    return added.survey
+
+
+def _units_as_fitted(structure: Structure, given: Survey, saved: Survey) -> Survey:
     # The saved means are kept, which spares a pass over the census.
     given = rescaled(given, structure.response, structure.reshaping, saved.areas.means)
     given = replace(given, labels=saved.labels or given.labels, is_categorical=saved.is_categorical)
@@ -103,12 +120,4 @@ def view_again(structure: Structure, given: Survey, saved: Survey) -> Survey:
         given = replace(
             given, observed=replace(given.observations, likelihood_weight=likelihood_weights(given))
         )
-    added = AddedColumns(given, structure.reshaping)
-    for column in structure.added:
-        added.position(column)
-    if added.population.digest() != structure.added_digest:
-        raise DataError(
-            f"These data differ from those that were fitted, in "
-            f"{listing(column.name for column in structure.added)}, which the model's terms read."
-        )
-    return added.survey
+    return given

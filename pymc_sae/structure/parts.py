@@ -16,7 +16,8 @@ from pymc_sae.structure.sums import Sum
 from pymc_sae.structure.term_context import AddedColumns, TermContext
 
 
-def _learn_blocks(terms: Sequence[Term], context: TermContext) -> list[Block]:
+def learn_blocks(terms: Sequence[Term], context: TermContext) -> list[Block]:
+    """Build each term's blocks, and name the term in any refusal."""
     blocks: list[Block] = []
     for term in terms:
         try:
@@ -26,7 +27,7 @@ def _learn_blocks(terms: Sequence[Term], context: TermContext) -> list[Block]:
     return blocks
 
 
-def _distinct(
+def named_apart(
     blocks: list[Block], prefix: str = "", suffix: str = "", taken: Collection[str] = ()
 ) -> tuple[Block, ...]:
     """Name the blocks apart: columns "a b" and "a-b" would give one name."""
@@ -63,7 +64,7 @@ def learn_part(
         information = survey.information
     y = family.on_link_scale(units.y[rows])
     context = TermContext(added, rows, y, family.prior_unit, proper)
-    blocks = _distinct(_learn_blocks(terms, context))
+    blocks = named_apart(learn_blocks(terms, context))
     mean = Sum(tuple(block for block in blocks if not block.to_spread))
     spread = Sum(tuple(block for block in blocks if block.to_spread))
     return Part(family, mean, spread, context.scale, information)
@@ -77,7 +78,7 @@ def _mean_blocks(
     ``y`` need only rise and fall with the linear predictor.
     """
     context = TermContext(added, rows, y, family.prior_unit, proper=True)
-    return [block for block in _learn_blocks(terms, context) if not block.to_spread]
+    return [block for block in learn_blocks(terms, context) if not block.to_spread]
 
 
 def _part_without_errors(family: Family, blocks: tuple[Block, ...], survey: Survey) -> Part:
@@ -92,7 +93,7 @@ def learn_binary_part(
     rows = added.survey.canonical_rows
     is_above = (added.survey.observations.raw[rows] > lower_level).astype(float)
     blocks = _mean_blocks(family, terms, added, rows, is_above)
-    return _part_without_errors(family, _distinct(blocks, prefix), added.survey)
+    return _part_without_errors(family, named_apart(blocks, prefix), added.survey)
 
 
 def learn_count_part(
@@ -105,7 +106,7 @@ def learn_count_part(
     at_overall_rate = exposure * counts.sum() / exposure.sum()
     log_ratios = family.on_link_scale(counts) - family.on_link_scale(at_overall_rate)
     blocks = _mean_blocks(family, terms, added, rows, log_ratios)
-    return _part_without_errors(family, _distinct(blocks), added.survey)
+    return _part_without_errors(family, named_apart(blocks), added.survey)
 
 
 def learn_category_parts(
@@ -123,6 +124,6 @@ def learn_category_parts(
         blocks = _mean_blocks(family, terms, added, rows, contrast)
         label = block_name(added.survey.labels[code]) or f"category_{len(parts) + 1}"
         taken = [block.name for part in parts for block in part]
-        named = _distinct(blocks, suffix=f"_{label}", taken=taken)
+        named = named_apart(blocks, suffix=f"_{label}", taken=taken)
         parts.append(_part_without_errors(family, named, added.survey))
     return parts

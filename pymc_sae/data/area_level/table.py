@@ -1,6 +1,6 @@
 """Areas' direct estimates, as the observations of a model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -51,11 +51,12 @@ class AreaTable(ReadOnlyArrays):
     kind: str  # one of ESTIMATE_KINDS
     kind_reason: str
     n: Floats  # each area's sampled units: 0 if it has no estimate, and NaN if they are not known
-    clusters: Floats  # and its first-stage units
+    clusters: Floats  # and its clusters
     columns: dict[str, str | None]  # the table's, by the argument of `prepare_areas`
     # None in a fit that was saved without microdata. An estimate from one unit is its response.
     published: Published | None
 
-    def without_estimates(self) -> "AreaTable":
-        """Leave out what could reveal a unit."""
-        return replace(self, published=None)
+    @property
+    def first_stage_units(self) -> Floats:
+        """Each area's clusters. Where none are counted, each unit is one."""
+        return np.where(np.isnan(self.clusters), self.n, self.clusters)

@@ -69,7 +69,7 @@ def population_source(survey: Survey) -> Source:
             "This needs the census, which a saved fit does not hold. Use data from sae.prepare."
         )
     table = pd.DataFrame(survey.areas.groupings, index=survey.areas.labels, dtype=object)
-    return FrameSource(table, "the means table")
+    return FrameSource(table, survey.table_title)
 
 
 def population_frames(survey: Survey, names: list[str]) -> Iterator[pd.DataFrame]:
@@ -91,7 +91,11 @@ def population_levels(survey: Survey, name: str) -> tuple[str, ...]:
 
 
 def sample_values(survey: Survey, column: AddedColumn) -> Floats:
-    """Read a column for the sampled units."""
+    """Read a column for the sampled units, or for the areas that have an estimate."""
+    if survey.is_area_level:
+        table = population_source(survey)
+        reader = ColumnReader(table, column)
+        return reader.read(table.read([reader.name]))[survey.observations.area]
     if survey.sample_source is None:
         raise DataError(
             f"A saved fit does not hold the column {quoted(column.name)}. Use data from "

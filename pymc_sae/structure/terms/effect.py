@@ -36,6 +36,7 @@ class Effect(Term):
 
     column: str
 
+    serves_areas = True
     _report_words = ReportWords(
         summary="A normal effect for each label of a column, such as occupation or province",
         variance_of="a normal effect for each label of a column",

@@ -1,6 +1,6 @@
 """The formula's right side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae.structure.blocks import Block, Dense, ReportWords, Rows, Term
@@ -25,6 +25,18 @@ class Regression(Term):
     def block(self, coefs: tuple[str, ...], prior: BlockPrior | None = None) -> Dense:
         """Build the block from its labels alone."""
         return Dense(name="beta", term=self, labels=coefs, prior=prior or Flat(), shared_dim="coef")
+
+    def with_normal_prior(self, coefs: tuple[str, ...], mean: Floats, root: Floats) -> Dense:
+        """Build the block whose coefficients are ``mean + root @ normals`` beforehand."""
+        constants = {"prior_mean": mean, "prior_root": root}
+        return replace(self.block(coefs, Fixed(1.0)), constants=constants)
+
+    @staticmethod
+    def normal_prior(block: Block) -> tuple[Floats, Floats] | None:
+        """Give that mean and root, if the block has them."""
+        if not block.constants:
+            return None
+        return block.constants["prior_mean"], block.constants["prior_root"]
 
     def replay(self, block: Block, rows: Rows) -> Floats:
         """Give the design itself."""

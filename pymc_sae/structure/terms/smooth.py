@@ -104,7 +104,8 @@ def _tabulate_basis(values: Floats, formula_has_slope: bool) -> tuple[Floats, Fl
 class Smooth(Term):
     """A smooth curve in one column, shrunk toward the formula's straight line.
 
-    Beyond the sample's range the curve adds no further bend. It needs a census.
+    Beyond the sample's range the curve adds no further bend. It needs a census, or else a table of
+    direct estimates.
 
     Parameters
     ----------
@@ -116,6 +117,7 @@ class Smooth(Term):
     column: str
     needs_census = "the mean of a curve does not follow from the mean of its column"
 
+    serves_areas = True
     _report_words = ReportWords(
         summary="A smooth curve in one column, shrunk toward the formula's straight line",
         variance_of="a smooth curve in one column",

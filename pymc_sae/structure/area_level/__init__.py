@@ -1,0 +1,1 @@
+"""The models of a table of direct estimates: the textbook one, and the automatic one."""
