@@ -37,13 +37,20 @@ from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.models.resolving import resolve_model
-from pymc_sae.models.spec import usual_target
+from pymc_sae.models.spec import AUTOMATIC, usual_target
 from pymc_sae.sampling.convergence import Diagnostics, diagnose
 from pymc_sae.sampling.escalation import first_settings, sample_until_converged
 from pymc_sae.sampling.run import SAMPLERS, Run
 from pymc_sae.storage.netcdf import Saved, read_fit, write_fit
 from pymc_sae.structure.automatic.choices import Choices
 from pymc_sae.tables.source import CHUNK_ROWS
+
+
+class _NotGiven(str):
+    """A default that can be told from the same name when the user gives it."""
+
+
+_USUAL_MODEL = _NotGiven("gdm")
 
 
 class Fit:
@@ -113,6 +120,8 @@ class Fit:
 
     def _predictor(self, errors: str | None, error_cut: float | None) -> Predictor:
         cut = checked_cut(errors, error_cut, self._run.usual_errors)
+        if cut is not None:
+            self._run.data.require_unit_level('errors="sample"', "Leave it out.")
         if cut not in self._predictors:
             self._predictors[cut] = Predictor(self._run, cut=cut)
         return self._predictors[cut]
@@ -267,7 +276,7 @@ class Fit:
         return outlier_table(self._run)
 
     def outliers(self) -> pd.DataFrame:
-        """Describe each sampled unit's error.
+        """Describe each sampled unit's error, or each direct estimate's.
 
         Returns
         -------
@@ -282,6 +291,11 @@ class Fit:
             the unit's key. A count has no mixture, so under ``"auto"`` its two probabilities are
             NaN. Categories have only ``value``, the likeliest category as ``expected``, and the
             fitted ``chance`` of the unit's own.
+
+            An area-level model has a row for each estimate that it used, indexed by area: its
+            ``value`` and ``se``; the value ``expected`` from the other areas; the ``residual``,
+            also ``standardised`` by the area effect and the sampling error together; and
+            ``p_wide``, the probability that the area itself is outlying.
         """
         self._warn_if_edited()
         return self._outliers.copy()
@@ -315,7 +329,8 @@ class Fit:
         Parameters
         ----------
         kind : {"unit", "cluster", "area"}
-            What to leave out. Whole areas judge the predictions for unsampled ones.
+            What to leave out. Whole areas judge the predictions for unsampled ones. An area-level
+            model always leaves out areas.
         max_refits : int
             At most this many terms whose Pareto k is high are refitted; they then show k = 0. If
             any high ones remain, there is a `ModelWarning`.
@@ -405,7 +420,7 @@ class Fit:
 
 def fit(
     data: SAEData,
-    model: Any = "gdm",
+    model: Any = _USUAL_MODEL,
     *,
     sampler: str = "nuts",
     draws: int | None = None,
@@ -426,15 +441,16 @@ def fit(
     Parameters
     ----------
     data : SAEData
-        From `prepare`.
+        From `prepare` or `prepare_areas`.
     model : str or pymc.Model
         A name, or a model from a factory such as `gdm_model`, edited or not. ``"auto"`` chooses
         the family, the scale and the terms, and is the most accurate on real populations.
         ``"gdm"``, ``"cdm"``, ``"dg"`` and ``"t"`` are for a continuous response. ``"logistic"``,
         ``"negative_binomial"`` and ``"multinomial"`` are for two values, a count and categories,
-        and need a census or its cells.
+        and need a census or its cells. A table of direct estimates takes ``"auto"``, which is then
+        the default, or Fay and Herriot's textbook model ``"fh"``.
     sampler : {"nuts", "gibbs", "exact"}
-        ``"exact"`` gives independent draws, for DG alone.
+        ``"exact"`` gives independent draws, for ``"dg"`` and ``"fh"`` alone.
     draws : int, optional
         Draws in each chain. By default they are doubled until the checks pass, up to 16,000.
     tune : int, optional
@@ -467,6 +483,8 @@ def fit(
         If the checks still fail. The message says what to do.
     """
     sampler = choose("sampler", sampler, SAMPLERS)
+    if model is _USUAL_MODEL and survey_of(data).is_area_level:
+        model = AUTOMATIC
     spec, survey = resolve_model(model, survey_of(data), priors, terms, weighted, family, sampler)
     if draws is not None:
         draws = whole_number("draws", draws, 2)

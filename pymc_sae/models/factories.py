@@ -12,8 +12,8 @@ from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
 from pymc_sae.models.engines import PARAMETERIZATIONS
 from pymc_sae.models.origin import marked_model
-from pymc_sae.models.resolving import resolve_model
-from pymc_sae.models.spec import AUTOMATIC, KINDS, MODELS
+from pymc_sae.models.resolving import model_name, resolve_model
+from pymc_sae.models.spec import AUTOMATIC, KINDS
 from pymc_sae.structure.families import Contaminated, GeneralMixture, Normal
 
 
@@ -201,7 +201,7 @@ def pymc_model(
         with `fit` or ``pm.sample``. In a multinomial model each name ends in its category, as in
         ``beta_unemployed``, and there is no ``theta``.
     """
-    name = choose("name", name, MODELS)
+    name = model_name("name", name, survey_of(data))
     form = choose("parameterization", parameterization, PARAMETERIZATIONS)
     if form == "paper" and name not in KINDS:
         raise DataError(

@@ -7,12 +7,13 @@ import numpy as np
 
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.automatic.choices import Choice
-from pymc_sae.structure.families import FAMILIES, PAPER_FAMILIES, Family
+from pymc_sae.structure.families import FAMILIES, PAPER_FAMILIES, Family, FayHerriot
 from pymc_sae.structure.model import Part, Structure
 
 AUTOMATIC = "auto"
 KINDS = tuple(family.name for family in PAPER_FAMILIES)
-MODELS = (*FAMILIES, AUTOMATIC)
+MODELS = (*FAMILIES, AUTOMATIC)  # of sampled units
+AREA_MODELS = (FayHerriot.name, AUTOMATIC)
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ class ModelSpec:
 
 def gives_a_mean(data: Survey) -> bool:
     """Tell whether the population table can give means in the response's own units."""
+    if data.is_area_level:
+        return True
     has_sizes = not np.isnan(data.areas.size).any()
     return has_sizes and (data.has_census or data.response.kind == "identity")
 
@@ -88,7 +91,7 @@ def target_in_response_units(data: Survey) -> str | None:
 
 
 def usual_target(model: str, data: Survey) -> str:
-    """Name what is estimated unless the user says: a mean, but theta for the models of errors."""
+    """Name what is estimated unless the user says: a mean, but theta for models of unit errors."""
     is_discrete = model in FAMILIES and FAMILIES[model].is_discrete
-    prefers_mean = model == AUTOMATIC or is_discrete
+    prefers_mean = model == AUTOMATIC or is_discrete or data.is_area_level
     return "mean" if prefers_mean and gives_a_mean(data) else "theta"

@@ -13,7 +13,9 @@ from pymc_sae.sampling.contract import Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.choosing import precompiled_or_public, public_sampler
 from pymc_sae.sampling.parts import PartSampler, sampler_of_parts
 from pymc_sae.sampling.sorting import on_sorted_data
+from pymc_sae.structure.families import FayHerriot
 from pymc_sae.structure.families.base import Form
+from pymc_sae.structure.families.of_estimates import EstimateFamily
 from pymc_sae.structure.layout import Layout
 from pymc_sae.structure.model import PartSample
 
@@ -30,12 +32,21 @@ def priors_beyond_gibbs(spec: ModelSpec) -> list[str]:
     ]
 
 
+def _is_textbook_model(spec: ModelSpec) -> bool:
+    return isinstance(spec.family, FayHerriot) and not spec.structure.terms
+
+
 def has_gibbs(spec: ModelSpec) -> bool:
-    """Tell whether Gibbs can serve a model. It has the same families and priors as the kernels."""
-    return has_kernels(spec.structure)
+    """Tell whether Gibbs can serve a model. For units, it has what the kernels have."""
+    return has_kernels(spec.structure) or _is_textbook_model(spec)
 
 
 def _check_can_serve(name: str, spec: ModelSpec) -> None:
+    if isinstance(spec.family, EstimateFamily) and not has_gibbs(spec):
+        raise DataError(
+            f'The {name} sampler cannot serve this model. Of area-level models it knows only "fh", '
+            'with no terms. Use sampler="nuts".'
+        )
     if not has_gibbs(spec):
         known = "DG" if name == "exact" else "DG, CDM, GDM and the logistic model"
         raise DataError(
@@ -44,7 +55,7 @@ def _check_can_serve(name: str, spec: ModelSpec) -> None:
         )
     if name == "exact" and spec.family.is_mixture:
         raise DataError('Only DG has exact draws. For a mixture use sampler="nuts" or "gibbs".')
-    if name == "exact" and not spec.structure.is_nested_error:
+    if name == "exact" and not (spec.structure.is_nested_error or _is_textbook_model(spec)):
         raise DataError(
             'Exact draws need a model with no terms, clusters or weights. Use sampler="nuts" or '
             '"gibbs".'
@@ -75,13 +86,22 @@ def _nuts(data: Survey, spec: ModelSpec) -> Sampler:
     return precompiled_sampler(data, spec)
 
 
-def _exact(data: Survey, _spec: ModelSpec) -> Sampler:
+def _exact(data: Survey, spec: ModelSpec) -> Sampler:
+    if data.is_area_level:
+        from pymc_sae.sampling.exact_areas import ExactAreaSampler
+
+        return ExactAreaSampler(data, spec.structure)
     from pymc_sae.sampling.exact import ExactSampler
 
     return on_sorted_data(data, ExactSampler)
 
 
 def _gibbs(data: Survey, spec: ModelSpec) -> Sampler:
+    if data.is_area_level:
+        from pymc_sae.sampling.gibbs.fay_herriot import AreaGibbsSampler
+
+        prior = _inverse_gamma_priors(spec.priors).get("sigma2_v")
+        return AreaGibbsSampler(data, spec.structure, prior)
     if spec.structure.is_nested_error:
         from pymc_sae.sampling.gibbs.paper.chains import GibbsSampler
 

@@ -4,6 +4,8 @@ Given the ratio sigma2_v / sigma2_e everything is conjugate, so only the ratio n
 After one pass over the rows, nothing here depends on their number.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -21,6 +23,21 @@ from pymc_sae.data.regression.basis import Basis
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.structure.families import Normal
+
+
+def tabulated_cdf(log_density_of: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+    """Return a grid over a standardised log variance's mass, and its distribution function."""
+    grid = np.linspace(LOWEST_LOG_RATIO, HIGHEST_LOG_RATIO, FIRST_GRID_POINTS)
+    for n_points in REFINED_GRID_POINTS:
+        log_density = log_density_of(grid)
+        with_mass = np.flatnonzero(log_density > log_density.max() - NEGLIGIBLE_LOG_DENSITY)
+        lowest = grid[max(with_mass[0] - 1, 0)]
+        highest = grid[min(with_mass[-1] + 1, len(grid) - 1)]
+        grid = np.linspace(lowest, highest, n_points)
+    log_density = log_density_of(grid)
+    density = np.exp(log_density - log_density.max())
+    cdf = np.r_[0, np.cumsum(density[1:] + density[:-1])]  # by the trapezoid rule
+    return grid, cdf / cdf[-1]
 
 
 class ExactSampler:
@@ -49,7 +66,7 @@ class ExactSampler:
         self._between_scatter = np.stack([means.T @ means for means in means_by_size])
         values_per_ratio = self._within_scatter.size + len(self._distinct_sizes)
         self._ratios_per_block = SLICE_VALUES // values_per_ratio
-        self._grid, self._cdf = self._tabulate()
+        self._grid, self._cdf = tabulated_cdf(self._log_density)
 
     def _cholesky(self, ratio: Floats) -> Floats:
         """Return the Cholesky factor of [X y]' V^-1 [X y], for each ratio."""
@@ -71,20 +88,6 @@ class ExactSampler:
             area_log_dets = np.log1p(ratio[:, None] * self._distinct_sizes)  # of V's blocks
             log_density[block] -= 0.5 * area_log_dets @ self._size_counts
         return log_density
-
-    def _tabulate(self) -> tuple[Floats, Floats]:
-        """Return a grid over the log ratio's mass, and the distribution function on it."""
-        grid = np.linspace(LOWEST_LOG_RATIO, HIGHEST_LOG_RATIO, FIRST_GRID_POINTS)
-        for n_points in REFINED_GRID_POINTS:
-            log_density = self._log_density(grid)
-            with_mass = np.flatnonzero(log_density > log_density.max() - NEGLIGIBLE_LOG_DENSITY)
-            lowest = grid[max(with_mass[0] - 1, 0)]
-            highest = grid[min(with_mass[-1] + 1, len(grid) - 1)]
-            grid = np.linspace(lowest, highest, n_points)
-        log_density = self._log_density(grid)
-        density = np.exp(log_density - log_density.max())
-        cdf = np.r_[0, np.cumsum(density[1:] + density[:-1])]  # by the trapezoid rule
-        return grid, cdf / cdf[-1]
 
     def log_marginal(self) -> float:
         """Return the responses' log density with every parameter integrated out.

@@ -74,6 +74,8 @@ class Run:
 
         A discrete family has none. There "sample" moves the level to that of the weighted sample.
         """
+        if self.data.is_area_level:
+            return "model"
         if self.spec.name in FAMILIES and self.family.is_discrete and self.data.has_units:
             weights = self.data.units.weight
             if weights is not None and np.ptp(weights) > 0:
