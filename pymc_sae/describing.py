@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_sae._runtime.present.display import literal_html
 from pymc_sae._runtime.present.text import counted, listing, printable, quoted
+from pymc_sae.data.area_level.kinds import kind_words
 from pymc_sae.data.sample.replicate_columns import describe_replicates
 from pymc_sae.diagnostics.verdict.reading import Verdict
 from pymc_sae.estimation.results.record import stored_record
@@ -63,27 +64,40 @@ def _describe_exposure(run: Run) -> str:
     return f"{exposure}, whose log is an offset" if exposure else ""
 
 
+def _describe_data(run: Run) -> str:
+    data = run.data
+    areas = f"{data.information.m:,} of {counted(len(data.areas.n), 'area')}"
+    if data.area_table is None:
+        return f"{counted(data.information.n, 'unit')} in {areas}, with {data.population_words}"
+    return f"direct estimates of {kind_words(data.area_table.kind, data.bounds)} in {areas}"
+
+
+def _describe_columns(run: Run) -> str:
+    """Name the columns of a table of direct estimates, as `prepare_areas` took them."""
+    if run.data.area_table is None:
+        return ""
+    columns = run.data.area_table.columns.items()
+    return ", ".join(f"{argument}={quoted(name)}" for argument, name in columns if name is not None)
+
+
 def facts(run: Run) -> dict[str, str]:
     """List how a fit was made."""
     data = run.data
     spec = run.spec
-    counts = data.information
     chains, length = run.draws.shape
     scale_was_chosen = (spec.automatic and run.family.has_errors) or data.response.chosen
     listed = {
         "Formula": data.formula,
         "Model": f"{spec.title}: {spec.family.words}",
-        "Scale": data.response.written if scale_was_chosen else "",
+        "Scale": data.response.written if scale_was_chosen and not data.is_area_level else "",
         "Categories": _describe_categories(run),
         "Exposure": _describe_exposure(run),
         "Terms": ", ".join(map(repr, run.structure.terms)),
         "Weights": "in the likelihood" if run.structure.weighted else "",
         "Priors": "; ".join(f"{name} ~ {prior.text}" for name, prior in spec.priors.items()),
         "Added": ", ".join(spec.additions),
-        "Data": (
-            f"{counted(counts.n, 'unit')} in {counts.m:,} of "
-            f"{counted(len(data.areas.n), 'area')}, with {data.population_words}"
-        ),
+        "Data": _describe_data(run),
+        "Columns": _describe_columns(run),
         "Clusters": _describe_clusters(run),
         "Design": _describe_design(run),
         "Draws": (

@@ -24,6 +24,8 @@ def has_direct_estimates(run: Run, definition: str) -> bool:
 
     Its theta is the mean response, which log odds, a log mean and the mean above 0 are not.
     """
+    if definition == "theta" and run.data.is_area_level and run.data.response.kind != "identity":
+        return False
     return definition != "theta" or (run.family.has_errors and run.structure.hurdle is None)
 
 

@@ -26,6 +26,7 @@ from pymc_sae.estimation.results.summaries import (
     MEDIAN_NOTE,
     add_weighted_population,
     estimates_table,
+    show_sample_sizes,
     summarise,
     summarise_defined_draws,
 )
@@ -254,6 +255,7 @@ def _notes(run: Run, result: Answer, groups: Grouping) -> list[_Note]:
 def _target_table(run: Run, result: Answer, answers: Answers, standings: Standings) -> pd.DataFrame:
     table = estimates_table(answers.groups, result.summary)
     add_weighted_population(table, run.data, answers.groups)
+    show_sample_sizes(table, run.data, answers.groups)
     if standings.ranks or standings.threshold is not None:
         standings.add_from_draws(table, result.predicted.values, answers.ci_prob)
     if _scale(run, result.target):

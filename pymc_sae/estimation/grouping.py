@@ -127,8 +127,8 @@ def require_sizes(data: Survey, purpose: str) -> None:
     """Refuse what cannot be done without population sizes."""
     if np.isnan(data.areas.size).any():
         raise DataError(
-            f"{purpose} needs each area's population size. Name its column with size= in prepare "
-            "(--size on the command line)."
+            f"{purpose} needs each area's population size. Name its column with size= in "
+            f"{'prepare_areas' if data.is_area_level else 'prepare'} (--size on the command line)."
         )
 
 
@@ -164,7 +164,7 @@ def _of_whole_areas(
 def _from_areas(data: Survey, by: str) -> Grouping:
     """Group by a column that has one value an area."""
     table = pd.DataFrame(data.areas.groupings, index=data.areas.labels, dtype=object)
-    source = FrameSource(table, "the census" if data.has_census else "the means table")
+    source = FrameSource(table, "the census" if data.has_census else data.table_title)
     codes, labels = complete_labels(table[source.find(by)], source.title)
     refuse_lookalikes(labels, by, source.title)
     return _of_whole_areas(data, (by,), label_index(labels, by), codes)

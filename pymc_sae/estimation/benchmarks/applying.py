@@ -81,10 +81,12 @@ class Benchmark:
         weights = self.moved.weights(target)
         # A group with no exposure has no rate, and adds nothing to its region's.
         has_weight = np.ones(len(self.region), bool) if weights is None else weights > 0
+        figures = self.figures[target]
+        if figures.covered is not None:
+            has_weight &= figures.covered
         draws = predicted.values.copy()
         if np.isnan(draws[:, has_weight]).any():
             return predicted
-        figures = self.figures[target]
         bounds = np.outer(target.bounds(*_response_range(self.run)), self._sizes(target))
         constraint = Constraint(
             figures,
@@ -97,7 +99,8 @@ class Benchmark:
         draws[:, has_weight] = constraint.apply(draws[:, has_weight])
         # Where a figure holds the areas, means are reported: they add up, and it bounds them.
         is_held = ~np.isnan(figures.values) & (figures.same_survey | (figures.sd == 0))
-        return Predicted(draws, predicted.numbers, predicted.heavy & ~is_held[self.region])
+        is_bounded = is_held[self.region] & has_weight
+        return Predicted(draws, predicted.numbers, predicted.heavy & ~is_bounded)
 
     def _every_category(
         self, targets: list[Target], predictions: list[Predicted]

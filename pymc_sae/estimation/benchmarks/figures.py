@@ -1,13 +1,13 @@
 """From the ``benchmark`` argument to a figure for each group, with its uncertainty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.arrays import Bools, Floats, Ints, sum_by
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.constants.publication import (
@@ -28,6 +28,10 @@ from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import LabelMatcher
 
+_UNSAMPLED_AREAS_STAY = (
+    "The direct figures stand for the sampled areas, so the unsampled ones are left as the model "
+    "gives them."
+)
 _NEEDS_WEIGHTS = (
     "A direct benchmark needs survey weights when some areas are unsampled. Name their column "
     "with weights= in prepare; for a simple random sample, a constant serves."
@@ -42,6 +46,7 @@ class Figures:
     values: Floats  # NaN for a group that is left as it is
     sd: Floats  # 0 for an exact figure
     same_survey: bool = False
+    covered: Bools | None = None  # the areas that the figures stand for, unless that is all
 
     @property
     def note(self) -> str:
@@ -60,6 +65,8 @@ class Figures:
             )
         else:
             text += ", taken as exact."
+        if self.covered is not None:
+            text += f" {_UNSAMPLED_AREAS_STAY}"
         is_left_out = np.isnan(self.values)
         if is_left_out.any():
             text += f" Not benchmarked: {listing(self.groups.labels[is_left_out])}."
@@ -243,8 +250,40 @@ def _sd_if_direct(
     return sd if is_same.all() else None
 
 
+def _for_sampled_areas(data: Survey, target: Target, figures: Figures) -> Figures:
+    """Confine figures that were made from a table of areas to the areas that are in them."""
+    assert data.area_table is not None
+    is_sampled = data.area_table.n != 0
+    if is_sampled.all():
+        return figures
+    notify(f"{_UNSAMPLED_AREAS_STAY} To move them too, give the survey's own published figures.")
+    groups = figures.groups
+    share: Floats | float = 1.0
+    if target.is_total:
+        sampled_sizes = data.areas.size * is_sampled
+        share = (
+            sum_by(groups.whole_areas("A total"), sampled_sizes, len(groups.labels)) / groups.size
+        )
+    return replace(
+        figures, values=share * figures.values, sd=share * figures.sd, covered=is_sampled
+    )
+
+
 def benchmark_figures(data: Survey, target: Target, groups: Grouping, benchmark: Any) -> Figures:
     """Match a checked benchmark to its groups, and tell whether it comes from the survey."""
+    figures = _matched_figures(data, target, groups, benchmark)
+    is_table = isinstance(benchmark, pd.DataFrame)
+    is_from_direct = is_table and stored_record(benchmark).direct_from is not None
+    if (
+        data.is_area_level
+        and figures.same_survey
+        and (is_from_direct or isinstance(benchmark, str))
+    ):
+        return _for_sampled_areas(data, target, figures)
+    return figures
+
+
+def _matched_figures(data: Survey, target: Target, groups: Grouping, benchmark: Any) -> Figures:
     if isinstance(benchmark, str):
         if _misses_areas(data, groups):
             raise DataError(_NEEDS_WEIGHTS)

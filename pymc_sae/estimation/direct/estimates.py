@@ -41,7 +41,8 @@ def direct(
     Parameters
     ----------
     data : SAEData
-        From `prepare`.
+        From `prepare` or `prepare_areas`. For the latter, a group's estimate is the mean of its
+        sampled areas' estimates, weighted by their sizes.
     target : str, Indicator, callable, or a list or dict of them
         As in `Fit.estimates`. No target needs a census here, and any response has shares. For
         categories, the mean is the share of each.

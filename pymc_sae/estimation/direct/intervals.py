@@ -6,12 +6,14 @@ from scipy import special
 from pymc_sae._runtime.arrays import Floats, Ints
 
 
-def t_quantile(df: Ints, ci_prob: float) -> Floats:
+def t_quantile(df: Ints | Floats, ci_prob: float) -> Floats:
     """Return a t interval's half-width in standard errors, on at least one degree of freedom."""
     return special.stdtrit(np.maximum(df, 1), (1 + ci_prob) / 2)
 
 
-def korn_graubard(rate: Floats, n: Ints, df: Ints, ci_prob: float) -> tuple[Floats, Floats]:
+def korn_graubard(
+    rate: Floats, n: Ints | Floats, df: Ints | Floats, ci_prob: float
+) -> tuple[Floats, Floats]:
     """Return the interval for a rate whose standard error is 0, and so tells nothing.
 
     It is the exact binomial interval, on a sample size cut for the design's degrees of freedom.

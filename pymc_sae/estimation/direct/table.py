@@ -14,11 +14,13 @@ from pymc_sae._runtime.arrays import (
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.constants.publication import ZERO_SD_TOLERANCE
+from pymc_sae.data.area_level.table import DirectEstimates
 from pymc_sae.data.observations import Observations, UnitSample
 from pymc_sae.data.response.values import two_values
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.direct.from_areas import table_from_areas
 from pymc_sae.estimation.direct.from_units import domain_sizes, estimate_groups, sampled_clusters
 from pymc_sae.estimation.direct.intervals import korn_graubard, t_quantile
 from pymc_sae.estimation.direct.weights import target_weights
@@ -167,3 +169,17 @@ def _from_sampled_units(
     levels = list(groups.labels.names)
     record = TableRecord(target.name, ci_prob, scales=scales, direct_from=data.digest, by=levels)
     return record.attach(table)
+
+
+@direct_table_of.register
+def _from_direct_estimates(
+    rows: DirectEstimates,
+    data: Survey,
+    target: Target,
+    groups: Grouping,
+    ci_prob: float,
+    standings: Standings | None,
+) -> pd.DataFrame:
+    table = table_from_areas(data, target, groups, ci_prob, standings)
+    levels = list(groups.labels.names)
+    return TableRecord(target.name, ci_prob, direct_from=data.digest, by=levels).attach(table)

@@ -22,6 +22,7 @@ from pymc_sae.estimation.grouping import (
     require_sizes,
     resolve_grouping,
 )
+from pymc_sae.estimation.prediction.area_values import area_values
 from pymc_sae.estimation.prediction.census.choosing import simulator_for
 from pymc_sae.estimation.prediction.census.job import Job, Observed
 from pymc_sae.estimation.prediction.census.median import population_medians
@@ -39,6 +40,7 @@ from pymc_sae.estimation.prediction.streamed import (
     kept_if_small,
     whole,
 )
+from pymc_sae.estimation.targets.for_data import check_suits_response
 from pymc_sae.estimation.targets.for_model import check_cells_serve
 from pymc_sae.estimation.targets.measures import EQUAL, RATIOS, SHARE, from_averages
 from pymc_sae.estimation.targets.moments import areas_lacking_moments, require_log_response
@@ -75,6 +77,8 @@ def _follows_from_mean(target: Target) -> bool:
 
 
 def _needs_census(data: Survey, target: Target) -> bool:
+    if data.is_area_level:
+        return False
     if _follows_from_mean(target):
         return data.has_census or data.response.kind != "identity"
     return target.predicts_units
@@ -105,7 +109,9 @@ def check_available(data: Survey, targets: list[Target]) -> None:
     for target in targets:
         purpose = f"The target {quoted(target.name)}"
         check_cells_serve(data, target)
-        if target.kind == "geometric_mean":
+        if data.is_area_level:
+            check_suits_response(data, target)
+        elif target.kind == "geometric_mean":
             require_log_response(data)
         elif _needs_census(data, target):
             if _follows_from_mean(target) and not data.has_census:
@@ -161,6 +167,8 @@ class Predictor:
 
     def finite_means(self) -> Values | None:
         """Return the (draw, area) means, if they follow from area means alone."""
+        if self._means is None and self.run.data.is_area_level:
+            self._means = area_values(self.run)
         if self._means is None and can_predict_from_means(self.run):
             self._means = finite_means(self.run, self.errors)
         return self._means
@@ -251,7 +259,9 @@ class Predictor:
         if len(numbers) < chain_length:
             rows = (chain_length * np.arange(n_chains)[:, None] + numbers).ravel()
             values = changed(values, lambda columns, _: columns[rows], n_draws)
-        areas = Predicted(values, numbers, areas_lacking_moments(self.run, original_scale=False))
+        is_transformed_back = self.run.data.is_area_level and target.predicts_units
+        heavy = areas_lacking_moments(self.run, original_scale=is_transformed_back)
+        areas = Predicted(values, numbers, heavy)
         predicted = self.combined(target, areas, groups)
         if target.kind == "geometric_mean":
             response = self.run.data.response

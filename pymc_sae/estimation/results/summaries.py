@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_sae._runtime.arrays import Bools, Floats
+from pymc_sae._runtime.arrays import Bools, Floats, sum_by
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import Grouping
@@ -120,6 +120,13 @@ def add_weighted_population(table: pd.DataFrame, data: Survey, groups: Grouping)
     """Show the sum of the census weights, of which a total is the mean's multiple."""
     if not np.array_equal(data.areas.mass, data.areas.size, equal_nan=True):
         table["N_weighted"] = _counts(groups.mass)
+
+
+def show_sample_sizes(table: pd.DataFrame, data: Survey, groups: Grouping) -> None:
+    """For a table of direct estimates, show the sampled units in place of the estimates' number."""
+    if data.area_table is not None:
+        n = sum_by(groups.whole_areas("A table of areas"), data.area_table.n, len(table))
+        table["n"] = _counts(n)
 
 
 def require_estimates(table: Any) -> pd.DataFrame:

@@ -78,9 +78,30 @@ def _codes_in_sample(selection: Selection, data: Survey) -> Codes:
     return matched_codes(selection, data, known, is_count)
 
 
+def _check_total_of_areas(data: Survey) -> None:
+    if np.isnan(data.areas.size).any():
+        raise DataError(
+            "A total needs each area's population size. Name its column with size= in "
+            "prepare_areas (--size on the command line)."
+        )
+    if data.bounds[1] == 100:
+        raise DataError(
+            "The estimates are percentages, so their total would be 100 times the number of units. "
+            "Divide them and their standard errors by 100 first."
+        )
+
+
 def check_suits_response(data: Survey, target: Target) -> None:
     """Refuse a target that has no meaning for this kind of response."""
     column = quoted(data.response.column)
+    if target.kind not in ("mean", "total", "theta"):
+        advice = (
+            f'They give "mean", which is the area\'s value of {column}, and with sizes "total". '
+            "For another indicator, prepare a table of its direct estimates."
+        )
+        data.require_unit_level(f"The target {quoted(target.name)}", advice)
+    if data.is_area_level and target.is_total:
+        _check_total_of_areas(data)
     if data.is_categorical and target.selection is None:
         example = f"sae.indicators.share({next(iter(data.labels.values()))!r})"
         if target.kind in _OF_EACH_CATEGORY:

@@ -34,7 +34,7 @@ def two_levels(run: Run) -> tuple[float, float] | None:
     data = run.data
     if run.structure.is_binary:
         return run.structure.levels
-    if run.family.is_count or run.family.is_categorical:
+    if run.family.is_count or run.family.is_categorical or data.is_area_level:
         return None
     if data.observed is not None:
         return two_values(data.observations.raw)

@@ -43,8 +43,27 @@ def _areas_with_wild_counts(run: Run) -> Bools:
     return np.zeros_like(is_unsampled)
 
 
+def _estimates_lacking_moments(run: Run, original_scale: bool) -> Bools:
+    """Flag them under an area-level model, where an estimate bounds its own area's effect."""
+    is_unsampled = run.data.areas.n == 0
+    response = run.data.response
+    if original_scale and (response.is_of_rates or np.isfinite(run.structure.limits[1])):
+        is_heavy = False
+    elif original_scale and not run.family.has_errors:
+        is_heavy = _new_effects_are_wild(run, run.structure.main.areas, run.data.information.m)
+    else:
+        growth = 1.0
+        if original_scale:
+            growth = 1 / response.power if response.power > 0 else np.inf
+        area_moment_limit, _ = run.variance_moment_limits()
+        is_heavy = growth >= area_moment_limit
+    return is_unsampled & is_heavy
+
+
 def areas_lacking_moments(run: Run, *, original_scale: bool, bounded_errors: bool = False) -> Bools:
     """Flag the areas in which a target that grows with y has no posterior variance."""
+    if run.data.is_area_level:
+        return _estimates_lacking_moments(run, original_scale)
     is_unsampled = run.data.areas.n == 0
     is_bounded = run.structure.is_binary or np.isfinite(run.structure.limits[1])
     if original_scale and run.family.is_count:
