@@ -48,7 +48,7 @@ QUICK_REFIT_ROWS = 1000
 # A refit draws in rounds until its log density has this Monte Carlo error, for at most so many
 # rounds. Judgments: the error is far below a difference that matters, and NUTS costs much more.
 REFIT_STANDARD_ERROR = 0.02
-MOST_REFIT_ROUNDS = {"gibbs": 8, "nuts": 2}
+MOST_REFIT_ROUNDS = {"exact": 8, "gibbs": 8, "nuts": 2}
 
 # A refit is discarded beyond this R-hat or this share of divergences. Judgments: they are looser
 # than a fit's limits, since one density needs less of the chains than a table of intervals does.

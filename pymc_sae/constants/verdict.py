@@ -119,6 +119,10 @@ MOST_EXTRAPOLATED_SHARE = 0.25
 # An area's average may lie outside the sample's values by this multiple of their range. A judgment:
 # it is wide, so that it finds a wrong covariate and not an area that is merely unusual.
 MOST_RANGES_OUTSIDE = 1
+# The same for an unsampled area's covariate, beside those of at least so many sampled areas. A
+# judgment: the areas that a survey misses are often extreme, but seldom by so much.
+MOST_COVARIATE_RANGES_OUTSIDE = 3
+FEWEST_AREAS_FOR_A_RANGE = 10
 
 # An estimate may lie outside the response's range by this share of it, which allows for rounding.
 RANGE_SLACK = 1e-9

@@ -22,6 +22,7 @@ class Check(NamedTuple):
     subject: int = 0  # the area or unit that is worst
     along: Any = None  # the values that the residuals curve against
     log_width_error: float = 0.0  # of an interval, if the test measures that
+    shift: float = 0.0  # of an estimate, in its standard errors, if the test measures that
     part: int = 0  # which of the `part_runs` it is about
 
 

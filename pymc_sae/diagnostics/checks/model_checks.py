@@ -18,6 +18,7 @@ from pymc_sae._runtime.present.display import Worded
 from pymc_sae._runtime.present.text import listing
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.constants.verdict import CHECK_LEVEL
+from pymc_sae.diagnostics.checks.area_checks import area_level_checks
 from pymc_sae.diagnostics.checks.check import Check, extremes, two_sided_p
 from pymc_sae.diagnostics.checks.curves import Covariate, unfitted_curves
 from pymc_sae.diagnostics.checks.discrete_checks import calibration_check, count_checks
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 # What each test looks for, as the summary of a pass names it.
 _FAULTS = {
+    "bias": "a bias",
     "skewness": "skewed errors",
     "spread": "a changing spread",
     "trend": "a trend",
@@ -53,7 +55,8 @@ class ModelCheck(Worded):
         One row a check (``skewness``, ``spread``, ``trend``, ``area_effects``, for DG
         ``outliers``, and for unequal weights ``weights``), with its ``z``, ``p_value`` and ``ok``.
         In place of the first two, a yes or no and categories have ``calibration``, and a count has
-        ``dispersion``, ``zeros`` and ``outliers``.
+        ``dispersion``, ``zeros`` and ``outliers``. An area-level model has ``bias``,
+        ``dispersion``, ``trend`` and ``area_effects``.
     findings : tuple of str
         Each failed check, with what to try.
     """
@@ -309,6 +312,8 @@ _TESTS = (
 
 
 def _checks_of_part(run: Run) -> dict[str, Check]:
+    if run.data.is_area_level:
+        return area_level_checks(run)
     checks: dict[str, Check] = {}
     for applies, test in _TESTS:
         if applies(run):
@@ -366,7 +371,8 @@ def check_model(fit: "Fit") -> ModelCheck:
 
     A DG fit is tested for outlying units too, and a survey whose weights vary within areas for
     whether they matter, given the covariates. The chances of a yes or no and of categories are
-    tested for calibration, and a count for its dispersion, its zeros and its largest values. Each
+    tested for calibration, and a count for its dispersion, its zeros and its largest values. An
+    area-level model is tested for a bias, and for standard errors that are too large. Each
     check fails at a p-value under 0.01.
 
     Parameters

@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import SLICE_VALUES, Floats, slices
 from pymc_sae._runtime.workers import map_on_threads, single_threaded_blas
 from pymc_sae.constants.verdict import CHECK_VALUES, FEWEST_CHECK_DRAWS, MOST_CHECK_DRAWS
+from pymc_sae.diagnostics.checks.area_residuals import outlying_area_table
 from pymc_sae.diagnostics.checks.membership_kernel import memberships
 from pymc_sae.models.engines import has_kernels
 from pymc_sae.sampling.contract import Draws
@@ -145,6 +146,8 @@ def _unit_table(run: Run) -> pd.DataFrame:
 
 def outlier_table(run: Run) -> pd.DataFrame:
     """Make the table that `Fit.outliers` returns."""
+    if run.data.is_area_level:
+        return outlying_area_table(run)
     units = run.data.observations
     table = _unit_table(run).set_axis(units.index.copy())
     key = run.data.units.key if run.data.has_units else None

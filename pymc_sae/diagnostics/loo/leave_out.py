@@ -70,6 +70,8 @@ def leave_out(
 ) -> LeaveOut:
     """Leave out each unit, cluster or sampled area. The run remembers the result."""
     kind = choose("kind", kind, ("unit", "cluster", "area"))
+    if run.data.is_area_level and kind == "unit":
+        kind = "area"
     key = ("leave out", kind, whole_number("max_refits", max_refits, 0))
     if key not in run.memo:
         run.memo[key] = _leave_out(run, kind, max_refits, executor, progressbar)
@@ -139,7 +141,8 @@ def _leave_out(
     n_draws = int(np.prod(run.draws.shape))
     if n_draws < FEWEST_LOO_DRAWS:
         raise DataError(f"LOO needs at least {FEWEST_LOO_DRAWS} draws, and the fit has {n_draws}.")
-    if kind == "unit":
+    has_one_row_each = kind == "unit" or (kind == "area" and data.is_area_level)
+    if has_one_row_each:
         groups = None
         labels = data.observations.labels
         names = data.observations.row_names
@@ -154,8 +157,11 @@ def _leave_out(
 
     to_refit = _terms_to_refit(run, k, good_k, within_sample - elpd)[:max_refits]
     held_out = [np.array([term]) if groups is None else groups[term] for term in to_refit]
+    term_kind = "unit" if has_one_row_each else kind
     with progress("Refitting", len(to_refit), progressbar) as advance:
-        for term, exact in zip(to_refit, refit_terms(run, kind, held_out, executor), strict=True):
+        for term, exact in zip(
+            to_refit, refit_terms(run, term_kind, held_out, executor), strict=True
+        ):
             if np.isfinite(exact):
                 elpd[term] = exact
                 k[term] = 0.0

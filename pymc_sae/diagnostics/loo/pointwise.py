@@ -11,12 +11,17 @@ from pymc_sae._runtime.workers import map_on_threads
 from pymc_sae.constants.loo import LARGEST_UNINFLUENTIAL_MEAN_COUNT, MOST_INTEGRATED_UNITS
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.loo.importance import integrate_group_effects
-from pymc_sae.diagnostics.loo.quadrature import Group, integrated, integrated_by_kernel
+from pymc_sae.diagnostics.loo.quadrature import (
+    Group,
+    integrated,
+    integrated_by_kernel,
+    one_normal_row,
+)
 from pymc_sae.errors import DataError
 from pymc_sae.models.engines import has_kernels
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, some_draws
-from pymc_sae.structure.families import Multinomial
+from pymc_sae.structure.families import Multinomial, NormalEstimates
 from pymc_sae.structure.model import PartSample
 
 _WORKING_ARRAYS = 4  # of (draw, unit) values, which share a slice's memory
@@ -33,6 +38,7 @@ def group_rows(data: Survey, kind: str) -> list[Ints]:
     """List the rows of each area or cluster, the unsampled areas included."""
     if kind == "area":
         return members(data.observations.area, len(data.areas.n))
+    data.require_unit_level("Leaving out clusters", 'Use kind="area".')
     if data.clusters is None or data.observations.cluster is None:
         raise DataError("To leave out clusters, name their column with cluster= in prepare.")
     return members(data.observations.cluster, len(data.clusters))
@@ -137,6 +143,8 @@ class Pointwise:
         block = sample.part.clusters or sample.part.mean.indexed[0]
         code = sample.mean.codes[0, sample.part.mean.indexed.index(block)]
         integrate = integrated_by_kernel if has_kernels(self._structure) else integrated
+        if isinstance(family, NormalEstimates):
+            integrate = one_normal_row
         draws_per_batch = SLICE_VALUES // (_WORKING_ARRAYS * len(sample.y))
         results = []
         for batch in slices(self._n_draws, draws_per_batch):
@@ -145,7 +153,7 @@ class Pointwise:
                 family,
                 sample.fitted_rows(draws, without=block),
                 family.values(draws),
-                draws(block.variance),
+                draws(block.variance) + block.prior.variance_beyond_shared(code),
                 draws(block.name)[:, code],
             )
             results.append(integrate(group, by_unit))

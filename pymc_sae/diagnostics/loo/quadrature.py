@@ -17,6 +17,7 @@ from pymc_sae.diagnostics.loo.quadrature_kernel import (
 )
 from pymc_sae.diagnostics.loo.unit_quadrature_kernel import mixture_unit_terms
 from pymc_sae.structure.families.base import Family, FittedRows, Values
+from pymc_sae.structure.families.normal import normal_log_density
 from pymc_sae.structure.families.normal_mixture import NormalMixture
 
 
@@ -82,6 +83,13 @@ def integrated(group: Group, by_row: bool) -> Floats:
                 break
     log_integrals = (peak + np.log(mass * step[:, None])).T
     return log_integrals[-1] - log_integrals[:-1] if by_row else log_integrals
+
+
+def one_normal_row(group: Group, by_row: bool) -> Floats:
+    """Return the same as `integrated`, in closed form, for one normal row of known variance."""
+    rows = group.rows
+    variance = np.exp(2 * rows.log_sd) + group.effect_variance[:, None]
+    return normal_log_density((rows.y - rows.fitted) ** 2, variance).T
 
 
 def integrated_by_kernel(group: Group, by_row: bool) -> Floats:

@@ -1,5 +1,6 @@
 """`compare`: ranking fits of one sample by LOO."""
 
+import functools
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ import pandas as pd
 from pymc_sae._runtime.arguments import choose
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.notices import notify
-from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae._runtime.present.text import counted, listing, quoted
 from pymc_sae.constants.automatic import MANY_ZEROS_SHARE
 from pymc_sae.constants.loo import CLEAR_DIFFERENCE_ERRORS, MAX_REFITS, SMALL_ELPD_DIFFERENCE
 from pymc_sae.data.response.values import two_values
@@ -39,7 +40,7 @@ def _takes_sqrt_of_zero(data: Survey, has_binary_part: bool) -> bool:
     """Tell whether a response that is given a density lies at 0 under a square root."""
     if data.response.kind != "sqrt":
         return False
-    raw = data.units.raw
+    raw = data.observations.raw
     if has_binary_part:  # which gives the zeros a probability instead
         raw = raw[raw > 0]
     return bool((raw + data.response.shift == 0).any())
@@ -128,8 +129,41 @@ def _refuse_probabilities_beside_densities(runs: Mapping[str, Run], raw: Floats)
     )
 
 
+def _area_level_pairings(runs: Mapping[str, Run]) -> dict[str, Ints]:
+    """Match the fits' terms for the areas whose estimates all of them used."""
+    first_name, first = next((name, run.data) for name, run in runs.items())
+    used = {name: pd.Index(_area_texts(run.data)) for name, run in runs.items()}
+    for name, run in runs.items():
+        pair = f"{quoted(first_name)} and {quoted(name)}"
+        if not (run.data.is_area_level and first.is_area_level):
+            raise DataError(
+                "LOO cannot compare a model of sampled units with one of direct estimates, since "
+                "they predict different things. Set each against the survey with compare_direct."
+            )
+        _require_one_scale(pair, run.data, first, has_binary_part=False)
+        if _published_estimates(run.data) != _published_estimates(first):
+            raise DataError(f"{pair} were fitted to different direct estimates.")
+    common = functools.reduce(pd.Index.intersection, used.values())
+    left_out = functools.reduce(pd.Index.union, used.values()).difference(common)
+    if len(left_out):
+        notify(
+            f"The comparison is without {counted(len(left_out), 'area')} ({listing(left_out)}), "
+            "whose estimate one of the models could not use.",
+            ModelWarning,
+        )
+    return {name: np.asarray(areas.get_indexer(common)) for name, areas in used.items()}
+
+
+def _published_estimates(data: Survey) -> dict[str, float]:
+    published = data.published
+    labels = map(label_text, data.areas.labels[published.has_estimate])
+    return dict(zip(labels, published.estimate[published.has_estimate], strict=True))
+
+
 def _pairings(runs: Mapping[str, Run], kind: str) -> dict[str, Ints]:
     """Match every fit's terms to the first fit's, or refuse fits that LOO cannot compare."""
+    if any(run.data.is_area_level for run in runs.values()):
+        return _area_level_pairings(runs)
     first_name = next(iter(runs))
     first = runs[first_name].data
     with_binary_part = [name for name, run in runs.items() if run.structure.binary_part]

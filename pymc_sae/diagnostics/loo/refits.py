@@ -155,7 +155,7 @@ def refit_terms(
     sample_only = replace(data, census=None, sample_source=None)  # cheap to send to workers
     unedited = ModelSpec(spec.structure, spec.priors)
     sampler_name = _quickest_sampler(run)
-    if sampler_name == "exact":
+    if sampler_name == "exact" and spec.structure.is_nested_error:
         refit = partial(_exact_refit, sample_only, unedited, _log_marginal(sample_only))
     else:
         refit = partial(_sampled_refit, sample_only, unedited, sampler_name, seed, kind)

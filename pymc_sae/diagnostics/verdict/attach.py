@@ -78,7 +78,7 @@ def findings_to_save(
     if run.family.is_categorical:  # it has no theta, and its shares need the census
         return {}
     kinds = ["theta"]
-    if run.data.response.kind == "log":
+    if run.data.response.kind == "log" and not run.data.is_area_level:
         kinds.append("geometric_mean")
     if can_predict_from_means(run):
         kinds.append("mean")

@@ -36,6 +36,10 @@ def _coverage_by_areas(data: Survey, regions: Grouping) -> Floats:
 
     A sample of few clusters leaves many areas out by chance, and its standard error shows that.
     """
+    if data.area_table is not None:  # its standard errors do not allow for the unsampled areas
+        sampled_sizes = data.areas.size * (data.area_table.n != 0)
+        region = regions.whole_areas("A benchmark")
+        return sum_by(region, sampled_sizes, len(regions.labels)) / regions.size
     parts = overlaps(data, resolve_grouping(data, None), regions)  # each area's, in each region
     region = parts.second
     n_regions = len(regions.labels)
@@ -64,6 +68,8 @@ def benchmark_findings(case: Case) -> Iterator[Finding]:
     figures = case.answer.figures
     if figures is None or not figures.same_survey or np.isnan(figures.values).all():
         return
+    if figures.covered is not None:  # they were not imposed on the rest
+        return
     data = case.run.data
     regions = figures.groups
     covered = np.minimum(_coverage_by_areas(data, regions), _coverage_by_weights(data, regions))
@@ -73,11 +79,16 @@ def benchmark_findings(case: Case) -> Iterator[Finding]:
         return
     labels = regions.labels[missed > MOST_MISSED_SHARE]
     where = "the population" if len(missed) == 1 else f"the population of {listing(labels)}"
+    cover = "sampled areas" if data.is_area_level else "survey's weights"
+    advice = "Leave out the benchmark, or use outside figures."
+    if not data.is_area_level:
+        advice += (
+            " If the areas were themselves sampled, name their column with cluster= in prepare."
+        )
     yield Finding(
         "benchmark",
-        f"The survey's weights cover little of {where}: as little as {1 - missed.max():.0%}.",
+        f"The {cover} cover little of {where}: as little as {1 - missed.max():.0%}.",
         "The direct benchmark is imposed on the rest too, so the estimates may be biased and their "
         "intervals too short.",
-        "Leave out the benchmark, or use outside figures. If the areas were themselves sampled, "
-        "name their column with cluster= in prepare.",
+        advice,
     ).measured(_MEASURE, missed.max(), MOST_MISSED_SHARE)

@@ -14,8 +14,8 @@ from pymc_sae.diagnostics.verdict.case import Case, weighed
 from pymc_sae.estimation.results.finding import Finding
 
 _SCORE = "test's normal score"
-_LOG_WIDTH = "error in an interval's log length"
-_SHIFT = "shift, in standard errors"
+LOG_WIDTH = "error in an interval's log length"
+SHIFT = "shift, in standard errors"
 
 
 def _contradiction(name: str, check: Check, effect: str, advice: str) -> Finding:
@@ -42,7 +42,7 @@ def _shift_finding(name: str, check: Check, shift: float, what_moves: str) -> Fi
     """Weigh a fault by how many standard errors it moves an estimate."""
     effect = f"That moves {what_moves} by about {shift:.1f} of its standard errors."
     finding = _contradiction(name, check, effect, check.advice)
-    return weighed(finding, _SHIFT, shift, MATERIAL_SHIFT)
+    return weighed(finding, SHIFT, shift, MATERIAL_SHIFT)
 
 
 def _spread_finding(case: Case, check: Check) -> Finding:
@@ -51,7 +51,7 @@ def _spread_finding(case: Case, check: Check) -> Finding:
     if width_error > MATERIAL_LOG_WIDTH:
         effect = f"A typical area's interval is too short or too long by about {width_error:.0%}."
         finding = _contradiction("spread", check, effect, check.advice)
-        return finding.measured(_LOG_WIDTH, width_error, MATERIAL_LOG_WIDTH)
+        return finding.measured(LOG_WIDTH, width_error, MATERIAL_LOG_WIDTH)
     is_linear = case.target.kind in ("mean", "total") and case.run.data.response.kind == "identity"
     if case.target.predicts_units and not is_linear and shift > MATERIAL_SHIFT:
         return _shift_finding("spread", check, shift, "a typical area")
@@ -63,7 +63,7 @@ def _dispersion_finding(case: Case, check: Check) -> Finding:
     if check.log_width_error <= MATERIAL_LOG_WIDTH:
         return _bias_finding(case, "dispersion", check, check.advice)
     finding = _contradiction("dispersion", check, check.effect, check.advice)
-    return finding.measured(_LOG_WIDTH, check.log_width_error, MATERIAL_LOG_WIDTH)
+    return finding.measured(LOG_WIDTH, check.log_width_error, MATERIAL_LOG_WIDTH)
 
 
 def _applies(case: Case, name: str) -> bool:
@@ -102,16 +102,20 @@ def _significant_finding(case: Case, name: str, check: Check) -> Finding:
     return _shift_finding(name, check, shift, "its area")
 
 
+def passed_or_not_run(name: str, check: Check) -> Finding:
+    """Record a test that is not significant. One that could not be computed is no pass."""
+    if np.isnan(check.p_value):
+        seen = f"The test of {name.replace('_', ' ')} could not be computed."
+        return Finding(name, seen, "", ran=False)
+    return Finding.passed(name, _SCORE, _normal_score(check.p_value), _normal_score(CHECK_LEVEL))
+
+
 def model_findings(case: Case) -> Iterator[Finding]:
     """Give each test that bears on the target, and weigh those that are significant."""
     for name, check in every_check(case.run).items():
         if not _applies(case, name):
             continue
-        if np.isnan(check.p_value):
-            seen = f"The test of {name.replace('_', ' ')} could not be computed."
-            yield Finding(name, seen, "", ran=False)
-        elif check.p_value >= CHECK_LEVEL:
-            score = _normal_score(check.p_value)
-            yield Finding.passed(name, _SCORE, score, _normal_score(CHECK_LEVEL))
-        else:
+        if check.p_value < CHECK_LEVEL:
             yield _significant_finding(case, name, check)
+        else:
+            yield passed_or_not_run(name, check)

@@ -101,6 +101,18 @@ def _median_where_defined(draws: Floats) -> float | None:
     return float(np.median(defined)) if len(defined) else None
 
 
+def _in_sampled_areas(case: Case, is_sampled: Bools) -> float:
+    """Give an area-level model's figure from the areas that have a direct estimate."""
+    areas = case.answer.areas
+    assert areas is not None
+    sizes = case.run.data.areas.size
+    shares = sizes * is_sampled / sizes[is_sampled].sum()
+    weights = shares * sizes.sum() / sizes if case.target.is_total else shares
+    if is_sampled.all() and areas is case.answer.predicted:  # which spares a pass over the draws
+        return float(np.median(case.answer.summary["weighted"][:, 0]))
+    return float(np.median(multiplied(areas.source, weights[:, None])))
+
+
 def overall_figures(case: Case) -> Overall:
     """Give the overall figures, if they follow from the draws in hand."""
     target = case.target
@@ -116,12 +128,17 @@ def overall_figures(case: Case) -> Overall:
 
     # With a part for zeros, theta describes only some of the units.
     is_partial = not target.predicts_units and case.run.structure.binary_part
+    is_on_link_scale = not target.predicts_units and not case.run.family.has_errors
+    if data.is_area_level and is_on_link_scale:
+        return Overall(figures)
     if data.observed is None or is_partial or not (target.adds_up or target.is_ratio):
         return Overall(figures)
     survey = _survey_figure(data, target)
     if survey is None:
         return Overall(figures)
     gap = Gap(figures["estimate"], survey.estimate, survey.test_sd)
+    if data.area_table is not None:  # its direct figure stands for the sampled areas alone
+        gap = gap._replace(model=_in_sampled_areas(case, data.area_table.n != 0))
     figures |= {"direct": survey.estimate, "direct_sd": survey.sd, "gap": gap.size, "z": gap.z}
 
     if data.areas.n.all():

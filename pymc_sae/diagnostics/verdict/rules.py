@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_sae.constants.convergence import MAX_RHAT, MIN_ESS
 from pymc_sae.data.response.values import two_values
+from pymc_sae.diagnostics.verdict.area_level import area_level_findings
 from pymc_sae.diagnostics.verdict.benchmarks import benchmark_findings
 from pymc_sae.diagnostics.verdict.case import Case
 from pymc_sae.diagnostics.verdict.extrapolation import extrapolation_findings
@@ -100,6 +101,9 @@ def _target_findings(case: Case, overall: Overall) -> Iterator[Finding]:
     yield from benchmark_findings(case)
     if case.run.data.observed is None:
         yield from _saved_findings(case)
+        return
+    if case.run.data.is_area_level:
+        yield from area_level_findings(case)
         return
     if case.run.data.has_units:
         yield from mistake_findings(case, overall.figures)

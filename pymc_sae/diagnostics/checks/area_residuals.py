@@ -1,0 +1,112 @@
+"""How far each direct estimate lies from what the other areas predict for it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import Floats
+from pymc_sae.constants.verdict import EFFECT_SIZE_DRAWS
+from pymc_sae.sampling.run import Run
+from pymc_sae.structure.area_level.approximation import Predictions, left_out_predictions
+from pymc_sae.structure.area_level.outlying import (
+    departures,
+    dispersion_from_se,
+    outlying_probability,
+)
+from pymc_sae.structure.families.base import FittedRows
+from pymc_sae.structure.families.of_estimates import EstimateFamily
+
+
+@dataclass(frozen=True, eq=False)
+class AreaResiduals:
+    """One value for each estimate that the model uses. Means are on the model's scale."""
+
+    predictions: Predictions
+    dispersion: Floats
+    added_variance: Floats  # above 0 for an area that the model treats as outlying
+    score: Floats  # about standard normal, for an area like the others
+    cautious_score: Floats  # by the reported error, where that is larger than the model's
+    error_ratio: Floats  # the sampling error's SD over the prediction's
+
+
+def _predictions(run: Run) -> tuple[Predictions, Floats]:
+    """Leave each area out, to a normal approximation. Also give each estimate's information."""
+    (sample,) = run.samples
+    areas = sample.part.areas
+    area = run.data.observations.area
+    draws = run.thinned(EFFECT_SIZE_DRAWS).draws
+    regression = sample.fitted_rows(draws.flat, without=areas).fitted
+    effect = draws.mean_of(areas.name)[0, area]
+    typical = sample.fitted_rows(draws.mean_of)
+    information = run.family.scores(typical, {}).information[0]
+    shared_variance = float(np.median(run.draws.flat(areas.variance)))
+    predictions = left_out_predictions(
+        regression.mean(axis=0),
+        regression.var(axis=0),
+        effect,
+        shared_variance + areas.prior.variance_beyond_shared(area),
+        shared_variance,
+        information,
+    )
+    return predictions, information
+
+
+def _area_residuals(run: Run) -> AreaResiduals:
+    (sample,) = run.samples
+    data = run.data
+    family = run.family
+    assert isinstance(family, EstimateFamily) and data.area_table is not None
+    area = data.observations.area
+    predictions, information = _predictions(run)
+    dispersion = np.exp(2 * sample.spread.offset)
+    score = departures(family, sample.y, dispersion, predictions).score
+    cautious_score = score
+    if run.spec.automatic:
+        clusters = data.area_table.first_stage_units[area]
+        predicted = family.expected(predictions.mean)
+        from_se = dispersion_from_se(family, sample.y, data.published.se[area], clusters, predicted)
+        cautious = np.maximum(dispersion, from_se)
+        cautious_score = departures(family, sample.y, cautious, predictions).score
+    return AreaResiduals(
+        predictions,
+        dispersion,
+        np.zeros(len(area)) + sample.part.areas.prior.variance_beyond_shared(area),
+        score,
+        cautious_score,
+        error_ratio=(information * predictions.variance) ** -0.5,
+    )
+
+
+def area_residuals(run: Run) -> AreaResiduals:
+    """Measure every estimate, once."""
+    if "area residuals" not in run.memo:
+        run.memo["area residuals"] = _area_residuals(run)
+    residuals: AreaResiduals = run.memo["area residuals"]
+    return residuals
+
+
+def sampling_residuals(run: Run) -> Floats:
+    """Give the distances from the predictions, in sampling errors alone."""
+    residuals = area_residuals(run)
+    y = run.samples[0].y
+    rows = FittedRows(
+        y, residuals.predictions.mean, 0.5 * np.log(residuals.dispersion), np.zeros(1)
+    )
+    return (y - run.family.expected(rows.fitted)) / run.family.ordinary_sd(rows, {})
+
+
+def outlying_area_table(run: Run) -> pd.DataFrame:
+    """Make the table that `Fit.outliers` returns for an area-level model."""
+    rows = run.data.observations
+    residuals = area_residuals(run)
+    expected = run.data.response.inverse(run.family.expected(residuals.predictions.mean))
+    columns = {
+        "value": rows.raw,
+        "se": run.data.published.se[rows.area],
+        "expected": expected,
+        "residual": rows.raw - expected,
+        "standardised": residuals.score,
+        "p_wide": outlying_probability(residuals.cautious_score, len(rows.raw)),
+    }
+    return pd.DataFrame(columns, rows.index.copy())
