@@ -20,6 +20,7 @@ from pymc_sae.estimation.prediction.streamed import Values, whole
 from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.sampling.run import Run
+from pymc_sae.storage.area_table import ESTIMATES_GROUP, prepared_areas
 from pymc_sae.storage.prepared_data import restore_prepared
 from pymc_sae.storage.schema import (
     FORMAT_VERSION,
@@ -185,7 +186,12 @@ def _saved_from(
     n_areas = len(data.areas.n)
     draws = _draws_from(groups, record, spec, settings, n_areas)
     if given is None:
-        prepared = restore_prepared(data, spec.structure, record, groups)
+        if data.is_area_level:
+            prepared = prepared_areas(data, record["area_table"], groups)
+        else:
+            prepared = restore_prepared(data, spec.structure, record, groups)
+        if ESTIMATES_GROUP in groups:
+            data = view_again(spec.structure, prepared, data)
         unit_groups = {
             name: group
             for name, group in groups.items()
@@ -216,7 +222,7 @@ def _saved_from(
         saved_findings=findings,
         has_old_cut=record.get("has_old_cut", True),
         has_old_level=record.get("has_old_level", True),
-        withholds_microdata="pymc_sae_units" not in groups,
+        withholds_microdata=not {"pymc_sae_units", ESTIMATES_GROUP} & groups.keys(),
     )
     return Saved(run, prepared, finite_means, unit_groups or None)
 

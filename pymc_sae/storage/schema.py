@@ -17,6 +17,7 @@ from pymc_sae.formulas.response import Response
 from pymc_sae.models.spec import AUTOMATIC, ModelSpec, Prior
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import SAMPLERS, Run
+from pymc_sae.storage.area_table import area_table_from, describe_area_table
 from pymc_sae.storage.prepared_data import describe_prepared
 from pymc_sae.storage.structures import describe_structure, family_named, restore_structure
 from pymc_sae.structure.automatic.choices import Choice
@@ -145,9 +146,12 @@ def describe_run(
     )
     if data.areas.exposure is not None:
         groups["pymc_sae"]["exposure"] = "area", data.areas.exposure
-    if microdata and data.observed is not None:
-        groups["pymc_sae_units"] = _describe_units(data.units)
-    record["prepared"] = describe_prepared(prepared, data, groups)
+    if data.is_area_level:
+        record["area_table"] = describe_area_table(prepared, groups, microdata)
+    else:
+        if microdata and data.observed is not None:
+            groups["pymc_sae_units"] = _describe_units(data.units)
+        record["prepared"] = describe_prepared(prepared, data, groups)
     groups["pymc_sae"]["json"] = _json_variable(record)
     return groups
 
@@ -236,6 +240,9 @@ def _survey_from(record: dict[str, Any], groups: dict[str, xr.Dataset]) -> Surve
         is_categorical=record.get("is_categorical", False),
         exposure=record.get("exposure"),
         n_cells=record.get("n_cells"),
+        area_table=area_table_from(record["area_table"], groups)
+        if "area_table" in record
+        else None,
     )
     n_coefs = len(survey.coefs)
     means_match = areas.means.shape == (n_areas, n_coefs)

@@ -15,17 +15,19 @@ from pymc_sae.data.population.added_columns import AddedColumn
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Dense, Indexed, Term
 from pymc_sae.structure.building import ALWAYS
-from pymc_sae.structure.families import FAMILIES, Family
+from pymc_sae.structure.families import ESTIMATE_FAMILIES, FAMILIES, Family
 from pymc_sae.structure.families.bernoulli import Bernoulli
 from pymc_sae.structure.model import Part, Structure
 from pymc_sae.structure.priors import PRIORS, BlockPrior, Fixed, Flat, FlatVariance, Independent
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.structure.sums import Sum
+from pymc_sae.structure.terms.sampling_errors import SamplingErrors
 
 _TERMS = {name: getattr(terms, name) for name in terms.__all__}
-_TERMS |= {type(term).__name__: type(term) for term in ALWAYS}
+_TERMS |= {type(term).__name__: type(term) for term in (*ALWAYS, SamplingErrors())}
 _SHAPES = {shape.__name__: shape for shape in (Dense, Indexed)}
 _FAMILIES = {**FAMILIES, Bernoulli.name: Bernoulli()}
+_WITH_CONSTANTS = {family.name: family for family in ESTIMATE_FAMILIES}
 
 
 def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
@@ -45,8 +47,10 @@ def _known(parts: Mapping[str, Any], kind: str, name: str) -> Any:
     return parts[name]
 
 
-def family_named(name: str) -> Family:
-    """Find a family by the name that a file gives it."""
+def family_named(name: str, constants: Mapping[str, float] | None = None) -> Family:
+    """Find a family by the name that a file gives it, with any constants that the data gave it."""
+    if name in _WITH_CONSTANTS:
+        return _WITH_CONSTANTS[name](**(constants or {}))
     return _known(_FAMILIES, "model", name)
 
 
@@ -122,6 +126,7 @@ def _part_record(part: Part | None, store: dict[str, Any]) -> dict[str, Any] | N
         return None
     return {
         "law": part.family.name,
+        "law_constants": vars(part.family),
         "mean": [_block_record(block, store) for block in part.mean.blocks],
         "spread": [_block_record(block, store) for block in part.spread.blocks],
         "scale": part.scale,
@@ -137,7 +142,8 @@ def _part_from(record: dict[str, Any] | None, group: xr.Dataset) -> Part | None:
     mean = Sum(mean_blocks, record.get("has_exposure", False))
     spread = Sum(tuple(_block_from(block, group) for block in record["spread"]))
     information = Information(**record["information"]) if record["information"] else None
-    return Part(family_named(record["law"]), mean, spread, record["scale"], information)
+    family = family_named(record["law"], record.get("law_constants"))
+    return Part(family, mean, spread, record["scale"], information)
 
 
 def describe_structure(structure: Structure) -> tuple[dict[str, Any], xr.Dataset]:
