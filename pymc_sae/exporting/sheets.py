@@ -112,7 +112,11 @@ def fit_sheets(
             sheets["Direct estimates"] = direct
             if any(as_target(each).is_ratio for each in record.definitions.values()):
                 about["Direct estimates"] = "A ratio's n counts only the units in its denominator."
-        if unit_sheet := _unit_sheet(run):
+        if run.data.is_area_level:
+            outliers = outlier_table(run)
+            sheets["Outliers"] = outliers.sort_values("standardised", key=np.abs, ascending=False)
+            about["Outliers"] = "The direct estimates, furthest from their predictions first."
+        elif unit_sheet := _unit_sheet(run):
             name, units = unit_sheet
             sheets[name] = units
             about[name] = (

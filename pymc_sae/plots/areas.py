@@ -228,6 +228,8 @@ def draw_model_vs_direct(model: pd.DataFrame, survey: pd.DataFrame) -> Figure:
     x = survey["estimate"][sampled]
     y = model["estimate"][sampled]
     n = model["n"][sampled]
+    remark = " (larger marks: more units)" if n.notna().all() else ""
+    n = n if remark else pd.Series(1, n.index)
     if len(x) > _MOST_LARGE_MARKS:
         mark_sizes = 4 + 20 * n / n.max()
         alpha = 0.4
@@ -238,7 +240,7 @@ def draw_model_vs_direct(model: pd.DataFrame, survey: pd.DataFrame) -> Figure:
     low = min(x.min(), y.min())
     high = max(x.max(), y.max())
     axes.plot([low, high], [low, high], color=GREY, linewidth=1, zorder=0)
-    axes.set_xlabel(wrapped(f"direct: {target_name(model)} (larger marks: more units)"), **LITERAL)
+    axes.set_xlabel(wrapped(f"direct: {target_name(model)}{remark}"), **LITERAL)
     axes.set_ylabel(wrapped(f"model: {target_name(model)}"), **LITERAL)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(value_format(model))
@@ -299,14 +301,15 @@ def draw_cvs(
         )
     if is_named:
         names = [
-            f"{short(label, 18)} ({n:g})"
+            short(label, 18) + ("" if np.isnan(n) else f" ({n:g})")
             for label, n in zip(model.index[order], sample_sizes, strict=True)
         ]
         step = math.ceil(len(names) / _NAMES_ALONG_AXIS)
         axes.set_xticks(x[::step], names[::step], rotation=90, size=8, **LITERAL)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.set_xlabel("area (sampled units)" if is_named else "sampled units in the area")
+    named_label = "area (sampled units)" if (sample_sizes > 0).any() else "area"
+    axes.set_xlabel(named_label if is_named else "sampled units in the area")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set_ylim(0, None)
     capped = f" (capped at {cap:.0%})" if (all_cvs > cap).any() else ""

@@ -6,6 +6,11 @@ from pymc_sae.sampling.run import Run
 
 def unsuited(run: Run, plot: str, need: str) -> DataError:
     """Make the error for a plot that needs what this model lacks."""
+    if run.data.is_area_level:
+        return DataError(
+            f"plots.{plot} needs sampled units, and these data are direct estimates by area. Use "
+            "plots.qq."
+        )
     if run.family.has_errors:
         suited = "qq"
     elif run.family.is_count:

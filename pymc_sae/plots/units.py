@@ -11,10 +11,12 @@ from pymc_sae._runtime.arguments import choose
 from pymc_sae._runtime.arrays import Floats, stream
 from pymc_sae._runtime.present.figures import BLUE, GREY, ORANGE, new_figure, short
 from pymc_sae._runtime.present.notices import notify
+from pymc_sae.diagnostics.checks.area_residuals import area_residuals
 from pymc_sae.diagnostics.checks.outliers import error_draws
 from pymc_sae.errors import DataError
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.discrete import calibration, count_frequencies
+from pymc_sae.plots.estimates import draw_area_residuals
 from pymc_sae.plots.labelling import name_points
 from pymc_sae.plots.suiting import unsuited
 from pymc_sae.sampling.run import Run, require_fit
@@ -39,7 +41,7 @@ def _stand_in(fit: Fit, plot: str, need: str) -> Figure:
     A program cannot know beforehand that it will, and must not stop there.
     """
     run = require_fit(fit)
-    if not run.spec.automatic or run.family.is_binary:
+    if not run.spec.automatic or run.family.is_binary or run.data.is_area_level:
         raise unsuited(run, plot, need)
     suited = count_frequencies if run.family.is_count else calibration
     notify(
@@ -67,7 +69,7 @@ def outlier_probabilities(fit: Fit, *, probability: str = "p_wide") -> Figure:
     column = choose("probability", probability, ("p_wide", "p_secondary"))
     run = require_fit(fit)
     family = run.family
-    if not family.has_errors:
+    if not family.has_errors or run.data.is_area_level:
         return _stand_in(fit, "outlier_probabilities", "unit errors")
     if not isinstance(family, TwoNormals):
         raise DataError(
@@ -153,7 +155,7 @@ def error_density(fit: Fit) -> Figure:
         Two panels.
     """
     run = require_fit(fit)
-    if not run.family.has_errors:
+    if not run.family.has_errors or run.data.is_area_level:
         return _stand_in(fit, "error_density", "unit errors")
     affordable_draws = _MOST_POOLED_ERRORS // run.data.information.n
     n_draws = int(np.clip(affordable_draws, _FEWEST_ERROR_DRAWS, _DRAWS))
@@ -230,6 +232,8 @@ def qq(fit: Fit) -> Figure:
     ----------
     fit : Fit
         A model of a continuous response or of a count. Counts get randomised quantile residuals.
+        An area-level model has the standardised residuals of `Fit.outliers` on the left, and the
+        same against the predictions on the right.
 
     Returns
     -------
@@ -240,6 +244,11 @@ def qq(fit: Fit) -> Figure:
     # The quantile residuals of a yes or no, or of a category, would be mostly noise.
     if run.family.is_binary or run.family.is_categorical:
         return _stand_in(fit, "qq", "unit errors or counts")
+    if run.data.is_area_level:
+        figure, panels = new_figure(9, 4.2, columns=2)
+        _qq_panel(panels[0], np.sort(area_residuals(run).score), "Direct estimates")
+        draw_area_residuals(panels[1], run)
+        return figure
     error_scores = _error_scores(run)
     effect_scores = _area_effect_scores(run)
     figure, panels = new_figure(9, 4.2, columns=2)

@@ -15,6 +15,7 @@ from pymc_sae.diagnostics.checks.part_runs import part_subjects
 from pymc_sae.diagnostics.summaries.calibration import higher_value
 from pymc_sae.diagnostics.summaries.variance_shares import variance_shares
 from pymc_sae.fitting import Fit
+from pymc_sae.report.area_sections import area_method, residual_pictures
 from pymc_sae.report.numbers import number, picture
 from pymc_sae.sampling.convergence import worst_measures
 from pymc_sae.sampling.run import Run, require_fit
@@ -70,6 +71,8 @@ def unusual_units(fit: Fit) -> dict[str, Any] | None:
 def fit_pictures(fit: Fit) -> list[dict[str, Any]]:
     """Return the plots of the model against the sample that suit its family."""
     run = require_fit(fit)
+    if run.data.is_area_level:
+        return residual_pictures(fit)
     if not run.data.has_units:
         return []
     pictures = []
@@ -146,7 +149,7 @@ def _share_table(run: Run, part_number: int, caption: str) -> dict[str, Any]:
 
 def _shares(run: Run) -> list[dict[str, Any]]:
     """Return that table for the model, or for each category or each part of a count."""
-    if run.data.observed is None:
+    if run.data.observed is None or run.data.is_area_level:
         return []
     if run.family.has_errors or len(run.structure.parts) == 1:
         return [_share_table(run, 0, "")]
@@ -186,6 +189,7 @@ def method(fit: Fit) -> dict[str, Any]:
     r_hat, effective_size = worst_measures(fit.diagnostics)
     further_terms = [block.term for block in structure.blocks if block.term in structure.terms]
     return {
+        "area_level": area_method(run) if run.data.is_area_level else None,
         "scale": _scale_words(run),
         "family": run.family.method,
         "has_errors": run.family.has_errors,

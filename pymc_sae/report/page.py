@@ -20,6 +20,7 @@ from pymc_sae.fitting import Fit
 from pymc_sae.plots.outlines import Outlines
 from pymc_sae.plots.shape_files import read_layers
 from pymc_sae.publishing import check_title, table_to_publish
+from pymc_sae.report.area_sections import unusual_areas
 from pymc_sae.report.model_sections import fit_pictures, method, unusual_units
 from pymc_sae.report.numbers import MISSING
 from pymc_sae.report.target_sections import Section
@@ -151,6 +152,7 @@ def write_report(
         level=f"{100 * record.ci_prob:g}% " if record.ci_prob else "",
         thresholds=(f"{caution:.1%}", f"{suppress:.1%}"),
         units=unusual_units(fit) if microdata else None,
+        areas=unusual_areas(run) if microdata and run.data.is_area_level else None,
         fit_pictures=fit_pictures(fit) if microdata else [],
         method=method(fit),
         sample_errors=record.error_cut is not None and run.family.has_errors,

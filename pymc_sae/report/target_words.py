@@ -49,6 +49,12 @@ _WORDS_FOR_YES = {
 }
 
 
+_WORDS_FOR_AREAS = {
+    "mean": ("{y}", "Each area's value of {y}, from its direct estimate and from the model."),
+    "total": ("Total", "Each area's value of {y}, times its population."),
+}
+
+
 def _line_words(target: Target) -> str:
     if target.relative:
         return f"{100 * target.argument:g}% of the whole population's median"
@@ -102,6 +108,9 @@ def _usual_words(run: Run, target: Target, scale: str) -> tuple[str, str]:
     data = run.data
     if target.kind == "theta" and not run.family.has_errors:
         return f"Average {scale}", "The model's linear predictor, averaged over each area (theta)."
+    if data.is_area_level and target.kind in _WORDS_FOR_AREAS:
+        title, meaning = _WORDS_FOR_AREAS[target.kind]
+        return title.format(y=data.response.column), meaning.format(y=data.response.column)
     if target.selection is not None:
         return _selection_words(data, target.kind, target.selection)
     fields = {

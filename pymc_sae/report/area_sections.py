@@ -1,0 +1,69 @@
+"""What the report shows of an area-level model in place of sampled units."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_sae import plots
+from pymc_sae.constants.verdict import EFFECT_SIZE_DRAWS
+from pymc_sae.describing import decimals_for
+from pymc_sae.diagnostics.checks.area_residuals import outlying_area_table
+from pymc_sae.estimation.prediction.area_values import is_of_finite_populations
+from pymc_sae.fitting import Fit
+from pymc_sae.report.numbers import number, picture
+from pymc_sae.sampling.run import Run
+from pymc_sae.tables.labels import label_text
+
+_SHOWN_AREAS = 10
+
+
+def unusual_areas(run: Run) -> list[dict[str, Any]]:
+    """List the direct estimates that are furthest from their predictions."""
+    table = outlying_area_table(run)
+    largest_first = np.argsort(-table["standardised"].abs().to_numpy(), kind="stable")
+    furthest = table.iloc[largest_first[:_SHOWN_AREAS]]
+    decimals = decimals_for(furthest["residual"].abs().median())
+    return [
+        {
+            "label": label_text(label),
+            "numbers": [
+                *(number(row[name], decimals) for name in ("value", "se", "expected")),
+                number(row["standardised"], 1),
+                f"{row['p_wide']:.0%}",
+            ],
+        }
+        for label, row in furthest.iterrows()
+    ]
+
+
+def residual_pictures(fit: Fit) -> list[dict[str, Any]]:
+    """Return the plot of the direct estimates against the model."""
+    caption = (
+        "The direct estimates, against what the other areas predict. If the model is right, the "
+        "points on the left stay in the band, and those on the right show no pattern."
+    )
+    return [picture(plots.qq(fit), caption)]
+
+
+def _explained_share(run: Run) -> float:
+    """Give the share of the variance between areas that the covariates and terms explain."""
+    draws = run.thinned(EFFECT_SIZE_DRAWS).draws
+    areas = run.structure.main.areas
+    explained = (draws.flat("theta") - draws.flat(areas.name)).var(axis=1)
+    return float(np.mean(explained / (explained + draws.flat(areas.variance))))
+
+
+def area_method(run: Run) -> dict[str, Any]:
+    """Gather what the method section says of an area-level model."""
+    response = run.data.response
+    if run.family.has_errors:
+        scale = f"value of {response.written}"
+    else:
+        scale = f"{run.family.link} of {response.column}"
+    return {
+        "scale": scale,
+        "is_transformed": response.kind != "identity",
+        "is_finite": is_of_finite_populations(run),
+        "has_sizes": not np.isnan(run.data.areas.size).any(),
+        "explained": f"{_explained_share(run):.0%}",
+    }
