@@ -10,12 +10,14 @@ from pymc_sae.errors import DataError
 
 # Written out, since reading them from the families would make --help wait for NumPy and SciPy.
 _CONTINUOUS_MODELS = ("auto", "dg", "cdm", "gdm", "t")
-_MODELS = (*_CONTINUOUS_MODELS, "logistic", "negative_binomial", "multinomial")
+_MODELS = (*_CONTINUOUS_MODELS, "logistic", "negative_binomial", "multinomial", "fh")
 _RESPONSE_KINDS = ("continuous", "binary", "count", "categories")
 
 _USAGE_WITH_DATA = (
     "%(prog)s --formula F --sample FILE --area COL\n"
-    "         (--means FILE --size COL | --census FILE [--unit COL | --count COL]) [options]"
+    "         (--means FILE --size COL | --census FILE [--unit COL | --count COL]) [options]\n"
+    "       %(prog)s --formula F --table FILE --area COL\n"
+    "         (--se COL | --variance COL) [--n COL] [--size COL] [options]"
 )
 _EXAMPLES = {
     "fit": """pymc-sae fit --formula "corn_hectares ~ corn_pixels + soy_pixels" \\
@@ -23,7 +25,9 @@ _EXAMPLES = {
       --target mean --seed 1 --output estimates.xlsx --report report.html
   pymc-sae fit --formula "status ~ sex + age_group" --model auto --sample survey.csv \\
       --area district --census cells.csv --count people --weights weight \\
-      --target "share(unemployed, among=[employed, unemployed])" --by district --by sex""",
+      --target "share(unemployed, among=[employed, unemployed])" --by district --by sex
+  pymc-sae fit --formula "rate ~ schooling + night_lights" --table direct.xlsx \\
+      --area district --se se --n households --size N --report report.html""",
     "compare": """pymc-sae compare --formula "income ~ age" --formula "log(income) ~ age" \\
       --sample survey.xlsx --area district --census census.parquet""",
     "estimate": """pymc-sae estimate fit.nc --target poverty_rate --poverty-line 10900 \\
@@ -97,7 +101,7 @@ def _add_sampling(
             type=_model_name,
             choices=models,
             action="append",
-            help=f"{', '.join(models)}; may be repeated (default: dg, cdm and gdm)",
+            help=f"{', '.join(models)}; may be repeated (default: dg, cdm and gdm, or auto and fh)",
         )
     else:
         group.add_argument(
@@ -105,8 +109,10 @@ def _add_sampling(
             metavar="M",
             type=_model_name,
             choices=models,
-            default="gdm",
-            help=f"{', '.join(models)}; auto chooses the family, scale and terms (default: gdm)",
+            help=(
+                f"{', '.join(models)}; auto chooses the family, scale and terms (default: gdm, or "
+                "auto with --table)"
+            ),
         )
     group.add_argument(
         "--sampler",
@@ -142,7 +148,7 @@ def _add_fitting(group: Any) -> None:
 
 
 def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> None:
-    default_target = "theta, or mean for auto and the discrete models" if of_fit else "mean"
+    default_target = "theta, or mean for auto, fh and the discrete models" if of_fit else "mean"
     group = parser.add_argument_group("targets")
     group.add_argument(
         "--target",

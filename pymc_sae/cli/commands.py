@@ -32,9 +32,10 @@ from pymc_sae.estimation.results.record import record_of, stored_record
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.exporting.tables import csv_text, export, write_table
 from pymc_sae.fitting import Fit, fit, load
-from pymc_sae.models.spec import AUTOMATIC, KINDS
+from pymc_sae.models.spec import AREA_MODELS, AUTOMATIC, KINDS
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.simulation import SCENARIOS, model_based
+from pymc_sae.structure.families import GeneralMixture
 from pymc_sae.tables.labels import JOINT, loose_name
 
 
@@ -136,11 +137,12 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
 
 def _fit(options: Namespace) -> int:
     check_outputs(options)
-    _check_family(options, [options.model])
+    model = options.model or (AUTOMATIC if options.table else GeneralMixture.name)
+    _check_family(options, [model])
     data = prepared(options, options.formula, options.area)
-    survey, is_count = foreseen(survey_of(data), options.model, options.family, options.sampler)
-    arguments = estimate_arguments(options, survey, options.model, is_count)
-    result = _fitted(options, data, options.model, resolve_seed(options.seed))
+    survey, is_count = foreseen(survey_of(data), model, options.family, options.sampler)
+    arguments = estimate_arguments(options, survey, model, is_count)
+    result = _fitted(options, data, model, resolve_seed(options.seed))
     converged = result.diagnostics.verdict if result.diagnostics.ok else ""
     title = result.model.upper() if result.model in KINDS else result.model
     _notice(options, f"Fitted {title} with --seed {result.random_seed}. {converged}")
@@ -174,8 +176,9 @@ def _saved_area(saved: SAEData) -> list[str]:
 def _estimate(options: Namespace) -> int:
     check_outputs(options)
     result = load(options.saved)
-    if options.sample or options.means or options.census:
-        if not options.sample or not (options.means or options.census):
+    if options.sample or options.means or options.census or options.table:
+        has_units = options.sample and (options.means or options.census)
+        if not (has_units or options.table):
             raise DataError(
                 "Give --sample with --census or --means, as for the fit in "
                 f"{quoted(options.saved)}."
@@ -190,7 +193,8 @@ def _estimate(options: Namespace) -> int:
 
 
 def _direct(options: Namespace) -> int:
-    lacking = [f"--{flag}" for flag in ("formula", "sample", "area") if not getattr(options, flag)]
+    needed = ("formula", "table" if options.table else "sample", "area")
+    lacking = [f"--{flag}" for flag in needed if not getattr(options, flag)]
     if lacking:
         raise DataError(f"direct needs {', '.join(lacking)}. See 'pymc-sae direct --help'.")
     check_outputs(options)
@@ -208,7 +212,7 @@ def _direct(options: Namespace) -> int:
 
 def _compare(options: Namespace) -> int:
     check_outputs(options)
-    models = list(dict.fromkeys(options.model or KINDS))
+    models = list(dict.fromkeys(options.model or (AREA_MODELS if options.table else KINDS)))
     _check_family(options, models)
     seed = resolve_seed(options.seed)
     data_by_formula = {

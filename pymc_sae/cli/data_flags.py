@@ -11,7 +11,15 @@ FILE_OPTIONS: dict[str, dict[str, Any]] = {
     "header-row": {"metavar": "N", "type": int, "help": "the row of column names, from 1"},
     "keep-codes": {"action": "store_true", "help": "ignore Stata's and SPSS's value labels"},
 }
-FILE_ROLES = ("sample", "means", "census")
+UNIT_FILE_ROLES = ("sample", "means", "census")
+FILE_ROLES = (*UNIT_FILE_ROLES, "table")
+# The flags that only one level of data takes, by their names in the parsed options.
+UNIT_LEVEL_FLAGS = (
+    *UNIT_FILE_ROLES,
+    *("unit", "count", "exposure", "weights", "cluster", "strata", "census_weights"),
+    *("replicate_weights", "replicate_scale"),
+)
+AREA_LEVEL_FLAGS = ("se", "variance", "n", "clusters", "estimate_kind")
 
 
 def _replicate_scale(text: str) -> str | float | list[float]:
@@ -24,9 +32,9 @@ def _replicate_scale(text: str) -> str | float | list[float]:
 
 
 def add_data_flags(parser: argparse.ArgumentParser, *, required: bool, title: str = "data") -> None:
-    """Add the flags that stand for the arguments of `prepare`."""
+    """Add the flags that stand for the arguments of `prepare` and `prepare_areas`."""
     group = parser.add_argument_group(title)
-    group.add_argument("--sample", metavar="FILE", required=required, help="one row a sampled unit")
+    group.add_argument("--sample", metavar="FILE", help="one row a sampled unit")
     group.add_argument(
         "--area",
         metavar="COL",
@@ -34,12 +42,12 @@ def add_data_flags(parser: argparse.ArgumentParser, *, required: bool, title: st
         action="append",
         help="the column of area labels; repeat it for columns that name an area together",
     )
-    population = group.add_mutually_exclusive_group(required=required)
+    population = group.add_mutually_exclusive_group()
     population.add_argument("--means", metavar="FILE", help="one row an area, with covariate means")
     population.add_argument(
         "--census", metavar="FILE", help="one row a population unit, or a cell with --count"
     )
-    group.add_argument("--size", metavar="COL", help="the column of --means with population sizes")
+    group.add_argument("--size", metavar="COL", help="population sizes, in --means or --table")
     group.add_argument("--unit", metavar="COL", help="a key in both the sample and the census")
     group.add_argument(
         "--count", metavar="COL", help="how many units each row of the census stands for"
@@ -82,13 +90,30 @@ def add_data_flags(parser: argparse.ArgumentParser, *, required: bool, title: st
         default="raise",
         help="what to do with incomplete sample rows (default: raise)",
     )
+    _add_area_level_flags(parser)
     _add_file_options(parser)
+
+
+def _add_area_level_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("direct estimates by area, in place of a sample")
+    group.add_argument("--table", metavar="FILE", help="one row an area, with its covariates")
+    errors = group.add_mutually_exclusive_group()
+    errors.add_argument("--se", metavar="COL", help="the estimates' standard errors")
+    errors.add_argument("--variance", metavar="COL", help="or their variances")
+    group.add_argument("--n", metavar="COL", help="each area's number of sampled units")
+    group.add_argument("--clusters", metavar="COL", help="each area's number of sampled clusters")
+    group.add_argument(
+        "--estimate-kind",
+        type=str.lower,
+        choices=("rate", "positive", "any"),
+        help="what the estimates are (default: as their values show)",
+    )
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
     files = parser.add_argument_group(
         "reading files",
-        "These are detected. Each applies to both files; for one alone, put its role first,\nas "
+        "These are detected. Each applies to every file; for one alone, put its role first,\nas "
         "in --sample-sheet, --means-decimal or --census-encoding.",
     )
     for option, settings in FILE_OPTIONS.items():

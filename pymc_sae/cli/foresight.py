@@ -13,6 +13,7 @@ from pymc_sae.estimation.targets.for_data import (
 )
 from pymc_sae.estimation.targets.for_model import check_cells_serve, needs_rows_written_out
 from pymc_sae.estimation.targets.target import Target
+from pymc_sae.models.resolving import model_name
 from pymc_sae.models.spec import AUTOMATIC
 from pymc_sae.structure.automatic.kinds import CATEGORIES, COUNT, kind_for_gibbs, recognised_kind
 from pymc_sae.structure.families import FAMILIES, Multinomial
@@ -21,6 +22,9 @@ from pymc_sae.structure.suiting import suited_to
 
 def foreseen(survey: Survey, model: str, kind: str | None, sampler: str) -> tuple[Survey, bool]:
     """Return the data with any categories that the model will see, and whether it is of a count."""
+    model_name("--model", model, survey)
+    if survey.is_area_level:
+        return survey, False
     if model != AUTOMATIC:
         return suited_to(FAMILIES[model], survey), FAMILIES[model].is_count
     if kind is None and sampler == "gibbs":

@@ -12,8 +12,15 @@ from pymc_sae._runtime.arguments import probability, whole_number
 from pymc_sae._runtime.output import check_writable
 from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae._runtime.present.text import listing, quoted
-from pymc_sae.cli.data_flags import FILE_OPTIONS, FILE_ROLES
+from pymc_sae.cli.data_flags import (
+    AREA_LEVEL_FLAGS,
+    FILE_OPTIONS,
+    FILE_ROLES,
+    UNIT_FILE_ROLES,
+    UNIT_LEVEL_FLAGS,
+)
 from pymc_sae.cli.foresight import served_targets
+from pymc_sae.data.area_level.preparation import prepare_areas
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.survey import Survey
@@ -60,11 +67,42 @@ def _table_file(options: Namespace, role: str) -> TableFile | None:
     return TableFile(getattr(options, role), **settings)
 
 
+def _refuse_flags(options: Namespace, names: tuple[str, ...], reason: str) -> None:
+    given = [f"--{name.replace('_', '-')}" for name in names if getattr(options, name) is not None]
+    if given:
+        raise DataError(f"Leave out {listing(given, quote=False)}: {reason}")
+
+
+def _prepared_areas(options: Namespace, formula: str, area: list[str]) -> SAEData:
+    reason = "--table holds direct estimates, and not sampled units."
+    if options.cluster:
+        reason += " Name the column that counts each area's clusters with --clusters."
+    _refuse_flags(options, UNIT_LEVEL_FLAGS, reason)
+    if options.missing == "drop":
+        raise DataError("Leave out --missing: in --table, a blank estimate is an unsampled area.")
+    return prepare_areas(
+        formula,
+        _table_file(options, "table"),
+        area=area,
+        se=options.se,
+        variance=options.variance,
+        n=options.n,
+        clusters=options.clusters,
+        size=options.size,
+        kind=options.estimate_kind,
+    )
+
+
 def prepared(
     options: Namespace, formula: str, area: list[str], *, check_propriety: bool | None = None
 ) -> SAEData:
     """Read the data that the flags name."""
-    sample, means, census = (_table_file(options, role) for role in FILE_ROLES)
+    if options.table is not None:
+        return _prepared_areas(options, formula, area)
+    _refuse_flags(options, AREA_LEVEL_FLAGS, "that is for a --table of direct estimates.")
+    if options.sample is None:
+        raise DataError("Give the data as --sample with --means or --census, or as --table.")
+    sample, means, census = (_table_file(options, role) for role in UNIT_FILE_ROLES)
     cluster = options.cluster
     if cluster and len(cluster) == 1:
         cluster = cluster[0]
@@ -215,7 +253,8 @@ def estimate_arguments(
     options: Namespace, survey: Survey, model: str, is_count: bool
 ) -> dict[str, Any]:
     """Return the arguments of `Fit.estimates`, having checked that the data can serve them."""
-    checked_cut(options.errors, options.error_cut, "model")
+    if checked_cut(options.errors, options.error_cut, "model") is not None:
+        survey.require_unit_level("--errors sample", "Leave it out.")
     check_thresholds(options.caution, options.suppress)
     target = named_targets(options, usual_target(model, survey))
     benchmark = _benchmark(options.benchmark)

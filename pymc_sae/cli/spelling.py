@@ -5,9 +5,9 @@ import re
 import shlex
 
 _FLAGS = (
-    "area|benchmark|by|census_weights|census|chains|cluster|count|decimal|draws|encoding|errors|"
-    "exposure|family|header_row|max_draws|means|missing|model|sampler|separator|sheet|"
-    "replicate_scale|replicate_weights|shapes_layer|shapes_on|size|strata|tune|unit|weights"
+    "area|benchmark|by|census_weights|census|chains|clusters|cluster|count|decimal|draws|encoding|errors|"
+    "exposure|family|header_row|max_draws|means|missing|model|n|sampler|se|separator|sheet|"
+    "replicate_scale|replicate_weights|shapes_layer|shapes_on|size|strata|tune|unit|variance|weights"
 )
 _WITH_THE_DATA = "--sample and --census or --means"
 # These hold quotes, so they are respelt before quoted text is set aside.
@@ -20,7 +20,16 @@ _PHRASES = {
     r"with sae\.load\(path, data=\.\.\.\)": f"with {_WITH_THE_DATA}",
     r"with data=": f"with {_WITH_THE_DATA}",
     r"Use data from sae\.prepare": f"Give {_WITH_THE_DATA}",
-    r" (?:in read_table or TableFile|(?:in|to) prepare|to estimates)\b": "",
+    r"Make such a table with sae\.direct, and give it to sae\.prepare_areas": (
+        "Make such a table with pymc-sae direct, and give it as --table"
+    ),
+    r"a table of units goes to prepare": "a table of units is given as --sample",
+    r"With the units, use sae\.prepare": "With the units, use --sample",
+    r" (?:in read_table or TableFile|(?:in|to) prepare(?:_areas)?|to estimates)\b": "",
+    r'\bkind=(?:"(rate|positive|any)"|(?!"))': lambda match: _with_value(
+        "estimate_kind", match[1], None
+    ),
+    r"in fit\.outliers\(\)": "under Outliers in the report",
     r"(?<==True) to fit\b": "",
     r"\bprepare (has|read)": r"the command \1",
     r"Give prepare a": "Give a",
