@@ -1,7 +1,6 @@
 """Running nutpie, and reading its trace."""
 
 import threading
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -30,18 +29,29 @@ _STATS = {
 _raw_trace_failed = threading.Event()
 
 
-def _stacked(batches: Iterable[Any], name: str, shape: tuple[int, ...], settings: Settings) -> Any:
-    """Return a column of each chain's Arrow batch as (chain, draw, ...), without the warm-up."""
+def _after_warm_up(batch: Any, name: str, settings: Settings) -> Any:
+    """Return a column of one chain's Arrow batch as a flat array, without the warm-up."""
     import pyarrow as pa
 
-    chains = []
-    for batch in batches:
-        column = pa.array(batch.column(name))[settings.tune :]
-        if len(column) != settings.draws:
-            raise KeyboardInterrupt  # the only way that nutpie ends a chain early without error
-        values = column.flatten() if hasattr(column, "flatten") else column
-        chains.append(values.to_numpy(zero_copy_only=False).reshape(settings.draws, *shape))
-    return np.stack(chains)
+    column = pa.array(batch.column(name))[settings.tune :]
+    if len(column) != settings.draws:
+        raise KeyboardInterrupt  # the only way that nutpie ends a chain early without error
+    values = column.flatten() if hasattr(column, "flatten") else column
+    return values.to_numpy(zero_copy_only=False)
+
+
+def _stacked(batches: list[Any], shapes: dict[str, tuple[int, ...]], settings: Settings) -> Arrays:
+    """Return some columns as (chain, draw, ...). Each chain's batch is freed once it is read."""
+    stacked: Arrays = {}
+    n_chains = len(batches)
+    for chain in range(n_chains):
+        batch = batches.pop(0)
+        for name, shape in shapes.items():
+            values = _after_warm_up(batch, name, settings).reshape(settings.draws, *shape)
+            if chain == 0:
+                stacked[name] = np.empty((n_chains, *values.shape), values.dtype)
+            stacked[name][chain] = values
+    return stacked
 
 
 def _path_options(settings: Settings) -> dict[str, Any]:
@@ -86,13 +96,9 @@ def _trace(compiled: Any, settings: Settings, **options: Any) -> Any:
 def _from_raw_trace(compiled: Any, names: list[str], settings: Settings) -> tuple[Arrays, Arrays]:
     """Sample, and read nutpie's private trace, which is quicker than its ArviZ one."""
     draw_batches, stat_batches = _trace(compiled, settings, return_raw_trace=True).get_arrow_trace()
-    variables = {
-        name: _stacked(draw_batches, name, compiled.shapes[name], settings) for name in names
-    }
-    stats = {
-        arviz_name: _stacked(stat_batches, nutpie_name, (), settings)
-        for nutpie_name, arviz_name in _STATS.items()
-    }
+    variables = _stacked(draw_batches, {name: compiled.shapes[name] for name in names}, settings)
+    by_nutpie_name = _stacked(stat_batches, dict.fromkeys(_STATS, ()), settings)
+    stats = {_STATS[name]: values for name, values in by_nutpie_name.items()}
     return variables, stats
 
 
