@@ -23,6 +23,8 @@ COLLAPSED_VARIANCE_RATIO = 1e-20
 TINY_SAMPLE_UNITS = 60
 # Up to this size the posterior has heavy tails, and draws are cheap. Beyond, it is nearly normal.
 SMALL_SAMPLE_UNITS = 1000
+# The same for an area-level model. Its few variances are well known from far fewer rows.
+FEW_DIRECT_ESTIMATES = 50
 # Beyond this size even the variances of terms are nearly normal, so NUTS may keep its paths short.
 LARGE_SAMPLE_UNITS = 5000
 
@@ -39,6 +41,12 @@ SMALL_AUTOMATIC_GIBBS_DRAWS = 2500
 # The largest of many R-hats exceeds 1 in proportion to log(areas) / draws. At this multiple of
 # log(areas), a good NUTS run fails about 3% of the time by chance.
 HUNDREDS_OF_DRAWS_PER_LOG_AREAS = 1.7
+# With short paths, the draws of an area-level model tell so much about the tails that this many
+# serve any number of areas.
+MOST_AREA_LEVEL_FIRST_DRAWS = 1400
+# Beyond so many areas, NUTS keeps an area-level model's effects to 7 digits. That is far finer than
+# their Monte Carlo error, and saves a gigabyte at 30,000 areas.
+MOST_DOUBLE_PRECISION_AREAS = 5000
 # Doubling stops here. A judgment between time and giving up on chains that are only slow.
 MAX_DRAWS = 16_000
 

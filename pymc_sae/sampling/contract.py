@@ -99,7 +99,7 @@ class Draws:
 
     def mean_of(self, name: str) -> Floats:
         """Return a variable's mean, shaped as one draw."""
-        return self.flat(name).mean(axis=0, keepdims=True)
+        return self.flat(name).mean(axis=0, keepdims=True, dtype=float)
 
     def each(self) -> Iterator[Callable[[str], Floats]]:
         """Yield, for each draw, a function like `flat` of that draw alone."""

@@ -7,9 +7,11 @@ from pymc_sae._runtime.arrays import child_seed
 from pymc_sae._runtime.limits import MAX_DRAW_BYTES, check_draw_memory
 from pymc_sae._runtime.present.progress import progress
 from pymc_sae.constants.convergence import (
+    FEW_DIRECT_ESTIMATES,
     HUNDREDS_OF_DRAWS_PER_LOG_AREAS,
     LARGE_SAMPLE_UNITS,
     MAX_DRAWS,
+    MOST_AREA_LEVEL_FIRST_DRAWS,
     SMALL_AUTOMATIC_DRAWS,
     SMALL_AUTOMATIC_GIBBS_DRAWS,
     SMALL_SAMPLE_DRAWS,
@@ -31,6 +33,7 @@ from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.convergence import Diagnostics, diagnose, has_collapsed, is_unmixed
 from pymc_sae.sampling.dispatch import make_sampler
 from pymc_sae.sampling.nuts.choosing import HAS_NORMAL_INTEGRATOR
+from pymc_sae.sampling.parts import has_single_precision_effects
 from pymc_sae.sampling.run import Run
 
 _BYTES_PER_VALUE = 8
@@ -38,7 +41,9 @@ _OTHER_VALUES_PER_DRAW = 30  # an allowance for the scalars and the sampler's st
 
 
 def _is_small(data: Survey) -> bool:
-    return data.information.n <= SMALL_SAMPLE_UNITS
+    return data.information.n <= (
+        FEW_DIRECT_ESTIMATES if data.is_area_level else SMALL_SAMPLE_UNITS
+    )
 
 
 def _first_draws(data: Survey, spec: ModelSpec, sampler: str) -> int:
@@ -49,7 +54,9 @@ def _first_draws(data: Survey, spec: ModelSpec, sampler: str) -> int:
         return SMALL_SAMPLE_GIBBS_DRAWS if sampler == "gibbs" else SMALL_SAMPLE_DRAWS
     if sampler == "nuts":
         hundreds = math.ceil(HUNDREDS_OF_DRAWS_PER_LOG_AREAS * math.log(len(data.areas.n)))
-        return max(USUAL_DRAWS, 100 * hundreds)
+        draws = max(USUAL_DRAWS, 100 * hundreds)
+        is_capped = data.is_area_level and _starts_with_short_paths(data, spec, sampler)
+        return min(draws, MOST_AREA_LEVEL_FIRST_DRAWS) if is_capped else draws
     return USUAL_DRAWS
 
 
@@ -65,9 +72,9 @@ def _first_target_accept(data: Survey, spec: ModelSpec) -> float:
 
 
 def _starts_with_short_paths(data: Survey, spec: ModelSpec, sampler: str) -> bool:
-    """Tell whether the first run is NUTS on a large sample, for an unedited model with terms."""
+    """Tell whether the first run is NUTS on a large sample, for a model with terms or of areas."""
     is_blockwise = engine_of(spec) in (Engine.BLOCKWISE, Engine.DISCRETE)
-    if not is_blockwise or spec.pymc_model is not None:
+    if not (is_blockwise or data.is_area_level) or spec.pymc_model is not None:
         return False
     return sampler == "nuts" and HAS_NORMAL_INTEGRATOR and data.information.n > LARGE_SAMPLE_UNITS
 
@@ -109,6 +116,8 @@ def _stored_values(spec: ModelSpec, settings: Settings) -> int:
     n_coefficients = sum(block.size for block in spec.structure.blocks)
     n_areas = spec.structure.main.mean.indexed[0].size
     per_draw = n_coefficients + n_areas + _OTHER_VALUES_PER_DRAW
+    if has_single_precision_effects(spec.structure.main):
+        per_draw -= n_areas
     return settings.chains * (settings.draws + settings.tune) * per_draw
 
 

@@ -7,12 +7,19 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import child_seed
+from pymc_sae.constants.convergence import MOST_DOUBLE_PRECISION_AREAS
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import DIMS, Arrays, Draws, Sampler, Settings
+from pymc_sae.structure.families.of_estimates import EstimateFamily
 from pymc_sae.structure.layout import Layout, lay_out
-from pymc_sae.structure.model import PartSample, Structure
+from pymc_sae.structure.model import Part, PartSample, Structure
 
 PartSampler = Callable[[Settings], tuple[Arrays, Arrays]]  # returns variables and statistics
+
+
+def has_single_precision_effects(part: Part) -> bool:
+    """Tell whether NUTS keeps a part's area effects in half the memory. Its sums are as exact."""
+    return isinstance(part.family, EstimateFamily) and part.areas.size > MOST_DOUBLE_PRECISION_AREAS
 
 
 def _joined(first: Arrays, second: Arrays) -> Arrays:

@@ -31,7 +31,12 @@ from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.sampling.contract import Arrays, Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.driver import run_nutpie
 from pymc_sae.sampling.nuts.kernel_callbacks import KernelCallbacks
-from pymc_sae.sampling.parts import PartSampler, joined_samplers, sampler_of_parts
+from pymc_sae.sampling.parts import (
+    PartSampler,
+    has_single_precision_effects,
+    joined_samplers,
+    sampler_of_parts,
+)
 from pymc_sae.sampling.sorting import on_sorted_data
 from pymc_sae.structure.layout import Layout
 from pymc_sae.structure.model import PartSample
@@ -222,6 +227,19 @@ def blockwise_sampler(layout: Layout, priors: Mapping[str, Prior]) -> PartSample
     return sample
 
 
+def _unpacked_in_place(reported: Floats, n_areas: int) -> Any:
+    """Return the leading pairs of single-precision values, and any odd one, in the same memory."""
+    n_pairs = n_areas // 2
+    singles = reported.view(np.float32)
+    if n_areas % 2:
+        singles[..., n_areas - 1] = reported[..., n_pairs].copy()
+    by_draw = singles.reshape(-1, singles.shape[-1])
+    flat = singles.reshape(-1)
+    for draw, values in enumerate(by_draw):  # each moves toward the front, so none is overwritten
+        flat[draw * n_areas : (draw + 1) * n_areas] = values[:n_areas]
+    return flat[: len(by_draw) * n_areas].reshape(*reported.shape[:2], n_areas)
+
+
 def ordinary_sampler(
     sample: PartSample, layout: Layout, priors: Mapping[str, Prior]
 ) -> PartSampler:
@@ -230,16 +248,21 @@ def ordinary_sampler(
     inputs = part_inputs(sample.take(layout.order), layout)
     arrays = arrays_in(inputs)
     tuple_type = tuple_type_of(arrays)
-    names = [block.name for block in part] + list(part.scalars)
+    usual_order = [block.name for block in part] + list(part.scalars)
+    blocks = sorted(part, key=lambda block: block is not part.areas)  # the area effects first
+    names = [block.name for block in blocks] + list(part.scalars)
     # The graph holds the blocks in a different order, so the key says where each one is.
     graph_order = [block.name for block in inputs.blocks]
-    positions = [graph_order.index(block.name) for block in (*part, *part.learned_blocks)]
+    positions = [graph_order.index(block.name) for block in (*blocks, *part.learned_blocks)]
     code = _machine_code(
         f"{kind_of(inputs)} {positions}",
         priors,
         lambda module: module.translate_ordinary(inputs, priors, tuple_type, names),
     )
-    block_ends = np.cumsum([block.size for block in part])
+    n_areas = part.areas.size
+    n_pairs = n_areas // 2 if has_single_precision_effects(part) else 0
+    areas_end = n_areas - n_pairs
+    block_ends = np.cumsum([block.size for block in blocks]) - n_pairs
     n_free = sum(block.prior.count_normals(block.size) for block in part) + len(part.scalars)
     n_reported = int(block_ends[-1]) + len(part.scalars)
     run_chains = _bind(
@@ -248,9 +271,12 @@ def ordinary_sampler(
 
     def draw(settings: Settings) -> tuple[Arrays, Arrays]:
         reported, stats = run_chains(settings)
-        *block_draws, scalars = np.split(reported, block_ends, axis=-1)
-        values = [*block_draws, *np.moveaxis(scalars, -1, 0)]
-        return dict(zip(names, values, strict=True)), stats
+        _, *block_draws, scalars = np.split(reported, block_ends, axis=-1)
+        others = [values.copy() for values in (*block_draws, *np.moveaxis(scalars, -1, 0))]
+        effects = reported[..., :areas_end]
+        values = [_unpacked_in_place(reported, n_areas) if n_pairs else effects, *others]
+        by_name = dict(zip(names, values, strict=True))
+        return {name: by_name[name] for name in usual_order}, stats
 
     return draw
 

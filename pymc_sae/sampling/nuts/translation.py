@@ -109,10 +109,15 @@ class Translation:
                 (reported,) = evaluate(*arguments)
             except Exception:
                 return EXPAND_RAISED
-            if reported.size != n_reported:
+            # Where there is less room than that, the first values go two to a double.
+            n_pairs = reported.size - n_reported
+            if not 0 <= n_pairs <= n_reported:
                 return EXPAND_WRONG_SIZE
-            for k in range(reported.size):
-                out[k] = reported[k]
+            singles = numba.carray(out, (n_reported,)).view(np.float32)
+            for k in range(2 * n_pairs):
+                singles[k] = reported[k]
+            for k in range(n_pairs, n_reported):
+                out[k] = reported[n_pairs + k]
             return SUCCESS
 
         return callback
