@@ -20,6 +20,9 @@ DISPERSION_CAP_QUANTILE = 0.9
 MISSING_DISPERSION_QUANTILE = 0.75
 # A judgment. Without sample sizes, a survey is taken to have drawn at most this share of an area.
 ASSUMED_SAMPLING_FRACTION = 0.1
+# A judgment: a dispersion under this share of the typical one is as good as 0, and would only
+# bring rounding errors.
+LEAST_DISPERSION_SHARE = 1e-6
 # Tuned. An estimate that one huge unit has raised has a standard error to match. Its dispersion is
 # at least what that error implies, divided by this. With less, ordinary skewed samples lose weight,
 # and means come out too low.
@@ -42,6 +45,9 @@ MOST_POWER_WITH_ZEROS = 1.8
 # estimate to be so many standard errors above 0.
 CONSTANT_VARIANCE_POWER = 0.55
 CLEAR_OF_ZERO_ERRORS = 3.0
+# A judgment. Estimates whose range is under this share of their least cannot tell one variance
+# function or link from another, and are taken as normal.
+NARROW_RANGE_SHARE = 0.05
 # The identity link bends to stay positive, below about 1 / this of the overall mean. A judgment: a
 # sharper bend is hard to sample.
 IDENTITY_LINK_SHARPNESS = 8.0

@@ -15,11 +15,13 @@ from pymc_sae.constants.area_models import (
     CLUSTER_EXPONENT,
     CONSTANT_VARIANCE_POWER,
     DISPERSION_CAP_QUANTILE,
+    LEAST_DISPERSION_SHARE,
     LEAST_POWER,
     MISSING_DISPERSION_QUANTILE,
     MOST_DISPERSION_MULTIPLE,
     MOST_POWER,
     MOST_POWER_WITH_ZEROS,
+    NARROW_RANGE_SHARE,
     POOLED_DEGREES_OF_FREEDOM,
     POWER_BIAS,
     POWER_PRIOR_MEAN,
@@ -113,6 +115,11 @@ def chosen_family(survey: Survey, reported: Reported) -> EstimateFamily:
     has_zeros = bool((reported.estimate == 0).any())
     is_near_zero = has_zeros or (reported.estimate < CLEAR_OF_ZERO_ERRORS * reported.se).any()
     is_in_logs = survey.response.kind == "log"
+    if (
+        np.ptp(reported.estimate) < NARROW_RANGE_SHARE * reported.estimate.min()
+        and not is_near_zero
+    ):
+        return NormalEstimates()
     if power < CONSTANT_VARIANCE_POWER and not (is_near_zero or is_in_logs):
         return NormalEstimates()
     power = float(np.clip(power, LEAST_POWER, MOST_POWER_WITH_ZEROS if has_zeros else MOST_POWER))
@@ -217,5 +224,6 @@ def pooled_dispersions(family: EstimateFamily, reported: Reported) -> Pooled:
     is_pooled = ~np.isnan(drawn_in)
     dispersion = np.where(is_pooled, drawn_in, from_se)
     dispersion = np.where(np.isnan(dispersion), _for_blanks(dispersion, reported.size), dispersion)
+    dispersion = np.maximum(dispersion, LEAST_DISPERSION_SHARE * np.median(dispersion))
     of_one_unit = _unit_dispersion(family, reported, np.where(is_pooled, pooled, dispersion))
     return Pooled(dispersion, of_one_unit, int(is_pooled.sum()))

@@ -41,7 +41,7 @@ def _likelihood(survey: Survey, family: EstimateFamily) -> Choice:
         reason = f"The variances grow as the mean to the power {family.power:.2f}."
         return Choice("likelihood", "Tweedie", reason, "power of the mean", family.power)
     if survey.area_table.kind == POSITIVE:
-        reason = "The variances do not grow with the estimates, and none is near 0."
+        reason = "The variances do not clearly grow with the estimates, and none is near 0."
         return Choice("likelihood", "normal", reason)
     return Choice("likelihood", "normal", "The values have no bound for a variance to follow.")
 
