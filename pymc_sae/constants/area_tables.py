@@ -11,7 +11,12 @@ SUPPRESSION_WORDS = (
     *("SUPPRESSED", "CONFIDENTIAL", "UNRELIABLE", "WITHHELD", "NOT AVAILABLE", "NO DATA"),
 )
 
-# Recognising percentages
+# Recognising rates and percentages
+
+# Estimates that nowhere amount to this many sampled units are too small to be shares of them. With
+# no sample sizes, each is taken to have the second number of units.
+FEWEST_UNITS_IN_A_SHARE = 0.01
+LARGEST_LIKELY_SAMPLE = 10_000
 
 # A share of 100. Estimates that come this near it without passing it are probably held below it.
 NEAR_HUNDRED = 80.0

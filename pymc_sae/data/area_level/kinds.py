@@ -10,6 +10,8 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.text import figure, listing, quoted
 from pymc_sae.constants.area_tables import (
     FEWEST_ERRORS_FOR_A_PATTERN,
+    FEWEST_UNITS_IN_A_SHARE,
+    LARGEST_LIKELY_SAMPLE,
     LEAST_PERCENTAGE_DESIGN_EFFECT,
     NEAR_HUNDRED,
 )
@@ -59,6 +61,9 @@ def _guessed(published: Published, n: Floats, column: str, has_percent_sign: boo
         return EstimateKind(ANY, _UNBOUNDED, "Some estimates are negative.")
     if largest <= 100 and has_percent_sign:
         return EstimateKind(RATE, _PERCENTAGES, "The estimates have percent signs.")
+    most_units = np.nanmax(published.estimate * np.nan_to_num(n, nan=LARGEST_LIKELY_SAMPLE))
+    if 0 < most_units < FEWEST_UNITS_IN_A_SHARE:
+        return EstimateKind(POSITIVE, _NOT_NEGATIVE, "They are too small to be a sample's shares.")
     if largest <= 1:
         return EstimateKind(RATE, _PROPORTIONS, "Every estimate lies between 0 and 1.")
     if largest <= 100 and _PERCENT_IN_A_NAME.search(column):

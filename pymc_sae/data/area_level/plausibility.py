@@ -97,11 +97,14 @@ def _misfit(table: AreaTable, published: Published, ceiling: float) -> str:
         f"{figure(spread)}."
     )
     design_effect = _implied_design_effect(table, published, ceiling)
-    # Only a smaller error than a sample's units could give is left to the estimates' spread.
-    if design_effect > MOST_PLAUSIBLE_DESIGN_EFFECT:
-        return f"For rates, that implies a design effect of {figure(design_effect)}."
-    if design_effect < LEAST_PLAUSIBLE_DESIGN_EFFECT and typical_se < 0.5 * spread:
-        return f"For rates, that implies a design effect of {figure(design_effect)}."
+    if (
+        design_effect < LEAST_PLAUSIBLE_DESIGN_EFFECT
+        or design_effect > MOST_PLAUSIBLE_DESIGN_EFFECT
+    ):
+        return (
+            f"That implies a design effect of {figure(design_effect)}, unless the estimates are no "
+            'shares, and have kind="positive".'
+        )
     if published.has_estimate.sum() < FEWEST_ERRORS_FOR_A_PATTERN or not spread:
         return ""
     if typical_se > MOST_ERROR_OVER_SPREAD * spread:
