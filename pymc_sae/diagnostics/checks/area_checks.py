@@ -83,9 +83,11 @@ def _bias_check(run: Run) -> Check:
 
 def _dispersion_check(run: Run) -> Check:
     """Test whether the estimates scatter less than their sampling errors alone would make them."""
-    squares = sampling_residuals(run) ** 2
-    ratio = float(squares.mean())
-    df = 2 * len(squares) / max(2.0, float(squares.var()))  # fewer, if the errors are skewed
+    residuals, excess_kurtosis = sampling_residuals(run)
+    # A square has a variance of 2 if its error is normal, and far more if a zero is usual.
+    weights = 2 / (2 + excess_kurtosis)
+    ratio = float(np.average(residuals**2, weights=weights))
+    df = float(weights.sum())
     p_value = float(special.chdtr(df, df * ratio))
     return Check(
         min(float(special.ndtri(p_value)), 0.0),

@@ -86,14 +86,19 @@ def area_residuals(run: Run) -> AreaResiduals:
     return residuals
 
 
-def sampling_residuals(run: Run) -> Floats:
-    """Give the distances from the predictions, in sampling errors alone."""
+def sampling_residuals(run: Run) -> tuple[Floats, Floats]:
+    """Give the distances from the predictions in sampling errors, and their rough kurtosis."""
     residuals = area_residuals(run)
     y = run.samples[0].y
     rows = FittedRows(
         y, residuals.predictions.mean, 0.5 * np.log(residuals.dispersion), np.zeros(1)
     )
-    return (y - run.family.expected(rows.fitted)) / run.family.ordinary_sd(rows, {})
+    mean = run.family.expected(rows.fitted)
+    sd = run.family.ordinary_sd(rows, {})
+    if run.family.has_errors:
+        return (y - mean) / sd, np.zeros(len(y))
+    room = np.minimum(mean, run.data.bounds[1] - mean)  # to the nearer end of the range
+    return (y - mean) / sd, (sd / room) ** 2
 
 
 def outlying_area_table(run: Run) -> pd.DataFrame:

@@ -59,6 +59,9 @@ def departures(
     effect = share * distance
     deviance = family.deviance(y, predictions.mean + effect) / dispersion
     size = np.sqrt(deviance + effect**2 / predictions.variance)
+    # At the end of its range an estimate has a chance, of which half counts as its tail.
+    at_an_end = -special.ndtri_exp(-(size**2) / 2 - np.log(2))
+    size = np.where(family.variance_function(y) == 0, at_an_end, size)
     return Departures(effect, np.sign(distance) * size)
 
 
