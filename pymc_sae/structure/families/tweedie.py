@@ -52,6 +52,12 @@ class _Amounts(NamedTuple):
         return rng.gamma(self.shape * rng.poisson(self.expected_number, size), self.scale)
 
 
+def _once_if_in_every_draw(values: Floats) -> Floats:
+    """Keep one draw of values that all draws share, since the series for each is costly."""
+    is_shared = values.ndim > 1 and (values == values[:1]).all()
+    return values[:1] if is_shared else values
+
+
 @dataclass(frozen=True)
 class Tweedie(EstimateFamily):
     """The linear predictor is the log of the mean."""
@@ -133,7 +139,7 @@ class Tweedie(EstimateFamily):
 
     def log_likelihood(self, rows: FittedRows, values: Values) -> Floats:
         """Return the log density of a positive estimate, or the log chance of a zero."""
-        dispersion = np.exp(2 * rows.log_sd)
+        dispersion = np.exp(2 * _once_if_in_every_draw(rows.log_sd))
         at_mean = self._log_density_at_mean(rows.y, dispersion)
         return at_mean - self.deviance(rows.y, rows.fitted) / (2 * dispersion)
 
