@@ -18,6 +18,9 @@ DISPERSION_CAP_QUANTILE = 0.9
 # A judgment. With neither a standard error nor a sample size, an area takes this quantile of the
 # others' dispersions, since it is mostly small samples that have no usable error.
 MISSING_DISPERSION_QUANTILE = 0.75
+# A judgment. Without sample sizes, a small dispersion may be from luck or from a large sample. It
+# is raised at most so many times, so that a precise estimate stays precise.
+MOST_UNPOOLED_INFLATION = 3.0
 # A judgment. Without sample sizes, a survey is taken to have drawn at most this share of an area.
 ASSUMED_SAMPLING_FRACTION = 0.1
 # A judgment: a dispersion under this share of the typical one is as good as 0, and would only
@@ -78,6 +81,9 @@ UNLOGGED_COVARIATES_MARGIN = 3.0
 CURVES_MARGIN = 1.5
 # A judgment: curves are tried only with so many estimates for each covariate.
 ESTIMATES_PER_CURVE = 4
+# A judgment. Nobody asked for the log of the size as a covariate, so its effect is carried only
+# this share of the sampled areas' range beyond them.
+MOST_SIZE_RANGES_OUTSIDE = 0.5
 
 # Outlying areas
 

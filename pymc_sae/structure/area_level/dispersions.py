@@ -21,6 +21,7 @@ from pymc_sae.constants.area_models import (
     MOST_DISPERSION_MULTIPLE,
     MOST_POWER,
     MOST_POWER_WITH_ZEROS,
+    MOST_UNPOOLED_INFLATION,
     NARROW_RANGE_SHARE,
     POOLED_DEGREES_OF_FREEDOM,
     POWER_BIAS,
@@ -172,7 +173,8 @@ def _pooled_constant(
 ) -> float:
     """Estimate the dispersion times the amount of data, which all areas are taken to share."""
     amount = reported.amount_of_data[is_used]
-    weights = reported.degrees_of_freedom[is_used]
+    # Areas' dispersions truly differ, so even a huge sample tells only so much about the others'.
+    weights = 1 / (1 / reported.degrees_of_freedom[is_used] + 1 / POOLED_DEGREES_OF_FREEDOM)
     scaled = dispersion[is_used] * amount
     total = weights @ np.minimum(scaled, _cap(scaled))
     constant = total / weights.sum()
@@ -182,16 +184,33 @@ def _pooled_constant(
     return float(constant)
 
 
-def _for_blanks(dispersion: Floats, size: Floats) -> Floats:
-    """Predict the dispersions that neither an error nor a sample size gives."""
+def _trend_in_size(dispersion: Floats, size: Floats) -> Floats:
+    """Give each area's dispersion as its population predicts it, but for a common factor."""
     is_known = ~np.isnan(dispersion)
     log_dispersion = np.log(dispersion[is_known])
     log_size = np.nan_to_num(np.log(size))
     slope = 0.0
     if np.ptp(log_size[is_known]):  # a larger area has a sample at least as large
         slope = float(np.clip(np.polyfit(log_size[is_known], log_dispersion, 1)[0], -1, 0))
-    departures = log_dispersion - slope * log_size[is_known]
-    return np.exp(np.quantile(departures, MISSING_DISPERSION_QUANTILE) + slope * log_size)
+    return np.exp(slope * log_size)
+
+
+def _for_blanks(dispersion: Floats, size: Floats) -> Floats:
+    """Predict the dispersions that neither an error nor a sample size gives."""
+    trend = _trend_in_size(dispersion, size)
+    return trend * np.nanquantile(dispersion / trend, MISSING_DISPERSION_QUANTILE)
+
+
+def _raised_for_skew(family: Tweedie, reported: Reported, dispersion: Floats) -> Floats:
+    """Raise small dispersions halfway to the typical one, in logs, where no n can pool them.
+
+    A skewed sample that missed the large values has a dispersion that is far too small.
+    """
+    trend = _trend_in_size(dispersion, reported.size)
+    departures = dispersion / trend
+    typical = trend * np.minimum(departures, _cap(departures)).mean()
+    factor = np.sqrt(typical / dispersion).clip(1, MOST_UNPOOLED_INFLATION)
+    return dispersion * factor * _skewness_allowance(family, reported.estimate, typical)
 
 
 def _unit_dispersion(family: EstimateFamily, reported: Reported, dispersion: Floats) -> float:
@@ -224,6 +243,8 @@ def pooled_dispersions(family: EstimateFamily, reported: Reported) -> Pooled:
     is_pooled = ~np.isnan(drawn_in)
     dispersion = np.where(is_pooled, drawn_in, from_se)
     dispersion = np.where(np.isnan(dispersion), _for_blanks(dispersion, reported.size), dispersion)
+    if isinstance(family, Tweedie) and not is_pooled.any():
+        dispersion = _raised_for_skew(family, reported, dispersion)
     dispersion = np.maximum(dispersion, LEAST_DISPERSION_SHARE * np.median(dispersion))
     of_one_unit = _unit_dispersion(family, reported, np.where(is_pooled, pooled, dispersion))
     return Pooled(dispersion, of_one_unit, int(is_pooled.sum()))

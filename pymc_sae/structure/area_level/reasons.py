@@ -67,7 +67,12 @@ def _variances(decisions: Decisions) -> Choice:
     n_estimates = len(pooled.of_estimates)
     if not pooled.n_pooled:
         chosen = "each area's own, relative to its estimate"
-        reason = "They cannot be pooled without sample sizes. Name their column with n=."
+        reason = (
+            "They cannot be pooled without sample sizes, so the intervals may be somewhat short. "
+            "Name their column with n=."
+        )
+        if isinstance(decisions.family, Tweedie):
+            chosen += ", with the smallest raised"
     else:
         chosen = "pooled"
         if pooled.n_pooled < n_estimates:
