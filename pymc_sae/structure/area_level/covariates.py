@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_sae._runtime.arrays import Bools, Floats, Ints
-from pymc_sae.constants.area_models import SHARED_VARIATION_POWER
+from pymc_sae.constants.area_models import MOST_SIZE_RANGES_OUTSIDE, SHARED_VARIATION_POWER
 from pymc_sae.constants.automatic import (
     FEWEST_VALUES_FOR_LOG,
     LOG_CANDIDATE_SKEWNESS,
@@ -70,6 +70,11 @@ def _with_log_size(survey: Survey, covariates: Covariates) -> Covariates:
     correlations = [np.corrcoef(log_size, column)[0, 1] for column in covariates.x.T]
     if np.max(np.abs(correlations), initial=0) > _SAME_COLUMN_CORRELATION:
         return covariates
+    of_sampled = log_size[survey.published.has_estimate]
+    reach = MOST_SIZE_RANGES_OUTSIDE * np.ptp(of_sampled)
+    if not reach:
+        return covariates
+    log_size = log_size.clip(of_sampled.min() - reach, of_sampled.max() + reach)
     x = np.column_stack([covariates.x, log_size])
     return Covariates((*covariates.names, name), x, covariates.logged)
 
