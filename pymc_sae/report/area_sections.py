@@ -55,6 +55,7 @@ def _explained_share(run: Run) -> float:
 
 def area_method(run: Run) -> dict[str, Any]:
     """Gather what the method section says of an area-level model."""
+    assert run.data.area_table is not None
     response = run.data.response
     if run.family.has_errors:
         scale = f"value of {response.written}"
@@ -65,5 +66,6 @@ def area_method(run: Run) -> dict[str, Any]:
         "is_transformed": response.kind != "identity",
         "is_finite": is_of_finite_populations(run),
         "has_sizes": not np.isnan(run.data.areas.size).any(),
+        "n_unsampled": int(np.count_nonzero(run.data.area_table.n == 0)),
         "explained": f"{_explained_share(run):.0%}",
     }

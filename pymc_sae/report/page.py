@@ -140,8 +140,10 @@ def write_report(
         subject = sections[0].scale
     else:
         subject = run.data.response.column
+    # The column of a table from `direct` is named "estimate", which says nothing.
+    of_subject = "" if subject == "estimate" else f" of {subject}"
     page = _template().render(
-        title=title or f"Small area estimates of {subject}",
+        title=title or f"Small area estimates{of_subject}",
         passed=verdict.ok,
         withheld=not record.may_publish,
         verdict=words_of(verdict)[0],
