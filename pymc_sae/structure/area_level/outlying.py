@@ -71,10 +71,12 @@ def dispersion_from_se(
     """Give each reported variance over the variance function at the estimate without a giant.
 
     One unit moves an estimate by about a standard error at most. If the sample is one cluster, the
-    whole distance from the prediction may be that cluster's.
+    whole distance from the prediction may be that cluster's. A blank error with no count of the
+    sample is most often from one cluster too.
     """
     distance = estimate - predicted
-    se = np.where(clusters == 1, np.abs(distance), np.nan_to_num(se))
+    is_one_cluster = (clusters == 1) | (np.isnan(clusters) & np.isnan(se))
+    se = np.where(is_one_cluster, np.abs(distance), np.nan_to_num(se))
     without_giant = estimate - np.clip(distance, -se, se)
     at_value = family.variance_function(without_giant)
     return np.divide(se**2, at_value, out=np.zeros(len(se)), where=at_value > 0)

@@ -108,7 +108,7 @@ def _covariates(survey: Survey, covariates: Covariates) -> Choice:
 
 def _giants(areas: pd.Index) -> Choice:
     reason = (
-        "Each is far from its prediction, and is from one cluster or has a standard error to "
+        "Each is far from its prediction, and may be from one cluster or has a standard error to "
         "match. That is how one extreme unit shows."
     )
     chosen = f"less weight for {listing(areas)}"

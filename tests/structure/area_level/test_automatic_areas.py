@@ -212,6 +212,14 @@ def test_one_giant_unit_does_not_ruin_its_area(kind):
     assert abs(fit.estimates().loc["a20", "estimate"] - table["truth"][20]) < 0.05 * rise
 
 
+@VERDICT_ASIDE
+@pytest.mark.parametrize("counts", [{"n": None}, {"clusters": "clusters"}])
+def test_a_huge_estimate_that_may_be_from_one_cluster_is_not_believed(counts):
+    table = usual_table("positive").eval("clusters = n")
+    table.loc[20, ["y", "se", "clusters"]] = 5000, np.nan, 1
+    assert fit_of(table, **counts).estimates().loc["a20", "estimate"] < 3 * table["truth"][20]
+
+
 @every_kind
 @pytest.mark.parametrize("se", [0.0, np.nan])
 def test_no_area_is_dropped(kind, se):
