@@ -68,6 +68,11 @@ class _Once(argparse.Action):
         setattr(options, self.dest, value)
 
 
+def was_given(options: argparse.Namespace, name: str) -> bool:
+    """Tell whether a flag that takes one value was written, and did not just take its default."""
+    return name in getattr(options, _GIVEN, {})
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *arguments: Any, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
@@ -109,6 +114,7 @@ def _add_sampling(
             metavar="M",
             type=_model_name,
             choices=models,
+            default="gdm",
             help=(
                 f"{', '.join(models)}; auto chooses the family, scale and terms (default: gdm, or "
                 "auto with --table)"

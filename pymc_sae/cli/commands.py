@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_sae._runtime.arguments import probability, resolve_seed
 from pymc_sae._runtime.present.text import printable, quoted
 from pymc_sae._runtime.workers import available_cores
-from pymc_sae.cli.arguments import FAILED_VERDICT, NOT_CONVERGED
+from pymc_sae.cli.arguments import FAILED_VERDICT, NOT_CONVERGED, was_given
 from pymc_sae.cli.foresight import foreseen
 from pymc_sae.cli.inputs import (
     check_outputs,
@@ -35,7 +35,6 @@ from pymc_sae.fitting import Fit, fit, load
 from pymc_sae.models.spec import AREA_MODELS, AUTOMATIC, KINDS
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.simulation import SCENARIOS, model_based
-from pymc_sae.structure.families import GeneralMixture
 from pymc_sae.tables.labels import JOINT, loose_name
 
 
@@ -137,7 +136,7 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
 
 def _fit(options: Namespace) -> int:
     check_outputs(options)
-    model = options.model or (AUTOMATIC if options.table else GeneralMixture.name)
+    model = AUTOMATIC if options.table and not was_given(options, "model") else options.model
     _check_family(options, [model])
     data = prepared(options, options.formula, options.area)
     survey, is_count = foreseen(survey_of(data), model, options.family, options.sampler)

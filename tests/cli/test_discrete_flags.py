@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import pymc_sae as sae
 from pymc_sae.cli import arguments, commands
 from pymc_sae.cli.main import main
-from pymc_sae.models.spec import MODELS
+from pymc_sae.models.spec import AREA_MODELS, MODELS
 from pymc_sae.structure.automatic.kinds import RESPONSE_KINDS
 from tests.discrete_fits import UNEMPLOYMENT, fitted, prepared, tables
 from tests.support import COVARIATES_ASIDE, VERDICT_ASIDE
@@ -45,7 +45,7 @@ def assert_same_table(printed, table):
 
 
 def test_the_command_knows_every_model_and_family():
-    assert set(arguments._MODELS) == set(MODELS)
+    assert set(arguments._MODELS) == {*MODELS, *AREA_MODELS}
     assert arguments._RESPONSE_KINDS == RESPONSE_KINDS
 
 
