@@ -20,6 +20,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
 
 _PERCENT_IN_A_NAME = re.compile(r"%|percent|(?<![a-z])(pct|perc)(?![a-z])", re.IGNORECASE)
+_AS_WRITTEN = {RATE: 'kind="rate"', POSITIVE: 'kind="positive"', ANY: 'kind="any"'}
 _PERCENTAGES = (0.0, 100.0)
 _PROPORTIONS = (0.0, 1.0)
 _NOT_NEGATIVE = (0.0, np.inf)
@@ -96,11 +97,11 @@ def estimate_kind(
 ) -> EstimateKind:
     """Take the kind that was asked for, or that the formula implies, or else guess it."""
     if response.is_of_rates and asked not in (None, RATE):
-        raise DataError(f'{response.kind}() is for rates, so it cannot go with kind="{asked}".')
+        raise DataError(f"{response.kind}() is for rates, so leave out kind=.")
     if asked is None and not response.is_of_rates:
         return _guessed(published, n, response.column, has_percent_sign)
     kind = asked or RATE
-    origin = f'kind="{kind}"' if asked else f"{response.kind}()"
+    origin = _AS_WRITTEN[kind] if asked else f"{response.kind}()"
     least, most = _declared_bounds(kind, published, n, has_percent_sign)
     is_outside = (published.estimate < least) | (published.estimate > most)
     if is_outside.any():

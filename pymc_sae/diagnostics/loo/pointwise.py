@@ -38,7 +38,7 @@ def group_rows(data: Survey, kind: str) -> list[Ints]:
     """List the rows of each area or cluster, the unsampled areas included."""
     if kind == "area":
         return members(data.observations.area, len(data.areas.n))
-    data.require_unit_level("Leaving out clusters", 'Use kind="area".')
+    data.require_unit_level("Leaving out clusters", 'Use loo("area").')
     if data.clusters is None or data.observations.cluster is None:
         raise DataError("To leave out clusters, name their column with cluster= in prepare.")
     return members(data.observations.cluster, len(data.clusters))
