@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pymc_sae.structure.priors import PRIORS, Fixed, Flat, FlatVariance, Independent
+from pymc_sae.structure.priors import PRIORS, Fixed, Flat, FlatVariance, Independent, Widened
 from tests.newcomers import RandomWalk
 
 SIZE = 5
@@ -27,6 +27,7 @@ CASES = {
     "Fixed": (Fixed(0.7), 0.49 * np.eye(SIZE), None),
     "FlatVariance": (FlatVariance(), np.eye(SIZE), lambda variance: 0.0),
     "Independent": (Independent(0.7), np.eye(SIZE), half_t_variance),
+    "Widened": (Widened(0.7, np.zeros(SIZE)), np.eye(SIZE), stats.lomax(2, scale=0.49).logpdf),
     "RandomWalk": (RandomWalk.of(0.7, SIZE), STEPS, half_t_variance),
 }
 every_prior = pytest.mark.parametrize("name", CASES)
@@ -72,3 +73,8 @@ def test_the_hyperparameters_have_their_names_and_their_density(name):
     points = (function(free) for free in (-2.0, 0.0, 0.5, 3.0))
     gaps = [logp - np.log(slope) - log_density(variance) for variance, slope, logp in points]
     assert np.ptp(gaps) < 1e-6
+
+
+def test_a_widened_effect_has_the_sum_of_both_variances():
+    prior = Widened(0.7, np.array([0.0, 7.0]))
+    assert_allclose(prior.coefficients(np.ones(2), {"sigma2": 2.0}, vars(prior)) ** 2, [2, 9])
