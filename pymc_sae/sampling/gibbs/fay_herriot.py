@@ -19,7 +19,7 @@ _FLAT_PRIOR = (-1.0, 0.0)  # as the shape and scale of an inverse gamma
 _WORK_OF_A_SWEEP = 2000  # in the rows of a compiled sampler, since this one is not compiled
 
 
-class _Estimates(NamedTuple):
+class _Inputs(NamedTuple):
     """The standardised data, and the inverse gamma prior of the variance."""
 
     x: Floats
@@ -30,7 +30,7 @@ class _Estimates(NamedTuple):
 
 
 class _AreaChain:
-    def __init__(self, estimates: _Estimates, rng: np.random.Generator) -> None:
+    def __init__(self, estimates: _Inputs, rng: np.random.Generator) -> None:
         self._estimates = estimates
         self._rng = rng
         # Starts are far apart, so that R-hat can see a chain that is stuck.
@@ -93,7 +93,7 @@ class AreaGibbsSampler:
         self._unsampled = by_label[data.areas.n[by_label] == 0]
         squared_scale = self._basis.scale**2
         prior_shape, prior_scale = prior or _FLAT_PRIOR
-        estimates = _Estimates(
+        estimates = _Inputs(
             self._basis.columns,
             self._basis.residual,
             np.exp(2 * sample.spread.offset) / squared_scale,
