@@ -1,5 +1,5 @@
 site_name: pymc_sae
-site_description: Unit-level small area estimation
+site_description: Small area estimation
 use_directory_urls: false
 theme:
   name: material
@@ -10,6 +10,7 @@ nav:
   - Installing: install.md
   - From a survey to a poverty map: tutorial.md
   - Counts, categories and cells: counts.md
+  - From a table of direct estimates: area-level.md
   - Coming from R: from-r.md
   - The survey's design: design.md
   - The automatic model: automatic.md

@@ -1,4 +1,4 @@
-"""Outlier-robust unit-level small area estimation with hierarchical Bayes models.
+"""Outlier-robust small area estimation with hierarchical Bayes models.
 
 The public interface is the names in ``__init__.pyi``; every other module is private. They are
 imported on first use, so that importing the package is instant and PyMC is loaded only if needed.
