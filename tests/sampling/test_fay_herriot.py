@@ -84,6 +84,8 @@ def test_the_eblups_differ_only_by_fixing_the_variance(name):
     ours = fit.estimates()
     gaps = np.abs(ours["estimate"].to_numpy() - from_r["eblup"]) / root_mse
     ratios = ours["sd"].to_numpy() / root_mse
+    exact = by_quadrature(*inputs)
+    print(f"{name}: variance {reml:.3g} by REML, and {exact.weights @ exact.variances:.3g}")
     print(f"{name}: gap {gaps.max():.2f}, SD ratio {ratios.min():.2f} to {ratios.max():.2f}")
     # Baseball has 18 areas and a variance near 0, where a mode and a mean lie furthest apart.
     assert gaps.max() < (1 if name == "baseball" else 0.25)
