@@ -170,3 +170,11 @@ def test_an_enumerated_area_keeps_its_value():
 def test_an_improper_posterior_is_refused(m, covariates):
     with pytest.raises(sae.DataError, match='improper.*model="auto"'):
         fit_of(simulated_areas("any", m, covariates), "fh")
+
+
+def test_a_category_with_no_estimate_is_refused_and_auto_serves_it():
+    table = TABLE.copy()
+    table.loc[24, "region"] = "islands"
+    with pytest.raises(sae.DataError, match="no area of some category has an estimate"):
+        fit_of(table, "fh", "y ~ region")
+    assert fit_of(table, "auto", "y ~ region").estimates()["estimate"].notna().all()

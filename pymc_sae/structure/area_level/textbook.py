@@ -50,7 +50,12 @@ def _check_design(survey: Survey, is_used: Bools, spare_areas: int) -> None:
             f"{spare_areas} more areas than columns. Use fewer covariates. {_USE_AUTO}"
         )
     x = survey.areas.means[is_used]
-    refuse_redundant_columns(survey.coefs, x, "across the areas that have an estimate")
+    try:
+        refuse_redundant_columns(survey.coefs, x, "across the areas that have an estimate")
+    except DataError as error:
+        raise DataError(
+            f"{error} This happens when no area of some category has an estimate. {_USE_AUTO}"
+        ) from None
 
 
 def _notice_left_out(survey: Survey, is_used: Bools) -> None:
