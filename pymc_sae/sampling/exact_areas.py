@@ -31,7 +31,8 @@ class ExactAreaSampler:
     def __init__(self, data: Survey, structure: Structure) -> None:
         (sample,) = structure.on_sample(data)
         sample = sample.in_order(data.canonical_rows)
-        self._basis = Basis.of(sample.mean.x, sample.y)
+        typical_se = float(np.exp(np.median(sample.spread.offset)))
+        self._basis = Basis.of(sample.mean.x, sample.y).with_least_scale(typical_se)
         self._sampling_variance = np.exp(2 * sample.spread.offset) / self._basis.scale**2
         self._rank = data.areas.rank
         self._sampled_ranks = self._rank[sample.mean.codes[:, 0]]

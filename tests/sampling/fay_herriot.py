@@ -40,7 +40,7 @@ def given_variance(y, psi, x, variance):
 
 def by_quadrature(y, psi, x, log_prior=np.zeros_like):
     y, psi, x = (np.asarray(values, float) for values in (y, psi, x))
-    variances = np.nanvar(y) * np.exp(np.linspace(-20, 5, 1001))
+    variances = (np.nanvar(y) + np.nanmedian(psi)) * np.exp(np.linspace(-20, 5, 1001))
     rows = [given_variance(y, psi, x, variance) for variance in variances]
     log_likelihood, means, sds = map(np.array, zip(*rows, strict=True))
     weights = special.softmax(log_likelihood + np.log(variances) + log_prior(variances))

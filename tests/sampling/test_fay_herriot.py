@@ -60,6 +60,15 @@ def test_each_sampler_gives_the_posterior(sampler):
     assert_is_posterior(fit_of(TABLE, "fh", sampler=sampler), exact)
 
 
+@pytest.mark.filterwarnings("ignore::pymc_sae.DataWarning")
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("line", ["0", "5", "1 + x0"])
+def test_estimates_that_lie_on_the_regression_give_the_posterior(line, sampler):
+    table = TABLE.eval(f"y = 0 * y + {line}")
+    exact = by_quadrature(table["y"], table["se"] ** 2, design(table))
+    assert_is_posterior(fit_of(table, "fh", sampler=sampler), exact)
+
+
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_the_published_tables_give_the_posterior(name, sampler):

@@ -1,6 +1,6 @@
 """An orthogonal basis for the design, so that no result depends on a column's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -56,6 +56,11 @@ class Basis:
             residual = residual - columns @ correction
         scale = float(np.sqrt(np.mean(residual**2))) or 1.0
         return cls(columns, transform @ inverse_upper, fitted, scale, residual / scale)
+
+    def with_least_scale(self, least: float) -> "Basis":
+        """Measure the residual in a larger unit, if the fit is closer than ``least``."""
+        scale = max(self.scale, least) if self.residual.any() else least
+        return replace(self, scale=scale, residual=self.residual * (self.scale / scale))
 
     def beta(self, standardised: Floats) -> Floats:
         """Turn coefficients of ``residual`` on ``columns`` into the user's."""

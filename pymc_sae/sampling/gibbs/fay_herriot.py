@@ -87,7 +87,8 @@ class AreaGibbsSampler:
     ) -> None:
         (sample,) = structure.on_sample(data)
         sample = sample.in_order(data.canonical_rows)
-        self._basis = Basis.of(sample.mean.x, sample.y)
+        typical_se = float(np.exp(np.median(sample.spread.offset)))
+        self._basis = Basis.of(sample.mean.x, sample.y).with_least_scale(typical_se)
         self._sampled = sample.mean.codes[:, 0]
         by_label = data.areas.by_label
         self._unsampled = by_label[data.areas.n[by_label] == 0]
