@@ -15,6 +15,11 @@ CASES = [*((kind, "auto") for kind in KINDS), ("any", "fh")]
 every_case = pytest.mark.parametrize(("kind", "model"), CASES)
 
 
+def loo_terms(fit):
+    loo = fit.loo(progressbar=False)
+    return loo["loo_i" if isinstance(loo, pd.Series) else "elpd_i"].to_numpy()
+
+
 def by_size(values, table):
     """Each region's mean of its areas' values."""
     regions = table["region"].to_numpy()
@@ -83,9 +88,9 @@ def test_loo_is_that_of_refitting_by_quadrature():
         rest = by_quadrature(np.where(np.arange(20) == area, np.nan, y), psi, x)
         sds = np.sqrt(rest.sds[:, area] ** 2 + psi[area])
         expected.append(np.log(rest.weights @ stats.norm.pdf(y[area], rest.means[:, area], sds)))
-    loo = fit_of(table, "fh", draws=10_000).loo(progressbar=False)
+    fit = fit_of(table, "fh", draws=10_000)
     # Each term is the log of a mean of 40,000 weights, whose CV is under 4.
-    assert_allclose(loo.elpd_i, expected, atol=4.5 * 4 / np.sqrt(40_000))
+    assert_allclose(loo_terms(fit), expected, atol=4.5 * 4 / np.sqrt(40_000))
 
 
 @pytest.mark.parametrize("kind", ["rate", "positive"])
@@ -105,7 +110,7 @@ def test_loo_of_auto_integrates_the_areas_own_effect_out(kind):
     harmonic = -special.logsumexp(-log_density, axis=0) + np.log(len(sd))
     # The difference is Pareto smoothing, which is within the harmonic mean's own error.
     errors = stats.variation(np.exp(-log_density), axis=0) / np.sqrt(len(sd))
-    assert (np.abs(fit.loo(progressbar=False).elpd_i - harmonic) < 0.002 + errors).all()
+    assert (np.abs(loo_terms(fit) - harmonic) < 0.002 + errors).all()
 
 
 @VERDICT_ASIDE
@@ -126,7 +131,7 @@ def test_compare_uses_the_areas_that_both_models_used():
         fits = {model: fit_of(table, model) for model in ("auto", "fh")}
     with pytest.warns(sae.ModelWarning, match=r"without 1 area \('a20'\)"):
         ranking = sae.compare(fits, progressbar=False)
-    terms = fits["auto"].loo(progressbar=False).elpd_i.to_numpy()
+    terms = loo_terms(fits["auto"])
     assert_allclose(ranking.loc["auto", "elpd"], np.delete(terms, 20).sum())
 
 
