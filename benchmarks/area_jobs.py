@@ -45,8 +45,8 @@ def many_areas(options: argparse.Namespace) -> None:
     """Time the automatic model as the areas grow tenfold."""
     heading("Rates in many areas", "areas", "wall s", "peak GB", "least ESS", "against the first")
     sizes = (300, 3_000) if options.quick else (3_000, 30_000)
-    _typical("ours", 6_000, "auto", turns=1)  # warms the disk caches
-    results = [_typical("ours", size, "auto", turns=1 if options.quick else 3) for size in sizes]
+    _typical("ours", _DISTRICTS, "auto", turns=1)  # warms the disk caches
+    results = [_typical("ours", size, "auto", turns=1) for size in sizes]
     for size, result in zip(sizes, results, strict=True):
         ratio = result["wall"] / results[0]["wall"]
         row(f"{size:,}", result["wall"], result["gb"], result["ess"], ratio)
