@@ -10,6 +10,7 @@ from pymc_sae.constants.response import MOST_CATEGORIES
 from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.grouping import require_sizes
 from pymc_sae.estimation.targets.measures import NUMBER, PER_EXPOSURE, SHARE
 from pymc_sae.estimation.targets.reading import require_distinct_names
 from pymc_sae.estimation.targets.shares import TRUTH_VALUES, Selection, Value, as_number
@@ -79,11 +80,7 @@ def _codes_in_sample(selection: Selection, data: Survey) -> Codes:
 
 
 def _check_total_of_areas(data: Survey) -> None:
-    if np.isnan(data.areas.size).any():
-        raise DataError(
-            "A total needs each area's population size. Name its column with size= in "
-            "prepare_areas (--size on the command line)."
-        )
+    require_sizes(data, "A total")
     if data.bounds[1] == 100:
         raise DataError(
             "The estimates are percentages, so their total would be 100 times the number of units. "
