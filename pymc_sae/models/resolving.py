@@ -57,9 +57,6 @@ def _specify_for_areas(
     data: Survey, name: str, priors: Any, terms: Any, weighted: bool, family: Any
 ) -> tuple[ModelSpec, Survey]:
     """Build a model of direct estimates."""
-    if name not in AREA_MODELS:
-        advice = 'Fit model="auto" or "fh".'
-        data.require_unit_level(f"The model {quoted(name)}", advice)
     if truth_value("weighted", weighted):
         data.require_unit_level("weighted=True", "Their weights are in the estimates already.")
     if family is not None:
@@ -84,6 +81,8 @@ def model_name(argument: str, model: Any, data: Survey) -> str:
     if not is_known:
         choose(argument, model, AREA_MODELS if data.is_area_level else MODELS)
     name = str(model).lower()
+    if name not in AREA_MODELS:
+        data.require_unit_level(f"The model {quoted(name)}", 'Fit model="auto" or "fh".')
     if name not in MODELS and not data.is_area_level:
         raise DataError(
             f"The model {quoted(name)} is for a table of direct estimates, and these data are "
