@@ -261,7 +261,6 @@ def ordinary_sampler(
     )
     n_areas = part.areas.size
     n_pairs = n_areas // 2 if has_single_precision_effects(part) else 0
-    areas_end = n_areas - n_pairs
     block_ends = np.cumsum([block.size for block in blocks]) - n_pairs
     n_free = sum(block.prior.count_normals(block.size) for block in part) + len(part.scalars)
     n_reported = int(block_ends[-1]) + len(part.scalars)
@@ -271,11 +270,12 @@ def ordinary_sampler(
 
     def draw(settings: Settings) -> tuple[Arrays, Arrays]:
         reported, stats = run_chains(settings)
-        _, *block_draws, scalars = np.split(reported, block_ends, axis=-1)
-        others = [values.copy() for values in (*block_draws, *np.moveaxis(scalars, -1, 0))]
-        effects = reported[..., :areas_end]
-        values = [_unpacked_in_place(reported, n_areas) if n_pairs else effects, *others]
-        by_name = dict(zip(names, values, strict=True))
+        effects, *block_draws, scalars = np.split(reported, block_ends, axis=-1)
+        others = [*block_draws, *np.moveaxis(scalars, -1, 0)]
+        if n_pairs:
+            others = [values.copy() for values in others]  # unpacking overwrites them
+            effects = _unpacked_in_place(reported, n_areas)
+        by_name = dict(zip(names, [effects, *others], strict=True))
         return {name: by_name[name] for name in usual_order}, stats
 
     return draw
