@@ -70,6 +70,14 @@ def test_the_tables_own_figures_move_only_the_areas_that_are_in_them(kind, model
     assert abs(found - direct["estimate"]) < 4.5 * direct["sd"] / np.sqrt(4000)
 
 
+def test_the_tables_own_total_is_that_of_the_sampled_areas():
+    fit, table = usual_fit("positive"), usual_table("positive")
+    with pytest.warns(sae.SAEWarning, match="unsampled ones are left"):
+        moved = fit.estimates("total", benchmark="direct")["estimate"].to_numpy()
+    error = np.sqrt(((table["N"] * table["se"]) ** 2).sum() / 4000)
+    assert abs(moved[table["y"].notna()].sum() - (table["N"] * table["y"]).sum()) < 4.5 * error
+
+
 @every_case
 def test_ranks_and_thresholds_are_those_of_the_draws(kind, model):
     fit = usual_fit(kind, model)

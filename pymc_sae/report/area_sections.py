@@ -66,6 +66,6 @@ def area_method(run: Run) -> dict[str, Any]:
         "is_transformed": response.kind != "identity",
         "is_finite": is_of_finite_populations(run),
         "has_sizes": not np.isnan(run.data.areas.size).any(),
-        "n_unsampled": int(np.count_nonzero(run.data.area_table.n == 0)),
+        "n_unsampled": int(np.count_nonzero(~run.data.area_table.is_sampled)),
         "explained": f"{_explained_share(run):.0%}",
     }

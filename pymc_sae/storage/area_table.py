@@ -55,6 +55,5 @@ def prepared_areas(view: Survey, record: dict[str, Any], groups: dict[str, xr.Da
     """Give the data as `prepare_areas` gave them."""
     assert view.area_table is not None
     x = groups["pymc_sae"]["prepared_means"].to_numpy()
-    has_estimate = view.area_table.n != 0
     response = Response(**record["response"])
-    return area_view(view, response, tuple(record["coefs"]), x, has_estimate)
+    return area_view(view, response, tuple(record["coefs"]), x, view.area_table.is_sampled)

@@ -57,6 +57,11 @@ class AreaTable(ReadOnlyArrays):
     published: Published | None
 
     @property
+    def is_sampled(self) -> Bools:
+        """Which areas have an estimate. That is known without microdata too."""
+        return self.n != 0
+
+    @property
     def first_stage_units(self) -> Floats:
         """Each area's clusters. Where none are counted, each unit is one."""
         return np.where(np.isnan(self.clusters), self.n, self.clusters)

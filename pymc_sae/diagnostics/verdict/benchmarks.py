@@ -10,6 +10,7 @@ from pymc_sae.constants.verdict import MOST_MISSED_SHARE, WEIGHT_SHORTFALL_ERROR
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.verdict.case import Case
+from pymc_sae.estimation.direct.from_areas import sampled_shares
 from pymc_sae.estimation.direct.from_units import domain_sizes
 from pymc_sae.estimation.grouping import Grouping, resolve_grouping
 from pymc_sae.estimation.overlaps import overlaps
@@ -36,10 +37,8 @@ def _coverage_by_areas(data: Survey, regions: Grouping) -> Floats:
 
     A sample of few clusters leaves many areas out by chance, and its standard error shows that.
     """
-    if data.area_table is not None:  # its standard errors do not allow for the unsampled areas
-        sampled_sizes = data.areas.size * (data.area_table.n != 0)
-        region = regions.whole_areas("A benchmark")
-        return sum_by(region, sampled_sizes, len(regions.labels)) / regions.size
+    if data.is_area_level:  # its standard errors do not allow for the unsampled areas
+        return sampled_shares(data, regions, "A benchmark")
     parts = overlaps(data, resolve_grouping(data, None), regions)  # each area's, in each region
     region = parts.second
     n_regions = len(regions.labels)

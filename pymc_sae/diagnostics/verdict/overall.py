@@ -138,7 +138,7 @@ def overall_figures(case: Case) -> Overall:
         return Overall(figures)
     gap = Gap(figures["estimate"], survey.estimate, survey.test_sd)
     if data.area_table is not None:  # its direct figure stands for the sampled areas alone
-        gap = gap._replace(model=_in_sampled_areas(case, data.area_table.n != 0))
+        gap = gap._replace(model=_in_sampled_areas(case, data.area_table.is_sampled))
     figures |= {"direct": survey.estimate, "direct_sd": survey.sd, "gap": gap.size, "z": gap.z}
 
     if data.areas.n.all():

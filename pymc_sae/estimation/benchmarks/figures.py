@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.arrays import Bools, Floats, Ints, sum_by
+from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.constants.publication import (
@@ -19,6 +19,7 @@ from pymc_sae.constants.publication import (
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.direct.from_areas import sampled_shares
 from pymc_sae.estimation.direct.from_units import domain_sizes
 from pymc_sae.estimation.direct.table import direct_table
 from pymc_sae.estimation.grouping import OVERALL, TARGET_LEVEL, By, Grouping, resolve_grouping
@@ -253,17 +254,11 @@ def _sd_if_direct(
 def _for_sampled_areas(data: Survey, target: Target, figures: Figures) -> Figures:
     """Confine figures that were made from a table of areas to the areas that are in them."""
     assert data.area_table is not None
-    is_sampled = data.area_table.n != 0
+    is_sampled = data.area_table.is_sampled
     if is_sampled.all():
         return figures
     notify(f"{_UNSAMPLED_AREAS_STAY} To move them too, give the survey's own published figures.")
-    groups = figures.groups
-    share: Floats | float = 1.0
-    if target.is_total:
-        sampled_sizes = data.areas.size * is_sampled
-        share = (
-            sum_by(groups.whole_areas("A total"), sampled_sizes, len(groups.labels)) / groups.size
-        )
+    share = sampled_shares(data, figures.groups, "A total") if target.is_total else 1.0
     return replace(
         figures, values=share * figures.values, sd=share * figures.sd, covered=is_sampled
     )

@@ -33,6 +33,13 @@ def sampling_variances(data: Survey) -> Floats:
     return np.where(published.has_estimate & np.isnan(variance), for_blanks, variance)
 
 
+def sampled_shares(data: Survey, groups: Grouping, purpose: str) -> Floats:
+    """Give the share of each group's population that lies in areas with an estimate."""
+    assert data.area_table is not None
+    sampled_sizes = data.areas.size * data.area_table.is_sampled
+    return sum_by(groups.whole_areas(purpose), sampled_sizes, len(groups.labels)) / groups.size
+
+
 def _weighted_means(data: Survey, groups: Grouping) -> tuple[Floats, Floats]:
     """Weight the areas that have an estimate by their sizes. Their errors are independent."""
     published = data.published
