@@ -153,8 +153,8 @@ def check_outputs(options: Namespace) -> None:
 def _check_shapes(options: Namespace, groups: pd.Index) -> None:
     """Refuse outlines that cannot make a map of these groups."""
     from pymc_sae.plots.map_panels import map_panels
-    from pymc_sae.plots.outlines import Outlines
-    from pymc_sae.plots.shape_files import read_layers
+    from pymc_sae.tables.shapes.outlines import Outlines
+    from pymc_sae.tables.shapes.shape_files import read_layers
 
     layers = read_layers(options.shapes)
     if not options.overall:

@@ -8,9 +8,9 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.errors import DataError
-from pymc_sae.plots.outlines import Outlines
 from pymc_sae.tables.compound import joined
 from pymc_sae.tables.labels import JOINT, label_text
+from pymc_sae.tables.shapes.outlines import Outlines
 
 _MOST_PANELS = 12
 

@@ -19,9 +19,9 @@ from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.map_panels import map_panels
-from pymc_sae.plots.outlines import Outlines
-from pymc_sae.plots.shape_files import read_layers
 from pymc_sae.plots.tables import table_of, target_name, value_format
+from pymc_sae.tables.shapes.outlines import Outlines
+from pymc_sae.tables.shapes.shape_files import read_layers
 
 _BLANK = {"color": "#eeeeee", "edgecolor": "#aaaaaa", "hatch": "///"}
 

@@ -17,14 +17,14 @@ from pymc_sae.estimation.results.recognition import recognised
 from pymc_sae.estimation.results.record import record_of, stored_record, tables_by_target
 from pymc_sae.estimation.results.summaries import require_estimates
 from pymc_sae.fitting import Fit
-from pymc_sae.plots.outlines import Outlines
-from pymc_sae.plots.shape_files import read_layers
 from pymc_sae.publishing import check_title, table_to_publish
 from pymc_sae.report.area_sections import unusual_areas
 from pymc_sae.report.model_sections import fit_pictures, method, unusual_units
 from pymc_sae.report.numbers import MISSING
 from pymc_sae.report.target_sections import Section
 from pymc_sae.sampling.run import Run, require_fit
+from pymc_sae.tables.shapes.outlines import Outlines
+from pymc_sae.tables.shapes.shape_files import read_layers
 
 
 def _points(verdict: Verdict, sections: list[Section], *, fails: bool) -> list[dict[str, str]]:

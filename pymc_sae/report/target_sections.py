@@ -29,13 +29,13 @@ from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
 from pymc_sae.plots.maps import draw_map
-from pymc_sae.plots.outlines import Outlines
 from pymc_sae.publishing import direct_beside, has_direct_estimates
 from pymc_sae.report.numbers import MISSING, number, number_writer, picture
 from pymc_sae.report.target_words import target_words
 from pymc_sae.sampling.run import Run
 from pymc_sae.tables.compound import joined
 from pymc_sae.tables.labels import label_text
+from pymc_sae.tables.shapes.outlines import Outlines
 
 _EXTREMES = 5
 _MOST_GATHERED_UNITS = 1_000_000  # an overall Gini or quantile holds every unit in memory

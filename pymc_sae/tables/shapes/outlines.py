@@ -11,9 +11,9 @@ from pymc_sae._runtime.arrays import Ints
 from pymc_sae._runtime.present.notices import notify, without_notices
 from pymc_sae._runtime.present.text import listing, quoted, suggestion
 from pymc_sae.errors import DataError
-from pymc_sae.plots.shape_files import Layers
 from pymc_sae.tables.compound import joined_labels
 from pymc_sae.tables.labels import JOINT, LabelMatcher, loose_name
+from pymc_sae.tables.shapes.shape_files import Layers
 from pymc_sae.tables.source import FrameSource
 
 

@@ -1,0 +1,1 @@
+"""Outlines of areas, for maps and for finding neighbours."""
