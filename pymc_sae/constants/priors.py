@@ -25,6 +25,13 @@ AREA_INTERACTIONS_PRIOR_SCALE = 0.2
 # The same judgment, for each SD of the column within areas. For the fitted value, it is a share of
 # the common slope.
 AREA_SLOPE_PRIOR_SCALE = 0.3
+# Space and time. The usual judgment for a term. A large trend is well measured, and overrules it.
+COMMON_TREND_PRIOR_SCALE = 0.2
+NEIGHBOURS_PRIOR_SCALE = 0.2
+SURFACE_PRIOR_SCALE = 0.2
+# Judgments: areas and slopes change much less than they differ.
+AREA_TRENDS_PRIOR_SCALE = 0.1
+DRIFTING_SLOPES_PRIOR_SCALE = 0.1
 
 # Tuned. For a yes/no, a count or categories, the automatic model takes this in place of the
 # response's SD. A unit then says so little that wider priors add more noise than the terms remove.
@@ -36,6 +43,8 @@ AUTOMATIC_LINK_PRIOR_UNIT = 0.4
 
 # A judgment: a few units say little about an area's spread, so only clear evidence should move it.
 AREA_SPREAD_PRIOR_SCALE = 0.2
+# A judgment: inequality changes slowly.
+DRIFTING_SPREAD_PRIOR_SCALE = 0.1
 # Judgments, for each SD of a column: one that the user names is more likely to matter than one of
 # all the design's.
 NAMED_SPREAD_PRIOR_SCALE = 0.25

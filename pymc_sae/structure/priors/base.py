@@ -7,9 +7,25 @@ number can find its way into a graph, whose compiled code then serves all data.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
+
+from scipy import sparse
+
+from pymc_sae._runtime.arrays import Floats
 
 Named = Mapping[str, Any]
+
+
+class SparsePrecision(NamedTuple):
+    """The density exp(-|differences @ b|**2 / (2 sigma2)), on the b at which sums @ b is 0."""
+
+    differences: sparse.csr_array
+    sums: sparse.csr_array
+
+    @classmethod
+    def independent(cls, size: int) -> "SparsePrecision":
+        """Describe independent coefficients."""
+        return cls(sparse.eye_array(size, format="csr"), sparse.csr_array((0, size)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +43,22 @@ class BlockPrior(ABC):
     def count_normals(self, size: int) -> int:
         """Count the independent normals behind ``size`` coefficients."""
         return size
+
+    def sparse_precision(self) -> SparsePrecision | None:
+        """Give the precision, if it is a fixed sparse one over a learned variance.
+
+        Such a prior also has a `root` and `innovations`, and with those every sampler serves it.
+        """
+        return None
+
+    def root(self) -> Floats | None:
+        """Give the fixed matrix that `coefficients` must still be multiplied by, if any."""
+        return None
+
+    @property
+    def innovations(self) -> "BlockPrior":
+        """The prior of what `root` multiplies."""
+        return self
 
     def variance_beyond_shared(self, position: Any) -> Any:
         """Return by how much some independent coefficients' variances exceed the learned one."""

@@ -8,7 +8,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pymc_sae.structure.priors import PRIORS, Fixed, Flat, FlatVariance, Independent, Widened
+from pymc_sae.structure.priors import (
+    PRIORS,
+    Autoregression,
+    Fixed,
+    Flat,
+    FlatVariance,
+    Independent,
+    Widened,
+)
 from tests.newcomers import RandomWalk
 
 SIZE = 5
@@ -21,6 +29,9 @@ def half_t_variance(variance):
 
 
 STEPS = np.minimum.outer(np.arange(1, SIZE + 1), np.arange(1, SIZE + 1))
+# A walk that is 0 at time 0, between the two times that were surveyed.
+TIMES = np.array([-1.0, 1.0, 2.0, 5.0, 5.5])
+FROM_ORIGIN = np.minimum.outer(TIMES, TIMES).clip(0) + np.diag(TIMES < 0)
 # Each prior, with its covariance at a variance of 1 and its variance's log density.
 CASES = {
     "Flat": (Flat(), np.eye(SIZE), None),
@@ -28,6 +39,11 @@ CASES = {
     "FlatVariance": (FlatVariance(), np.eye(SIZE), lambda variance: 0.0),
     "Independent": (Independent(0.7), np.eye(SIZE), half_t_variance),
     "Widened": (Widened(0.7, np.zeros(SIZE)), np.eye(SIZE), stats.lomax(2, scale=0.49).logpdf),
+    "Autoregression": (
+        Autoregression.walks(0.7, TIMES, TIMES[:2], 1),
+        FROM_ORIGIN,
+        half_t_variance,
+    ),
     "RandomWalk": (RandomWalk.of(0.7, SIZE), STEPS, half_t_variance),
 }
 every_prior = pytest.mark.parametrize("name", CASES)
@@ -45,8 +61,9 @@ def test_the_map_from_normals_gives_the_covariance(name):
     root = np.transpose(
         [prior.coefficients(unit, hyperparameters, vars(prior)) for unit in np.eye(count)]
     )
-    assert_allclose(root @ root.T, hyperparameters.get("sigma2", 1) * covariance)
-    is_multiple_of_identity = count == SIZE and np.allclose(root, root[0, 0] * np.eye(SIZE))
+    whole = root if prior.root() is None else prior.root() @ root
+    assert_allclose(whole @ whole.T, hyperparameters.get("sigma2", 1) * covariance, atol=1e-12)
+    is_multiple_of_identity = count == SIZE and np.allclose(whole, whole[0, 0] * np.eye(SIZE))
     assert prior.is_independent == is_multiple_of_identity
 
     normals = np.random.default_rng(0).normal(size=count)
