@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae.data.observations import UnitSample
+from pymc_sae.data.periods.panel import Periods
 from pymc_sae.data.population.census import Census, typed_numbers
 from pymc_sae.data.sample.reading import Sample
 from pymc_sae.data.survey import Areas
@@ -20,6 +21,7 @@ def data_digest(
     areas: Areas,
     census: Census | None,
     clusters: pd.Index | None,
+    periods: Periods | None = None,
 ) -> str:
     """Identify the data by what was read, which unlike anything computed is exact everywhere.
 
@@ -53,6 +55,8 @@ def data_digest(
         texts.extend(sample.responses.labels.values())
     if clusters is not None:
         texts.extend(clusters)
+    if periods is not None:
+        numbers.append(periods.times)
     texts.append(census.digest if census else "")
     digest = hashlib.sha256("\0".join(texts).encode())
     replicate_weights = () if units.replicates is None else units.replicates.columns()

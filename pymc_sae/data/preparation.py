@@ -15,6 +15,9 @@ from pymc_sae.data.checks.propriety import Information, check_rank
 from pymc_sae.data.checks.top_coding import notice_top_code
 from pymc_sae.data.digest import data_digest
 from pymc_sae.data.observations import UnitSample
+from pymc_sae.data.periods.jumps import with_jumps_noticed
+from pymc_sae.data.periods.reading import check_period_argument, with_periods
+from pymc_sae.data.periods.returning import notice_returning
 from pymc_sae.data.population.cells import notice_weights_like_counts
 from pymc_sae.data.population.census import Census, CensusColumns
 from pymc_sae.data.population.matching import areas_from_census, areas_from_means
@@ -53,6 +56,7 @@ def prepare(
     census_weights: str | None = None,
     count: str | None = None,
     exposure: str | None = None,
+    period: str | None = None,
     missing: str = "raise",
     check_propriety: bool | None = None,
 ) -> SAEData:
@@ -109,6 +113,11 @@ def prepare(
     exposure : str, optional
         For a response that counts events: a column of both tables, such as months at risk, to
         which a unit's expected count is proportional.
+    period : str, optional
+        For several rounds of a survey: the sample's column of years, dates, or labels such as
+        ``2023Q1``. Every result is then by period, and `Fit.changes` compares two. A population
+        table without the column serves every period. With it, a period that has no survey is a
+        forecast. A cluster that has the same area and code in two periods is the same cluster.
     missing : {"raise", "drop"}
         What to do with sample rows that lack a value. Census rows are never dropped.
     check_propriety : bool, optional
@@ -146,7 +155,10 @@ def prepare(
         [] if strata is None else column_names("strata", strata),
         cluster_in_full=not isinstance(cluster, str),
         replicates=replicate_columns(source, weights, replicate_weights, replicate_scale),
+        period=period,
     )
+    if period is not None:
+        check_period_argument(period, columns.area)
     for name in columns.area:
         population.find(name)
     other_columns = [unit] if unit else []
@@ -164,19 +176,19 @@ def prepare(
         columns.replicates,
     )
     rows = rows.aligned(population, [*columns.names, *other_columns])
+    timeline = None
+    if period is not None:
+        rows, population, timeline = with_periods(rows, population, period)
     check_rank(rows.design.names, rows.x)
 
     design = read_design(rows, columns)
 
     if census is None:
-        areas, unit_area = areas_from_means(population, rows, columns.area, size)
-        scanned_census = None
-        mass = None
+        matched = areas_from_means(population, rows, columns.area_in_period, size, timeline)
     else:
-        scanned_census, areas, unit_area = areas_from_census(
-            population, rows, columns, design, census_columns
-        )
-        mass = _unit_masses(rows, scanned_census, census_weights)
+        matched = areas_from_census(population, rows, columns, design, census_columns, timeline)
+    areas, unit_area, periods, scanned_census = matched
+    mass = _unit_masses(rows, scanned_census, census_weights) if scanned_census else None
     _check_sizes(areas, population.title, may_be_cells=census is not None and count is None)
 
     response = parsed.response
@@ -209,7 +221,7 @@ def prepare(
         response,
         areas,
         information,
-        data_digest(rows, units, areas, scanned_census, design.clusters),
+        data_digest(rows, units, areas, scanned_census, design.clusters, periods),
         units,
         scanned_census,
         has_census=scanned_census is not None,
@@ -222,6 +234,7 @@ def prepare(
         is_categorical=rows.responses.are_categories,
         exposure=exposure,
         n_cells=scanned_census.n_rows if scanned_census and count else None,
+        periods=periods,
     )
     if exposure:
         check_counts(survey)
@@ -229,7 +242,8 @@ def prepare(
     if survey.is_categorical:
         check_categories(survey)
     _notice_suspect_values(survey)
-    return SAEData(survey)
+    notice_returning(survey)
+    return SAEData(with_jumps_noticed(survey))
 
 
 def _refuse_improper(information: Information) -> None:

@@ -31,27 +31,33 @@ class SAEData:
     @property
     def areas(self) -> pd.Index:
         """The area labels, in the population table's order."""
-        return self._survey.areas.labels.copy()
+        return self._survey.places.copy()
+
+    @property
+    def periods(self) -> pd.Index | None:
+        """The periods in their order, if the data have any."""
+        periods = self._survey.periods
+        return None if periods is None else periods.labels.copy()
 
     def __repr__(self) -> str:
         survey = self._survey
         counts = survey.information
-        labels = survey.areas.labels
+        areas = f"{survey.sampled_areas_words} ({survey.places.name})"
+        periods = "" if survey.periods is None else f"\n{survey.periods.words}"
         if survey.area_table is not None:
             estimates = kind_words(survey.area_table.kind, survey.bounds)
             return printable(
-                f"SAEData: {self.formula}\nDirect estimates of {estimates} in {counts.m:,} of "
-                f"{counted(len(labels), 'area')} ({labels.name})"
+                f"SAEData: {self.formula}\nDirect estimates of {estimates} in {areas}{periods}"
             )
         design = []
         if survey.clusters is not None:
             design.append(counted(len(survey.clusters), "cluster"))
-        if survey.has_units and survey.units.stratum is not None:
+        if survey.has_units and survey.units.stratum is not None and survey.design.get("strata"):
             strata = len(set(survey.units.stratum.tolist()))
             design.append("1 stratum" if strata == 1 else f"{strata:,} strata")
         text = (
-            f"SAEData: {self.formula}\n{counted(counts.n, 'sampled unit')} in {counts.m:,} of "
-            f"{counted(len(labels), 'area')} ({labels.name}), with {survey.population_words}"
+            f"SAEData: {self.formula}\n{counted(counts.n, 'sampled unit')} in {areas}, "
+            f"with {survey.population_words}{periods}"
         )
         if design:
             text += f"\nThe design has {' and '.join(design)}"

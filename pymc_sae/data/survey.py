@@ -13,6 +13,7 @@ from pymc_sae._runtime.present.text import counted
 from pymc_sae.data.area_level.table import AreaTable, Published
 from pymc_sae.data.checks.propriety import Information
 from pymc_sae.data.observations import Observations, ReadOnlyArrays, UnitSample
+from pymc_sae.data.periods.panel import Periods
 from pymc_sae.data.population.census import Census
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
@@ -73,6 +74,21 @@ class Survey:
     exposure: str | None = None  # the name of a count's column of exposures
     n_cells: int | None = None  # the census's rows, if each stands for some number of units
     area_table: AreaTable | None = None  # for area-level data, where ``areas.n`` counts estimates
+    periods: Periods | None = None  # with them, each of the ``areas`` is one place in one period
+
+    @property
+    def places(self) -> pd.Index:
+        """The areas as the user names them, each once however many periods there are."""
+        return self.areas.labels if self.periods is None else self.periods.places
+
+    @cached_property
+    def sorted_places(self) -> tuple[tuple[str, ...], Ints]:
+        """The places' labels in an order that is not the table's, and each area's among them."""
+        texts = list(map(label_text, self.places))
+        order = sorted(range(len(texts)), key=texts.__getitem__)
+        rank = np.argsort(order)
+        of_area = rank if self.periods is None else rank[self.periods.place_of_area]
+        return tuple(texts[place] for place in order), of_area
 
     @property
     def observations(self) -> Observations:
@@ -85,6 +101,11 @@ class Survey:
     def is_area_level(self) -> bool:
         """Whether the data are a table of direct estimates."""
         return self.area_table is not None
+
+    @property
+    def error_correlation(self) -> float:
+        """That of an area's direct estimates in adjacent periods, or 0 for sampled units."""
+        return 0.0 if self.area_table is None else self.area_table.correlation
 
     @property
     def published(self) -> Published:
@@ -177,9 +198,18 @@ class Survey:
         return replace(self, areas=areas, observed=replace(units.take(rows), area=area[rows]))
 
     @property
+    def sampled_areas_words(self) -> str:
+        """How many of the areas have been sampled, in any period, for people."""
+        n_sampled = len(np.unique(self.sorted_places[1][self.areas.n > 0]))
+        return f"{n_sampled:,} of {counted(len(self.places), 'area')}"
+
+    @property
     def population_words(self) -> str:
         """What is known of the population, for people."""
         if not self.has_census:
             return "area means"
+        if self.periods is not None:
+            mean_size = self.areas.size.sum() / len(self.periods.labels)
+            return f"a census of about {counted(round(mean_size), 'unit')} in a period"
         census = f"a census of {counted(round(self.areas.size.sum()), 'unit')}"
         return census if self.n_cells is None else f"{census} in {counted(self.n_cells, 'cell')}"

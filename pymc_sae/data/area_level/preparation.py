@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ from pymc_sae.data.area_level.plausibility import (
 from pymc_sae.data.area_level.reading import AreaReader
 from pymc_sae.data.area_level.table import ESTIMATE_KINDS, RATE, AreaTable
 from pymc_sae.data.checks.propriety import Information
+from pymc_sae.data.periods.jumps import with_jumps_noticed
+from pymc_sae.data.periods.panel import AreaPeriods, Periods
+from pymc_sae.data.periods.reading import check_period_argument
+from pymc_sae.data.periods.timeline import PeriodColumn, Timeline
 from pymc_sae.data.population.area_means import MeansTable
 from pymc_sae.data.population.census import typed_numbers
 from pymc_sae.data.prepared import SAEData
@@ -45,6 +50,8 @@ def prepare_areas(
     clusters: str | None = None,
     size: str | None = None,
     kind: str | None = None,
+    period: str | None = None,
+    correlation: float = 0.0,
 ) -> SAEData:
     """Check a table of direct estimates and covariates, for an area-level model.
 
@@ -74,6 +81,13 @@ def prepare_areas(
     kind : {"rate", "positive", "any"}, optional
         What the estimates are, in place of the guess from their values. Rates lie between 0 and 1,
         or are percentages. Positive values may be 0.
+    period : str, optional
+        For several rounds of a survey: the column of years, dates, or labels such as ``2023Q1``.
+        The table then has a row for each area in each period, though an area may miss some. A
+        period with no estimate is a forecast.
+    correlation : float
+        With ``period``: that of an area's sampling errors in adjacent surveyed periods, as in a
+        rotating panel. Errors that are k rounds apart have its k-th power.
 
     Returns
     -------
@@ -103,9 +117,12 @@ def prepare_areas(
     parsed = parse_formula(formula, of_areas=True)
     area_columns = column_names("area", area)
     columns = {"se": se, "variance": variance, "n": n, "clusters": clusters, "size": size}
-    rows = _read_rows(open_table(table, "areas"), parsed, area_columns, columns)
+    _check_time_arguments(period, correlation, area_columns)
+    rows, in_time = _read_rows(open_table(table, "areas"), parsed, area_columns, period, columns)
     assert isinstance(rows.source, PublishedTable)
-    labels = label_index(rows.source.as_labels(rows.labels), JOINT.join(area_columns))
+    labels = label_index(
+        rows.source.as_labels(rows.labels), JOINT.join(in_time.columns if in_time else area_columns)
+    )
     reader = AreaReader(rows.source, labels)
 
     estimate = reader.estimates(parsed.response.column, n)
@@ -128,7 +145,13 @@ def prepare_areas(
     if response.is_of_rates:
         response = replace(response, ceiling=recognised.bounds[1])
     area_table = AreaTable(
-        recognised.name, recognised.reason, sample_sizes, cluster_counts, columns, published
+        recognised.name,
+        recognised.reason,
+        sample_sizes,
+        cluster_counts,
+        columns,
+        published,
+        float(correlation),
     )
     _check_errors(area_table)
     notice_doubtful_errors(area_table, recognised.bounds[1])
@@ -137,24 +160,40 @@ def prepare_areas(
 
     observed = published.as_observations(labels, x, published.has_estimate)
     response.check_estimates(observed.raw, observed.index)
+    periods = in_time.periods(published.has_estimate) if in_time else None
     survey = Survey(
         formula,
         design.names,
         response,
         Areas(labels, published.has_estimate.astype(np.int64), sizes, sizes, x, rows.groupings()),
         Information.of_areas(len(observed.raw), x.shape[1]),
-        _digest([response.written, *design.names], labels, area_table, sizes, typed),
+        _digest([response.written, *design.names], labels, area_table, sizes, typed, periods),
         replace(observed, y=response.forward(observed.raw)),
         design={"area": area_columns},
         bounds=recognised.bounds,
         area_table=area_table,
+        periods=periods,
     )
-    return SAEData(survey)
+    return SAEData(with_jumps_noticed(survey))
+
+
+def _check_time_arguments(period: Any, correlation: Any, area: list[str]) -> None:
+    if period is not None:
+        check_period_argument(period, area)
+    is_number = isinstance(correlation, Real) and not isinstance(correlation, bool)
+    if not (is_number and 0 <= correlation < 1):
+        raise DataError(f"correlation must be at least 0 and under 1, not {quoted(correlation)}.")
+    if correlation and period is None:
+        raise DataError("correlation= is between periods, so name their column with period=.")
 
 
 def _read_rows(
-    source: Source, formula: Formula, area: list[str], columns: dict[str, str | None]
-) -> MeansTable:
+    source: Source,
+    formula: Formula,
+    area: list[str],
+    period: str | None,
+    columns: dict[str, str | None],
+) -> tuple[MeansTable, AreaPeriods | None]:
     """Check that the table names each area once, and take the marks off its numbers."""
     named = {argument: source.find(name) for argument, name in columns.items() if name is not None}
     estimates = source.find(formula.response.column)
@@ -169,10 +208,15 @@ def _read_rows(
         raise DataError(
             f"Column {quoted(estimates)} holds the estimates, so it can be nothing else."
         )
-    rows = MeansTable.read(source, area, "a table of units goes to prepare")
+    area_in_period = area if period is None else [*area, period]
+    rows = MeansTable.read(source, area_in_period, "a table of units goes to prepare")
+    in_time = None
+    if period is not None:
+        timeline = Timeline.of(PeriodColumn.read(source, period), period, source.title)
+        rows, in_time = rows.in_time(area_in_period, timeline)
     size = [named.pop("size")] if "size" in named else []
     table = PublishedTable(source, rows.frame, [estimates, *named.values()], [*covariates, *size])
-    return replace(rows, source=table, frame=table.read(table.names))
+    return replace(rows, source=table, frame=table.read(table.names)), in_time
 
 
 def _notice_relative_errors(column: str) -> None:
@@ -201,14 +245,20 @@ def _check_errors(table: AreaTable) -> None:
 
 
 def _digest(
-    names: list[str], labels: pd.Index, table: AreaTable, sizes: Floats, typed: pd.DataFrame
+    names: list[str],
+    labels: pd.Index,
+    table: AreaTable,
+    sizes: Floats,
+    typed: pd.DataFrame,
+    periods: Periods | None,
 ) -> str:
     """Identify the data by what was read. Saved fits hold this, so it is part of the format."""
     assert table.published is not None
     texts = [table.kind, *names, *map(label_text, labels)]
     digest = hashlib.sha256("\0".join(texts).encode())
     published = [table.published.estimate, table.published.se, table.n, table.clusters]
-    for values in (*published, sizes, typed_numbers(typed)):
+    in_time = [] if periods is None else [np.r_[periods.times, table.correlation]]
+    for values in (*published, sizes, typed_numbers(typed), *in_time):
         digest.update(np.isnan(values).tobytes())
         digest.update((np.nan_to_num(np.asarray(values, "<f8")) + 0.0).tobytes())
     return digest.hexdigest()

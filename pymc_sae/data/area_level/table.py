@@ -55,6 +55,7 @@ class AreaTable(ReadOnlyArrays):
     columns: dict[str, str | None]  # the table's, by the argument of `prepare_areas`
     # None in a fit that was saved without microdata. An estimate from one unit is its response.
     published: Published | None
+    correlation: float = 0.0  # of an area's sampling errors in adjacent surveyed periods
 
     @property
     def is_sampled(self) -> Bools:

@@ -15,12 +15,14 @@ from pymc_sae.constants.data_checks import (
     TOTAL_ROW_MOST_COPIES,
     TOTAL_ROW_TOLERANCE,
 )
+from pymc_sae.data.periods.panel import AreaPeriods
+from pymc_sae.data.periods.timeline import Timeline
 from pymc_sae.data.sample.reading import Sample
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.covariates import CovariateReader
 from pymc_sae.formulas.design import INTERCEPT
 from pymc_sae.tables.columns import NumberColumn, describe_gaps, require_positive
-from pymc_sae.tables.compound import joined_labels
+from pymc_sae.tables.compound import joined_labels, label_parts
 from pymc_sae.tables.labels import (
     JOINT,
     factorize,
@@ -74,10 +76,18 @@ class MeansTable:
                 f"Column {quoted(name)} of {source.title} has an area more than once: "
                 f"{listing(repeated)}. It needs one row an area; {for_units}. "
                 "If the codes restart in each larger region, name both columns, as in "
-                f"area={['province', *area]}."
+                f"area={['province', *area]}. For several rounds, name their column with period=."
             )
         refuse_lookalikes(labels, name, source.title)
         return cls(source, frame, labels)
+
+    def in_time(self, area: list[str], timeline: Timeline) -> tuple["MeansTable", AreaPeriods]:
+        """Sort the rows by place and period. ``area`` ends with the column of periods."""
+        _, parts = label_parts(self.frame, list(map(self.source.find, area)), self.source.title)
+        in_time = AreaPeriods(self.source, timeline, area, parts)
+        order = in_time.order
+        labels = [self.labels[row] for row in order]
+        return MeansTable(self.source, self.frame.iloc[order], labels), in_time
 
     def _numbers(self, name: str) -> Floats:
         return NumberColumn.of(self.source, name).read(self.frame)

@@ -1,7 +1,7 @@
 """A census that is streamed: how to decode its rows, and what is kept of it."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,17 @@ class LabelColumn:
                 self.parts.append(parts)
             census_codes[chunk_code] = self._code_of_text[text]
         return census_codes[chunk_codes]
+
+    @property
+    def found(self) -> pd.DataFrame:
+        """A row for each combination of labels that has been read."""
+        return pd.DataFrame(self.parts, columns=self.names, dtype=object)
+
+    def renumbered(self, source: Source, order: Ints) -> "LabelColumn":
+        """Return a reader of the same columns that numbers their combinations in this order."""
+        ordered = LabelColumn(source, *self.names)
+        ordered.read(self.found.iloc[order])  # it numbers them as it meets them
+        return ordered
 
 
 @dataclass(frozen=True)
@@ -151,6 +162,17 @@ class Census:
     def frames(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
         """Yield some columns of the rows that hold units, a chunk at a time."""
         return self.decoder.populated_frames(self.source, names)
+
+    def with_areas_in(self, order: Ints) -> "Census":
+        """Renumber the areas, before any sampled unit is linked."""
+        return replace(
+            self,
+            decoder=replace(self.decoder, area=self.decoder.area.renumbered(self.source, order)),
+            sizes=self.sizes[order],
+            masses=self.masses[order],
+            exposures=None if self.exposures is None else self.exposures[order],
+            means=self.means[order],
+        )
 
 
 def add_in_order(sums: Floats, codes: Ints, columns: Iterable[Floats], n_groups: int) -> Floats:

@@ -140,9 +140,7 @@ def scan_census(
         NumberColumn.of(source, columns.count) if columns.count else None,
         NumberColumn.of(source, columns.exposure) if columns.exposure else None,
     )
-    names = decoder.names
-    if linker and linker.name not in names:
-        names.append(linker.name)
+    names = list(dict.fromkeys([*decoder.names, *(linker.names if linker else [])]))
     n_sampled_clusters = len(cluster.sampled) if cluster else 0
     clusters_found = np.zeros(n_sampled_clusters, dtype=bool)
     summary = _DesignSummary(len(design.names))

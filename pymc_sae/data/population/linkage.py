@@ -11,7 +11,7 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.errors import DataError
-from pymc_sae.tables.labels import complete_labels, label_text
+from pymc_sae.tables.labels import JOINT, complete_labels, label_text
 from pymc_sae.tables.source import Source
 
 _NO_CLUSTER = -1
@@ -52,6 +52,15 @@ def _loosened(texts: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(plain, r"^0*(\d+)(?:\.0+)?$", r"\1")
 
 
+def _exact_and_loose_keys(columns: pd.DataFrame, title: str) -> tuple[pa.Array, pa.Array]:
+    exact = [_key_texts(column, title) for _, column in columns.items()]
+    loose = list(map(_loosened, exact))
+    if len(exact) == 1:
+        return exact[0], loose[0]
+    joint = pa.scalar(JOINT, pa.large_string())
+    return pc.binary_join_element_wise(*exact, joint), pc.binary_join_element_wise(*loose, joint)
+
+
 def _hashes(texts: pa.Array) -> Ints:
     return pd.util.hash_array(texts.to_numpy(zero_copy_only=False), categorize=False)
 
@@ -66,15 +75,19 @@ def _repeated_keys_error(name: str, title: str, keys: list[str]) -> DataError:
 class Linker:
     """Looks for the sample's keys as the census streams by. It keeps 8 bytes a census row."""
 
-    def __init__(self, keys: pd.Series, sample_title: str, census: Source, unit: str) -> None:
-        self.name = census.find(unit)
+    def __init__(
+        self, keys: pd.DataFrame, sample_title: str, census: Source, columns: list[str]
+    ) -> None:
+        """Take the sample's keys. A second column is the period, in which alone one is unique."""
+        unit = columns[0]
+        self.names = list(map(census.find, columns))
+        self.name = self.names[0]
         self._census = census
-        self._keys = _key_texts(keys, sample_title)
+        self._keys, self._loose_keys = _exact_and_loose_keys(keys, sample_title)
         texts = pd.Series(self._keys.to_pylist())
         repeated = list(texts[texts.duplicated()].unique())
         if repeated:
             raise _repeated_keys_error(unit, sample_title, repeated)
-        self._loose_keys = _loosened(self._keys)
         self._hashes: list[Ints] = []
         self._candidates: list[pd.DataFrame] = []  # census rows that match a key loosely
 
@@ -82,9 +95,8 @@ class Linker:
         self, frame: pd.DataFrame, first: int, area: Ints, weight: Floats, cluster: Ints | None
     ) -> None:
         """Take in the next census rows, of which the first has position ``first``."""
-        texts = _key_texts(frame[self.name], self._census.title)
+        texts, loose = _exact_and_loose_keys(frame[self.names], self._census.title)
         self._hashes.append(_hashes(texts))
-        loose = _loosened(texts)
         rows = np.flatnonzero(np.asarray(pc.is_in(loose, self._loose_keys)))
         candidates = {
             "key": texts.take(rows).to_pylist(),
@@ -104,8 +116,8 @@ class Linker:
             return
         # Different keys may share a hash, so the keys themselves are read again.
         keys: list[str] = []
-        for frame in self._census.frames([self.name]):
-            texts = _key_texts(frame[self.name], self._census.title)
+        for frame in self._census.frames(self.names):
+            texts, _ = _exact_and_loose_keys(frame, self._census.title)
             keys += texts.filter(pa.array(np.isin(_hashes(texts), repeated_hashes))).to_pylist()
         counts = pd.Series(keys).value_counts(sort=False)
         repeated = list(counts.index[counts > 1])

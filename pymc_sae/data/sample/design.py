@@ -1,13 +1,13 @@
 """The survey's strata and clusters, from their codes in the sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.arrays import Bools, Ints
-from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.notices import notify, without_notices
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.constants.data_checks import RESTARTING_CODES_SHARE
 from pymc_sae.data.sample.dropped_clusters import first_stage_sizes
@@ -16,7 +16,7 @@ from pymc_sae.data.sample.replicate_columns import ReplicateColumns
 from pymc_sae.data.sample.restarting_codes import notice_other_reading
 from pymc_sae.errors import DataError
 from pymc_sae.tables.compound import combinations, first_rows, joined, joined_labels, label_parts
-from pymc_sae.tables.labels import JOINT, label_text, loose_label, refuse_lookalikes
+from pymc_sae.tables.labels import JOINT, label_text, loose_label, loose_name, refuse_lookalikes
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,17 @@ class DesignColumns:
     strata: list[str]
     cluster_in_full: bool = False  # a list of columns, so nothing about restarts is inferred
     replicates: ReplicateColumns | None = None
+    period: str | None = None
+
+    @property
+    def area_in_period(self) -> list[str]:
+        """Those that name one of the survey's areas."""
+        return self.area if self.period is None else [*self.area, self.period]
 
     @property
     def names(self) -> list[str]:
         """All that hold labels."""
-        return [*self.area, *self.cluster, *self.strata]
+        return [*self.area_in_period, *self.cluster, *self.strata]
 
     def record(self) -> dict[str, Any]:
         """Return what a saved fit keeps."""
@@ -222,8 +228,30 @@ def _notice_lone_clusters(design: SamplingDesign, strata: _Numbered) -> None:
         )
 
 
+def _design_over_periods(sample: Sample, columns: DesignColumns, period: str) -> SamplingDesign:
+    """Make each period a survey of its own, but let a cluster that returns keep its effect."""
+
+    def in_each_period(names: list[str]) -> list[str]:
+        return [period, *(name for name in names if loose_name(name) != loose_name(period))]
+
+    by_period = DesignColumns(
+        area=columns.area_in_period,
+        cluster=in_each_period(columns.cluster) if columns.cluster else [],
+        strata=in_each_period(columns.strata),
+        cluster_in_full=columns.cluster_in_full,
+    )
+    first_stage = read_design(sample, by_period)
+    with without_notices():
+        design = read_design(sample, replace(columns, period=None))
+    return replace(
+        design, stratum=first_stage.stratum, psu=first_stage.psu, drawn=first_stage.drawn
+    )
+
+
 def read_design(sample: Sample, columns: DesignColumns) -> SamplingDesign:
     """Find the strata and the clusters, and say how anything ambiguous is treated."""
+    if columns.period is not None and (columns.cluster or columns.strata):
+        return _design_over_periods(sample, columns, columns.period)
     each_row = np.arange(len(sample.raw))
     strata = _Numbered(np.zeros_like(each_row), [""])  # one stratum, unless some are named
     if not columns.cluster and not columns.strata:
