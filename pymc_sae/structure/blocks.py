@@ -143,6 +143,8 @@ class Term(ABC):
     needs_census: ClassVar[str] = ""  # why area means cannot serve it
     serves_areas: ClassVar[bool] = False  # it can be in a model of direct estimates
     splits_zeros: ClassVar[bool] = False
+    describes_areas: ClassVar[bool] = False  # it is a part of the areas' effects, and no covariate
+    is_spatial_share: ClassVar[bool] = False  # its share of the areas' lasting variance is "phi"
     _report_words: ClassVar[ReportWords | None] = None
 
     @abstractmethod
@@ -156,6 +158,10 @@ class Term(ABC):
     def curve(self, block: Block) -> Curve | None:
         """Give the block as a function of one column, if it is one."""
         return None
+
+    def found(self, block: Block) -> dict[str, str]:
+        """Say, under a heading, what a user should know of how the block was built."""
+        return {}
 
     def __repr__(self) -> str:
         given = (repr(value) for value in vars(self).values() if value is not None)
@@ -183,3 +189,8 @@ def block_name(*words: str) -> str:
 def unit_variance(columns: Floats) -> tuple[Floats, float]:
     """Give the centre and the divisor that leave columns with a total variance of 1."""
     return columns.mean(axis=0), float(np.sqrt(columns.var(axis=0).sum()))
+
+
+def place_codes(block: Block, rows: Rows) -> Ints:
+    """Give each row's code in a block that `TermContext.lasting_areas` describes."""
+    return block.constants["place"][rows.area] if "place" in block.constants else rows.area

@@ -2,6 +2,9 @@
 
 All coefficients lie in one vector: those of ``x``, then of ``z``, then the indexed effects. Rows
 and areas are sorted, so that a seed's draws do not depend on the tables' order.
+
+An indexed block whose prior ties its effects together is laid out in one of two ways. A small one
+is dense columns with independent coefficients. Large ones make up a Markov random field.
 """
 
 from dataclasses import dataclass
@@ -26,9 +29,12 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.structure.blocks import Block, Indexed
 from pymc_sae.structure.model import Part, PartSample
 from pymc_sae.structure.terms.regression import Regression
+from pymc_sae.tables.compound import combinations
 
 # A block with few labels is tied to the intercept, so it is sampled with the dense ones.
 _MOST_DENSE_LABELS = 150
+# A field is far cheaper, and holds its own blocks' correlations, so beside one fewer are dense.
+_MOST_LABELS_BESIDE_A_FIELD = 60
 _AREA_BLOCK = 0  # positions among the indexed blocks
 _CLUSTER_BLOCK = 1
 
@@ -57,11 +63,19 @@ class Layout:
     first_beta: Floats  # beta when every coefficient is 0
     to_beta: Floats  # from the formula's coefficients here to beta's departure from that
     positions: dict[str, Ints]  # of each block's coefficients
+    roots: dict[str, Floats]  # by tied block that is dense: from its coefficients to its effects
+    field: tuple[Indexed, ...]  # the blocks that are sampled as one field. They follow each other
 
     @property
     def has_clusters(self) -> bool:
         """Whether the second indexed block is nested in the areas."""
-        return self.part.clusters is not None
+        return bool((self.parent >= 0).any())
+
+    @property
+    def field_effects(self) -> slice:
+        """Where the field lies among the effects."""
+        start = int(self.positions[self.field[0].name][0]) - len(self.fixed_precision)
+        return slice(start, start + sum(block.size for block in self.field))
 
     @property
     def formula_widths(self) -> Floats:
@@ -117,6 +131,8 @@ class Layout:
         named = {name: coefficients[..., indices] for name, indices in self.positions.items()}
         formula = self.part.mean.dense[0].name
         named[formula] = self.first_beta + named[formula] @ self.to_beta.T
+        for name, root in self.roots.items():
+            named[name] = named[name] @ root.T
         return named | {name: variances[..., k] for k, name in enumerate(self.part.variances)}
 
 
@@ -173,42 +189,76 @@ def _indexed_on_rows(sample: PartSample) -> list[_IndexedOnRows]:
     ]
 
 
-def _is_sampled_as_dummies(block: Indexed) -> bool:
-    is_plain_effect = block.shared_dim is None and not block.multiplied and not block.to_spread
-    return is_plain_effect and block.size <= _MOST_DENSE_LABELS
+def _is_tied(block: Block) -> bool:
+    return block.prior.sparse_precision() is not None
 
 
-def _ranks(block: Block, area_rank: Ints) -> Ints:
+def _is_sampled_as_dummies(block: Indexed, part: Part, has_field: bool) -> bool:
+    if block.shared_dim is not None or block.multiplied or block.to_spread:
+        return False
+    if has_field and any(map(_is_tied, part.mean.indexed)):
+        return block.size <= _MOST_LABELS_BESIDE_A_FIELD
+    return block.size <= _MOST_DENSE_LABELS or _is_tied(block)
+
+
+def _dummies(effect: _IndexedOnRows, roots: dict[str, Floats]) -> Floats:
+    if effect.block.name in roots:
+        return roots[effect.block.name][effect.codes]
+    return np.eye(effect.block.size)[effect.codes]
+
+
+def _are_clusters_nested(part: Part, indexed: list[_IndexedOnRows]) -> bool:
+    """Tell whether each cluster lies in one area. One that returns in another period does not."""
+    if part.clusters is None:
+        return False
+    cluster = indexed[_CLUSTER_BLOCK].codes
+    n_pairs = combinations(cluster, indexed[_AREA_BLOCK].codes).max() + 1
+    return n_pairs == len(np.unique(cluster))
+
+
+def _field_among(part: Part, crossed: list[_IndexedOnRows]) -> list[_IndexedOnRows]:
+    """Choose the field's blocks. Beside a tied block, plain effects join it, as they overlap."""
+    if not any(map(_is_tied, part.mean.indexed)):
+        return []
+    return [
+        effect
+        for effect in crossed
+        if not (effect.block.multiplied or effect.block.to_spread)
+        and (_is_tied(effect.block) or effect.block.prior.is_independent)
+    ]
+
+
+def _ranks(block: Block, width: int, area_rank: Ints) -> Ints:
     """Return each coefficient's position within its block, once the areas are sorted."""
-    return area_rank if block.shared_dim == "area" else np.arange(block.size)
+    return area_rank if block.shared_dim == "area" else np.arange(width)
 
 
-def _parents(part: Part, codes: Ints, starts: Ints) -> Ints:
-    """Return, for each indexed effect, its area if it is a cluster's, and else -1."""
+def _parents(has_clusters: bool, codes: Ints, starts: Ints) -> Ints:
+    """Return, for each indexed effect, its area if it is a nested cluster's, and else -1."""
     parent = np.full(starts[-1], -1)
-    if part.clusters is not None:
+    if has_clusters:
         clusters = slice(starts[_CLUSTER_BLOCK], starts[_CLUSTER_BLOCK + 1])
         parent[clusters] = 0  # any area serves a cluster with no rows
         parent[codes[_CLUSTER_BLOCK]] = codes[_AREA_BLOCK]
     return parent
 
 
-def _owners(part: Part, blocks: list[Block]) -> Ints:
+def _owners(part: Part, widths: dict[Block, int]) -> Ints:
     """Return, for each coefficient, the position of its learned variance, or -1."""
-    by_block = [part.variances.index(block.variance) if block.learned else -1 for block in blocks]
-    return np.repeat(by_block, [block.size for block in blocks])
+    by_block = [part.variances.index(block.variance) if block.learned else -1 for block in widths]
+    return np.repeat(by_block, list(widths.values()))
 
 
-def _fixed_precision(dense: list[Block], formula_precision: Floats) -> Floats:
+def _fixed_precision(dense: dict[Block, int], formula_precision: Floats) -> Floats:
     """Return each dense coefficient's prior precision, or 0 if it is learned or flat."""
     by_block = [0 if block.learned else block.prior.scale**-2 for block in dense]
-    precision = np.repeat(by_block, [block.size for block in dense]).astype(float)
+    precision = np.repeat(by_block, list(dense.values())).astype(float)
     precision[: len(formula_precision)] = formula_precision
     return precision
 
 
-def lay_out(sample: PartSample, survey: Survey) -> Layout:
-    """Arrange a part."""
+def lay_out(sample: PartSample, survey: Survey, *, has_field: bool = True) -> Layout:
+    """Arrange a part. Without a field, every tied block is dense, however large."""
     canonical_rank = np.argsort(survey.canonical_rows)
     order = np.argsort(canonical_rank[sample.rows])
     sample = sample.take(order)
@@ -216,33 +266,45 @@ def lay_out(sample: PartSample, survey: Survey) -> Layout:
     area_rank = survey.areas.rank
 
     every_indexed = _indexed_on_rows(sample)
-    as_dummies = [effect for effect in every_indexed if _is_sampled_as_dummies(effect.block)]
-    indexed = [effect for effect in every_indexed if not _is_sampled_as_dummies(effect.block)]
+    as_dummies = [
+        each for each in every_indexed if _is_sampled_as_dummies(each.block, part, has_field)
+    ]
+    indexed = [
+        each for each in every_indexed if not _is_sampled_as_dummies(each.block, part, has_field)
+    ]
+    has_clusters = _are_clusters_nested(part, indexed)
+    n_nested = 2 if has_clusters else 1
+    in_field = _field_among(part, indexed[n_nested:]) if has_field else []
+    field = tuple(effect.block for effect in in_field)
+    others = [effect for effect in indexed[n_nested:] if effect.block not in field]
+    indexed = [*indexed[:n_nested], *in_field, *others]
 
     basis, first_beta, to_beta, formula_precision = _regression(sample)
     formula_columns = sample.mean.x[:, : len(first_beta)]
     term_columns = sample.mean.x[:, basis.shape[1] :]
-    dummies = [np.eye(effect.block.size)[effect.codes] for effect in as_dummies]
+    every_root = {effect.block.name: effect.block.prior.root() for effect in as_dummies}
+    roots = {name: root for name, root in every_root.items() if root is not None}
+    dummies = [_dummies(effect, roots) for effect in as_dummies]
     x = np.concatenate([basis, term_columns, *dummies], axis=1)
 
-    dense: list[Block] = [
-        *part.mean.dense,
-        *(effect.block for effect in as_dummies),
-        *part.spread.dense,
-    ]
-    blocks = [*dense, *(effect.block for effect in indexed)]
-    block_starts = np.cumsum([0, *(block.size for block in blocks)])
+    dense: dict[Block, int] = {block: block.size for block in part.mean.dense}
+    for effect, columns in zip(as_dummies, dummies, strict=True):
+        dense[effect.block] = columns.shape[1]
+    dense |= {block: block.size for block in part.spread.dense}
+    widths = dense | {effect.block: effect.block.size for effect in indexed}
+    block_starts = np.cumsum([0, *widths.values()])
     effect_starts = block_starts[len(dense) :] - block_starts[len(dense)]
     codes = np.array(
         [
-            effect_starts[k] + _ranks(effect.block, area_rank)[effect.codes]
+            effect_starts[k] + _ranks(effect.block, effect.block.size, area_rank)[effect.codes]
             for k, effect in enumerate(indexed)
         ]
     )
     positions = {
-        block.name: block_starts[k] + _ranks(block, area_rank) for k, block in enumerate(blocks)
+        block.name: block_starts[k] + _ranks(block, width, area_rank)
+        for k, (block, width) in enumerate(widths.items())
     }
-    prior_scales = {block.variance: block.prior.scale for block in blocks}
+    prior_scales = {block.variance: block.prior.scale for block in widths}
     return Layout(
         part=part,
         order=order,
@@ -257,11 +319,13 @@ def lay_out(sample: PartSample, survey: Survey) -> Layout:
         multipliers=np.array([effect.multipliers for effect in indexed]),
         n_mean_indexed=sum(not effect.block.to_spread for effect in indexed),
         starts=effect_starts,
-        parent=_parents(part, codes, effect_starts),
-        owner=_owners(part, blocks),
+        parent=_parents(has_clusters, codes, effect_starts),
+        owner=_owners(part, widths),
         fixed_precision=_fixed_precision(dense, formula_precision),
         scales=np.array([prior_scales[name] for name in part.variances]),
         first_beta=first_beta,
         to_beta=to_beta,
         positions=positions,
+        roots=roots,
+        field=field,
     )

@@ -50,6 +50,12 @@ class Part:
         return self.mean.indexed[0]
 
     @property
+    def lasting(self) -> Indexed:
+        """The areas' independent effects that last, which without periods are the area effects."""
+        of_areas = (block for block in self.mean.indexed if block.term.describes_areas)
+        return next((block for block in of_areas if block.prior.is_independent), self.areas)
+
+    @property
     def clusters(self) -> Indexed | None:
         """The cluster effects, if the survey has clusters."""
         return next((block for block in self.mean.indexed if block.shared_dim == "cluster"), None)
@@ -59,6 +65,15 @@ class Part:
         """The blocks that have hyperparameters, the area effect first."""
         ordered = [*self.mean.indexed, *self.mean.dense, *self.spread]
         return [block for block in ordered if block.learned]
+
+    @property
+    def spatial_share(self) -> tuple[str, Block, Block] | None:
+        """Its name, the spatial block, and the independent block that makes up BYM2 with that."""
+        spatial = next((block for block in self if block.term.is_spatial_share), None)
+        if spatial is None:
+            return None
+        prefix, _, suffix = self.areas.name.partition("v")
+        return f"{prefix}phi{suffix}", spatial, self.lasting
 
     @property
     def variances(self) -> tuple[str, ...]:
@@ -174,6 +189,12 @@ class Structure:
     def blocks(self) -> list[Block]:
         """Every block that has coefficients."""
         return [block for part in self.parts for block in part]
+
+    @property
+    def found(self) -> dict[str, str]:
+        """What the terms have to say of how they were built, by heading."""
+        said = (block.term.found(block) for block in self.main)
+        return {heading: text for each in said for heading, text in each.items()}
 
     @property
     def coords(self) -> dict[str, list[str]]:

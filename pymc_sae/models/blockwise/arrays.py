@@ -56,6 +56,7 @@ class Coordinates(NamedTuple):
     coupling: ShortMatrix  # (effect, joint value): how the canonical mean falls as that value rises
     middle: Vector  # the joint values in the preliminary fit
     parent: Indices  # by effect: a cluster's area, or -1
+    field: Indices  # packed `FieldArrays`, or empty. Its effects have no owner or information here
     # By variance. With t = centre + step * free number, SD = knee * expm1(rate * softplus(t)).
     centre: Vector
     step: Vector

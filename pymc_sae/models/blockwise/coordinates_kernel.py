@@ -16,6 +16,8 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae.constants.priors import SD_PRIOR_DF
 from pymc_sae.models.blockwise.arrays import Coordinates, unpack_coordinates
+from pymc_sae.models.markov_field.arrays import unpack_field
+from pymc_sae.models.markov_field.kernel import field_effects, field_gradient
 
 # The rows of the record that the gradient reuses. Each is by rotated value, then effect.
 _NOISE = 0  # w
@@ -23,7 +25,8 @@ _VALUE = 1
 _INFORMATION = 2  # d
 _CANONICAL_MEAN = 3  # t
 _UNNESTED_MEAN = 4  # a cluster's t before its area's effect is taken from it
-_RECORD_ROWS = 5
+_FIELD_SUM = 5  # the sums that were taken from the field, from the row's start
+_RECORD_ROWS = 6
 
 # The rows that `_log_variances` writes. Slopes are by a variance's free number.
 _LOG_VARIANCE = 0
@@ -180,6 +183,31 @@ def _condition_effects(
             record[_CANONICAL_MEAN, area] += shrinkage * record[_CANONICAL_MEAN, i]
 
 
+@_inner
+def _field_span(coordinates: Coordinates) -> tuple[int, int]:
+    """Return where the field's effects start and stop, in the record."""
+    field = unpack_field(coordinates.field)
+    start = coordinates.origin.size + field.first_effect[0]
+    return start, start + field.mode.size
+
+
+@helper(fastmath=VECTORISE)
+def _write_field(
+    coordinates: Coordinates, variances: Floats, distance: Any, record: Floats
+) -> float:
+    """Write the field's effects, and adjust the others' canonical means. Return its log prior."""
+    start, stop = _field_span(coordinates)
+    canonical_means = record[_CANONICAL_MEAN, coordinates.origin.size :]
+    logp, effects, sums = field_effects(
+        record[_NOISE, start:stop], coordinates.field, distance, variances, canonical_means
+    )
+    for i in range(effects.size):
+        record[_VALUE, start + i] = effects[i]
+    for k in range(sums.size):
+        record[_FIELD_SUM, k] = sums[k]
+    return logp
+
+
 @kernel(fastmath=VECTORISE)
 def unwhiten(free: Floats, packed: Ints) -> tuple[float, float, Floats, Floats, Floats]:
     """Return the log prior with the Jacobian, the errors' log SD, coefficients and variances.
@@ -202,6 +230,8 @@ def unwhiten(free: Floats, packed: Ints) -> tuple[float, float, Floats, Floats, 
         joint[k] = coordinates.origin[k] + _dot(coordinates.rotation[k], record[_VALUE])
         logp -= 0.5 * coordinates.fixed_precision[k] * joint[k] ** 2
         distance[k] = joint[k] - coordinates.middle[k]
+    if coordinates.field.size > 0:
+        logp += _write_field(coordinates, variances, distance, record)
     _condition_effects(coordinates, variances, distance, record)
     logp, product = _shrink_range(coordinates, variances, record, n_joint, size, logp, product)
 
@@ -290,6 +320,33 @@ def _condition_effects_gradient(
             _add_multiple(d_distance, factor, coordinates.coupling[i - n_joint])
 
 
+@helper(fastmath=VECTORISE)
+def _write_field_gradient(
+    coordinates: Coordinates,
+    variances: Floats,
+    record: Floats,
+    d_logp: float,
+    d_record: Floats,
+    d_log_variances: Floats,
+    d_distance: Any,
+) -> None:
+    """Carry derivatives back through `_write_field`."""
+    start, stop = _field_span(coordinates)
+    d_noise = field_gradient(
+        coordinates.field,
+        variances,
+        record[_VALUE, start:stop],
+        record[_FIELD_SUM],
+        d_logp,
+        d_record[_VALUE, start:stop],
+        d_record[_CANONICAL_MEAN, coordinates.origin.size :],
+        d_distance,
+        d_log_variances,
+    )
+    for i in range(d_noise.size):
+        d_record[_NOISE, start + i] = d_noise[i]
+
+
 @_inner
 def _log_variances_gradient(
     coordinates: Coordinates,
@@ -356,6 +413,10 @@ def unwhiten_gradient(
     _condition_effects_gradient(
         coordinates, variances, record, d_record, d_log_variances, d_distance
     )
+    if coordinates.field.size > 0:
+        _write_field_gradient(
+            coordinates, variances, record, d_logp, d_record, d_log_variances, d_distance
+        )
     for k in range(n_joint):
         _add_multiple(d_record[_VALUE], d_joint[k] + d_distance[k], coordinates.rotation[k])
     _shrink_range_gradient(

@@ -17,6 +17,7 @@ from pymc_sae.models.blockwise.arrays import (
     LikelihoodArrays,
     PartArrays,
 )
+from pymc_sae.models.markov_field.whitening import field_arrays
 from pymc_sae.models.nested_error.whitening import blocked, step_by_rows
 from pymc_sae.models.pilot import Pilot, WeightedRegression, fit_pilot
 from pymc_sae.structure.families.base import FORM_CODES
@@ -143,17 +144,24 @@ def coordinates_of(layout: Layout, pilot: Pilot) -> Coordinates:
     # The graph adds the prior of the errors' log SD. A binary response makes no use of that number,
     # so there it gets a standard normal prior, to keep the posterior proper.
     level_precision = 0.0 if layout.part.family.has_errors else 1.0
+    owner = np.insert(layout.owner, len(layout.fixed_precision), -1)
+    every_information = np.concatenate(information)
+    if layout.field:
+        n_joint = len(layout.fixed_precision) + 1
+        owner[n_joint:][layout.field_effects] = -1
+        every_information[n_joint:][layout.field_effects] = 0
     return Coordinates(
         mixing=linalg.block_diag(*(dense.mixing for dense in dense_maps)),
         origin=np.concatenate([dense.origin for dense in dense_maps]),
         rotation=linalg.block_diag(*(dense.rotation for dense in dense_maps)),
         fixed_precision=np.r_[layout.fixed_precision, level_precision],
-        owner=np.insert(layout.owner, len(layout.fixed_precision), -1),
-        information=np.concatenate(information),
+        owner=owner,
+        information=every_information,
         canonical_mean=np.concatenate(canonical_mean),
         coupling=linalg.block_diag(*(fit.coupling for fit in fits)),
         middle=np.concatenate([fit.mode for fit in fits]),
         parent=layout.parent,
+        field=field_arrays(layout, pilot.mean),
         scale=layout.scales,
         **_variance_map(layout, pilot)._asdict(),
     )

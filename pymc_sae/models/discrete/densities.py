@@ -111,7 +111,7 @@ def _shear(layout: Layout, pilot: Pilot) -> tuple[Floats, Ints]:
     area_of_effect = np.zeros(len(information), int)
     area_of_effect[areas] = areas
     area_information = information[areas]
-    if part.clusters is not None:
+    if part.clusters is not None and layout.has_clusters:
         clusters = np.flatnonzero(layout.parent >= 0)
         of_clusters = information[clusters]
         variance = pilot.variance_of(part.clusters, layout)
