@@ -19,6 +19,10 @@ def _coefficients(block: Block) -> Any:
     if block.learned:
         sd = pm.HalfStudentT(f"sigma_{block.name}", nu=SD_PRIOR_DF, sigma=block.prior.scale)
         pm.Deterministic(block.variance, sd**2)
+    root = block.prior.root()
+    if root is not None:
+        innovations = pm.Normal(f"{block.name}_innovations", 0, sd, shape=root.shape[1])
+        return pm.Deterministic(block.name, pt.dot(root, innovations), dims=block.dim)
     return pm.Normal(block.name, 0, sd, dims=block.dim)
 
 

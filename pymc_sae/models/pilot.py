@@ -4,6 +4,7 @@ An estimate is held as its information d and its canonical mean t, which is d ti
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,11 +13,15 @@ from scipy.sparse.linalg import splu
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae.constants.priors import SD_PRIOR_DF
 from pymc_sae.data.regression.robust import robust_sd
+from pymc_sae.models.markov_field.solving import ConstrainedSolver
+from pymc_sae.models.markov_field.variances import JointPosterior, stepped_log_variances
 from pymc_sae.structure.blocks import Block
 from pymc_sae.structure.families.base import FittedRows
 from pymc_sae.structure.layout import Layout
+from pymc_sae.structure.priors.base import SparsePrecision
 
 _ROUNDS = 8
+_TIED_ROUNDS = 12  # their variances move by steps, and not straight to their posterior
 _LONGEST_STEP = 4.0  # in log odds or the like, where a full Newton step can overshoot
 _LONGEST_LOG_SD_STEP = 1.0
 _MOST_LEVERAGE = 0.9
@@ -101,7 +106,9 @@ class WeightedRegression:
         owner: Ints,
         effects: sparse.csr_array,
         parent: Ints,
+        ties: SparsePrecision | None = None,
     ) -> None:
+        self.ties = ties  # the effects' prior at variances of 1, unless all are independent
         n_dense = x.shape[1]
         self.x = x
         self.fixed_precision = fixed_precision
@@ -145,14 +152,48 @@ class WeightedRegression:
         self.covariance = linalg.cho_solve(linalg.cho_factor(precision), np.eye(len(precision)))
         self.mode = self.covariance @ canonical_mean
         self.effect_mode = effects_at_zero - effect_slopes @ self.mode
+        self.effect_slopes = effect_slopes
+
+    @cached_property
+    def unit_precision(self) -> sparse.csr_array:
+        """The effects' prior precision at variances of 1, where some are tied."""
+        assert self.ties is not None
+        return sparse.csr_array(self.ties.differences.T @ self.ties.differences)
+
+    @property
+    def effect_prior_precision(self) -> sparse.sparray:
+        """The effects' prior precision, at the current variances."""
+        precision = sparse.diags_array(1 / self.variances[self.effect_owner])
+        return precision if self.ties is None else precision @ self.unit_precision
+
+    @property
+    def posterior(self) -> JointPosterior:
+        """The normal approximation, where some effects are tied."""
+        assert self.ties is not None
+        of_dense = np.where(self.owner >= 0, 1 / self.variances[self.owner], 0.0)
+        return JointPosterior(
+            self._solver,
+            self.ties.sums,
+            self.effect_slopes,
+            self.covariance,
+            mode=np.r_[self.mode, self.effect_mode],
+            owner=np.r_[self.owner, self.effect_owner],
+            prior_precision=sparse.block_diag(
+                [sparse.diags_array(of_dense), self.effect_prior_precision], "csr"
+            ),
+        )
 
     def _effects_given_dense(self) -> tuple[Floats, Floats]:
         """Return how the effects' mode falls as the dense coefficients rise, and it at 0."""
         if not len(self.indexed):
             return np.zeros((0, len(self.dense))), np.zeros(0)
-        precision = self.gram + sparse.diags_array(1 / self.variances[self.effect_owner])
+        precision = self.gram + self.effect_prior_precision
         right_sides = np.column_stack([self.coupling, self.effect_canonical_mean])
-        solved = splu(precision.tocsc()).solve(right_sides)
+        if self.ties is None:
+            solved = splu(precision.tocsc()).solve(right_sides)
+        else:
+            self._solver = ConstrainedSolver(precision, self.ties.sums)
+            solved = self._solver.solve(right_sides)
         return solved[:, :-1], solved[:, -1]
 
     def effect_terms(self) -> tuple[Floats, Floats]:
@@ -234,6 +275,26 @@ class Pilot:
         return float(self.mean.variances[layout.part.variances.index(block.variance)])
 
 
+def _ties(layout: Layout) -> SparsePrecision | None:
+    """Return the prior of all the mean's effects at variances of 1, if any block is tied."""
+    if not layout.field:
+        n_effects = int(layout.starts[layout.n_mean_indexed])
+        return SparsePrecision.independent(n_effects) if layout.roots else None
+    here = layout.field_effects
+    n_later = int(layout.starts[layout.n_mean_indexed]) - here.stop
+    of_field = [
+        block.prior.sparse_precision() or SparsePrecision.independent(block.size)
+        for block in layout.field
+    ]
+    priors = [
+        SparsePrecision.independent(here.start),
+        *of_field,
+        SparsePrecision.independent(n_later),
+    ]
+    differences, sums = zip(*priors, strict=True)
+    return SparsePrecision(sparse.block_diag(differences, "csr"), sparse.block_diag(sums, "csr"))
+
+
 def _regressions(layout: Layout) -> tuple[WeightedRegression, WeightedRegression]:
     """Return the regressions of the mean and of the log SD, which gains an intercept."""
     n, p = layout.x.shape
@@ -249,6 +310,7 @@ def _regressions(layout: Layout) -> tuple[WeightedRegression, WeightedRegression
         owner=np.r_[layout.owner[:p], effect_owner[:n_mean_effects]],
         effects=effects[:, :n_mean_effects],
         parent=layout.parent[:n_mean_effects],
+        ties=_ties(layout),
     )
     spread = WeightedRegression(
         x=np.column_stack([layout.z, np.ones(n)]),
@@ -270,15 +332,32 @@ def _first_log_variances(layout: Layout, residual_variance: float) -> Floats:
     return np.tile(np.log(guesses)[:, None], len(_QUANTILES))
 
 
-def _fitted_variance(
-    layout: Layout, blocks: dict[int, Shrunken], variances: Floats, information: Floats
-) -> float:
-    """Return a typical fitted value's variance, by which residuals are smaller than errors."""
-    n_flat = len(layout.first_beta) if layout.part.mean.dense[0].prior.is_flat else 0
-    n_effective = sum(
+def _effective_number(blocks: dict[int, Shrunken], variances: Floats) -> float:
+    """Count the shrunken coefficients that the data determine."""
+    return sum(
         (1 - 1 / (1 + variances[number] * block.information)).sum()
         for number, block in blocks.items()
     )
+
+
+def _step_variances(layout: Layout, posterior: JointPosterior, log_variances: Floats) -> float:
+    """Move all the mean's variances together. Return that count, as it was before the step."""
+    effective_numbers = posterior.effective_numbers()
+    of_mean = slice(len(effective_numbers))
+    in_field = [block.variance for block in layout.field]
+    log_variances[of_mean] = stepped_log_variances(
+        posterior,
+        effective_numbers,
+        np.exp(log_variances[of_mean, 1]),
+        layout.scales[of_mean],
+        np.isin(layout.part.variances[of_mean], in_field),
+    )
+    return float(effective_numbers.sum())
+
+
+def _fitted_variance(layout: Layout, n_effective: float, information: Floats) -> float:
+    """Return a typical fitted value's variance, by which residuals are smaller than errors."""
+    n_flat = len(layout.first_beta) if layout.part.mean.dense[0].prior.is_flat else 0
     leverage = min((n_flat + n_effective) / len(layout.y), _MOST_LEVERAGE)
     return float(leverage / np.median(information))
 
@@ -314,13 +393,18 @@ def fit_pilot(layout: Layout) -> Pilot:
         log_sd = layout.offset + spread.fitted
         return FittedRows(layout.y, layout.base + mean.fitted, log_sd, added_variance)
 
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if mean.ties is None else _TIED_ROUNDS):
         variances = np.exp(log_variances[:, 1])
         score, information, _ = family.scores_toward_mode(fitted_rows(), values)
         mean.solve(weights * information, weights * score, variances, longest_step)
-        blocks = mean.blocks()
+        if mean.ties is None:
+            blocks = mean.blocks()
+            n_effective = _effective_number(blocks, variances)
+        else:
+            blocks = {}
+            n_effective = _step_variances(layout, mean.posterior, log_variances)
         if family.has_errors:
-            of_fit = _fitted_variance(layout, blocks, variances, information)
+            of_fit = _fitted_variance(layout, n_effective, information)
             added_variance = layout.rounding_variance + of_fit
         values = family.improved(fitted_rows(), weights, values)
         if family.has_errors:

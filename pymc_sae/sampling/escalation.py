@@ -33,7 +33,7 @@ from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.convergence import Diagnostics, diagnose, has_collapsed, is_unmixed
 from pymc_sae.sampling.dispatch import make_sampler
 from pymc_sae.sampling.nuts.choosing import HAS_NORMAL_INTEGRATOR
-from pymc_sae.sampling.parts import has_single_precision_effects
+from pymc_sae.sampling.parts import single_precision_blocks
 from pymc_sae.sampling.run import Run
 
 _BYTES_PER_VALUE = 8
@@ -116,8 +116,8 @@ def _stored_values(spec: ModelSpec, settings: Settings) -> int:
     n_coefficients = sum(block.size for block in spec.structure.blocks)
     n_areas = spec.structure.main.mean.indexed[0].size
     per_draw = n_coefficients + n_areas + _OTHER_VALUES_PER_DRAW
-    if has_single_precision_effects(spec.structure.main):
-        per_draw -= n_areas
+    if singles := single_precision_blocks(spec.structure.main):
+        per_draw -= (n_areas + sum(block.size for block in singles)) // 2
     return settings.chains * (settings.draws + settings.tune) * per_draw
 
 

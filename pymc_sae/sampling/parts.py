@@ -10,6 +10,7 @@ from pymc_sae._runtime.arrays import child_seed
 from pymc_sae.constants.convergence import MOST_DOUBLE_PRECISION_AREAS
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import DIMS, Arrays, Draws, Sampler, Settings
+from pymc_sae.structure.blocks import Indexed
 from pymc_sae.structure.families.of_estimates import EstimateFamily
 from pymc_sae.structure.layout import Layout, lay_out
 from pymc_sae.structure.model import Part, PartSample, Structure
@@ -17,9 +18,10 @@ from pymc_sae.structure.model import Part, PartSample, Structure
 PartSampler = Callable[[Settings], tuple[Arrays, Arrays]]  # returns variables and statistics
 
 
-def has_single_precision_effects(part: Part) -> bool:
-    """Tell whether NUTS keeps a part's area effects in half the memory. Its sums are as exact."""
-    return isinstance(part.family, EstimateFamily) and part.areas.size > MOST_DOUBLE_PRECISION_AREAS
+def single_precision_blocks(part: Part) -> list[Indexed]:
+    """List the blocks whose draws NUTS keeps in half the memory. Their sums are as exact."""
+    has_many_areas = part.areas.size > MOST_DOUBLE_PRECISION_AREAS
+    return part.mean.indexed if isinstance(part.family, EstimateFamily) and has_many_areas else []
 
 
 def _joined(first: Arrays, second: Arrays) -> Arrays:
@@ -30,10 +32,17 @@ def _joined(first: Arrays, second: Arrays) -> Arrays:
 
 
 def sampler_of_parts(
-    data: Survey, structure: Structure, make: Callable[[PartSample, Layout], PartSampler]
+    data: Survey,
+    structure: Structure,
+    make: Callable[[PartSample, Layout], PartSampler],
+    *,
+    has_field: bool = True,
 ) -> Sampler:
     """Set up a sampler for each part, and join their draws."""
-    samplers = [make(sample, lay_out(sample, data)) for sample in structure.on_sample(data)]
+    samplers = [
+        make(sample, lay_out(sample, data, has_field=has_field))
+        for sample in structure.on_sample(data)
+    ]
     return joined_samplers(structure, samplers)
 
 

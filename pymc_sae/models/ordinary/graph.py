@@ -12,6 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_sae.models.graph_tools import matvec
+from pymc_sae.models.markov_field.op import FieldEffects
 from pymc_sae.models.ordinary.inputs import (
     BlockInputs,
     PartInputs,
@@ -22,6 +23,7 @@ from pymc_sae.models.ordinary.inputs import (
 from pymc_sae.models.ordinary.standardising import Standardising
 from pymc_sae.models.priors import add_other_priors, add_variance_bounds, add_variance_prior
 from pymc_sae.models.spec import Prior
+from pymc_sae.structure.families.of_estimates import EstimateFamily
 
 
 class AreaTie(NamedTuple):
@@ -62,20 +64,38 @@ def _add_normals(block: BlockInputs, sd: Any, information: Any, score: Any) -> A
     return (pm.Normal(name, shift, stretch, shape=shape) - shift) / stretch
 
 
-def _score(standardising: Standardising, joint: list[Any]) -> Any:
-    if standardising.coupling is None:
-        return standardising.score
-    return standardising.score - matvec(standardising.coupling, pt.concatenate(joint))
+def _score(standardising: Standardising, joint: list[Any], from_field: Any) -> Any:
+    score = standardising.score
+    if standardising.coupling is not None:
+        score = score - matvec(standardising.coupling, pt.concatenate(joint))
+    if standardising.effects is not None:
+        score = score + from_field[standardising.effects]
+    return score
+
+
+def _add_field(total: SumInputs, hyperparameters: Any, joint: list[Any]) -> tuple[Any, Any]:
+    """Add the field's free variable. Return its effects, and what it adds to the others' scores."""
+    field = total.field
+    assert field is not None
+    name = f"{total.blocks[total.indexed[0]].name}_field"
+    noise = pm.Flat(f"{name}_whitened", shape=field.no_noise.shape)
+    variances = pt.stack([hyperparameters[total.blocks[k].name]["sigma2"] for k in total.indexed])
+    distance = pt.concatenate(joint) - field.middle
+    log_prior, effects, to_scores, _ = FieldEffects()(
+        noise, field.packed, distance, variances, field.no_scores
+    )
+    pm.Potential(f"{name}_prior", log_prior)
+    return effects, to_scores
 
 
 def _seen_through_clusters(
-    areas: Standardising, clusters: Standardising, cluster_sd: Any, joint: list[Any]
+    areas: Standardising, clusters: Standardising, cluster_sd: Any, cluster_score: Any
 ) -> tuple[Any, Any]:
     """Return the areas' information and scores, with their clusters' effects integrated out."""
     kept = 1 / (1 + cluster_sd**2 * clusters.information)
     of_clusters = pt.zeros_like(areas.information)[clusters.parent]
     information = pt.inc_subtensor(of_clusters, kept * clusters.information)
-    score = pt.inc_subtensor(of_clusters, kept * _score(clusters, joint))
+    score = pt.inc_subtensor(of_clusters, kept * cluster_score)
     return information, score
 
 
@@ -104,14 +124,23 @@ def _add_coefficients(total: SumInputs, tie: AreaTie | None) -> dict[str, Any]:
     coefficients = {}
     joint: list[Any] = []
     area_effects: Any = None
+    field_effects: Any = None
+    from_field = None
     for block in total.blocks:
         standardising = block.standardising
+        if total.field is not None and block is indexed[0]:
+            field_effects, from_field = _add_field(total, hyperparameters, joint)
+        if total.field is not None and standardising.is_in_field:
+            in_field = pt.sub(standardising.effects, total.field.first_effect)
+            coefficients[block.name] = field_effects[in_field]
+            continue
         is_parent = clusters is not None and block is indexed[0]
         information = standardising.information
-        score = _score(standardising, joint)
+        score = _score(standardising, joint, from_field)
         if clusters is not None and is_parent:
+            cluster_score = _score(clusters.standardising, joint, from_field)
             information, score = _seen_through_clusters(
-                standardising, clusters.standardising, sds[clusters.name], joint
+                standardising, clusters.standardising, sds[clusters.name], cluster_score
             )
         elif block is clusters:
             score -= information * area_effects[standardising.parent]
@@ -146,6 +175,8 @@ def add_sum(total: SumInputs, dims: Mapping[str, str], tie: AreaTie | None = Non
         values = coefficients[block.name]
         if block.to_beta is not None:
             values = block.first_beta + matvec(block.to_beta, values)
+        if block.root is not None:
+            values = matvec(block.root, values)
         values = pm.Deterministic(block.name, values, dims=dims.get(block.name))
         if block.x is not None:
             predictor = predictor + matvec(block.x, values)
@@ -167,6 +198,17 @@ def _add_weights(response: str, part: PartInputs, fitted: Any, distribution: Any
     if part.likelihood_weight is not None:
         wanted = part.likelihood_weight * wanted
     pm.Potential(f"{response}_weights", (wanted - plain).sum())
+
+
+def _add_correlations(response: str, part: PartInputs, fitted: Any, distribution: Any) -> None:
+    """Turn the likelihood of independent direct estimates into that of correlated ones."""
+    pairs = part.error_pairs
+    assert pairs is not None and isinstance(part.family, EstimateFamily)
+    independent = pm.logp(distribution, part.y, warn_rvs=False)
+    errors = (part.y - part.family.symbolic_mean(pm, fitted)) / pairs.sd
+    differences = errors[pairs.later] - errors[pairs.earlier]
+    penalty = 0.5 * (pairs.difference_precision * differences**2).sum()
+    pm.Potential(f"{response}_correlations", ((pairs.weight - 1) * independent).sum() - penalty)
 
 
 def add_part(
@@ -193,3 +235,5 @@ def add_part(
     model.register_rv(distribution, response, observed=part.y, dims=rows)
     if part.likelihood_weight is not None or part.rounding_variance is not None:
         _add_weights(response, part, fitted, distribution)
+    if part.error_pairs is not None:
+        _add_correlations(response, part, fitted, distribution)

@@ -12,14 +12,16 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.kernels.matmul import BlockDesign
-from pymc_sae.models.ordinary.standardising import Standardising, standardisings
+from pymc_sae.models.ordinary.standardising import FieldStandardising, Standardising, standardisings
 from pymc_sae.models.pilot import Pilot, fit_pilot
 from pymc_sae.structure.blocks import Block, Dense, Indexed
 from pymc_sae.structure.families import Family
+from pymc_sae.structure.families.of_estimates import EstimateFamily
 from pymc_sae.structure.layout import Layout
 from pymc_sae.structure.model import PartSample
 from pymc_sae.structure.priors import BlockPrior
 from pymc_sae.structure.sums import Sum
+from pymc_sae.structure.terms.sampling_errors import ErrorPairs, SamplingErrors
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class BlockInputs:
     # The formula's prior is on standardised coefficients: beta = first_beta + to_beta @ those.
     first_beta: Floats | None = None
     to_beta: Floats | None = None
+    root: Floats | None = None  # of a tied block that is joint: from its prior's values to effects
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class SumInputs:
 
     offset: Floats
     blocks: tuple[BlockInputs, ...]
+    field: FieldStandardising | None = None
+    indexed: tuple[int, ...] = ()  # with a field: where the indexed blocks are, in the sum's order
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class PartInputs:
     likelihood_weight: Floats | None
     rounding_variance: Floats | None
     variance_bounds: Floats | None  # as in `Layout`
+    error_pairs: ErrorPairs | None = None
 
     @property
     def blocks(self) -> tuple[BlockInputs, ...]:
@@ -79,7 +85,9 @@ def _design_of(block: Block, total: Sum, design: BlockDesign) -> dict[str, Any]:
 
 def _prior_fields(block: Block, standardising: Standardising) -> dict[str, Floats]:
     """Give a prior's fields as arrays. One with a value for each effect is in the graph's order."""
-    prior_fields = {name: np.asarray(value) for name, value in vars(block.prior).items()}
+    prior_fields = {
+        name: np.asarray(value) for name, value in vars(block.prior.innovations).items()
+    }
     if standardising.position is None:
         return prior_fields
     order = np.argsort(standardising.position)
@@ -88,20 +96,29 @@ def _prior_fields(block: Block, standardising: Standardising) -> dict[str, Float
 
 def _sum_inputs(total: Sum, design: BlockDesign, layout: Layout, pilot: Pilot) -> SumInputs:
     blocks = []
-    for block, standardising in standardisings(total, layout, pilot).items():
+    by_block, field = standardisings(total, layout, pilot)
+    for block, standardising in by_block.items():
         inputs = BlockInputs(
             block.name,
-            type(block.prior),
+            type(block.prior.innovations),
             _prior_fields(block, standardising),
             np.asarray(pilot.variance_of(block, layout)),
             standardising,
+            root=layout.roots.get(block.name),
             **_design_of(block, total, design),
         )
         if block is layout.part.mean.dense[0]:
             to_beta = layout.to_beta * layout.formula_widths
             inputs = replace(inputs, first_beta=layout.first_beta, to_beta=to_beta)
         blocks.append(inputs)
-    return SumInputs(design.offset, tuple(blocks))
+    indexed = tuple(list(by_block).index(block) for block in total.indexed) if field else ()
+    return SumInputs(design.offset, tuple(blocks), field, indexed)
+
+
+def _error_pairs(sample: PartSample) -> ErrorPairs | None:
+    if not isinstance(sample.part.family, EstimateFamily):
+        return None
+    return SamplingErrors.error_pairs(sample.part.spread.blocks[0], sample.mean.codes[:, 0])
 
 
 def part_inputs(sample: PartSample, layout: Layout) -> PartInputs:
@@ -130,6 +147,7 @@ def part_inputs(sample: PartSample, layout: Layout) -> PartInputs:
         sample.likelihood_weight if is_weighted else None,
         sample.rounding_variance if is_rounded else None,
         np.array(layout.variance_bounds) if is_bounded else None,
+        _error_pairs(sample),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae.models.markov_field.whitening import field_arrays
 from pymc_sae.models.pilot import Pilot, WeightedRegression
 from pymc_sae.structure.blocks import Block
 from pymc_sae.structure.layout import Layout
@@ -33,6 +34,19 @@ class Standardising:
     rotation: Floats | None = None  # takes b to a joint block's coefficients
     position: Ints | None = None  # of each of an indexed block's coefficients among b
     parent: Ints | None = None  # of a cluster: its area's position among the areas' b
+    effects: Ints | None = None  # where a part has a field: the positions of b among its effects
+    is_in_field: bool = False
+
+
+@dataclass(frozen=True)
+class FieldStandardising:
+    """What the ordinary graph needs of a Markov random field."""
+
+    packed: Ints  # `FieldArrays`
+    middle: Floats  # the joint blocks' values in the preliminary fit
+    first_effect: Ints  # one number
+    no_scores: Floats  # a zero for each effect
+    no_noise: Floats  # and for each of the field's
 
 
 def _uninformed(block: Block, is_joint: bool) -> Standardising:
@@ -43,10 +57,10 @@ def _uninformed(block: Block, is_joint: bool) -> Standardising:
 
 def _joint(block: Block, mode: Floats, root: Floats, start: int, variance: float) -> Standardising:
     """Condition on the earlier blocks. ``root`` is the covariance's lower Cholesky factor."""
-    if not block.prior.is_independent:
+    if not block.prior.innovations.is_independent:
         return _uninformed(block, is_joint=True)
     earlier = slice(0, start)
-    here = slice(start, start + block.size)
+    here = slice(start, start + block.prior.count_normals(block.size))
     rotation, conditional_sds, _ = np.linalg.svd(root[here, here])
     precision = conditional_sds**-2.0
     information = np.maximum(precision - 1 / variance, 0)
@@ -62,15 +76,18 @@ def _indexed(
     block: Block, layout: Layout, fit: WeightedRegression, columns: Ints, widths: Floats
 ) -> Standardising:
     """Take an indexed block's terms. ``columns`` are the joint ones, in the graph's order."""
-    if not block.prior.is_independent:
+    if not block.prior.is_independent and block not in layout.field:
         return _uninformed(block, is_joint=False)
     first = len(layout.fixed_precision)
     if block.to_spread:
         first += layout.starts[layout.n_mean_indexed]
     positions = layout.positions[block.name] - first
     here = slice(positions.min(), positions.max() + 1)
+    effects = np.arange(here.start, here.stop) if layout.field and not block.to_spread else None
+    if block in layout.field:
+        return Standardising(False, np.empty(0), np.empty(0), effects=effects, is_in_field=True)
     information, score = (terms[here] for terms in fit.effect_terms())
-    parent = fit.parent[here] if block is layout.part.clusters else None
+    parent = fit.parent[here] if block is layout.part.clusters and layout.has_clusters else None
     if parent is not None and not layout.part.mean.indexed[0].prior.is_independent:
         score = score - information * fit.effect_mode[parent]
         parent = None
@@ -82,6 +99,7 @@ def _indexed(
         coupling if columns.size else None,
         position=positions - here.start,
         parent=parent,
+        effects=effects,
     )
 
 
@@ -95,8 +113,24 @@ def _covariance_root(fit: WeightedRegression, columns: Ints, widths: Floats) -> 
     return (sd[columns] / widths)[:, None] * root
 
 
-def standardisings(total: Sum, layout: Layout, pilot: Pilot) -> dict[Block, Standardising]:
-    """Return each block's, in the order in which the graph must add them."""
+def _field(
+    layout: Layout, fit: WeightedRegression, columns: Ints, widths: Floats
+) -> FieldStandardising:
+    to_dense = np.eye(len(columns))[:, columns] * widths
+    here = layout.field_effects
+    return FieldStandardising(
+        packed=field_arrays(layout, fit, to_dense),
+        middle=fit.mode[columns] / widths,
+        first_effect=np.array(here.start),
+        no_scores=np.zeros(len(fit.effect_mode)),
+        no_noise=np.zeros(here.stop - here.start),
+    )
+
+
+def standardisings(
+    total: Sum, layout: Layout, pilot: Pilot
+) -> tuple[dict[Block, Standardising], FieldStandardising | None]:
+    """Return each block's, in the order in which the graph must add them, and any field's."""
     is_mean = total is layout.part.mean
     fit = pilot.mean if is_mean else pilot.spread
     first_column = 0 if is_mean else layout.x.shape[1]
@@ -116,8 +150,8 @@ def standardisings(total: Sum, layout: Layout, pilot: Pilot) -> dict[Block, Stan
     start = 0
     for block in joint:
         result[block] = _joint(block, mode, root, start, pilot.variance_of(block, layout))
-        start += block.size
+        start += len(layout.positions[block.name])
     for block in total.indexed:
         if block not in result:
             result[block] = _indexed(block, layout, fit, columns, widths)
-    return result
+    return result, _field(layout, fit, columns, widths) if is_mean and layout.field else None

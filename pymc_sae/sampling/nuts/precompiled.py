@@ -33,9 +33,9 @@ from pymc_sae.sampling.nuts.driver import run_nutpie
 from pymc_sae.sampling.nuts.kernel_callbacks import KernelCallbacks
 from pymc_sae.sampling.parts import (
     PartSampler,
-    has_single_precision_effects,
     joined_samplers,
     sampler_of_parts,
+    single_precision_blocks,
 )
 from pymc_sae.sampling.sorting import on_sorted_data
 from pymc_sae.structure.layout import Layout
@@ -227,17 +227,17 @@ def blockwise_sampler(layout: Layout, priors: Mapping[str, Prior]) -> PartSample
     return sample
 
 
-def _unpacked_in_place(reported: Floats, n_areas: int) -> Any:
+def _unpacked_in_place(reported: Floats, n_singles: int) -> Any:
     """Return the leading pairs of single-precision values, and any odd one, in the same memory."""
-    n_pairs = n_areas // 2
+    n_pairs = n_singles // 2
     singles = reported.view(np.float32)
-    if n_areas % 2:
-        singles[..., n_areas - 1] = reported[..., n_pairs].copy()
+    if n_singles % 2:
+        singles[..., n_singles - 1] = reported[..., n_pairs].copy()
     by_draw = singles.reshape(-1, singles.shape[-1])
     flat = singles.reshape(-1)
     for draw, values in enumerate(by_draw):  # each moves toward the front, so none is overwritten
-        flat[draw * n_areas : (draw + 1) * n_areas] = values[:n_areas]
-    return flat[: len(by_draw) * n_areas].reshape(*reported.shape[:2], n_areas)
+        flat[draw * n_singles : (draw + 1) * n_singles] = values[:n_singles]
+    return flat[: len(by_draw) * n_singles].reshape(*reported.shape[:2], n_singles)
 
 
 def ordinary_sampler(
@@ -249,7 +249,8 @@ def ordinary_sampler(
     arrays = arrays_in(inputs)
     tuple_type = tuple_type_of(arrays)
     usual_order = [block.name for block in part] + list(part.scalars)
-    blocks = sorted(part, key=lambda block: block is not part.areas)  # the area effects first
+    singles = single_precision_blocks(part)
+    blocks = sorted(part, key=lambda block: block not in singles)
     names = [block.name for block in blocks] + list(part.scalars)
     # The graph holds the blocks in a different order, so the key says where each one is.
     graph_order = [block.name for block in inputs.blocks]
@@ -259,23 +260,28 @@ def ordinary_sampler(
         priors,
         lambda module: module.translate_ordinary(inputs, priors, tuple_type, names),
     )
-    n_areas = part.areas.size
-    n_pairs = n_areas // 2 if has_single_precision_effects(part) else 0
-    block_ends = np.cumsum([block.size for block in blocks]) - n_pairs
-    n_free = sum(block.prior.count_normals(block.size) for block in part) + len(part.scalars)
-    n_reported = int(block_ends[-1]) + len(part.scalars)
+    n_singles = sum(block.size for block in singles)
+    block_ends = np.cumsum([block.size for block in blocks])
+    n_normals = [
+        block.size if block in layout.field else block.prior.count_normals(block.size)
+        for block in part
+    ]
+    n_free = sum(n_normals) + len(part.scalars)
+    n_reported = int(block_ends[-1]) - n_singles // 2 + len(part.scalars)
     run_chains = _bind(
         code, tuple_type(*arrays), n_free=n_free, n_off_centre=n_free, n_reported=n_reported
     )
 
     def draw(settings: Settings) -> tuple[Arrays, Arrays]:
         reported, stats = run_chains(settings)
-        effects, *block_draws, scalars = np.split(reported, block_ends, axis=-1)
-        others = [*block_draws, *np.moveaxis(scalars, -1, 0)]
-        if n_pairs:
-            others = [values.copy() for values in others]  # unpacking overwrites them
-            effects = _unpacked_in_place(reported, n_areas)
-        by_name = dict(zip(names, [effects, *others], strict=True))
+        doubles = reported[..., n_singles - n_singles // 2 :]
+        *block_draws, scalars = np.split(doubles, block_ends[len(singles) :] - n_singles, axis=-1)
+        draws = [*block_draws, *np.moveaxis(scalars, -1, 0)]
+        if singles:
+            draws = [values.copy() for values in draws]  # unpacking overwrites them
+            effects = _unpacked_in_place(reported, n_singles)
+            draws = [*np.split(effects, block_ends[: len(singles) - 1], axis=-1), *draws]
+        by_name = dict(zip(names, draws, strict=True))
         return {name: by_name[name] for name in usual_order}, stats
 
     return draw
