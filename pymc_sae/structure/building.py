@@ -19,6 +19,7 @@ from pymc_sae.structure.blocks import Term
 from pymc_sae.structure.categories import most_common_first
 from pymc_sae.structure.families import Family
 from pymc_sae.structure.families.bernoulli import Bernoulli
+from pymc_sae.structure.in_time import time_terms
 from pymc_sae.structure.model import Part, Structure
 from pymc_sae.structure.model_data import likelihood_weights, rescaled
 from pymc_sae.structure.parts import (
@@ -154,6 +155,7 @@ def build_structure(
         survey = replace(
             survey, observed=replace(survey.observations, likelihood_weight=likelihood_weight)
         )
+    terms = [*time_terms(survey), *terms]
     is_plain = not (terms or proper) and likelihood_weight is None and survey.clusters is None
     if is_plain and not family.is_discrete:
         return plain_structure(survey, family), survey

@@ -1,21 +1,26 @@
 """What a term may learn from: the sample, and the population's means by area."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import quoted
+from pymc_sae.constants.automatic import MOST_WALK_WAVES
+from pymc_sae.data.periods.panel import Periods
 from pymc_sae.data.population.added_columns import AddedColumn, population_levels, sample_values
 from pymc_sae.data.regression.basis import ridge
 from pymc_sae.data.regression.robust import winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
-from pymc_sae.structure.blocks import Rows
+from pymc_sae.structure.blocks import Rows, unit_variance
 from pymc_sae.structure.population import Population, sample_rows
+from pymc_sae.structure.priors import Autoregression
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.tables.labels import label_text, loose_name
 
@@ -39,6 +44,7 @@ class AddedColumns:
         self.survey = survey
         self.reshaping = reshaping
         self.columns: list[AddedColumn] = []
+        self.by_term: dict[Any, Any] = {}  # what terms have worked out for an earlier part
 
     def position(self, column: AddedColumn) -> int:
         """Read a column if it is new, and give its position among those of `Rows`."""
@@ -65,6 +71,8 @@ class TermContext:
         The response on the model's scale, winsorised.
     scale : float
         Its SD, in which the priors of blocks that go to the mean are stated.
+    change_unit : float
+        That in which the priors of the areas' changes over time are stated. By default, the same.
     proper : bool
         Whether the regression and the area effects must have proper priors.
     """
@@ -77,6 +85,7 @@ class TermContext:
         self.proper = proper
         self.y = winsorised(y)
         self.scale = scale or float(self.y.std()) or float(np.abs(y).max()) or 1.0
+        self.change_unit = self.scale
 
     @property
     def survey(self) -> Survey:
@@ -89,9 +98,48 @@ class TermContext:
         return sample_rows(self.survey).take(self._chosen)
 
     @property
+    def lasting_areas(self) -> dict[str, Any]:
+        """The fields of a block that has a coefficient for each area, the same in every period."""
+        if self.survey.periods is None:
+            return {"labels": self.area_labels, "shared_dim": "area", "constants": {}}
+        labels, place = self.survey.sorted_places
+        return {"labels": labels, "constants": {"place": place}}
+
+    @property
     def area_labels(self) -> tuple[str, ...]:
         """The areas, as text."""
         return tuple(map(label_text, self.survey.areas.labels))
+
+    @property
+    def periods(self) -> Periods:
+        """The periods, for a term that only such data get."""
+        assert self.survey.periods is not None
+        return self.survey.periods
+
+    def lasting(self, by_area: Floats) -> Floats:
+        """Average over any periods. What describes an area would else make its changes noisy."""
+        periods = self.survey.periods
+        return by_area if periods is None else periods.lasting(by_area)
+
+    def walks(self, scale: float, count: int = 1) -> Autoregression:
+        """Give the prior of random walks over the periods."""
+        times = self.periods.times
+        return Autoregression.walks(scale, times, times[self.periods.is_surveyed], count)
+
+    def walk_basis(self) -> Floats:
+        """Give (period, wave) columns that make a walk of variance 1, about its surveyed mean."""
+        root = self.walks(1.0).root()
+        root -= root[self.periods.is_surveyed].mean(axis=0)
+        waves, sds, _ = np.linalg.svd(root)
+        kept = slice(min(len(sds) - 1, MOST_WALK_WAVES))
+        basis = waves[:, kept] * sds[kept]
+        return basis / unit_variance(basis[self.periods.is_surveyed])[1]
+
+    def once(self, term: Any, work_out: Callable[[], Any]) -> Any:
+        """Work something out for a term, unless an earlier part of the model has."""
+        if term not in self._added.by_term:
+            self._added.by_term[term] = work_out()
+        return self._added.by_term[term]
 
     @cached_property
     def sources(self) -> list[list[str]]:
@@ -129,6 +177,25 @@ class TermContext:
         """Find the one design column that a name stands for, or else read it from the tables."""
         positions = self.numbers(name)
         return positions[0] if len(positions) == 1 else self._added.position(AddedColumn(name))
+
+    def plain_number(self, name: str) -> int:
+        """Read a column as it stands in the tables, whatever the formula does with it."""
+        self._refuse_response(name)
+        return self._added.position(AddedColumn(name))
+
+    def population_moments(self, names: list[str]) -> tuple[Floats, Floats]:
+        """Give some columns' (area, column) means and SDs, from the population table alone."""
+        for name in names:
+            self._refuse_response(name)
+        population = Population(self.survey, added=[AddedColumn(name) for name in names])
+
+        def values(rows: Rows) -> Floats:
+            assert rows.added is not None
+            return rows.added
+
+        means = population.area_means(values)
+        variances = population.area_means(lambda rows: (values(rows) - means[rows.area]) ** 2)
+        return means, np.sqrt(variances)
 
     def positive_number(self, name: str) -> int:
         """Read a column as it stands in the tables, where it must be positive."""

@@ -82,7 +82,7 @@ class AreaInteractions(Term):
         if not names:
             return []
         unit_factors = _factors(combinations, rows.x)
-        area_factors = _factors(combinations, setting.survey.areas.means)
+        area_factors = _factors(combinations, setting.lasting(setting.survey.areas.means))
         between_sd = area_factors[rows.area].std(axis=0)
         varying = np.flatnonzero(between_sd > NEGLIGIBLE_SD_SHARE * unit_factors.std(axis=0))
         if not varying.size:

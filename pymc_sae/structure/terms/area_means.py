@@ -18,12 +18,12 @@ def _area_covariates(context: TermContext) -> dict[str, Floats]:
     sizes = context.survey.areas.size
     covariates = {}
     for column in context.varying:
-        means = context.area_means(column)
+        means = context.lasting(context.area_means(column))
         # Means that differ only by rounding say nothing.
         if means[rows.area].std() > NEGLIGIBLE_SD_SHARE * float(rows.column(column).std()):
             covariates[context.name_of(column)] = means
     if not np.isnan(sizes).any():
-        log_sizes = np.log(sizes)
+        log_sizes = context.lasting(np.log(sizes))
         if log_sizes[rows.area].std() > NEGLIGIBLE_SD_SHARE:
             covariates["log N"] = log_sizes
     return covariates

@@ -1,6 +1,6 @@
 """A slope that differs between areas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pymc_sae.structure.blocks import (
     Term,
     block_name,
     column_name,
+    place_codes,
 )
 from pymc_sae.structure.priors import Independent
 from pymc_sae.structure.term_context import TermContext
@@ -78,15 +79,14 @@ class AreaSlope(Term):
         block = Indexed(
             name=block_name("area_slope", self.column or ""),
             term=self,
-            labels=setting.area_labels,
             prior=Independent(AREA_SLOPE_PRIOR_SCALE * setting.scale / covariate_sd),
-            shared_dim="area",
             multiplied=True,
-            constants=constants,
+            **setting.lasting_areas,
         )
-        return [block]
+        return [replace(block, constants={**block.constants, **constants})]
 
     def replay(self, block: Block, rows: Rows) -> Groups:
         """Give each row's area, and its distance from the area's mean."""
         area_means = block.constants["means"]
-        return Groups(rows.area, _covariate(block.constants, rows) - area_means[rows.area])
+        distances = _covariate(block.constants, rows) - area_means[rows.area]
+        return Groups(place_codes(block, rows), distances)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pymc_sae.constants.priors import AREA_SPREAD_PRIOR_SCALE
-from pymc_sae.structure.blocks import Block, Groups, Indexed, ReportWords, Rows, Term
+from pymc_sae.structure.blocks import Block, Groups, Indexed, ReportWords, Rows, Term, place_codes
 from pymc_sae.structure.priors import Independent
 from pymc_sae.structure.term_context import TermContext
 
@@ -22,13 +22,12 @@ class AreaSpread(Term):
         block = Indexed(
             name="area_spread",
             term=self,
-            labels=setting.area_labels,
             prior=Independent(AREA_SPREAD_PRIOR_SCALE),
             to_spread=True,
-            shared_dim="area",
+            **setting.lasting_areas,
         )
         return [block]
 
     def replay(self, block: Block, rows: Rows) -> Groups:
         """Give each row's area."""
-        return Groups(rows.area)
+        return Groups(place_codes(block, rows))

@@ -51,8 +51,9 @@ class Effect(Term):
         rows = setting.rows
         codes = rows.column(position)
         n_labels = len(np.unique(codes))
-        n_areas = len(np.unique(rows.area))
-        n_pairs = len(np.unique(np.column_stack([codes, rows.area]), axis=0))
+        place = setting.survey.sorted_places[1][rows.area]
+        n_areas = len(np.unique(place))
+        n_pairs = len(np.unique(np.column_stack([codes, place]), axis=0))
         if n_pairs == n_labels == n_areas:
             raise DataError(f"{quoted(self.column)} names the areas, which have an effect already.")
         if n_labels in (1, len(codes)):

@@ -1,0 +1,33 @@
+"""What an area has in every period."""
+
+from dataclasses import dataclass
+
+from pymc_sae.constants.priors import AREA_EFFECT_PRIOR_SCALE
+from pymc_sae.structure.blocks import Block, Groups, Indexed, ReportWords, Rows, Term
+from pymc_sae.structure.priors import Independent
+from pymc_sae.structure.term_context import TermContext
+
+
+@dataclass(frozen=True, repr=False)
+class LastingEffect(Term):
+    """An effect of each area that does not change. Every model of several periods has it."""
+
+    describes_areas = True
+    _report_words = ReportWords(
+        summary="An effect of each area that lasts through all periods",
+        variance_of="the areas' lasting effects",
+    )
+
+    def learn(self, setting: TermContext) -> list[Block]:
+        """Build one block, indexed by place."""
+        labels, place = setting.survey.sorted_places
+        prior = Independent(AREA_EFFECT_PRIOR_SCALE * setting.scale)
+        return [
+            Indexed(
+                name="lasting", term=self, labels=labels, prior=prior, constants={"place": place}
+            )
+        ]
+
+    def replay(self, block: Block, rows: Rows) -> Groups:
+        """Give each row's place."""
+        return Groups(block.constants["place"][rows.area])
