@@ -73,3 +73,12 @@ SMOOTH_GRID_POINTS = 48
 HURDLE_GAIN_PER_COEFFICIENT = 2.0
 # A judgment: fewer units with an event cannot carry a regression of their own.
 FEWEST_POSITIVE_COUNTS_FOR_HURDLE = 30
+
+# Periods
+
+# In two periods, an area's walk cannot be told from its independent effect in each.
+FEWEST_PERIODS_FOR_AREA_TRENDS = 3
+# A judgment, as for the slopes that change with an area's averages.
+MOST_DRIFTING_COLUMNS = 5
+# The slowest waves of a walk that its basis keeps. These hold over 95% of its variance.
+MOST_WALK_WAVES = 12

@@ -64,6 +64,8 @@ from pymc_sae.structure.terms.area_interactions import AreaInteractions
 from pymc_sae.structure.terms.area_means import AreaMeans
 from pymc_sae.structure.terms.area_slope import AreaSlope
 from pymc_sae.structure.terms.area_spread import AreaSpread
+from pymc_sae.structure.terms.drifting_slopes import DriftingSlopes
+from pymc_sae.structure.terms.drifting_spread import DriftingSpread
 from pymc_sae.structure.terms.interactions import Interactions
 from pymc_sae.structure.terms.smooth import Smooth
 from pymc_sae.structure.terms.spread import Spread
@@ -166,6 +168,8 @@ def _automatic_terms(survey: Survey, rows: Ints, family: Family, splits_zeros: b
     terms += [AreaMeans(), AreaSlope()]
     if family.is_mixture:  # else an area whose few units agree would seem to have no spread
         terms += [Spread(), AreaSpread()]
+    if survey.periods is not None:
+        terms += [DriftingSlopes(), DriftingSpread()] if family.has_errors else [DriftingSlopes()]
     if splits_zeros:
         terms.append(Zeros())
     return terms
