@@ -45,7 +45,7 @@ def _with_drawable_coordinates(shapes: Any) -> Any:
     return shapes.set_geometry(shapes.geometry.transform(eastward))
 
 
-def _scattered_areas(shapes: Any, positions: Ints) -> list[int]:
+def scattered_areas(shapes: Any, positions: Ints) -> list[int]:
     """Find the areas whose outlines lie further from each other than a typical one is wide."""
     import shapely
 
@@ -93,7 +93,7 @@ class Outlines:
 
     def _match(self, shapes: Any, areas: pd.Index) -> Matched:
         """Match one layer's outlines with the areas, and drop the empty ones."""
-        labels = self._labels(shapes, self.on or str(areas.name))
+        labels = self.labels_of(shapes, areas)
         matcher = LabelMatcher(areas)
         positions = matcher.positions(labels, "the shapes")
         if (positions < 0).all():
@@ -161,14 +161,22 @@ class Outlines:
 
         return [min(names, key=fewest_mismatches)]
 
-    def matched(self, areas: pd.Index) -> Matched:
-        """Find each outline's area, and give notice of anything that the map would hide."""
+    def located(self, areas: pd.Index) -> Matched:
+        """Find each outline's area."""
         shapes, positions = self._match(self._chosen_layer(areas), areas)
-        shapes = _with_drawable_coordinates(shapes)
+        return Matched(_with_drawable_coordinates(shapes), positions)
+
+    def labels_of(self, shapes: Any, areas: pd.Index) -> Any:
+        """Return each outline's label."""
+        return self._labels(shapes, self.on or str(areas.name))
+
+    def matched(self, areas: pd.Index) -> Matched:
+        """Find each outline's area, and give notice of anything that a map would hide."""
+        shapes, positions = self.located(areas)
         unmapped = np.setdiff1d(np.arange(len(areas)), positions)
         if unmapped.size:
             notify(f"The shapes lack {listing(areas[unmapped])}, so the map leaves them out.")
-        repeated = _scattered_areas(shapes, positions)
+        repeated = scattered_areas(shapes, positions)
         if repeated:
             notify(
                 f"The shapes have more than one outline for {listing(areas[repeated])}, far apart, "

@@ -17,7 +17,7 @@ def _geopandas() -> Any:
     try:
         import geopandas
     except ImportError:
-        raise DataError(f"A map needs geopandas. {_INSTALL_HINT}") from None
+        raise DataError(f"Outlines need geopandas. {_INSTALL_HINT}") from None
     return geopandas
 
 

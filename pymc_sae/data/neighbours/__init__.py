@@ -1,0 +1,1 @@
+"""Which areas are neighbours, from their outlines or from a list of pairs."""
