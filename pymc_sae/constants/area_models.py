@@ -60,6 +60,12 @@ IDENTITY_LINK_SHARPNESS = 8.0
 # Tuned. The area effects' variance is flat near 0, as in the textbook model, and half of its prior
 # lies under 0.41 times this. A half-t prior on the SD gave intervals that covered a point less.
 AREA_VARIANCE_PRIOR_SCALE = 0.5
+# Tuned. For an area's independent effect in each period, that prior's scale is this share of the
+# variance between the areas. The data say little of so small a remainder, so a wider prior
+# lengthens every change's interval.
+PERIOD_VARIANCE_PRIOR_SHARE = 0.02
+# A judgment: areas are taken to differ by at least this, even if the data show no difference.
+LEAST_BETWEEN_AREA_SD = 0.15
 # Tuned. The scales of the half-t priors on the SD of all covariates' effects together, and on that
 # of their curves.
 COVARIATES_PRIOR_SCALE = 0.4
@@ -97,6 +103,14 @@ MOST_SUSPECT_SHARE = 0.1
 # The prior SD under which an outlying area's departure is measured. A judgment: wide, but finite,
 # since an estimate of 0 is infinitely far away in logs.
 FREE_EFFECT_SD = 3.0
+
+# Covariates that move between periods
+
+# A judgment. The share of their moves that carries through has a prior about 1 with this SD, so
+# that none of it carrying through is plausible too.
+MOVES_PRIOR_SD = 0.5
+# A judgment: covariates seldom explain more of the variation between the units of one area.
+MOST_EXPLAINED_TURNOVER = 0.7
 
 # The textbook model
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_sae._runtime.arrays import Bools, Floats
+from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae.constants.area_models import (
     AREA_VARIANCE_PRIOR_SCALE,
     COEFFICIENT_PRIOR_DF,
@@ -19,6 +19,7 @@ from pymc_sae.constants.area_models import (
     LEVEL_PRIOR_SD,
 )
 from pymc_sae.constants.priors import SD_PRIOR_DF
+from pymc_sae.structure.area_level.lasting import IntegratedPlaces
 from pymc_sae.structure.families.base import FittedRows
 from pymc_sae.structure.families.of_estimates import EstimateFamily
 
@@ -39,6 +40,10 @@ class AreaRegression:
     centre: float  # of the intercept's prior
     unit: float  # of every prior's scale
     added_variance: Floats  # of each area's effect, beyond the shared one
+    # With periods, the rows' places have lasting effects, and each later period has a column of its
+    # own after the intercept.
+    place: Ints | None = None
+    n_levels: int = 1  # those columns and the intercept
 
     def only(self, is_kept: Bools) -> "AreaRegression":
         """Keep some areas."""
@@ -48,6 +53,7 @@ class AreaRegression:
             dispersion=self.dispersion[is_kept],
             columns=self.columns[is_kept],
             added_variance=self.added_variance[is_kept],
+            place=None if self.place is None else self.place[is_kept],
         )
 
     def rows(self, fitted: Floats) -> FittedRows:
@@ -59,7 +65,7 @@ class AreaRegression:
         """The linear columns and the curves, each with the scale of its SD's prior."""
         first_curve = self.columns.shape[1] - self.n_curves
         sets = [
-            (slice(1, first_curve), COVARIATES_PRIOR_SCALE * self.unit),
+            (slice(self.n_levels, first_curve), COVARIATES_PRIOR_SCALE * self.unit),
             (slice(first_curve, self.columns.shape[1]), CURVES_PRIOR_SCALE * self.unit),
         ]
         return [(columns, scale) for columns, scale in sets if columns.stop > columns.start]
@@ -78,6 +84,7 @@ class Approximation(NamedTuple):
     log_evidence: float  # the log marginal likelihood, less what only the family decides
     prior_sds: Floats  # of the coefficients
     predictions: Predictions
+    coefficients: Floats  # less their prior mean
 
 
 def left_out_predictions(
@@ -121,6 +128,8 @@ class _Iteration:
         self.coefficients = np.zeros(n_columns)
         self.effects = np.zeros(n_areas)
         self.area_variance = self._area_scale**2 / 2
+        self.lasting = np.zeros(0 if regression.place is None else regression.place.max() + 1)
+        self.lasting_variance = self.area_variance
         self.set_variances = [scale**2 / 4 for _, scale in regression.shrunken_sets]
         self.relative_variances = np.ones(n_columns)  # of a coefficient, within its set
 
@@ -136,39 +145,64 @@ class _Iteration:
             variances[columns] = variance * self.relative_variances[columns]
         return variances
 
-    def _fitted(self, coefficients: Floats, effects: Floats) -> Floats:
-        return self._regression.centre + self._regression.columns @ coefficients + effects
+    def _fitted(self, coefficients: Floats, lasting: Floats, effects: Floats) -> Floats:
+        regression = self._regression
+        fitted = regression.centre + regression.columns @ coefficients + effects
+        return fitted if regression.place is None else fitted + lasting[regression.place]
 
-    def _penalised_deviance(self, coefficients: Floats, effects: Floats) -> float:
+    def _penalised_deviance(self, coefficients: Floats, lasting: Floats, effects: Floats) -> float:
         regression = self._regression
         with np.errstate(over="ignore", invalid="ignore"):  # a step that is too long is halved
-            deviance = regression.family.deviance(regression.y, self._fitted(coefficients, effects))
+            fitted = self._fitted(coefficients, lasting, effects)
+            deviance = regression.family.deviance(regression.y, fitted)
         penalty = np.sum(coefficients**2 / self.prior_variances)
         penalty += np.sum(effects**2 / self.effect_variances)
+        penalty += np.sum(lasting**2) / self.lasting_variance
         return float(np.sum(deviance / regression.dispersion) + penalty)
 
-    def _precision_factor(self, weights: Floats) -> tuple[Floats, bool]:
+    def _places(self, weights: Floats) -> IntegratedPlaces | None:
+        regression = self._regression
+        if regression.place is None:
+            return None
+        return IntegratedPlaces(
+            regression.place, self.lasting_variance, regression.columns, weights
+        )
+
+    def _precision_factor(
+        self, weights: Floats, places: IntegratedPlaces | None
+    ) -> tuple[Floats, bool]:
         """Factor the coefficients' precision, with the effects integrated out."""
         root = self._regression.columns * np.sqrt(weights)[:, None]
-        return linalg.cho_factor(root.T @ root + np.diag(1 / self.prior_variances))
+        precision = root.T @ root + np.diag(1 / self.prior_variances)
+        return linalg.cho_factor(precision - places.lost_precision if places else precision)
 
     def move_toward_mode(self) -> None:
         """Take a Newton step, or as much of it as is an improvement."""
         regression = self._regression
-        fitted = self._fitted(self.coefficients, self.effects)
+        fitted = self._fitted(self.coefficients, self.lasting, self.effects)
         score, information, _ = regression.family.scores_toward_mode(regression.rows(fitted), {})
         weighted_response = information * (fitted - regression.centre) + score
         kept = 1 / (1 + self.effect_variances * information)
-        factor = self._precision_factor(kept * information)
-        goal = linalg.cho_solve(factor, regression.columns.T @ (kept * weighted_response))
-        unexplained = weighted_response - information * (regression.columns @ goal)
+        places = self._places(kept * information)
+        canonical_mean = regression.columns.T @ (kept * weighted_response)
+        if places:
+            canonical_mean -= places.lost_canonical_mean(kept * weighted_response)
+        goal = linalg.cho_solve(self._precision_factor(kept * information, places), canonical_mean)
+        explained = regression.columns @ goal
+        lasting_goal = self.lasting
+        if places:
+            lasting_goal = places.effects(kept * weighted_response, goal)
+            explained += lasting_goal[regression.place]
+        unexplained = weighted_response - information * explained
         effects_goal = self.effect_variances * kept * unexplained
-        before = self._penalised_deviance(self.coefficients, self.effects)
+        before = self._penalised_deviance(self.coefficients, self.lasting, self.effects)
         for halvings in range(_MOST_HALVINGS):
             share = 0.5**halvings
             coefficients = self.coefficients + share * (goal - self.coefficients)
             effects = self.effects + share * (effects_goal - self.effects)
-            if self._penalised_deviance(coefficients, effects) <= before:
+            lasting = self.lasting + share * (lasting_goal - self.lasting)
+            if self._penalised_deviance(coefficients, lasting, effects) <= before:
+                self.lasting = lasting
                 self.coefficients = coefficients
                 self.effects = effects
                 return
@@ -176,12 +210,18 @@ class _Iteration:
     def measure_curvature(self) -> None:
         """Find the normal approximation around the current point."""
         regression = self._regression
-        rows = regression.rows(self._fitted(self.coefficients, self.effects))
+        rows = regression.rows(self._fitted(self.coefficients, self.lasting, self.effects))
         self._information = regression.family.scores(rows, {}).information
         self._kept = 1 / (1 + self.effect_variances * self._information)
-        factor = self._precision_factor(self._kept * self._information)
+        self._integrated = self._places(self._kept * self._information)
+        factor = self._precision_factor(self._kept * self._information, self._integrated)
         self._log_determinant = 2 * np.log(np.diag(factor[0])).sum()
         self._covariance = linalg.cho_solve(factor, np.eye(len(self.coefficients)))
+        if self._integrated:
+            self._log_determinant += self._integrated.log_determinant
+            variances = self._integrated.fitted_variances(regression.columns, self._covariance)
+            self._regression_variance = variances
+            return
         projected = regression.columns @ self._covariance
         self._regression_variance = np.einsum("ij,ij->i", projected, regression.columns)
 
@@ -197,6 +237,13 @@ class _Iteration:
             effective_numbers[is_ordinary].sum(),
             self._area_scale,
         )
+        if self._integrated:
+            self.lasting_variance = _next_variance(
+                self.lasting_variance,
+                np.sum(self.lasting**2),
+                self._integrated.effective_number(self._covariance),
+                self._area_scale,
+            )
         posterior_variances = np.diag(self._covariance)
         determined = 1 - posterior_variances / self.prior_variances
         squares = self.coefficients**2 / self.relative_variances
@@ -216,23 +263,27 @@ class _Iteration:
         """Summarise the current point."""
         regression = self._regression
         log_evidence = -0.5 * (
-            self._penalised_deviance(self.coefficients, self.effects)
+            self._penalised_deviance(self.coefficients, self.lasting, self.effects)
             - np.log(self._kept).sum()
             + self._log_determinant
             + np.log(self.prior_variances).sum()
         )
         log_evidence += _log_sd_prior(self.area_variance, self._area_scale)
+        if self._integrated:
+            log_evidence += _log_sd_prior(self.lasting_variance, self._area_scale)
         for (_, scale), variance in zip(regression.shrunken_sets, self.set_variances, strict=True):
             log_evidence += _log_sd_prior(variance, scale)
         predictions = left_out_predictions(
-            self._fitted(self.coefficients, np.zeros(1)),
+            self._fitted(self.coefficients, self.lasting, np.zeros(1)),
             self._regression_variance,
             self.effects,
             self.effect_variances,
             self.area_variance,
             self._information,
         )
-        return Approximation(float(log_evidence), np.sqrt(self.prior_variances), predictions)
+        return Approximation(
+            float(log_evidence), np.sqrt(self.prior_variances), predictions, self.coefficients
+        )
 
 
 def approximate_fit(

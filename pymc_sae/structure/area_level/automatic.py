@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.workers import single_threaded_blas
@@ -13,12 +14,20 @@ from pymc_sae.constants.area_models import (
     CURVES_MARGIN,
     ESTIMATES_PER_CURVE,
     IDENTITY_LINK_MARGIN,
+    LEAST_BETWEEN_AREA_SD,
+    MOVES_PRIOR_SD,
+    PERIOD_VARIANCE_PRIOR_SHARE,
     UNLOGGED_COVARIATES_MARGIN,
 )
+from pymc_sae.constants.automatic import NEGLIGIBLE_SD_SHARE
 from pymc_sae.data.regression.robust import robust_sd
 from pymc_sae.data.survey import Survey
 from pymc_sae.formulas.response import Response
-from pymc_sae.structure.area_level.approximation import AreaRegression, approximate_fit
+from pymc_sae.structure.area_level.approximation import (
+    Approximation,
+    AreaRegression,
+    approximate_fit,
+)
 from pymc_sae.structure.area_level.building import area_structure, area_view
 from pymc_sae.structure.area_level.covariates import (
     Covariates,
@@ -34,8 +43,9 @@ from pymc_sae.structure.area_level.dispersions import (
 )
 from pymc_sae.structure.area_level.outlying import added_variances, allowing_for_giants
 from pymc_sae.structure.area_level.reasons import Decisions, area_choices
+from pymc_sae.structure.area_level.turnover import MOVES, moves, turnover
 from pymc_sae.structure.automatic.choices import Choice
-from pymc_sae.structure.blocks import Term
+from pymc_sae.structure.blocks import Dense, Term
 from pymc_sae.structure.families.effective_binomial import EffectiveBinomial
 from pymc_sae.structure.families.of_estimates import EstimateFamily
 from pymc_sae.structure.families.tweedie import LinearTweedie, Tweedie
@@ -82,6 +92,8 @@ class _Estimates:
     sampled: Ints
     reported: Reported
     dispersion: Floats
+    place: Ints | None  # with periods
+    later_periods: Floats  # a column of 0 and 1 for each surveyed period but the first
 
     def _prior_centre_and_unit(self, family: EstimateFamily) -> tuple[float, float]:
         y = self.reported.estimate
@@ -97,14 +109,17 @@ class _Estimates:
         """Set up one candidate's approximate fit."""
         covariates = candidate.covariates
         basis = shrinkage_basis(covariates, self.sampled)
+        intercept, others = np.split(covariates.design[self.sampled] @ basis, [1], axis=1)
         return AreaRegression(
             candidate.family,
             self.reported.estimate,
             self.dispersion,
-            covariates.design[self.sampled] @ basis,
+            np.hstack([intercept, self.later_periods, others]),
             covariates.n_curves,
             *self._prior_centre_and_unit(candidate.family),
             added_variance=np.zeros(len(self.sampled)),
+            place=self.place,
+            n_levels=1 + self.later_periods.shape[1],
         )
 
     def by_area(self, values: Floats, n_areas: int, elsewhere: float) -> Floats:
@@ -112,6 +127,14 @@ class _Estimates:
         result = np.full(n_areas, elsewhere)
         result[self.sampled] = values
         return result
+
+
+def _in_time(survey: Survey, sampled: Ints) -> tuple[Ints | None, Floats]:
+    """Give the sampled areas' places, and their columns for the periods."""
+    if survey.periods is None:
+        return None, np.empty((len(sampled), 0))
+    period = survey.periods.of_area[sampled]
+    return survey.sorted_places[1][sampled], 1.0 * (period[:, None] == survey.periods.surveyed[1:])
 
 
 def _best_candidate(
@@ -135,26 +158,86 @@ def _best_candidate(
     return candidates[best], added, float(lead)
 
 
-def _part(
+def _sampling_errors(
+    survey: Survey,
+    estimates: _Estimates,
+    regression: AreaRegression,
+    fit: Approximation,
+    unit_dispersion: float,
+    moved: Floats | None,
+) -> Dense:
+    """Make the block of the estimates' dispersions, with what periods add to it."""
+
+    def by_area(values: Floats) -> Floats:
+        return estimates.by_area(values, len(survey.areas.n), np.nan)
+
+    family = regression.family
+    dispersion = by_area(estimates.dispersion)
+    variance_function = by_area(family.variance_function(family.expected(fit.predictions.mean)))
+    of_chance = 0.0
+    if survey.periods is not None and moved is not None and unit_dispersion:
+        slope = by_area(family.mean_slope(fit.predictions.mean))
+        chance_variance = unit_dispersion * variance_function / (survey.areas.size * slope**2)
+        of_chance = turnover(survey.periods, moved, chance_variance)
+    variance = dispersion * variance_function
+    return SamplingErrors().block(survey, dispersion, variance, unit_dispersion, of_chance)
+
+
+def _moves(survey: Survey, design: Floats, slopes: Floats, between_sd: float) -> Floats | None:
+    """Give the column of the covariates' moves, unless there are no periods or nothing moves."""
+    if survey.periods is None:
+        return None
+    moved = moves(survey.periods, design @ slopes)
+    return moved if moved.std() > NEGLIGIBLE_SD_SHARE * between_sd else None
+
+
+def _between_area_sd(regression: AreaRegression, fit: Approximation) -> float:
+    """Measure how much the areas differ in one period, which is far more than they change."""
+    levels = slice(regression.n_levels)
+    departures = fit.predictions.mean - regression.columns[:, levels] @ fit.coefficients[levels]
+    variance = departures.var() + np.median(fit.predictions.variance)
+    return max(float(np.sqrt(variance)), LEAST_BETWEEN_AREA_SD * regression.unit)
+
+
+class _Built(NamedTuple):
+    """The blocks that every automatic model has."""
+
+    part: Part
+    design: Floats
+    between_sd: float
+
+
+def _built(
     survey: Survey, estimates: _Estimates, chosen: _Candidate, added: Floats, unit_dispersion: float
-) -> Part:
-    """Make the blocks, with the coefficients' prior SDs as the approximate fit finds them."""
-    n_areas = len(survey.areas.n)
+) -> _Built:
+    """Make the blocks, with their priors as the approximate fit finds them."""
     regression = replace(estimates.regression(chosen), added_variance=added)
-    prior_sds = approximate_fit(regression, lets_coefficients_differ=True).prior_sds
-    prior_root = shrinkage_basis(chosen.covariates, estimates.sampled) * prior_sds
-    prior_mean = np.zeros(len(prior_sds))
+    fit = approximate_fit(regression, lets_coefficients_differ=True)
+    between_sd = _between_area_sd(regression, fit)
+    of_periods = slice(1, regression.n_levels)
+    basis = shrinkage_basis(chosen.covariates, estimates.sampled)
+    prior_root = basis * np.delete(fit.prior_sds, of_periods)
+    coefs = chosen.covariates.coefs
+    design = chosen.covariates.design
+    moved = _moves(survey, design, basis @ np.delete(fit.coefficients, of_periods), between_sd)
+    if moved is not None:
+        coefs = (*coefs, MOVES)
+        design = np.column_stack([design, moved])
+        prior_root = linalg.block_diag(prior_root, MOVES_PRIOR_SD)
+    prior_mean = np.zeros(len(coefs))
     prior_mean[0] = regression.centre
-    area_prior = Widened(
-        regression.unit * AREA_VARIANCE_PRIOR_SCALE**0.5, estimates.by_area(added, n_areas, 0.0)
-    )
+
+    prior_scale = regression.unit * AREA_VARIANCE_PRIOR_SCALE**0.5
+    if survey.periods is not None:
+        prior_scale = between_sd * PERIOD_VARIANCE_PRIOR_SHARE**0.5
+    area_prior = Widened(prior_scale, estimates.by_area(added, len(survey.areas.n), 0.0))
     mean = (
-        Regression().with_normal_prior(chosen.covariates.coefs, prior_mean, prior_root),
+        Regression().with_normal_prior(coefs, prior_mean, prior_root),
         AreaEffect().block(tuple(map(label_text, survey.areas.labels)), area_prior),
     )
-    dispersion = estimates.by_area(estimates.dispersion, n_areas, np.nan)
-    errors = SamplingErrors().block(dispersion, unit_dispersion)
-    return Part(chosen.family, Sum(mean), Sum((errors,)), regression.unit)
+    errors = _sampling_errors(survey, estimates, regression, fit, unit_dispersion, moved)
+    part = Part(chosen.family, Sum(mean), Sum((errors,)), regression.unit)
+    return _Built(part, design, between_sd)
 
 
 def automatic_area_structure(
@@ -167,17 +250,17 @@ def automatic_area_structure(
     with single_threaded_blas:
         family = chosen_family(survey, reported)
         pooled = pooled_dispersions(family, reported)
-        estimates = _Estimates(sampled, reported, pooled.of_estimates)
+        estimates = _Estimates(sampled, reported, pooled.of_estimates, *_in_time(survey, sampled))
         candidates = _candidates(survey, family, sampled)
         if not isinstance(family, EffectiveBinomial):  # a rate's units are bounded
             dispersion = allowing_for_giants(estimates.regression(candidates[0]), reported)
             estimates = replace(estimates, dispersion=dispersion)
         chosen, added, lead = _best_candidate(candidates, estimates)
-        part = _part(survey, estimates, chosen, added, pooled.of_one_unit)
+        part, design, between_sd = _built(survey, estimates, chosen, added, pooled.of_one_unit)
     covariates = chosen.covariates
     response = Response(survey.response.column)
-    view = area_view(survey, response, covariates.coefs, covariates.design, has_estimate)
-    structure, view = area_structure(view, part, terms)
+    view = area_view(survey, response, part.regression.labels, design, has_estimate)
+    structure, view = area_structure(view, part, terms, between_sd)
     labels = survey.areas.labels[sampled]
     decisions = Decisions(
         family=chosen.family,

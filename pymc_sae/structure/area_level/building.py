@@ -12,6 +12,7 @@ from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.response import Response
 from pymc_sae.structure.blocks import Block, Term
+from pymc_sae.structure.in_time import time_terms
 from pymc_sae.structure.model import Part, Structure
 from pymc_sae.structure.parts import learn_blocks, named_apart
 from pymc_sae.structure.sums import Sum
@@ -47,12 +48,16 @@ def check_terms_serve_areas(terms: Sequence[Term]) -> None:
             )
 
 
-def area_structure(view: Survey, part: Part, terms: Sequence[Term]) -> tuple[Structure, Survey]:
+def area_structure(
+    view: Survey, part: Part, terms: Sequence[Term], change_unit: float | None = None
+) -> tuple[Structure, Survey]:
     """Add a user's terms to the blocks that every model has. The view gains their columns."""
+    terms = [*time_terms(view), *terms]
     added = AddedColumns(view, None)
     rows = view.canonical_rows
     y = part.family.on_link_scale(view.observations.y[rows])
     context = TermContext(added, rows, y, part.scale, proper=True)
+    context.change_unit = change_unit or context.scale
     with single_threaded_blas:
         further: list[Block] = learn_blocks(terms, context)
     mean = Sum(named_apart([*part.mean.blocks, *further]))

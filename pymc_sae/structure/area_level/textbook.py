@@ -81,7 +81,7 @@ def textbook_structure(
     part = Part(
         FayHerriot(),
         mean=Sum((Regression().block(view.coefs), AreaEffect().block(areas))),
-        spread=Sum((SamplingErrors().block(se**2),)),
+        spread=Sum((SamplingErrors().block(survey, se**2, se**2),)),
         scale=max(robust_sd(view.observations.y), float(np.nanmedian(se))),
         information=view.information,
     )

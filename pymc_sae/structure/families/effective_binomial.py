@@ -57,6 +57,10 @@ class EffectiveBinomial(EstimateFamily):
         """Return the log odds, which are kept finite."""
         return special.logit(np.clip(y / self.ceiling, _NEAREST_TO_AN_END, 1 - _NEAREST_TO_AN_END))
 
+    def symbolic_mean(self, pm: Any, fitted: Any) -> Any:
+        """Return the mean, in PyMC's graph."""
+        return self.ceiling * pm.math.sigmoid(fitted)
+
     def variance_function(self, mean: Floats) -> Floats:
         """Return the binomial variance of one trial."""
         return mean * (self.ceiling - mean)

@@ -24,6 +24,10 @@ class NormalEstimates(SymmetricErrors, EstimateFamily):
         """Return PyMC's normal distribution."""
         return pm.Normal.dist(fitted, pm.math.exp(log_sd))
 
+    def symbolic_mean(self, pm: Any, fitted: Any) -> Any:
+        """Return the mean, in PyMC's graph."""
+        return fitted
+
     def variance_function(self, mean: Floats) -> Floats:
         """Return 1, whatever the mean."""
         return np.ones_like(mean)

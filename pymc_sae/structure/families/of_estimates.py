@@ -5,7 +5,7 @@ function of that mean. A row's ``log_sd`` is half the log of its dispersion.
 """
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,6 +22,10 @@ class EstimateFamily(Family):
     @abstractmethod
     def variance_function(self, mean: Floats) -> Floats:
         """Return an estimate's variance, for a dispersion of 1."""
+
+    @abstractmethod
+    def symbolic_mean(self, pm: Any, fitted: Any) -> Any:
+        """Return the mean, in PyMC's graph."""
 
     @abstractmethod
     def mean_slope(self, fitted: Floats) -> Floats:

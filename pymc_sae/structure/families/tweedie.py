@@ -107,6 +107,10 @@ class Tweedie(EstimateFamily):
         """Return the logs, which are kept finite."""
         return np.log(np.maximum(y, _LEAST_SHARE_OF_LEVEL * self.level))
 
+    def symbolic_mean(self, pm: Any, fitted: Any) -> Any:
+        """Return the mean, in PyMC's graph."""
+        return pm.math.exp(self.symbolic_log_mean(pm, fitted))
+
     def variance_function(self, mean: Floats) -> Floats:
         """Return the mean to the power."""
         return mean**self.power
