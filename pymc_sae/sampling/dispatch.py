@@ -11,13 +11,16 @@ from pymc_sae.models.engines import Engine, engine_of, has_kernels
 from pymc_sae.models.spec import ModelSpec, Prior
 from pymc_sae.sampling.contract import Draws, Sampler, Settings
 from pymc_sae.sampling.nuts.choosing import precompiled_or_public, public_sampler
-from pymc_sae.sampling.parts import PartSampler, sampler_of_parts
+from pymc_sae.sampling.parts import PartSampler, joined_samplers, sampler_of_parts
 from pymc_sae.sampling.sorting import on_sorted_data
 from pymc_sae.structure.families import FayHerriot
 from pymc_sae.structure.families.base import Form
 from pymc_sae.structure.families.of_estimates import EstimateFamily
 from pymc_sae.structure.layout import Layout
 from pymc_sae.structure.model import PartSample
+
+# A sweep's cost grows as the cube of their number, and beyond this a run would take hours.
+_MOST_TIED_IN_GIBBS = 1500
 
 
 def priors_beyond_gibbs(spec: ModelSpec) -> list[str]:
@@ -38,27 +41,35 @@ def _is_textbook_model(spec: ModelSpec) -> bool:
 
 def has_gibbs(spec: ModelSpec) -> bool:
     """Tell whether Gibbs can serve a model. For units, it has what the kernels have."""
-    return has_kernels(spec.structure) or _is_textbook_model(spec)
+    return has_kernels(spec.structure) or isinstance(spec.family, FayHerriot)
 
 
 def _check_can_serve(name: str, spec: ModelSpec) -> None:
     if isinstance(spec.family, EstimateFamily) and not has_gibbs(spec):
         raise DataError(
-            f'The {name} sampler cannot serve this model. Of area-level models it knows only "fh", '
-            'with no terms. Use sampler="nuts".'
+            f'The {name} sampler cannot serve this model. Of area-level models it knows only "fh". '
+            'Use sampler="nuts".'
         )
     if not has_gibbs(spec):
         known = "DG" if name == "exact" else "DG, CDM, GDM and the logistic model"
         raise DataError(
             f"The {name} sampler cannot serve this model. It knows only {known}, "
-            'with independent effects. Use sampler="nuts".'
+            'with the package\'s own priors. Use sampler="nuts".'
+        )
+    n_tied = sum(block.size for block in spec.structure.main if not block.prior.is_independent)
+    if isinstance(spec.family, FayHerriot) and spec.structure.terms:
+        n_tied = spec.structure.main.areas.size
+    if name == "gibbs" and n_tied > _MOST_TIED_IN_GIBBS:
+        raise DataError(
+            f"The Gibbs sampler draws this model's {n_tied:,} related effects together, and can "
+            f'take {_MOST_TIED_IN_GIBBS:,}. Use sampler="nuts", or check a part of the data.'
         )
     if name == "exact" and spec.family.is_mixture:
         raise DataError('Only DG has exact draws. For a mixture use sampler="nuts" or "gibbs".')
     if name == "exact" and not (spec.structure.is_nested_error or _is_textbook_model(spec)):
         raise DataError(
-            'Exact draws need a model with no terms, clusters or weights. Use sampler="nuts" or '
-            '"gibbs".'
+            "Exact draws need a model with no terms, clusters, periods or weights. Use "
+            'sampler="nuts" or "gibbs".'
         )
     if spec.altered or spec.additions:
         raise DataError(f'The {name} sampler cannot follow edits to a model. Use sampler="nuts".')
@@ -99,8 +110,12 @@ def _exact(data: Survey, spec: ModelSpec) -> Sampler:
 def _gibbs(data: Survey, spec: ModelSpec) -> Sampler:
     if data.is_area_level:
         from pymc_sae.sampling.gibbs.fay_herriot import AreaGibbsSampler
+        from pymc_sae.sampling.gibbs.fay_herriot_terms import collapsed_sampler
 
         prior = _inverse_gamma_priors(spec.priors).get("sigma2_v")
+        if not _is_textbook_model(spec):
+            (sample,) = spec.structure.on_sample(data)
+            return joined_samplers(spec.structure, [collapsed_sampler(sample, data, prior)])
         return AreaGibbsSampler(data, spec.structure, prior)
     if spec.structure.is_nested_error:
         from pymc_sae.sampling.gibbs.paper.chains import GibbsSampler
@@ -112,7 +127,7 @@ def _gibbs(data: Survey, spec: ModelSpec) -> Sampler:
     def part_sampler(sample: PartSample, layout: Layout) -> PartSampler:
         return gibbs_part_sampler(layout, _inverse_gamma_priors(spec.priors_of(sample.part)))
 
-    return sampler_of_parts(data, spec.structure, part_sampler)
+    return sampler_of_parts(data, spec.structure, part_sampler, has_field=False)
 
 
 def _with_theta(
