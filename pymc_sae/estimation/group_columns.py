@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import listing, quoted
@@ -70,15 +69,3 @@ def tally_census(census: Census, column: LabelColumn) -> CensusTally:
     exposure = None if decoder.exposure is None else sums[2]
     of_area = lowest_group if (lowest_group == highest_group).all() else None
     return CensusTally(size, mass, exposure, of_area, of_linked)
-
-
-def combinations_found(column: LabelColumn) -> pd.DataFrame:
-    """Return a row for each combination of labels that some columns have been seen to hold."""
-    return pd.DataFrame(column.parts, columns=column.names, dtype=object)
-
-
-def renumbered(census: Census, column: LabelColumn, order: Ints) -> LabelColumn:
-    """Return a reader of the same columns that numbers their combinations in this order."""
-    ordered = LabelColumn(census.source, *column.names)
-    ordered.read(combinations_found(column).iloc[order])  # it numbers them as it meets them
-    return ordered

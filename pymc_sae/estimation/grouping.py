@@ -2,21 +2,20 @@
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_sae._runtime.arrays import Floats, Ints, members, sum_by
+from pymc_sae._runtime.arrays import Bools, Floats, Ints, members, sum_by
 from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.data.periods.timeline import find_periods
 from pymc_sae.data.population.census import Census, LabelColumn
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.group_columns import (
-    combinations_found,
-    renumbered,
     sample_groups,
     tally_census,
 )
@@ -65,6 +64,9 @@ class Grouping:
     column: LabelColumn | None = None
     of_sample: Ints | None = None
     absent_from_sample: str | None = None  # a column, without which that is not known
+    # If the data have periods, each group lies in one.
+    period: Ints | None = None
+    is_forecast: Bools | None = None
 
     @property
     def title(self) -> str:
@@ -115,11 +117,18 @@ class Grouping:
             return self.exposure
         return np.nan_to_num(self.mass, nan=1.0)
 
+    @property
+    def surveyed_mass(self) -> Floats:
+        """The mass, or 0 in a period that has no survey."""
+        return self.mass if self.is_forecast is None else self.mass * ~self.is_forecast
+
     def overall_weights(self, is_total: bool) -> Floats:
         """Return two columns that combine the groups: all of them, and the sampled ones alone."""
-        total_mass = self.mass.sum()
+        total_mass = self.surveyed_mass.sum()
         sampled_mass = self.mass * (self.n > 0)
-        shares = np.column_stack([self.mass / total_mass, sampled_mass / (sampled_mass.sum() or 1)])
+        shares = np.column_stack(
+            [self.surveyed_mass / total_mass, sampled_mass / (sampled_mass.sum() or 1)]
+        )
         return shares * total_mass / self.mass[:, None] if is_total else shares
 
 
@@ -202,12 +211,21 @@ def _from_census(data: Survey, by: str) -> Grouping:
 
 
 def _names_the_areas(data: Survey, by: str) -> bool:
-    return loose_name(by) == loose_name(str(data.areas.labels.name))
+    return loose_name(by) == loose_name(str(data.places.name))
+
+
+def _names_the_periods(data: Survey, by: str) -> bool:
+    return data.periods is not None and loose_name(by) == loose_name(data.periods.column)
 
 
 def _by_column(data: Survey, by: str) -> Grouping:
     """Group by one column."""
     areas = data.areas
+    periods = data.periods
+    if periods is not None and _names_the_areas(data, by):
+        return _of_whole_areas(data, (by,), periods.places, periods.place_of_area)
+    if periods is not None and _names_the_periods(data, by):
+        return _of_whole_areas(data, (by,), periods.labels, periods.of_area)
     if _names_the_areas(data, by):
         each_alone = np.arange(len(areas.n))
         return Grouping(
@@ -243,19 +261,23 @@ def _sampled_combinations(data: Survey, factors: list[Grouping], codes: Ints) ->
 def _crossed_in_census(data: Survey, columns: tuple[str, ...], factors: list[Grouping]) -> Grouping:
     """Group by the combinations of some columns, of which at least one varies within areas."""
     census = require_census(data, f"Grouping by {listing(columns)}")
+    place_names = list(map(census.source.find, data.design["area"]))
     names_by_factor = [
-        census.decoder.area.names if _names_the_areas(data, by) else [census.source.find(by)]
-        for by in columns
+        place_names if _names_the_areas(data, by) else [census.source.find(by)] for by in columns
     ]
     census_names = dict.fromkeys(name for names in names_by_factor for name in names)
     column = LabelColumn(census.source, *census_names)
     tally = tally_census(census, column)
 
-    found = combinations_found(column)
+    found = column.found
     codes_by_factor = []
     for factor, names in zip(factors, names_by_factor, strict=True):
         codes, labels = joined_labels(found, names, column.title)
-        codes_by_factor.append(LabelMatcher(factor.labels).positions(labels, column.title)[codes])
+        if _names_the_periods(data, factor.columns[0]):
+            positions = find_periods(factor.labels.tolist(), labels, column.title)
+        else:
+            positions = LabelMatcher(factor.labels).positions(labels, column.title)
+        codes_by_factor.append(positions[codes])
     codes, order = np.unique(np.column_stack(codes_by_factor), axis=0, return_index=True)
 
     absent = [factor.absent_from_sample for factor in factors if factor.absent_from_sample]
@@ -268,7 +290,7 @@ def _crossed_in_census(data: Survey, columns: tuple[str, ...], factors: list[Gro
         mass=tally.mass[order],
         exposure=None if tally.exposure is None else tally.exposure[order],
         of_area=None,
-        column=renumbered(census, column, order),
+        column=column.renumbered(census.source, order),
         of_sample=of_sample,
         absent_from_sample=absent[0] if absent else None,
     )
@@ -286,12 +308,12 @@ def by_columns(data: Survey, columns: tuple[str, ...]) -> Grouping:
     return _of_whole_areas(data, columns, _combined_labels(factors, codes), of_area.ravel())
 
 
-def checked_columns(data: Survey, by: By) -> tuple[str, ...]:
+def _named_columns(data: Survey, by: By) -> tuple[str, ...]:
     """Check ``by``, and return the columns that it names. The whole population has none."""
     if by is OVERALL:
         return ()
     if by is None:
-        return (str(data.areas.labels.name),)
+        return (str(data.places.name),)
     if not isinstance(by, str | list | tuple | pd.Index):
         raise DataError(
             f"by must be a column's name, a list of names or sae.OVERALL, not {quoted(by)}."
@@ -303,8 +325,16 @@ def checked_columns(data: Survey, by: By) -> tuple[str, ...]:
             "the names of their targets. Rename that column."
         )
     if len(columns) == 1 and _names_the_areas(data, columns[0]):
-        return (str(data.areas.labels.name),)
+        return (str(data.places.name),)
     return columns
+
+
+def checked_columns(data: Survey, by: By) -> tuple[str, ...]:
+    """Return the columns that name the groups. If the data have periods, theirs is always one."""
+    columns = _named_columns(data, by)
+    if data.periods is None or any(_names_the_periods(data, column) for column in columns):
+        return columns
+    return (*columns, data.periods.column)
 
 
 def resolve_grouping(data: Survey, by: By) -> Grouping:
@@ -320,4 +350,7 @@ def resolve_grouping(data: Survey, by: By) -> Grouping:
     groups = by_columns(data, columns)
     if len(groups.labels) < n_areas:  # otherwise a table of means gives each area its own group
         require_sizes(data, "Combining areas")
-    return groups
+    if data.periods is None:
+        return groups
+    period = data.periods.labels.get_indexer(groups.labels.get_level_values(data.periods.column))
+    return replace(groups, period=period, is_forecast=~data.periods.is_surveyed[period])

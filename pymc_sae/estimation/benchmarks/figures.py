@@ -153,14 +153,19 @@ def check_benchmark(targets: list[Target], benchmark: Any) -> None:
         )
 
 
+def _forecasts(groups: Grouping) -> Bools:
+    """Flag the groups of periods that have no survey. They need no figure."""
+    return np.zeros(len(groups.labels), bool) if groups.is_forecast is None else groups.is_forecast
+
+
 def _rows_by_group(index: pd.Index, groups: Grouping) -> Ints:
-    """Return each group's row in the benchmark, which must have exactly one."""
+    """Return each group's row in the benchmark, which must have one. A forecast may have -1."""
     matcher = LabelMatcher(flat_labels(groups.labels))
     positions = matcher.positions(flat_labels(index), "the benchmark")
     counts = np.bincount(positions[positions >= 0], minlength=len(groups.labels))
     faults = {
         "has the unknown group": index[positions < 0],
-        "has no figure for": groups.labels[counts == 0],
+        "has no figure for": groups.labels[(counts == 0) & ~_forecasts(groups)],
         "has more than one figure for": groups.labels[counts > 1],
     }
     for fault, labels in faults.items():
@@ -170,7 +175,9 @@ def _rows_by_group(index: pd.Index, groups: Grouping) -> Ints:
                 f"{quoted(groups.title)}."
             )
     matcher.report("the benchmark")
-    return np.argsort(positions)
+    rows = np.full(len(groups.labels), -1)
+    rows[positions] = np.arange(len(positions))
+    return rows
 
 
 def _numbers(column: pd.Series) -> Floats:
@@ -180,13 +187,15 @@ def _numbers(column: pd.Series) -> Floats:
 
 def _outside_figures(groups: Grouping, values: Floats, sd: Floats | None = None) -> Figures:
     """Check figures that are independent of the survey. With no ``sd`` they are exact."""
-    if not np.isfinite(values).all():
+    is_left_out = np.isnan(values) & _forecasts(groups)
+    is_invalid = ~np.isfinite(values) & ~is_left_out
+    if is_invalid.any():
         raise DataError(
-            f"The benchmark for {listing(groups.labels[~np.isfinite(values)])} is not a finite "
-            "number."
+            f"The benchmark for {listing(groups.labels[is_invalid])} is not a finite number."
         )
     if sd is None:
         return Figures(groups, values, np.zeros_like(values))
+    sd = np.where(is_left_out, 0.0, sd)
     is_invalid = ~(np.isfinite(sd) & (sd >= 0))
     if is_invalid.any():
         raise DataError(
@@ -218,9 +227,10 @@ def _survey_figures(
         has_sd &= domain_sizes(data, stage, target, groups).df > 0
     is_enumerated = (sd == 0) & (groups.n >= groups.size)
     usable = has_sd | is_enumerated
-    if not usable.all():
+    is_lacking = ~usable & ~_forecasts(groups)
+    if is_lacking.any():
         notify(
-            f"The direct estimate for {listing(groups.labels[~usable])} has no usable standard "
+            f"The direct estimate for {listing(groups.labels[is_lacking])} has no usable standard "
             "error, as with one cluster or a rate of 0, so the areas there are not benchmarked. "
             "Benchmark to larger groups."
         )
@@ -255,7 +265,7 @@ def _for_sampled_areas(data: Survey, target: Target, figures: Figures) -> Figure
     """Confine figures that were made from a table of areas to the areas that are in them."""
     assert data.area_table is not None
     is_sampled = data.area_table.is_sampled
-    if is_sampled.all():
+    if (is_sampled | _forecasts(resolve_grouping(data, None))).all():
         return figures
     notify(f"{_UNSAMPLED_AREAS_STAY} To move them too, give the survey's own published figures.")
     share = sampled_shares(data, figures.groups, "A total") if target.is_total else 1.0
@@ -279,6 +289,14 @@ def benchmark_figures(data: Survey, target: Target, groups: Grouping, benchmark:
 
 
 def _matched_figures(data: Survey, target: Target, groups: Grouping, benchmark: Any) -> Figures:
+    is_one_figure = isinstance(benchmark, Real) or (
+        isinstance(benchmark, pd.Series | pd.DataFrame) and _is_overall(benchmark)
+    )
+    if data.periods is not None and is_one_figure:
+        raise DataError(
+            "These data have periods, so a benchmark needs a figure for each. Give a Series whose "
+            f"index is named {quoted(data.periods.column)}."
+        )
     if isinstance(benchmark, str):
         if _misses_areas(data, groups):
             raise DataError(_NEEDS_WEIGHTS)
@@ -289,10 +307,15 @@ def _matched_figures(data: Survey, target: Target, groups: Grouping, benchmark: 
 
     if _has_each_target(benchmark):
         benchmark = _rows_of_target(benchmark, target)
+    if data.periods is not None and benchmark.index.nlevels < groups.labels.nlevels:
+        raise DataError(
+            "These data have periods, so a benchmark needs a figure for each. Give its index a "
+            f"level named {quoted(data.periods.column)}."
+        )
     rows = [0] if _is_overall(benchmark) else _rows_by_group(benchmark.index, groups)
     is_table = isinstance(benchmark, pd.DataFrame)
-    values = _numbers(benchmark["estimate"] if is_table else benchmark)[rows]
-    sd = _numbers(benchmark["sd"])[rows] if is_table else None
+    values = np.append(_numbers(benchmark["estimate"] if is_table else benchmark), np.nan)[rows]
+    sd = np.append(_numbers(benchmark["sd"]), 0.0)[rows] if is_table else None
     record = stored_record(benchmark)
     recorded_as_direct = record.name is not None and record.direct_from == data.digest
     has_same_target = target.definition == (record.definition or record.name)

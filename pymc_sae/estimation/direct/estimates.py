@@ -14,6 +14,7 @@ from pymc_sae.estimation.direct.table import direct_table
 from pymc_sae.estimation.grouping import OVERALL, TARGET_LEVEL, By, resolve_grouping
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.results.record import TableRecord, digests_by_target, stored_record
+from pymc_sae.estimation.results.summaries import forecast_rows
 from pymc_sae.estimation.targets.for_data import targets_for_data
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.estimation.targets.target import Target
@@ -86,10 +87,11 @@ def direct(
     return replace(record, rows=digests_by_target(table, record)).attach(table)
 
 
-def overall_direct(data: Survey, target: Target, ci_prob: float) -> pd.Series | None:
-    """Return the whole population's row of direct estimates, or None if the survey has none."""
+def overall_direct(data: Survey, target: Target, ci_prob: float) -> pd.DataFrame | None:
+    """Return the whole population's direct estimate in each surveyed period, if there is one."""
     try:
         with without_notices():
-            return direct_table(data, target, resolve_grouping(data, OVERALL), ci_prob).iloc[0]
+            table = direct_table(data, target, resolve_grouping(data, OVERALL), ci_prob)
     except DataError:
         return None
+    return table[~forecast_rows(table)]

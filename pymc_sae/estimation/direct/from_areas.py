@@ -90,5 +90,5 @@ def table_from_areas(
     table["cv"] = table["cv"].mask(is_zero_by_chance)
     show_sample_sizes(table, data, groups)
     if standings is not None:
-        standings.add_from_errors(table, df, is_enumerated, ci_prob)
+        standings.add_from_errors(table, df, is_enumerated, ci_prob, groups.period)
     return table

@@ -110,6 +110,24 @@ def direct_table_of(
     raise DataError("These data give no direct estimates.")
 
 
+def _with_each_periods_line(
+    data: Survey, target: Target, groups: Grouping, ci_prob: float, standings: Standings | None
+) -> pd.DataFrame:
+    """Estimate each period from its units alone, since a relative line follows its own median."""
+    assert data.periods is not None and groups.period is not None
+    period = data.periods.of_area[data.units.area]
+    tables = []
+    for position in data.periods.surveyed:
+        of_period = data.without_rows(np.flatnonzero(period != position))
+        of_sample = None if groups.of_sample is None else groups.of_sample[period == position]
+        sampled = replace(groups, n=groups.n * (groups.period == position), of_sample=of_sample)
+        table = direct_table_of(of_period.units, of_period, target, sampled, ci_prob, standings)
+        tables.append(table)
+    # Any of the tables has a forecast's rows, which are blank.
+    source = np.searchsorted(data.periods.surveyed, groups.period).clip(max=len(tables) - 1)
+    return pd.concat(tables).iloc[source * len(source) + np.arange(len(source))]
+
+
 def direct_table(
     data: Survey,
     target: Target,
@@ -119,6 +137,8 @@ def direct_table(
 ) -> pd.DataFrame:
     """Make the table of direct estimates, from whatever was observed."""
     target = target_for_data(data, target)
+    if target.relative and data.periods is not None:
+        return _with_each_periods_line(data, target, groups, ci_prob, standings)
     return direct_table_of(data.observations, data, target, groups, ci_prob, standings)
 
 
@@ -163,7 +183,7 @@ def _from_sampled_units(
             table["deff"] = np.where(is_zero_by_chance, np.nan, sd**2 / srs_variance)
     add_weighted_population(table, data, groups)
     if standings is not None:
-        standings.add_from_errors(table, df, is_enumerated, ci_prob)
+        standings.add_from_errors(table, df, is_enumerated, ci_prob, groups.period)
     if stage is not None and units.psu is not None:
         table["clusters"] = sampled_clusters(data, stage, target, groups)
     levels = list(groups.labels.names)
