@@ -257,7 +257,9 @@ def _target_table(run: Run, result: Answer, answers: Answers, standings: Standin
     add_weighted_population(table, run.data, answers.groups)
     show_sample_sizes(table, run.data, answers.groups)
     if standings.ranks or standings.threshold is not None:
-        standings.add_from_draws(table, result.predicted.values, answers.ci_prob)
+        standings.add_from_draws(
+            table, result.predicted.values, answers.ci_prob, answers.groups.period
+        )
     if _scale(run, result.target):
         table["cv"] = np.nan
     return table

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints, stream
+from pymc_sae.constants.area_models import MOST_EXPLAINED_TURNOVER
 from pymc_sae.estimation.prediction.streamed import Streamed, Values, in_pieces, kept_if_small
 from pymc_sae.sampling.run import Run
+from pymc_sae.structure.area_level.turnover import MOVES
 from pymc_sae.structure.families.of_estimates import EstimateFamily
 from pymc_sae.structure.terms.sampling_errors import SamplingErrors
 
@@ -25,6 +27,16 @@ def is_of_finite_populations(run: Run) -> bool:
     return _unit_dispersion(run) > 0
 
 
+def _explained_share(run: Run) -> float:
+    """Give the share of a finite population's chance variation that moving covariates follow."""
+    part = run.structure.main
+    turnover = SamplingErrors.turnover(part.spread.blocks[0])
+    if not turnover:
+        return 0.0
+    carried_through = 1 + run.draws.mean_of(part.regression.name)[0, run.data.coefs.index(MOVES)]
+    return min(max(carried_through, 0) ** 2 * turnover, MOST_EXPLAINED_TURNOVER)
+
+
 def _finite_values(run: Run, areas: Ints, means: Floats, rng: np.random.Generator) -> Floats:
     """Give the sampled units their estimate, and draw the mean of the others."""
     data = run.data
@@ -32,6 +44,9 @@ def _finite_values(run: Run, areas: Ints, means: Floats, rng: np.random.Generato
     assert isinstance(family, EstimateFamily) and data.area_table is not None
     size = data.areas.size[areas]
     n = np.nan_to_num(data.area_table.n[areas])  # a sample of unknown size is taken as separate
+    # What the covariates leave of the chance variation is that of a larger population.
+    explained = _explained_share(run)
+    size = size + (size - n) * explained / (1 - explained)
     of_others = family.draw(rng, means, _unit_dispersion(run) / np.maximum(size - n, 1))
     sampled_share = n / size
     estimate = np.nan_to_num(data.published.estimate[areas])

@@ -175,7 +175,7 @@ class Predictor:
 
     def combined(self, target: Target, areas: Predicted, groups: Grouping) -> Predicted:
         """Combine areas' draws into their groups', draw by draw."""
-        if groups.labels is self.run.data.areas.labels:
+        if groups is self.grouping(None):
             return areas
         groups.whole_areas(f"The target {quoted(target.name)}")
         heavy = groups.combine(areas.heavy.astype(float), None) > 0
@@ -336,6 +336,9 @@ class Predictor:
             targets=targets,
             of_area=groups.of_area,
             column=groups.column,
+            period_of_area=np.zeros(len(data.areas.n), int)
+            if data.periods is None
+            else data.periods.of_area,
         )
 
     def _population_medians(self, census: Census, job: Job, numbers: Ints, work: Work) -> Floats:

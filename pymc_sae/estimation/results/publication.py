@@ -24,7 +24,7 @@ from pymc_sae.estimation.direct.table import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
 from pymc_sae.estimation.results.recognition import recognised
 from pymc_sae.estimation.results.record import is_indexed_by_target, record_of, stored_record
-from pymc_sae.estimation.results.summaries import require_estimates
+from pymc_sae.estimation.results.summaries import forecast_rows, require_estimates
 from pymc_sae.estimation.targets.for_model import target_for_model
 from pymc_sae.estimation.targets.measures import SHARE
 from pymc_sae.estimation.targets.reading import as_target
@@ -66,7 +66,8 @@ def publication_flags(
 ) -> pd.Series:
     """Flag each estimate as ``publish``, ``caution`` or ``suppress``, by its CV.
 
-    A table that failed its `verdict`, or has lost it, has ``caution`` in place of ``publish``.
+    A table that failed its `verdict`, or has lost it, has ``caution`` in place of ``publish``, and
+    so has a forecast.
     Theta on a transformed scale gets no flag.
 
     Parameters
@@ -84,9 +85,11 @@ def publication_flags(
         On the index of ``estimates``.
     """
     check_thresholds(caution, suppress)
-    estimates = require_estimates(estimates) if fit is None else recognised(fit, estimates)
+    estimates = require_estimates(estimates)
+    if fit is not None:
+        estimates = recognised(fit, estimates)
     cv = estimates["cv"].to_numpy()
-    may_publish = record_of(estimates).may_publish
+    may_publish = record_of(estimates).may_publish & ~forecast_rows(estimates)
     conditions = [(cv <= caution) & may_publish, cv <= suppress]
     flags = np.select(conditions, ["publish", "caution"], default="suppress")
     return pd.Series(flags, index=estimates.index, name="flag").mask(_is_transformed(estimates))

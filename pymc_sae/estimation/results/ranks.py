@@ -17,8 +17,8 @@ from pymc_sae.errors import DataError
 _RANKING_COPIES = 4  # about how many arrays of a block's size ranking holds at once
 
 
-def _add_ranks(table: pd.DataFrame, draws: Floats, has_draws: Bools, ci_prob: float) -> None:
-    """Add each group's rank, where 1 is the highest, and its interval.
+def _ranks(estimates: Floats, draws: Floats, has_draws: Bools, ci_prob: float) -> Floats:
+    """Return rows for each group's rank, where 1 is the highest, and its interval.
 
     A group that has no value in some draw takes no rank there.
     """
@@ -42,10 +42,21 @@ def _add_ranks(table: pd.DataFrame, draws: Floats, has_draws: Bools, ci_prob: fl
         return column
 
     tail = (1 - ci_prob) / 2
-    table["rank"] = table["estimate"].where(has_draws).rank(method="min", ascending=False)
-    table["rank_lower"] = quantile_of(least_ranks, tail)
-    table["rank_upper"] = quantile_of(greatest_ranks, 1 - tail)
-    for name in ("rank", "rank_lower", "rank_upper"):
+    ranks = pd.Series(estimates).where(has_draws).rank(method="min", ascending=False)
+    return np.array([ranks, quantile_of(least_ranks, tail), quantile_of(greatest_ranks, 1 - tail)])
+
+
+def _add_ranks(
+    table: pd.DataFrame, draws: Floats, has_draws: Bools, ci_prob: float, period: Ints | None
+) -> None:
+    """Add the ranks and their intervals. With periods, each is ranked by itself."""
+    estimates = table["estimate"].to_numpy()
+    columns = np.empty((3, len(table)))
+    rivals = [slice(None)] if period is None else [period == k for k in np.unique(period)]
+    for rows in rivals:
+        columns[:, rows] = _ranks(estimates[rows], draws[:, rows], has_draws[rows], ci_prob)
+    for name, column in zip(("rank", "rank_lower", "rank_upper"), columns, strict=True):
+        table[name] = column
         table[name] = table[name].astype("int64" if has_draws.all() else "Int64")
 
 
@@ -66,7 +77,9 @@ class Standings:
             raise DataError("A threshold is for one target. Ask for one at a time.")
         return cls(None if threshold is None else float(threshold), truth_value("ranks", ranks))
 
-    def add_from_draws(self, table: pd.DataFrame, draws: Floats, ci_prob: float) -> None:
+    def add_from_draws(
+        self, table: pd.DataFrame, draws: Floats, ci_prob: float, period: Ints | None = None
+    ) -> None:
         """Add the columns, from (draw, group) values.
 
         A group with NaN in some draws gets them from the others, if it has an estimate.
@@ -78,10 +91,15 @@ class Standings:
             n_above = (draws > self.threshold).sum(axis=0)
             table["p_above"] = np.where(has_draws, n_above / np.maximum(n_defined, 1), np.nan)
         if self.ranks:
-            _add_ranks(table, draws, has_draws, ci_prob)
+            _add_ranks(table, draws, has_draws, ci_prob, period)
 
     def add_from_errors(
-        self, table: pd.DataFrame, df: Any, is_enumerated: Bools, ci_prob: float
+        self,
+        table: pd.DataFrame,
+        df: Any,
+        is_enumerated: Bools,
+        ci_prob: float,
+        period: Ints | None = None,
     ) -> None:
         """Add the columns to direct estimates, whose errors are taken as independent t values."""
         if self.threshold is None and not self.ranks:
@@ -93,7 +111,7 @@ class Standings:
         df = np.maximum(df, 1)
         rng = np.random.default_rng(stream(0, "ranks"))
         errors = rng.standard_t(df, (DIRECT_RANK_DRAWS, len(sd)))
-        self.add_from_draws(table, estimate + sd * errors, ci_prob)
+        self.add_from_draws(table, estimate + sd * errors, ci_prob, period)
         if self.threshold is not None:  # the exact probability replaces the simulated one
             with np.errstate(divide="ignore", invalid="ignore"):
                 table["p_above"] = stats.t.cdf((estimate - self.threshold) / sd, df)

@@ -124,6 +124,7 @@ def _joined_record(sources: dict[str, list[_Original]], several: bool) -> TableR
         target=list(sources) if several else next(iter(sources)),
         ci_prob=_common_value([record.ci_prob for record in records]),
         threshold=_common_value(thresholds),
+        change=_common_value([record.change for record in records]),
         survey_level=any(record.survey_level for record in records) or None,
         note=" ".join(dict.fromkeys(record.note for record in records)).strip(),
         findings=tuple(dict.fromkeys(findings)),
@@ -198,7 +199,7 @@ def _remake_usual_table(fit: "Fit") -> None:
 def recognised(fit: "Fit", estimates: Any) -> pd.DataFrame:
     """Return the table with the record that this fit vouches for. Direct ones keep theirs."""
     run = require_fit(fit)
-    table = require_estimates(estimates)
+    table = require_estimates(estimates, or_changes=True)
     record = stored_record(table)
     if record.direct_from is not None:
         return table

@@ -48,6 +48,7 @@ class TableRecord:
     rows: dict[str, str] | None = None  # digests of the rows that were checked
     title: str | None = None  # for plots, in place of the target's name
     by: list[str] | None = None  # the names of the levels that labelled the groups
+    change: dict[str, Any] | None = None  # of a table of changes: its start, end, and if relative
 
     @property
     def name(self) -> str | None:

@@ -39,8 +39,11 @@ def _compute_effect(errors: SampleErrors, target: Target) -> MistakeEffect | Non
         return None  # a user's function need only serve whole areas
     if as_given is None or without is None:
         return None
+    # With periods, the one that they move most.
+    period = int(np.nan_to_num((as_given["estimate"] - without["estimate"]).abs()).argmax())
+    with_them, without_them = as_given.iloc[period], without.iloc[period]
     effect = MistakeEffect(
-        float(as_given["estimate"]), float(without["estimate"]), float(without["sd"])
+        float(with_them["estimate"]), float(without_them["estimate"]), float(without_them["sd"])
     )
     return effect if np.isfinite(effect.size) else None
 

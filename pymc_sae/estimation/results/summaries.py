@@ -113,6 +113,8 @@ def estimates_table(groups: Grouping, summary: dict[str, Floats]) -> pd.DataFram
         "lower": summary["lower"],
         "upper": summary["upper"],
     }
+    if groups.is_forecast is not None:
+        columns["forecast"] = groups.is_forecast
     return pd.DataFrame(columns, index=groups.labels.copy())
 
 
@@ -129,8 +131,25 @@ def show_sample_sizes(table: pd.DataFrame, data: Survey, groups: Grouping) -> No
         table["n"] = _counts(n)
 
 
-def require_estimates(table: Any) -> pd.DataFrame:
+def forecast_rows(table: pd.DataFrame) -> Bools:
+    """Flag the rows of periods that have no survey."""
+    if "forecast" not in table or table["forecast"].dtype != bool:  # the user's own column, if any
+        return np.zeros(len(table), bool)
+    return table["forecast"].to_numpy()
+
+
+def holds_changes(table: Any) -> bool:
+    """Tell whether this is a table from `Fit.changes`."""
+    needed = {"estimate", "sd", "lower", "upper", "p_increase"}
+    return isinstance(table, pd.DataFrame) and needed <= set(table)
+
+
+def require_estimates(table: Any, *, or_changes: bool = False) -> pd.DataFrame:
     """Refuse what is not a table of estimates."""
+    if holds_changes(table):
+        if or_changes:
+            return table
+        raise DataError("This needs a table from Fit.estimates, and not one of changes.")
     needed = {"n", "estimate", "sd", "cv", "lower", "upper"}
     if not isinstance(table, pd.DataFrame) or not needed <= set(table):
         raise DataError(

@@ -6,7 +6,7 @@ from pymc_sae._runtime.arrays import Bools
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.sampling.run import Run
-from pymc_sae.structure.blocks import Indexed
+from pymc_sae.structure.blocks import Block
 
 # A count's mean is exp(effect), and a new group's effect has only its prior. With fewer sampled
 # groups than this, the SD of the draws changed by over half from one seed to the next.
@@ -25,22 +25,29 @@ def require_log_response(data: Survey) -> None:
         )
 
 
-def _new_effects_are_wild(run: Run, effects: Indexed, n_sampled_groups: int) -> bool:
+def _new_effects_are_wild(run: Run, effects: list[Block], n_sampled_groups: int) -> bool:
     """Say whether a few draws would decide the average of exp(effect) for a new group."""
-    variance = np.quantile(run.draws.flat(effects.variance), _PLAUSIBLE_QUANTILE)
+    variances = sum(run.draws.flat(block.variance) for block in effects)
+    variance = np.quantile(variances, _PLAUSIBLE_QUANTILE)
     is_large = np.sqrt(variance) > _LARGEST_SD_FOR_A_MEAN
     return bool(is_large or n_sampled_groups < _FEWEST_GROUPS_FOR_A_MEAN)
 
 
-def _areas_with_wild_counts(run: Run) -> Bools:
-    """Flag the areas whose counts rest on new effects with too long a tail to average."""
-    is_unsampled = run.data.areas.n == 0
+def _areas_with_wild_effects(run: Run) -> Bools:
+    """Flag the areas whose means rest on new effects with too long a tail to average."""
+    is_sampled = run.data.areas.n > 0
     part = run.structure.main
-    if part.clusters and _new_effects_are_wild(run, part.clusters, part.clusters.size):
-        return np.ones_like(is_unsampled)  # any area may have unsampled clusters
-    if _new_effects_are_wild(run, part.areas, int(np.count_nonzero(~is_unsampled))):
-        return is_unsampled
-    return np.zeros_like(is_unsampled)
+    if part.clusters and _new_effects_are_wild(run, [part.clusters], part.clusters.size):
+        return np.ones_like(is_sampled)  # any area may have unsampled clusters
+    is_wild = ~is_sampled & _new_effects_are_wild(run, [part.areas], int(is_sampled.sum()))
+    _, place = run.data.sorted_places
+    has_sample = np.bincount(place, is_sampled) > 0
+    of_places = [part.areas, *(block for block in part if block.term.describes_areas)]
+    is_wild |= ~has_sample[place] & _new_effects_are_wild(run, of_places, int(has_sample.sum()))
+    periods = run.data.periods
+    if periods is not None and len(periods.surveyed) < _FEWEST_GROUPS_FOR_A_MEAN:
+        is_wild |= ~periods.is_surveyed[periods.of_area]
+    return is_wild
 
 
 def _estimates_lacking_moments(run: Run, original_scale: bool) -> Bools:
@@ -50,7 +57,7 @@ def _estimates_lacking_moments(run: Run, original_scale: bool) -> Bools:
     if original_scale and (response.is_of_rates or np.isfinite(run.structure.limits[1])):
         is_heavy = False
     elif original_scale and not run.family.has_errors:
-        is_heavy = _new_effects_are_wild(run, run.structure.main.areas, run.data.information.m)
+        return _areas_with_wild_effects(run)
     else:
         growth = 1.0
         if original_scale:
@@ -67,7 +74,7 @@ def areas_lacking_moments(run: Run, *, original_scale: bool, bounded_errors: boo
     is_unsampled = run.data.areas.n == 0
     is_bounded = run.structure.is_binary or np.isfinite(run.structure.limits[1])
     if original_scale and run.family.is_count:
-        return _areas_with_wild_counts(run)
+        return _areas_with_wild_effects(run)
     if original_scale and (is_bounded or run.family.is_discrete):
         return np.zeros_like(is_unsampled)
 

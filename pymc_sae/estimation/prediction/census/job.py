@@ -67,7 +67,8 @@ class Job:
     column: LabelColumn | None  # of groups that cut across areas
     observed: Observed
     lines: Mapping[str, ColumnReader]  # by the name that a target gives its column
-    medians: Floats | None = None  # the population's, by draw
+    period_of_area: Ints  # all 0, if the data have no periods
+    medians: Floats | None = None  # the population's, as (period, draw)
 
     @property
     def summed(self) -> list[Target]:
@@ -86,6 +87,16 @@ class Job:
         if self.column:
             names += self.column.names
         return list(dict.fromkeys(names))
+
+    def by_period(self, chunk: Chunk) -> Iterator[tuple[int, Chunk]]:
+        """Split some rows by their period."""
+        period = self.period_of_area[chunk.rows.area]
+        for position in np.unique(period).tolist():
+            is_in_period = period == position
+            yield (
+                position,
+                chunk if is_in_period.all() else chunk.take(np.flatnonzero(is_in_period)),
+            )
 
     def _arguments(self, frame: pd.DataFrame) -> Floats:
         """Return each row's line or other argument, as (row, summed target)."""

@@ -81,12 +81,16 @@ def _sum_chunk(job: Job, chunk: Chunk) -> _Sums:
     groups, group_index = np.unique(chunk.units.group, return_inverse=True)
     sums = _Sums.zeros(job, groups)
     ones = np.ones(job.simulator.n_draws)
-    line_factors = np.array([job.medians if target.relative else ones for target in job.summed])
     renumbered = Chunk(chunk.units._replace(group=group_index), chunk.rows)
-    for piece in slices(len(group_index), PIECE_ROWS):
-        units, rows = renumbered.take(piece)
-        replayed = job.simulator.replayed(rows)
-        job.simulator.add_sums(units, replayed, job.summed, line_factors, sums.high, sums.low)
+    for period, of_period in (
+        [(0, renumbered)] if job.medians is None else job.by_period(renumbered)
+    ):
+        medians = ones if job.medians is None else job.medians[period]
+        line_factors = np.array([medians if target.relative else ones for target in job.summed])
+        for piece in slices(len(of_period.rows.area), PIECE_ROWS):
+            units, rows = of_period.take(piece)
+            replayed = job.simulator.replayed(rows)
+            job.simulator.add_sums(units, replayed, job.summed, line_factors, sums.high, sums.low)
     return sums
 
 

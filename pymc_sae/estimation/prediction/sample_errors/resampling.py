@@ -97,9 +97,9 @@ class _BootstrapBlock(NamedTuple):
 class _EffectiveSample(NamedTuple):
     """The sample's weights, scaled so that each area's sum to its effective sample size."""
 
-    area: Ints  # of each unit
+    place: Ints  # of each unit, in the labels' order. A place's errors are alike in every period
     weight: Floats  # of each unit
-    size: Floats  # of each area
+    size: Floats  # of each place
 
 
 class _ErrorMoments(NamedTuple):
@@ -258,9 +258,11 @@ class SampleErrors:
 
     @cached_property
     def _shift_variance_from_effects(self) -> Floats:
-        """What the uncertainty of each area's effect adds to the variance of its shift."""
-        area_effects = self.run.structure.main.mean.indexed[0]
-        posterior_variance = self.run.draws.flat(area_effects.name).var(axis=0)
+        """What the uncertainty of each place's effect adds to the variance of its shift."""
+        part = self.run.structure.main
+        posterior_variance = self.run.draws.flat(part.lasting.name).var(axis=0)
+        if part.lasting is part.areas:
+            posterior_variance = posterior_variance[self.run.data.areas.by_label]
         # Shifts are standardised errors, which each unit multiplies by its spread.
         to_error_scale = np.exp(-2 * self._at_posterior_mean.log_sd.mean())
         return SHIFT_EFFECT_VARIANCE_SHARE * posterior_variance * to_error_scale
@@ -280,22 +282,23 @@ class SampleErrors:
 
     @cached_property
     def _effective_sample(self) -> _EffectiveSample:
-        n_areas = len(self.run.data.areas.n)
-        area = self.run.data.units.area[self._main_sample.rows]
+        data = self.run.data
+        n_areas = len(data.areas.n)
+        area = data.units.area[self._main_sample.rows]
         weight = effective_weights(area, self._survey_weights(self._main_sample), n_areas)
-        return _EffectiveSample(area, weight, sum_by(area, weight, n_areas))
+        place = data.sorted_places[1][area]
+        return _EffectiveSample(place, weight, sum_by(place, weight, len(data.places)))
 
     def _area_shifts(self, centred: Floats, variance: Floats, block: _BootstrapBlock) -> Floats:
         """Draw each area's departure from the errors' mean, given the errors less that mean."""
-        area, weight, effective_size = self._effective_sample
-        n_areas = len(effective_size)
-        area_totals = np.array([sum_by(area, of_draw, n_areas) for of_draw in centred * weight])
-        shift_mean = area_totals / (effective_size + SHIFT_MEAN_PRIOR_UNITS)
+        place, weight, effective_size = self._effective_sample
+        n_places = len(effective_size)
+        totals = np.array([sum_by(place, of_draw, n_places) for of_draw in centred * weight])
+        shift_mean = totals / (effective_size + SHIFT_MEAN_PRIOR_UNITS)
         sampling_variance = variance / (effective_size + self._shift_variance_prior_units)
         shift_sd = np.sqrt(sampling_variance + self._shift_variance_from_effects)
-        normals = np.array([rng.standard_normal(n_areas) for rng in block.generators])
-        # They are dealt out in the order of the labels, so the table's order does not matter.
-        return shift_mean + shift_sd * normals[:, self.run.data.areas.rank]
+        normals = np.array([rng.standard_normal(n_places) for rng in block.generators])
+        return (shift_mean + shift_sd * normals)[:, self.run.data.sorted_places[1]]
 
     def _block_moments(self, errors: Floats, block: _BootstrapBlock) -> _ErrorMoments:
         mean = (block.shares * errors).sum(axis=1, keepdims=True)
