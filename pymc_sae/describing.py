@@ -66,10 +66,20 @@ def _describe_exposure(run: Run) -> str:
 
 def _describe_data(run: Run) -> str:
     data = run.data
-    areas = f"{data.information.m:,} of {counted(len(data.areas.n), 'area')}"
+    areas = data.sampled_areas_words
     if data.area_table is None:
         return f"{counted(data.information.n, 'unit')} in {areas}, with {data.population_words}"
     return f"direct estimates of {kind_words(data.area_table.kind, data.bounds)} in {areas}"
+
+
+def _describe_periods(run: Run) -> str:
+    data = run.data
+    if data.periods is None:
+        return ""
+    if not data.error_correlation:
+        return data.periods.words
+    correlation = f"{data.error_correlation:g}"
+    return f"{data.periods.words}. Adjacent sampling errors have a correlation of {correlation}"
 
 
 def _describe_columns(run: Run) -> str:
@@ -97,6 +107,8 @@ def facts(run: Run) -> dict[str, str]:
         "Priors": "; ".join(f"{name} ~ {prior.text}" for name, prior in spec.priors.items()),
         "Added": ", ".join(spec.additions),
         "Data": _describe_data(run),
+        "Periods": _describe_periods(run),
+        **run.structure.found,
         "Columns": _describe_columns(run),
         "Clusters": _describe_clusters(run),
         "Design": _describe_design(run),

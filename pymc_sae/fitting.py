@@ -25,10 +25,16 @@ from pymc_sae.diagnostics.summaries.arviz_groups import (
     unit_groups,
 )
 from pymc_sae.diagnostics.summaries.parameters import parameter_table
-from pymc_sae.diagnostics.verdict.attach import findings_to_save, judged_draws, judged_table
+from pymc_sae.diagnostics.verdict.attach import (
+    findings_to_save,
+    judged_changes,
+    judged_draws,
+    judged_table,
+)
 from pymc_sae.diagnostics.verdict.reading import Verdict, warn_if_failed
 from pymc_sae.diagnostics.verdict.rules import EDITED
 from pymc_sae.errors import ConvergenceWarning, ModelWarning
+from pymc_sae.estimation.changes import Span
 from pymc_sae.estimation.estimates import Request
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction.predictor import Predictor
@@ -214,7 +220,8 @@ class Fit:
             by area, and first by target if there are several. Where the posterior has no mean or
             SD, ``estimate`` is the median and ``sd`` comes from quantiles, and
             ``attrs["note"]`` says so. With census weights, ``N_weighted`` is their sum. The table
-            carries its `verdict`.
+            carries its `verdict`. With periods, the last level of the index is the period, ranks
+            are within it, and the column ``forecast`` marks those that have no survey.
 
         Warns
         -----
@@ -232,6 +239,62 @@ class Fit:
             predictor, request, probability("ci_prob", ci_prob), self.diagnostics, standings
         )
         self._record_and_warn(request, findings)
+        return table
+
+    def changes(
+        self,
+        target: Any = None,
+        *,
+        start: Any = None,
+        end: Any = None,
+        relative: bool = False,
+        by: By = None,
+        benchmark: Any = None,
+        ci_prob: float = 0.9,
+        max_draws: int | None = None,
+        executor: Executor | None = None,
+        chunk_size: int = CHUNK_ROWS,
+        progressbar: bool = True,
+        errors: str | None = None,
+        error_cut: float | None = USUAL_CUT,
+    ) -> pd.DataFrame:
+        """Estimate each area's change between two periods, for data that have ``period=``.
+
+        Parameters
+        ----------
+        target : str, Indicator, callable, or a list or dict of them
+            As in `estimates`.
+        start, end : optional
+            Two periods' labels. By default the end is the last period that has a survey, and the
+            start is the last one before the end.
+        relative : bool
+            Whether to divide the change by the value at the start, so that 0.1 is a rise of 10%.
+        by, benchmark, ci_prob, max_draws, executor, chunk_size, progressbar, errors, error_cut
+            As in `estimates`. A benchmark has a figure for each period.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By area: ``n``, the sample in the two periods; their estimates, ``start`` and ``end``;
+            the change's ``estimate``, ``sd``, ``median``, ``lower`` and ``upper``; ``p_increase``;
+            whether the change is ``clear``, which is that its interval leaves out 0; and whether it
+            is a ``forecast``. The table carries its `verdict`.
+
+        Warns
+        -----
+        ModelWarning
+            If the verdict is that the changes should not be published as they stand.
+        """
+        span = Span.checked(self._run.data, start, end, relative)
+        target = usual_target(self.model, self._run.data) if target is None else target
+        request = Request.checked(
+            target, by, benchmark, max_draws, executor, chunk_size, progressbar
+        )
+        predictor = self._predictor(errors, error_cut)
+        table, findings = judged_changes(
+            predictor, request, span, probability("ci_prob", ci_prob), self.diagnostics
+        )
+        warn_if_failed(findings)
         return table
 
     def draws(

@@ -87,6 +87,8 @@ def _dispersion_check(run: Run) -> Check:
     # A square has a variance of 2 if its error is normal, and far more if a zero is usual.
     weights = 2 / (2 + excess_kurtosis)
     ratio = float(np.average(residuals**2, weights=weights))
+    # The other periods' estimates can predict this much of a correlated error away, and no more.
+    ratio *= (1 + run.data.error_correlation) / (1 - run.data.error_correlation)
     df = float(weights.sum())
     p_value = float(special.chdtr(df, df * ratio))
     return Check(

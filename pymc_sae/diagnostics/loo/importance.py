@@ -130,7 +130,7 @@ def _log_integral(
 def _unshared_effects(
     group: PartSample, whole: PartSample
 ) -> tuple[list[tuple[Indexed, int]], Floats]:
-    """Find the effects that no unit outside the group has.
+    """Find the independent effects that no unit outside the group has.
 
     Return the block and the code of each, and their (effect, unit) design.
     """
@@ -141,6 +141,8 @@ def _unshared_effects(
         (group.part.spread, group.spread, whole.spread),
     ):
         for k, block in enumerate(predictor.indexed):
+            if not block.prior.is_independent:
+                continue
             codes, counts_in_group = np.unique(in_group.codes[:, k], return_counts=True)
             counts_in_whole = np.bincount(in_whole.codes[:, k])[codes]
             for code in codes[counts_in_group == counts_in_whole]:

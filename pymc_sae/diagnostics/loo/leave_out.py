@@ -21,7 +21,7 @@ from pymc_sae.constants.loo import (
     INFLUENTIAL_PARAMETERS,
     MOST_PARETO_K,
 )
-from pymc_sae.diagnostics.loo.pointwise import Pointwise, group_rows
+from pymc_sae.diagnostics.loo.pointwise import Pointwise, group_rows, require_independent_rows
 from pymc_sae.diagnostics.loo.psis import importance_sample
 from pymc_sae.diagnostics.loo.refits import can_refit, refit_terms, refits_are_quick
 from pymc_sae.errors import DataError, ModelWarning
@@ -70,6 +70,7 @@ def leave_out(
 ) -> LeaveOut:
     """Leave out each unit, cluster or sampled area. The run remembers the result."""
     kind = choose("kind", kind, ("unit", "cluster", "area"))
+    require_independent_rows(run.data)
     if run.data.is_area_level and kind == "unit":
         kind = "area"
     key = ("leave out", kind, whole_number("max_refits", max_refits, 0))

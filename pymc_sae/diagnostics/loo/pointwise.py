@@ -44,6 +44,15 @@ def group_rows(data: Survey, kind: str) -> list[Ints]:
     return members(data.observations.cluster, len(data.clusters))
 
 
+def require_independent_rows(data: Survey) -> None:
+    """Refuse to leave out one of several estimates whose errors are correlated."""
+    if data.error_correlation:
+        raise DataError(
+            "LOO needs independent sampling errors, and these data have correlation=. To compare "
+            "models, prepare the data without it."
+        )
+
+
 def log_jacobians(data: Survey, rows: Ints) -> Floats:
     """Give the log Jacobians that take some units' densities to the response's original scale."""
     jacobian = data.response.log_jacobian(data.observations.raw[rows])
@@ -59,7 +68,8 @@ class Pointwise:
         self._held_out = held_out  # whether the draws were made without the rows asked for
         # A user's edit may involve the effects. A structured prior ties them together, and so do
         # categories.
-        are_independent = all(block.prior.is_independent for block in spec.structure.blocks)
+        innermost = [part.clusters or part.areas for part in spec.structure.parts]
+        are_independent = all(block.prior.is_independent for block in innermost)
         self._can_integrate = are_independent and not (spec.altered or spec.structure.categories)
         self._draws = {name: draws.flat(name) for name in spec.structure.variables}
         self._n_draws = math.prod(draws.shape)

@@ -67,7 +67,8 @@ def unit_groups(run: Run) -> dict[str, xr.Dataset]:
     if run.data.observed is None:
         return {}
     groups = {"observed_data": _observed(run)}
-    if np.prod(run.draws.shape) * run.data.information.n <= MAX_LOG_LIKELIHOOD_VALUES:
+    is_small = np.prod(run.draws.shape) * run.data.information.n <= MAX_LOG_LIKELIHOOD_VALUES
+    if is_small and not run.data.error_correlation:  # such a likelihood has no term for each row
         groups["log_likelihood"] = _by_unit(
             run, Pointwise(run.data, run.spec, run.draws).all_units()
         )

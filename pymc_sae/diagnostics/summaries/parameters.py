@@ -1,5 +1,7 @@
 """The table of parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,8 @@ def _moment_limit(run: Run, name: str) -> Floats | float:
         return np.where(information.depends_on_areas, 2 * between, 2 * within)
     if any(name == block.variance for block in run.structure.blocks):
         return PROPER_PRIOR_MOMENT_LIMIT
+    if name in _spatial_shares(run):
+        return np.inf
     return run.family.moment_limit(name, within, run.data.information.n)
 
 
@@ -39,12 +43,25 @@ def _parameter_rows(run: Run, name: str, ci_prob: float) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(labels, name="parameter"))
 
 
+def _spatial_shares(run: Run) -> dict[str, Floats]:
+    """Give the draws of BYM2's phi: the spatial share of the areas' lasting variance."""
+    shares = {}
+    for part in run.structure.parts:
+        if part.spatial_share is not None:
+            name, *blocks = part.spatial_share
+            spatial, independent = (run.draws.variables[block.variance] for block in blocks)
+            shares[name] = spatial / (spatial + independent)
+    return shares
+
+
 def parameter_table(run: Run, ci_prob: float) -> pd.DataFrame:
     """Make the table that `Fit.summary` returns."""
     added = [name for name in run.draws.variables if name in run.spec.additions]
     # Coefficients that share a variance are many, and are shown by plots.term_effects.
     unpooled = [block.name for block in run.structure.blocks if not block.learned]
-    names = [*unpooled, *run.spec.scalars, *added]
+    shares = _spatial_shares(run)
+    run = replace(run, draws=replace(run.draws, variables=run.draws.variables | shares))
+    names = [*unpooled, *run.spec.scalars, *shares, *added]
     table = pd.concat([_parameter_rows(run, name, ci_prob) for name in names])
     measures = measures_table(run, names)
     table[list(measures)] = measures.reindex(table.index)

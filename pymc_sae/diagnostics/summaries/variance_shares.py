@@ -22,14 +22,15 @@ def variance_shares(run: Run, part_number: int = 0) -> pd.Series:
     draws = run.draws.take(run.draws.spaced(min(n_draws, MOST_VARIANCE_SHARE_DRAWS)))
     mean = sample.part.mean
     clusters = sample.part.clusters
-    areas = mean.indexed[0]
+    of_areas = [sample.part.areas, *(block for block in mean if block.term.describes_areas)]
     with single_threaded_blas:
         rows = sample.fitted_rows(draws.flat)
     fixed = rows.fitted - sample.mean.offset
     for k, block in enumerate(mean.indexed):
-        if block is areas or block is clusters:
+        if block in of_areas or block is clusters:
             fixed -= draws.flat(block.name)[:, sample.mean.codes[:, k]]
-    variances = {"covariates": fixed.var(axis=1), "areas": draws.flat(areas.variance)}
+    area_variance = sum(draws.flat(block.variance) for block in of_areas)
+    variances = {"covariates": fixed.var(axis=1), "areas": area_variance}
     if clusters:
         variances["clusters"] = draws.flat(clusters.variance)
     family = sample.part.family

@@ -8,14 +8,16 @@ import xarray as xr
 
 from pymc_sae.constants.publication import FALLBACK_CI_PROB
 from pymc_sae.diagnostics.verdict.extrapolation import companions
-from pymc_sae.diagnostics.verdict.rules import judge
+from pymc_sae.diagnostics.verdict.rules import ChangesShown, judge
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.changes import Span, changes_table, typical_change_sd
 from pymc_sae.estimation.estimates import Answers, Request, answer, as_draws, as_table
 from pymc_sae.estimation.prediction.from_means import can_predict_from_means
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.results.recognition import remembered
+from pymc_sae.estimation.results.record import TableRecord
 from pymc_sae.estimation.results.set_aside_note import note_set_aside
 from pymc_sae.estimation.targets.for_data import check_suits_response
 from pymc_sae.estimation.targets.for_model import share_of_codes, two_levels
@@ -39,7 +41,29 @@ def judged_table(
     answers = _answers(predictor, request, ci_prob)
     table, record = as_table(predictor.run, answers, standings)
     findings, overall = judge(predictor, answers, diagnostics)
+    # The overall figures pool any periods, which serves the checks alone.
+    overall = overall if predictor.run.data.periods is None else {}
     record = replace(record, findings=tuple(findings), overall=overall)
+    return remembered(predictor.run, table, _with_errors(record, predictor, answers)), findings
+
+
+def judged_changes(
+    predictor: Predictor, request: Request, span: Span, ci_prob: float, diagnostics: Diagnostics
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """Make the table of changes, and leave its verdict on it."""
+    answers = _answers(predictor, request, ci_prob)
+    table, record = changes_table(answers, span, *as_table(predictor.run, answers))
+    sds = {}
+    for each in answers.each:
+        rows = table.loc[each.target.name] if answers.several else table
+        sds[each.target.name] = typical_change_sd(rows, each.target, answers.groups, span)
+    findings, _ = judge(predictor, answers, diagnostics, ChangesShown(span, sds))
+    record = replace(record, findings=tuple(findings))
+    return remembered(predictor.run, table, _with_errors(record, predictor, answers)), findings
+
+
+def _with_errors(record: TableRecord, predictor: Predictor, answers: Answers) -> TableRecord:
+    """Record how the sample's own errors were used, and any values that were set aside."""
     predicted = [each.target for each in answers.each if each.target.predicts_units]
     if predicted and predictor.errors and predictor.run.family.is_discrete:
         record = replace(record, survey_level=True)
@@ -51,7 +75,7 @@ def judged_table(
         )
         record = replace(record, error_cut=predictor.cut)
         record = note_set_aside(record, predictor.errors, predicted, benchmarked_to_survey)
-    return remembered(predictor.run, table, record), findings
+    return record
 
 
 def judged_draws(

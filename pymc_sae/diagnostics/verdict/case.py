@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.present.text import figure, listing, quoted
 from pymc_sae.constants.verdict import (
     MATERIAL_SHIFT,
@@ -61,18 +61,30 @@ class Case:
         """The data, without any values that this target set aside."""
         return self.errors.trusted if self.errors else self.run.data
 
+    @property
+    def is_comparable_with_direct(self) -> bool:
+        """Whether the survey's direct estimate is of the same thing as the model's."""
+        run = self.run
+        if run.data.observed is None:
+            return False
+        if self.target.predicts_units:
+            return True
+        # With a part for zeros, theta describes only some of the units.
+        is_on_link_scale = run.data.is_area_level and not run.family.has_errors
+        return not (run.structure.binary_part or is_on_link_scale)
+
     def replicates(self, errors: SampleErrors | None) -> Replicates:
         """Give the sample's replicates, with these errors or else the family's."""
         errors_key = None if errors is None else (errors.set_aside.tobytes(), errors.bounds)
         key = ("replicates", errors_key)
         return self.run.memo.setdefault(key, Replicates(self.run, errors))
 
-    def replicated_gap(self, target: Target = MEAN) -> Gap | None:
+    def replicated_gap(self, target: Target = MEAN, among: Bools | None = None) -> Gap | None:
         """Compare the survey with its replicates, unless the target cannot be computed on them."""
         if self.run.data.is_categorical and target.selection is None:  # codes have no mean
             return None
         try:
-            gap = self.replicates(self.errors).gap(target)
+            gap = self.replicates(self.errors).gap(target, among)
         except Exception as error:
             if target.function is None and not isinstance(error, DataError):
                 raise

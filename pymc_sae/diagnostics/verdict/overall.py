@@ -1,6 +1,6 @@
 """The model's figure for the whole population, beside the survey's."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,15 @@ class _SurveyFigure(NamedTuple):
     test_sd: float  # widened for its degrees of freedom, and for a rate of 0
 
 
+class SurveyFigures(NamedTuple):
+    """The same for each surveyed period, or for the one round, with its population."""
+
+    estimate: Floats
+    sd: Floats
+    test_sd: Floats
+    mass: Floats
+
+
 class Overall(NamedTuple):
     """What is known of a target in the whole population."""
 
@@ -49,33 +58,53 @@ class _Comparison(NamedTuple):
     scope: str  # the words for whose figures they are
 
 
-def _survey_figure(data: Survey, target: Target) -> _SurveyFigure | None:
-    row = overall_direct(data, target, OVERALL_TEST_COVERAGE)
-    if row is None:
+def survey_figures(data: Survey, target: Target) -> SurveyFigures | None:
+    """Give the survey's overall figure in each surveyed period, if each has a standard error."""
+    table = overall_direct(data, target, OVERALL_TEST_COVERAGE)
+    if table is None:
         return None
-    estimate, sd, lower, upper = row[["estimate", "sd", "lower", "upper"]]
-    half_width = max(upper - estimate, estimate - lower)
-    if half_width > 0:
-        return _SurveyFigure(float(estimate), float(sd), float(half_width / _Z_LIMIT))
-    return None
+    estimate, sd, lower, upper, mass = (
+        table[["estimate", "sd", "lower", "upper", "N"]].to_numpy(float).T
+    )
+    half_width = np.maximum(upper - estimate, estimate - lower)
+    if "N_weighted" in table:
+        mass = table["N_weighted"].to_numpy(float)
+    return (
+        SurveyFigures(estimate, sd, half_width / _Z_LIMIT, mass) if (half_width > 0).all() else None
+    )
 
 
-def _overall_ratio(predicted: Predicted, groups: Grouping) -> Floats:
+def _survey_figure(data: Survey, target: Target) -> _SurveyFigure | None:
+    """Give the one overall figure. Any periods are pooled, as the model's are."""
+    figures = survey_figures(data, target)
+    if figures is None:
+        return None
+    weights = np.ones(len(figures.mass)) if target.is_total else figures.mass / figures.mass.sum()
+    return _SurveyFigure(
+        float(weights @ figures.estimate),
+        float(np.linalg.norm(weights * figures.sd)),
+        float(np.linalg.norm(weights * figures.test_sd)),
+    )
+
+
+def _overall_ratio(predicted: Predicted, groups: Grouping, weights: Floats) -> Floats:
     """Combine a ratio's numerators and its denominators, and divide. The groups' own may be NaN."""
     ratio = predicted.ratio
     if ratio is None:  # a benchmark has moved the rates, so the events follow from those
         assert groups.exposure is not None
         mean_exposure = groups.exposure / groups.mass
         ratio = Ratio(np.nan_to_num(predicted.values) * mean_exposure, mean_exposure)
-    draws = ratio.combined(groups.overall_weights(is_total=False))
+    draws = ratio.combined(weights)
     return draws[~np.isnan(draws[:, 0])]
 
 
-def _overall_draws(case: Case) -> tuple[Floats, Bools] | None:
+def combined_draws(
+    case: Case, weights_of: Callable[[Grouping], Floats] | None = None
+) -> tuple[Floats, Bools] | None:
     """Combine the groups' draws, if they determine the overall figure.
 
-    Return two columns of draws, for the whole population and for its sampled groups, and whether
-    they are heavy-tailed.
+    Return columns of draws, and whether they are heavy-tailed. Unless other weights are given,
+    there is one for the whole population and one for its sampled groups.
     """
     answer = case.answer
     if answer.areas is None:
@@ -87,12 +116,15 @@ def _overall_draws(case: Case) -> tuple[Floats, Bools] | None:
     can_combine = case.target.adds_up or case.target.is_ratio or len(groups.labels) == 1
     if not can_combine or np.isnan(groups.mass).any():
         return None
+    weights = weights_of(groups) if weights_of else groups.overall_weights(case.target.is_total)
     if case.target.is_ratio:
-        draws = _overall_ratio(predicted, groups)
-    elif predicted is answer.predicted:  # the table's summary has combined them already
+        draws = _overall_ratio(predicted, groups, weights)
+    elif (
+        predicted is answer.predicted and not weights_of
+    ):  # the table's summary has combined them already
         draws = answer.summary["weighted"]
     else:
-        draws = multiplied(predicted.source, groups.overall_weights(case.target.is_total))
+        draws = multiplied(predicted.source, weights)
     return draws, np.asarray(predicted.heavy.any(keepdims=True))
 
 
@@ -107,7 +139,9 @@ def _in_sampled_areas(case: Case, is_sampled: Bools) -> float:
     assert areas is not None
     sizes = case.run.data.areas.size
     shares = sizes * is_sampled / sizes[is_sampled].sum()
-    weights = shares * sizes.sum() / sizes if case.target.is_total else shares
+    weights = (
+        shares * case.answers.groups.surveyed_mass.sum() / sizes if case.target.is_total else shares
+    )
     if is_sampled.all() and areas is case.answer.predicted:  # which spares a pass over the draws
         return float(np.median(case.answer.summary["weighted"][:, 0]))
     return float(np.median(multiplied(areas.source, weights[:, None])))
@@ -117,7 +151,7 @@ def overall_figures(case: Case) -> Overall:
     """Give the overall figures, if they follow from the draws in hand."""
     target = case.target
     data = case.run.data
-    combined = _overall_draws(case)
+    combined = combined_draws(case)
     if combined is None:
         return Overall({})
     draws, is_heavy = combined
@@ -126,12 +160,7 @@ def overall_figures(case: Case) -> Overall:
     if np.isnan(figures["estimate"]):
         return Overall({})
 
-    # With a part for zeros, theta describes only some of the units.
-    is_partial = not target.predicts_units and case.run.structure.binary_part
-    is_on_link_scale = not target.predicts_units and not case.run.family.has_errors
-    if data.is_area_level and is_on_link_scale:
-        return Overall(figures)
-    if data.observed is None or is_partial or not (target.adds_up or target.is_ratio):
+    if not case.is_comparable_with_direct or not (target.adds_up or target.is_ratio):
         return Overall(figures)
     survey = _survey_figure(data, target)
     if survey is None:
@@ -150,7 +179,7 @@ def overall_figures(case: Case) -> Overall:
 
 def _population_factor(case: Case, target: Target) -> float:
     """Give what takes a figure for each unit to the overall one: the population, for a total."""
-    return float(case.answers.groups.mass.sum()) if target.is_total else 1.0
+    return float(case.answers.groups.surveyed_mass.sum()) if target.is_total else 1.0
 
 
 def _compare_in_population(case: Case, overall: Overall) -> _Comparison | None:

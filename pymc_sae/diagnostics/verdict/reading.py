@@ -106,7 +106,7 @@ def verdict(estimates: pd.DataFrame, *, fit: "Fit | None" = None) -> Verdict:
     Parameters
     ----------
     estimates : pandas.DataFrame
-        From `Fit.estimates`, or some of its rows.
+        From `Fit.estimates` or `Fit.changes`, or some of its rows.
     fit : Fit, optional
         The fit that made it. It knows its own tables after a join, a merge or a trip through a
         file, which drop the verdict. A table that it does not know is "not checked".
@@ -121,7 +121,9 @@ def verdict(estimates: pd.DataFrame, *, fit: "Fit | None" = None) -> Verdict:
     DataError
         If the table has no verdict, and no fit is given.
     """
-    table = require_estimates(estimates) if fit is None else recognised(fit, estimates)
+    table = require_estimates(estimates, or_changes=True)
+    if fit is not None:
+        table = recognised(fit, table)
     record = record_of(table)
     if record.findings is None and fit is None:
         raise DataError(

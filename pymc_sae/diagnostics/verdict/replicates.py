@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Floats, Ints, stream
+from pymc_sae._runtime.arrays import Bools, Floats, Ints, stream
 from pymc_sae._runtime.workers import single_threaded_blas
 from pymc_sae.constants.verdict import (
     FEWEST_REPLICATES,
@@ -103,8 +103,13 @@ class Replicates:
             figures = evaluated.evaluate(values, weights, lines, exposures)
             return data.response.inverse(figures) if target.kind == "geometric_mean" else figures
 
-    def _rows_and_values(self, target: Target) -> tuple[Ints, Floats]:
-        """Give the rows that the target is of, without mistakes, and their replicates."""
+    def _rows_and_values(self, target: Target, among: Bools | None) -> tuple[Ints, Floats]:
+        """Give the rows that the target is of, ``among`` any given, and their replicates."""
+        rows, values = self._all_rows_and_values(target)
+        return (rows, values) if among is None else (rows[among[rows]], values[:, among[rows]])
+
+    def _all_rows_and_values(self, target: Target) -> tuple[Ints, Floats]:
+        """Give them in the whole sample, without its mistakes."""
         rows = self.run.data.canonical_rows
         on_model_scale, on_original_scale = self._values
         if not target.predicts_units:
@@ -114,18 +119,18 @@ class Replicates:
         is_kept = ~np.isin(rows, self.errors.set_aside if self.errors else [])
         return rows[is_kept], on_original_scale[:, is_kept]
 
-    def _figures(self, target: Target, *, pooled: bool) -> Floats:
+    def _figures(self, target: Target, among: Bools | None = None, *, pooled: bool) -> Floats:
         """Give the target on each replicate, or on each of a few large pools of them."""
-        rows, values = self._rows_and_values(target)
+        rows, values = self._rows_and_values(target, among)
         pool_size = max(len(values) // REPLICATE_POOLS, 1) if pooled else 1
         n_pools = len(values) // pool_size
         pools = values[: n_pools * pool_size].reshape(-1, pool_size * len(rows))
         return self._evaluate(target, pools, rows, pool_size)
 
-    def in_the_survey(self, target: Target) -> float:
+    def in_the_survey(self, target: Target, among: Bools | None = None) -> float:
         """Give the target on the responses themselves."""
         units = self.run.data.units
-        rows, _ = self._rows_and_values(target)
+        rows, _ = self._rows_and_values(target, among)
         if target.predicts_units:
             observed = units.raw
         elif self.run.structure.is_binary:
@@ -134,12 +139,12 @@ class Replicates:
             observed = units.y
         return float(self._evaluate(target, observed[rows][None], rows)[0])
 
-    def gap(self, target: Target) -> Gap:
+    def gap(self, target: Target, among: Bools | None = None) -> Gap:
         """Compare the replicates with the survey. A total is taken as a mean."""
-        figures = self._figures(target, pooled=False)
+        figures = self._figures(target, among, pooled=False)
         if target.is_share_of_some and not np.isnan(figures).all():
             figures = figures[~np.isnan(figures)]  # the replicates with someone in the denominator
-        survey = self.in_the_survey(target)
+        survey = self.in_the_survey(target, among)
         with np.errstate(invalid="ignore"):  # an undefined ratio is infinite
             lower, median, upper = np.quantile(figures, [0.025, 0.5, 0.975], method="weibull")
         # The figures may be skewed, so their spread is taken on the survey's side.

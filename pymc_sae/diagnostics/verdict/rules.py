@@ -6,6 +6,7 @@ standard errors.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,11 @@ from pymc_sae.diagnostics.verdict.case import Case
 from pymc_sae.diagnostics.verdict.extrapolation import extrapolation_findings
 from pymc_sae.diagnostics.verdict.mistakes import mistake_findings
 from pymc_sae.diagnostics.verdict.model_fit import model_findings
+from pymc_sae.diagnostics.verdict.over_time import period_findings, timeline_findings
 from pymc_sae.diagnostics.verdict.overall import Overall, overall_figures, overall_findings
 from pymc_sae.diagnostics.verdict.reading import CONVERGENCE
 from pymc_sae.diagnostics.verdict.wide_component import wide_findings
+from pymc_sae.estimation.changes import Span
 from pymc_sae.estimation.estimates import Answers
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.finding import Finding
@@ -47,6 +50,13 @@ _NOT_AS_BINARY = Finding(
     "The intervals are too short.",
     "Fit it again.",
 )
+
+
+class ChangesShown(NamedTuple):
+    """What the verdict needs to know of a table of changes."""
+
+    span: Span
+    sds: dict[str, float]  # by target: a typical standard error of a change, for each unit
 
 
 def _convergence_findings(run: Run, diagnostics: Diagnostics) -> list[Finding]:
@@ -115,11 +125,18 @@ def _target_findings(case: Case, overall: Overall) -> Iterator[Finding]:
 
 
 def judge(
-    predictor: Predictor, answers: Answers, diagnostics: Diagnostics
+    predictor: Predictor,
+    answers: Answers,
+    diagnostics: Diagnostics,
+    changes: ChangesShown | None = None,
 ) -> tuple[list[Finding], dict[str, dict[str, float]]]:
-    """Give a table's findings, and each target's overall figures."""
+    """Give a table's findings, and each target's overall figures.
+
+    A table of ``changes`` rests on the levels, so it has their findings too.
+    """
     run = predictor.run
-    findings = _fit_findings(run, diagnostics)
+    span = changes.span if changes else None
+    findings = [*_fit_findings(run, diagnostics), *timeline_findings(run.data.periods, span)]
     if not run.is_finite:  # so convergence has failed
         return findings, {}
     figures = {}
@@ -131,5 +148,8 @@ def judge(
         overall = overall_figures(case)
         if overall.figures:
             figures[name] = overall.figures
-        findings += [replace(finding, target=name) for finding in _target_findings(case, overall)]
+        of_target = list(_target_findings(case, overall))
+        if run.data.periods is not None:
+            of_target += period_findings(case, span, changes.sds[name] if changes else case.sd)
+        findings += [replace(finding, target=name) for finding in of_target]
     return findings, figures
