@@ -28,6 +28,7 @@ def describe_area_table(
         "kind": table.kind,
         "kind_reason": table.kind_reason,
         "columns": table.columns,
+        "correlation": table.correlation,
         "response": vars(prepared.response),
         "coefs": prepared.coefs,
     }
@@ -47,7 +48,13 @@ def area_table_from(record: dict[str, Any], groups: dict[str, xr.Dataset]) -> Ar
         if published.estimate.shape != n.shape:
             raise ValueError("its estimates do not match its areas")
     return AreaTable(
-        record["kind"], record["kind_reason"], n, clusters, record["columns"], published
+        record["kind"],
+        record["kind_reason"],
+        n,
+        clusters,
+        record["columns"],
+        published,
+        record.get("correlation", 0.0),
     )
 
 

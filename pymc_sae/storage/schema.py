@@ -18,12 +18,13 @@ from pymc_sae.models.spec import AUTOMATIC, ModelSpec, Prior
 from pymc_sae.sampling.contract import Settings
 from pymc_sae.sampling.run import SAMPLERS, Run
 from pymc_sae.storage.area_table import area_table_from, describe_area_table
+from pymc_sae.storage.indexes import index_from, index_record, plain_label
+from pymc_sae.storage.periods import describe_periods, periods_from
 from pymc_sae.storage.prepared_data import describe_prepared
 from pymc_sae.storage.structures import describe_structure, family_named, restore_structure
 from pymc_sae.structure.automatic.choices import Choice
 from pymc_sae.structure.building import plain_structure
 from pymc_sae.structure.model import Structure
-from pymc_sae.tables.labels import label_text
 
 FORMAT_VERSION = 3
 VERSION_ATTRIBUTE = "pymc_sae_format"
@@ -45,39 +46,6 @@ def _json_value(group: xr.Dataset) -> Any:
     return json.loads(group["json"].to_numpy().tobytes())
 
 
-def _plain(value: Any) -> Any:
-    """Return a label as a type that JSON holds."""
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    return label_text(value)
-
-
-def _index_record(index: pd.Index) -> list[dict[str, Any]]:
-    levels = (index.get_level_values(level) for level in range(index.nlevels))
-    return [
-        {
-            "name": _plain(level.name),
-            "dtype": str(level.dtype),
-            "values": [
-                None if pd.isna(label) is True else _plain(label) for label in level.tolist()
-            ],
-        }
-        for level in levels
-    ]
-
-
-def _index_from(record: list[dict[str, Any]]) -> pd.Index:
-    levels = []
-    for level in record:
-        index = pd.Index(level["values"], name=level["name"])
-        if level["dtype"].startswith("datetime64"):
-            has_time_zone = "," in level["dtype"]
-            index = pd.to_datetime(index, format="ISO8601", utc=has_time_zone)
-            index = index.astype(level["dtype"])
-        levels.append(index)
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-
-
 def _run_record(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, Any]:
     """Return what JSON can hold of the data, the model and the sampler's settings."""
     data = run.data
@@ -93,7 +61,7 @@ def _run_record(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, Any]:
         "information": asdict(data.information),
         "digest": data.digest,
         "has_census": data.has_census,
-        "areas": _index_record(areas.labels),
+        "areas": index_record(areas.labels),
         "groupings": areas.groupings,
         "model": spec.name,
         "choices": spec.choices,
@@ -108,7 +76,7 @@ def _run_record(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, Any]:
         "settings": settings,
         "dims": dims,
         "coords": {
-            dim: list(map(_plain, labels))
+            dim: list(map(plain_label, labels))
             for dim, labels in run.draws.coords.items()
             if dim in used_dims
         },
@@ -146,6 +114,8 @@ def describe_run(
     )
     if data.areas.exposure is not None:
         groups["pymc_sae"]["exposure"] = "area", data.areas.exposure
+    if data.periods is not None:
+        record["periods"] = describe_periods(data.periods, groups)
     if data.is_area_level:
         record["area_table"] = describe_area_table(prepared, groups, microdata)
     else:
@@ -166,7 +136,7 @@ def _describe_units(units: UnitSample) -> xr.Dataset:
         if isinstance(values, np.ndarray):
             arrays[name] = (("unit", *_SECOND_DIMS.get(name, ())), values)
         elif isinstance(values, pd.Index):
-            labels[name] = _index_record(values)
+            labels[name] = index_record(values)
     if units.replicates is not None:
         arrays["replicate_weights"] = (("replicate", "unit"), units.replicates.to_array())
         arrays["replicate_scale"] = (("replicate",), units.replicates.scales)
@@ -183,7 +153,7 @@ def _replicates_from(group: xr.Dataset) -> ReplicateWeights:
 
 def _units_from(group: xr.Dataset, n_areas: int, n_clusters: int) -> UnitSample:
     area = group["area_position"].to_numpy()
-    labels = {name: _index_from(record) for name, record in _json_value(group).items()}
+    labels = {name: index_from(record) for name, record in _json_value(group).items()}
     index = labels["index"]
     # Compiled loops index by these without checking.
     if area.dtype.kind != "i" or area.min() < 0 or area.max() >= n_areas or len(index) != len(area):
@@ -217,7 +187,7 @@ def _survey_from(record: dict[str, Any], groups: dict[str, xr.Dataset]) -> Surve
     stored = groups["pymc_sae"]
     names = [name for name in ("n", "size", "mass", "means", "exposure") if name in stored]
     by_area = {name: stored[name].to_numpy() for name in names}
-    areas = Areas(_index_from(record["areas"]), groupings=record["groupings"], **by_area)
+    areas = Areas(index_from(record["areas"]), groupings=record["groupings"], **by_area)
     n_areas = len(areas.labels)
     clusters = record.get("clusters")  # format 1 has no design and no blocks
     units = None
@@ -240,6 +210,7 @@ def _survey_from(record: dict[str, Any], groups: dict[str, xr.Dataset]) -> Surve
         is_categorical=record.get("is_categorical", False),
         exposure=record.get("exposure"),
         n_cells=record.get("n_cells"),
+        periods=periods_from(record["periods"], groups) if "periods" in record else None,
         area_table=area_table_from(record["area_table"], groups)
         if "area_table" in record
         else None,

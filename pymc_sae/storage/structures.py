@@ -17,6 +17,7 @@ from pymc_sae.structure.blocks import Block, Dense, Indexed, Term
 from pymc_sae.structure.building import ALWAYS
 from pymc_sae.structure.families import ESTIMATE_FAMILIES, FAMILIES, Family
 from pymc_sae.structure.families.bernoulli import Bernoulli
+from pymc_sae.structure.in_time import TIME_TERMS
 from pymc_sae.structure.model import Part, Structure
 from pymc_sae.structure.priors import PRIORS, BlockPrior, Fixed, Flat, FlatVariance, Independent
 from pymc_sae.structure.reshaping import Reshaping
@@ -25,6 +26,7 @@ from pymc_sae.structure.terms.sampling_errors import SamplingErrors
 
 _TERMS = {name: getattr(terms, name) for name in terms.__all__}
 _TERMS |= {type(term).__name__: type(term) for term in (*ALWAYS, SamplingErrors())}
+_TERMS |= {term.__name__: term for term in TIME_TERMS}
 _SHAPES = {shape.__name__: shape for shape in (Dense, Indexed)}
 _FAMILIES = {**FAMILIES, Bernoulli.name: Bernoulli()}
 _WITH_CONSTANTS = {family.name: family for family in ESTIMATE_FAMILIES}
@@ -54,8 +56,8 @@ def family_named(name: str, constants: Mapping[str, float] | None = None) -> Fam
     return _known(_FAMILIES, "model", name)
 
 
-def _term_record(term: Term) -> list[Any]:
-    return [type(term).__name__, vars(term)]
+def _term_record(term: Any) -> list[Any]:
+    return [type(term).__name__, {field.name: getattr(term, field.name) for field in fields(term)}]
 
 
 def _term_from(record: list[Any]) -> Term:
