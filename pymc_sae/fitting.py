@@ -294,7 +294,7 @@ class Fit:
         table, findings = judged_changes(
             predictor, request, span, probability("ci_prob", ci_prob), self.diagnostics
         )
-        warn_if_failed(findings)
+        warn_if_failed(findings, "changes")
         return table
 
     def draws(

@@ -295,6 +295,7 @@ def _record(run: Run, answers: Answers, standings: Standings) -> TableRecord:
         notes=reader_notes,
         definitions=definitions,
         scales=scales,
+        periods=run.data.periods.recorded if run.data.periods else None,
     )
 
 

@@ -61,6 +61,12 @@ class Periods(ReadOnlyArrays):
             return words
         return f"{words}, with no survey in {listing(texts[~self.is_surveyed], quote=False)}"
 
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """What a table of estimates keeps of them, as plain values."""
+        times = dict(zip(self.texts, self.times.tolist(), strict=True))
+        return {"column": self.column, "times": times}
+
     def lasting(self, values: Floats) -> Floats:
         """Give each area its place's mean over the surveyed periods, or over all if it has none."""
         is_surveyed = self.is_surveyed[self.of_area]

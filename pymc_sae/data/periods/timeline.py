@@ -105,3 +105,13 @@ class Timeline:
                 "are the same time. Spell them alike."
             )
         return cls(labels, times[order])
+
+
+def with_dates_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Write the periods that label a table for people, if they are dates."""
+    for level in range(table.index.nlevels):
+        if isinstance(table.index.get_level_values(level), pd.DatetimeIndex):
+            table = table.rename(
+                index=period_text, level=level if table.index.nlevels > 1 else None
+            )
+    return table

@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae.constants.publication import FALLBACK_CI_PROB
 from pymc_sae.diagnostics.verdict.extrapolation import companions
-from pymc_sae.diagnostics.verdict.rules import ChangesShown, judge
+from pymc_sae.diagnostics.verdict.rules import judge, judge_changes
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.changes import Span, changes_table, typical_change_sd
 from pymc_sae.estimation.estimates import Answers, Request, answer, as_draws, as_table
@@ -30,6 +31,35 @@ def _answers(predictor: Predictor, request: Request, ci_prob: float) -> Answers:
     return answer(predictor, request, ci_prob, companions(predictor, request.targets))
 
 
+def _changes_of(
+    predictor: Predictor, answers: Answers, span: Span, levels: pd.DataFrame, of_levels: TableRecord
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """Make the table of changes from the judged levels, and leave its verdict on it."""
+    table, record = changes_table(answers, span, levels, of_levels)
+    sds = {}
+    for each in answers.each:
+        rows = table.loc[each.target.name] if answers.several else table
+        sds[each.target.name] = typical_change_sd(rows, each.target, answers.groups, span)
+    findings = judge_changes(predictor, answers, list(of_levels.findings or ()), span, sds)
+    record = replace(record, findings=tuple(findings))
+    return remembered(predictor.run, table, _with_errors(record, predictor, answers)), findings
+
+
+def _latest_changes(
+    predictor: Predictor, answers: Answers, levels: pd.DataFrame, of_levels: TableRecord
+) -> pd.DataFrame | None:
+    """Make the changes that a report shows beside a table, while its draws are at hand."""
+    data = predictor.run.data
+    if data.periods is None:
+        return None
+    try:
+        with without_notices():
+            span = Span.checked(data, None, None, False)
+            return _changes_of(predictor, answers, span, levels, of_levels)[0]
+    except DataError:  # no group is in both periods
+        return None
+
+
 def judged_table(
     predictor: Predictor,
     request: Request,
@@ -41,10 +71,10 @@ def judged_table(
     answers = _answers(predictor, request, ci_prob)
     table, record = as_table(predictor.run, answers, standings)
     findings, overall = judge(predictor, answers, diagnostics)
-    # The overall figures pool any periods, which serves the checks alone.
-    overall = overall if predictor.run.data.periods is None else {}
     record = replace(record, findings=tuple(findings), overall=overall)
-    return remembered(predictor.run, table, _with_errors(record, predictor, answers)), findings
+    changes = _latest_changes(predictor, answers, table, record)
+    record = _with_errors(record, predictor, answers)
+    return remembered(predictor.run, table, record, changes), findings
 
 
 def judged_changes(
@@ -52,14 +82,9 @@ def judged_changes(
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Make the table of changes, and leave its verdict on it."""
     answers = _answers(predictor, request, ci_prob)
-    table, record = changes_table(answers, span, *as_table(predictor.run, answers))
-    sds = {}
-    for each in answers.each:
-        rows = table.loc[each.target.name] if answers.several else table
-        sds[each.target.name] = typical_change_sd(rows, each.target, answers.groups, span)
-    findings, _ = judge(predictor, answers, diagnostics, ChangesShown(span, sds))
-    record = replace(record, findings=tuple(findings))
-    return remembered(predictor.run, table, _with_errors(record, predictor, answers)), findings
+    levels, record = as_table(predictor.run, answers)
+    findings, _ = judge(predictor, answers, diagnostics)
+    return _changes_of(predictor, answers, span, levels, replace(record, findings=tuple(findings)))
 
 
 def _with_errors(record: TableRecord, predictor: Predictor, answers: Answers) -> TableRecord:

@@ -22,9 +22,11 @@ from pymc_sae.diagnostics.verdict.overall import combined_draws, survey_figures
 from pymc_sae.estimation.changes import Span
 from pymc_sae.estimation.grouping import Grouping
 from pymc_sae.estimation.results.finding import Finding
+from pymc_sae.estimation.results.summaries import summarise_defined_draws
 from pymc_sae.estimation.targets.target import MEAN
 from pymc_sae.sampling.run import Run
 
+OVER_TIME_CHECKS = ("periods", "covariate_drift", "jump", "forecast")
 _NOT_COMPARED = Finding(
     "periods", "The model could not be compared with the survey period by period.", "", ran=False
 )
@@ -84,6 +86,26 @@ def _period_weights(groups: Grouping, periods: Periods, is_total: bool) -> Float
     sampled = in_period * ~(groups.n == 0)[:, None]
     shares = np.hstack([in_period / in_period.sum(axis=0), sampled / sampled.sum(axis=0)])
     return shares * np.tile(in_period.sum(axis=0), 2) / groups.mass[:, None] if is_total else shares
+
+
+def overall_by_period(case: Case, periods: Periods) -> dict[str, dict[str, float]]:
+    """Give the model's overall figures in each period, if they follow from the draws in hand."""
+
+    def weights_of(groups: Grouping) -> Floats:
+        assert groups.period is not None
+        is_in_period = groups.period[:, None] == np.arange(len(periods.labels))
+        masses = groups.mass[:, None] * is_in_period
+        return is_in_period.astype(float) if case.target.is_total else masses / masses.sum(axis=0)
+
+    combined = combined_draws(case, weights_of)
+    if combined is None:
+        return {}
+    draws, is_heavy = combined
+    summary = summarise_defined_draws(draws, is_heavy.repeat(draws.shape[1]), case.answers.ci_prob)
+    return {
+        name: dict(zip(periods.texts, summary[name].tolist(), strict=True))
+        for name in ("estimate", "sd", "lower", "upper")
+    }
 
 
 def _in_population(case: Case, periods: Periods) -> list[_ByPeriod]:

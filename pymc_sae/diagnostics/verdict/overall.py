@@ -119,10 +119,8 @@ def combined_draws(
     weights = weights_of(groups) if weights_of else groups.overall_weights(case.target.is_total)
     if case.target.is_ratio:
         draws = _overall_ratio(predicted, groups, weights)
-    elif (
-        predicted is answer.predicted and not weights_of
-    ):  # the table's summary has combined them already
-        draws = answer.summary["weighted"]
+    elif predicted is answer.predicted and not weights_of:
+        draws = answer.summary["weighted"]  # the table's summary has combined them already
     else:
         draws = multiplied(predicted.source, weights)
     return draws, np.asarray(predicted.heavy.any(keepdims=True))

@@ -38,6 +38,7 @@ class Verdict(Worded):
     """
 
     _all_findings: tuple[Finding, ...]
+    _subject: str = "estimates"
 
     @property
     def ok(self) -> bool:
@@ -79,25 +80,25 @@ class Verdict(Worded):
     def _words(self) -> tuple[str, list[str]]:
         points = self._points()
         if self.ok:
-            return "The estimates passed their checks.", points
-        if any(finding.result == "failed" for finding in self._all_findings):
-            return "The estimates failed their checks. Do not publish them as they stand.", points
-        return "The estimates were not checked. Do not publish them as they stand.", points
+            return f"The {self._subject} passed their checks.", points
+        has_failed = any(finding.result == "failed" for finding in self._all_findings)
+        outcome = "failed their checks" if has_failed else "were not checked"
+        return f"The {self._subject} {outcome}. Do not publish them as they stand.", points
 
 
 def verdict_of(record: TableRecord) -> Verdict:
     """Give a record's verdict. A missing one is never a pass."""
     if record.findings is not None:
-        return Verdict(record.findings)
+        return Verdict(record.findings, "changes" if record.change else "estimates")
     return Verdict((NO_VERDICT if record.direct_from is None else _OF_DIRECT_ESTIMATES,))
 
 
-def warn_if_failed(findings: Iterable[Finding]) -> None:
+def warn_if_failed(findings: Iterable[Finding], subject: str = "estimates") -> None:
     """Give one warning for all that failed."""
     failed = tuple(finding for finding in findings if finding.fails)
     if failed:
         unconverged = any(finding.check == CONVERGENCE for finding in failed)
-        notify(repr(Verdict(failed)), _UnconvergedWarning if unconverged else ModelWarning)
+        notify(repr(Verdict(failed, subject)), _UnconvergedWarning if unconverged else ModelWarning)
 
 
 def verdict(estimates: pd.DataFrame, *, fit: "Fit | None" = None) -> Verdict:

@@ -6,7 +6,7 @@ standard errors.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,12 @@ from pymc_sae.diagnostics.verdict.case import Case
 from pymc_sae.diagnostics.verdict.extrapolation import extrapolation_findings
 from pymc_sae.diagnostics.verdict.mistakes import mistake_findings
 from pymc_sae.diagnostics.verdict.model_fit import model_findings
-from pymc_sae.diagnostics.verdict.over_time import period_findings, timeline_findings
+from pymc_sae.diagnostics.verdict.over_time import (
+    OVER_TIME_CHECKS,
+    overall_by_period,
+    period_findings,
+    timeline_findings,
+)
 from pymc_sae.diagnostics.verdict.overall import Overall, overall_figures, overall_findings
 from pymc_sae.diagnostics.verdict.reading import CONVERGENCE
 from pymc_sae.diagnostics.verdict.wide_component import wide_findings
@@ -50,13 +55,6 @@ _NOT_AS_BINARY = Finding(
     "The intervals are too short.",
     "Fit it again.",
 )
-
-
-class ChangesShown(NamedTuple):
-    """What the verdict needs to know of a table of changes."""
-
-    span: Span
-    sds: dict[str, float]  # by target: a typical standard error of a change, for each unit
 
 
 def _convergence_findings(run: Run, diagnostics: Diagnostics) -> list[Finding]:
@@ -124,32 +122,50 @@ def _target_findings(case: Case, overall: Overall) -> Iterator[Finding]:
     yield from model_findings(case)
 
 
-def judge(
-    predictor: Predictor,
-    answers: Answers,
-    diagnostics: Diagnostics,
-    changes: ChangesShown | None = None,
-) -> tuple[list[Finding], dict[str, dict[str, float]]]:
-    """Give a table's findings, and each target's overall figures.
+def _cases(predictor: Predictor, answers: Answers) -> list[Case]:
+    """List the targets that have something to publish. Draws that are not finite give none."""
+    if not predictor.run.is_finite:  # so convergence has failed
+        return []
+    has_values = (each for each in answers.each if not np.isnan(each.summary["estimate"]).all())
+    return [Case(predictor, answers, answer) for answer in has_values]
 
-    A table of ``changes`` rests on the levels, so it has their findings too.
-    """
+
+def judge(
+    predictor: Predictor, answers: Answers, diagnostics: Diagnostics
+) -> tuple[list[Finding], dict[str, dict[str, Any]]]:
+    """Give a table's findings, and each target's overall figures."""
     run = predictor.run
-    span = changes.span if changes else None
-    findings = [*_fit_findings(run, diagnostics), *timeline_findings(run.data.periods, span)]
-    if not run.is_finite:  # so convergence has failed
-        return findings, {}
-    figures = {}
-    for answer in answers.each:
-        if np.isnan(answer.summary["estimate"]).all():  # so there is nothing to publish
-            continue
-        case = Case(predictor, answers, answer)
-        name = answer.target.name
+    periods = run.data.periods
+    findings = [*_fit_findings(run, diagnostics), *timeline_findings(periods, None)]
+    figures: dict[str, dict[str, Any]] = {}
+    for case in _cases(predictor, answers):
+        name = case.target.name
         overall = overall_figures(case)
-        if overall.figures:
-            figures[name] = overall.figures
         of_target = list(_target_findings(case, overall))
-        if run.data.periods is not None:
-            of_target += period_findings(case, span, changes.sds[name] if changes else case.sd)
+        if periods is not None:
+            of_target += period_findings(case, None, case.sd)
+        # Those that pool the periods serve the checks alone.
+        shown = overall.figures if periods is None else overall_by_period(case, periods)
+        if shown:
+            figures[name] = shown
         findings += [replace(finding, target=name) for finding in of_target]
     return findings, figures
+
+
+def judge_changes(
+    predictor: Predictor,
+    answers: Answers,
+    of_levels: list[Finding],
+    span: Span,
+    sds: dict[str, float],
+) -> list[Finding]:
+    """Give the findings on a table of changes. It rests on the levels, so it has theirs too.
+
+    ``sds`` gives a typical standard error of each target's changes.
+    """
+    findings = [finding for finding in of_levels if finding.check not in OVER_TIME_CHECKS]
+    findings += timeline_findings(span.periods, span)
+    for case in _cases(predictor, answers):
+        name = case.target.name
+        findings += [replace(each, target=name) for each in period_findings(case, span, sds[name])]
+    return findings

@@ -82,7 +82,13 @@ def direct(
     levels = list(groups.labels.names)
     definitions = {each.name: each.definition for each in targets if each.function is None}
     record = TableRecord(
-        names, ci_prob, definitions=definitions, scales=scales, direct_from=survey.digest, by=levels
+        names,
+        ci_prob,
+        definitions=definitions,
+        scales=scales,
+        direct_from=survey.digest,
+        by=levels,
+        periods=survey.periods.recorded if survey.periods else None,
     )
     return replace(record, rows=digests_by_target(table, record)).attach(table)
 

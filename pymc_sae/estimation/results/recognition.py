@@ -20,6 +20,7 @@ from pymc_sae.estimation.results.record import (
     record_of,
     rows_by_target,
     stored_record,
+    tables_by_target,
 )
 from pymc_sae.estimation.results.row_digests import identifying_numbers, rows_from
 from pymc_sae.estimation.results.summaries import require_estimates
@@ -42,6 +43,8 @@ class _Original(NamedTuple):
     record: TableRecord  # the whole table's
     target: str
     numbers: Floats
+    labels: pd.Index
+    changes: pd.DataFrame | None  # between the last two surveys, from the same draws
 
 
 def _fit_key(run: Run) -> str:
@@ -60,12 +63,20 @@ def _tables_made(run: Run) -> dict[Any, list[_Original]]:
     return run.memo.setdefault("tables", {})
 
 
-def remembered(run: Run, table: pd.DataFrame, record: TableRecord) -> pd.DataFrame:
-    """Attach a new table's record, and keep it."""
+def _latest_first(run: Run) -> list[_Original]:
+    return [each for originals in reversed(_tables_made(run).values()) for each in originals]
+
+
+def remembered(
+    run: Run, table: pd.DataFrame, record: TableRecord, changes: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """Attach a new table's record, and keep it, with any changes that go with the table."""
     record = replace(record, fit=_fit_key(run), rows=digests_by_target(table, record))
     targets = rows_by_target(table) if record.name is None else {record.name: table}
+    changes_by_target = {} if changes is None else tables_by_target(changes)
     _tables_made(run)[_table_key(record)] = [
-        _Original(record, name, identifying_numbers(rows)) for name, rows in targets.items()
+        _Original(record, name, identifying_numbers(rows), rows.index, changes_by_target.get(name))
+        for name, rows in targets.items()
     ]
     return record.attach(table)
 
@@ -105,7 +116,7 @@ def _joined_record(sources: dict[str, list[_Original]], several: bool) -> TableR
     new_names = {}
     for name, originals in sources.items():
         for field in _FIELDS_BY_TARGET:
-            values = [getattr(record, field).get(target) for record, target, _ in originals]
+            values = [getattr(each.record, field).get(each.target) for each in originals]
             value = _common_value(values)
             if value is not None:
                 by_target[field][name] = value
@@ -124,6 +135,7 @@ def _joined_record(sources: dict[str, list[_Original]], several: bool) -> TableR
         target=list(sources) if several else next(iter(sources)),
         ci_prob=_common_value([record.ci_prob for record in records]),
         threshold=_common_value(thresholds),
+        periods=_common_value([record.periods for record in records]),
         change=_common_value([record.change for record in records]),
         survey_level=any(record.survey_level for record in records) or None,
         note=" ".join(dict.fromkeys(record.note for record in records)).strip(),
@@ -156,9 +168,7 @@ def _record_from_numbers(
 
     The rows are looked for in every table that the fit made, unless their record has ``named`` one.
     """
-    latest_first = [
-        original for originals in reversed(_tables_made(run).values()) for original in originals
-    ]
+    latest_first = _latest_first(run)
     layout = _likeliest_layout(table, named or latest_first, bool(named))
     several = is_indexed_by_target(table, layout)
     targets = rows_by_target(table) if several else {"": table}
@@ -208,3 +218,15 @@ def recognised(fit: "Fit", estimates: Any) -> pd.DataFrame:
     if not _tables_made(run):
         _remake_usual_table(fit)
     return _record_from_numbers(run, table).attach(table)
+
+
+def original_changes(run: Run, rows: pd.DataFrame) -> pd.DataFrame | None:
+    """Give the changes that were made with one target's rows, if those keep their labels."""
+    originals, is_traced = _trace_rows(rows, _latest_first(run), n_targets=1, is_named=True)
+    if not is_traced or len(originals) > 1:
+        return None
+    (original,) = originals
+    is_labelled_as_made = rows.index.names == original.labels.names
+    if not (is_labelled_as_made and rows.index.isin(original.labels).all()):
+        return None
+    return original.changes

@@ -37,7 +37,7 @@ class TableRecord:
     notes: dict[str, list[str]] = field(default_factory=dict)  # for readers
     definitions: dict[str, str] = field(default_factory=dict)  # none for a user's function
     scales: dict[str, str] = field(default_factory=dict)  # of those not in the response's units
-    overall: dict[str, dict[str, float]] = field(default_factory=dict)
+    overall: dict[str, dict[str, Any]] = field(default_factory=dict)  # a figure, or one by period
     error_cut: float | None = None  # None unless units are predicted with the sample's errors
     survey_level: bool | None = None  # a discrete model was moved to the weighted sample's level
     set_aside: list[int | str] | None = None  # the sample's index labels of the mistakes
@@ -48,6 +48,7 @@ class TableRecord:
     rows: dict[str, str] | None = None  # digests of the rows that were checked
     title: str | None = None  # for plots, in place of the target's name
     by: list[str] | None = None  # the names of the levels that labelled the groups
+    periods: dict[str, Any] | None = None  # the name of their level, and each one's time
     change: dict[str, Any] | None = None  # of a table of changes: its start, end, and if relative
 
     @property
@@ -59,6 +60,14 @@ class TableRecord:
     def definition(self) -> str:
         """The definition of a single target, or nothing."""
         return self.definitions.get(self.name or "", "")
+
+    @property
+    def change_words(self) -> str:
+        """What a table of changes holds, such as "change from 2015 to 2020"."""
+        if self.change is None:
+            return "change"
+        kind = "relative change" if self.change["relative"] else "change"
+        return f"{kind} from {self.change['start']} to {self.change['end']}"
 
     @property
     def may_publish(self) -> bool:
