@@ -28,6 +28,7 @@ from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.results.publication import check_thresholds
 from pymc_sae.estimation.results.record import stored_record
+from pymc_sae.estimation.results.summaries import holds_changes
 from pymc_sae.estimation.targets.measures import NUMBER, SHARE
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.labelling import name_points
@@ -85,6 +86,8 @@ def _named_rows(tables: list[pd.DataFrame]) -> tuple[Figure, list[Any]]:
         axes.set_yticks(positions, names, size=8.5 if n_columns == 1 else 8, **LITERAL)
         axes.set_ylim(-0.8, n_rows - 0.2)
         axes.grid(axis="x", alpha=0.25)
+        if holds_changes(first):
+            axes.axvline(0, color=GREY, linewidth=1)
         axes.xaxis.set_major_formatter(value_format(first))
         axes.locator_params(axis="x", nbins=7 // n_columns + 1)
     title = axis_title(first)
@@ -113,6 +116,8 @@ def _ranked_bands(tables: dict[str, pd.DataFrame]) -> Figure:
         axes.scatter(ranks, table["estimate"], s=4, color=colour, linewidths=0, zorder=3)
         axes.set_title(short(name), loc="left", **LITERAL)
         axes.grid(axis="y", alpha=0.25)
+        if holds_changes(table):
+            axes.axhline(0, color=GREY, linewidth=1)
     first = next(iter(tables.values()))
     figure.supylabel(wrapped(axis_title(first)), size="medium", **LITERAL)
     named_rows = np.unique(np.linspace(0, len(first) - 1, _NAMES_ALONG_AXIS).round().astype(int))
@@ -156,7 +161,7 @@ def intervals(source: Fit | pd.DataFrame, target: Any = "theta", *, by: By = Non
     Parameters
     ----------
     source : Fit or pandas.DataFrame
-        A fit, or a table from `Fit.estimates` or `direct`.
+        A fit, or a table from `Fit.estimates`, `Fit.changes` or `direct`.
     target, by
         As in `Fit.estimates`, when ``source`` is a fit. The target is one, or up to six shares, as
         ``"mean"`` is for categories.

@@ -1,4 +1,4 @@
-"""A map of estimates."""
+"""Maps of estimates, and of their changes."""
 
 import math
 from typing import Any
@@ -8,15 +8,17 @@ import pandas as pd
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from pymc_sae._runtime.arguments import choose
-from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.arrays import Bools, Floats
 from pymc_sae._runtime.present.figures import LITERAL, new_figure, short
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.results.record import stored_record
+from pymc_sae.estimation.results.summaries import holds_changes
 from pymc_sae.fitting import Fit
 from pymc_sae.plots.map_panels import map_panels
 from pymc_sae.plots.tables import table_of, target_name, value_format
@@ -24,6 +26,8 @@ from pymc_sae.tables.shapes.outlines import Outlines
 from pymc_sae.tables.shapes.shape_files import read_layers
 
 _BLANK = {"color": "#eeeeee", "edgecolor": "#aaaaaa", "hatch": "///"}
+_DOT: dict[str, Any] = {"marker": "o", "mfc": "black", "mec": "white", "mew": 0.5, "ls": ""}
+_DIVERGING = "PuOr_r"  # white at 0, and neither end says good or bad
 
 
 def choropleth(
@@ -66,6 +70,56 @@ def choropleth(
     return draw_map(table_of(source, target, by), outlines, column, cmap)
 
 
+def change_map(
+    source: Fit | pd.DataFrame,
+    shapes: Any,
+    target: Any = None,
+    *,
+    start: Any = None,
+    end: Any = None,
+    relative: bool = False,
+    by: By = None,
+    on: str | None = None,
+    layer: str | None = None,
+) -> Figure:
+    """Map the changes between two periods, with a dot on those that are clear.
+
+    Parameters
+    ----------
+    source : Fit or pandas.DataFrame
+        A fit of several periods, or a table from `Fit.changes`.
+    shapes, on, layer
+        As in `choropleth`.
+    target, start, end, relative, by
+        As in `Fit.changes`, when ``source`` is a fit.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The map, in orange for a rise and purple for a fall.
+    """
+    outlines = Outlines(read_layers(shapes), on, layer)
+    if isinstance(source, Fit):
+        source = source.changes(target, start=start, end=end, relative=relative, by=by)
+    elif not holds_changes(source):
+        raise DataError("change_map needs a fit, or a table from Fit.changes.")
+    elif start is not None or end is not None or relative:
+        raise DataError("A table already has its periods. Give start, end and relative to changes.")
+    return draw_change_map(table_of(source, target, by), outlines)
+
+
+def draw_change_map(changes: pd.DataFrame, outlines: Outlines) -> Figure:
+    """Draw `change_map` from its table."""
+    is_clear = changes["clear"].to_numpy(bool)
+    figure = draw_map(changes, outlines, cmap=_DIVERGING, dotted=is_clear)
+    ci_prob = stored_record(changes).ci_prob
+    interval = f"{100 * ci_prob:g}% interval" if ci_prob else "interval"
+    label = f"clear: its {interval} leaves out 0 ({is_clear.sum():,} of {len(changes):,})"
+    key = Line2D([], [], markersize=6, label=label, **_DOT)
+    figure.legend(handles=[key], loc="outside lower center", frameon=False)
+    return figure
+
+
 def _mapped_values(table: pd.DataFrame, column: str) -> Floats:
     """Return a column's values, with NaN for those that no colour can show."""
     numeric_columns = {str(name).lower(): name for name in table.select_dtypes("number")}
@@ -81,7 +135,22 @@ def _mapped_values(table: pd.DataFrame, column: str) -> Floats:
     return np.where(np.isinf(numbers), np.nan, numbers)
 
 
-def _draw_panel(axes: Any, shapes: Any, values: Floats, cmap: str, scale: Normalize) -> None:
+def _colour_scale(values: Floats, is_centred: bool) -> Normalize:
+    if not is_centred:
+        return Normalize(np.nanmin(values), np.nanmax(values))
+    largest = np.nanmax(np.abs(values)) or 1.0
+    return Normalize(-largest, largest)
+
+
+def _draw_dots(axes: Any, shapes: Any, is_dotted: Bools) -> None:
+    """Mark some areas. A border would not do, since its two sides look alike."""
+    inside = shapes[is_dotted].representative_point()
+    axes.plot(inside.x, inside.y, markersize=np.clip(50 / np.sqrt(len(shapes)), 2, 6), **_DOT)
+
+
+def _draw_panel(
+    axes: Any, shapes: Any, values: Floats, cmap: str, scale: Normalize, edge: str
+) -> None:
     linewidth = 0.5 if len(shapes) < 300 else 0.1
     if np.isnan(values).all():
         shapes.plot(ax=axes, linewidth=linewidth, **_BLANK)
@@ -91,7 +160,7 @@ def _draw_panel(axes: Any, shapes: Any, values: Floats, cmap: str, scale: Normal
         ax=axes,
         cmap=cmap,
         norm=scale,
-        edgecolor="white",
+        edgecolor=edge,
         linewidth=linewidth,
         missing_kwds=dict(_BLANK),
     )
@@ -109,9 +178,13 @@ def _map_figure(n_panels: int) -> tuple[Figure, list[Any]]:
 
 
 def draw_map(
-    table: pd.DataFrame, outlines: Outlines, column: str = "estimate", cmap: str = "viridis"
+    table: pd.DataFrame,
+    outlines: Outlines,
+    column: str = "estimate",
+    cmap: str = "viridis",
+    dotted: Bools | None = None,
 ) -> Figure:
-    """Draw `choropleth` from its table."""
+    """Draw `choropleth` from its table. With rows to be ``dotted``, the colours centre on 0."""
     values = _mapped_values(table, column)
     layout = map_panels(table.index, outlines)
     shapes, positions = outlines.matched(layout.places)
@@ -124,11 +197,14 @@ def draw_map(
     if np.isnan(shown).all():
         notify(f"No area in the shapes has a value of {quoted(column)}, so the map is blank.")
     else:
-        scale = Normalize(np.nanmin(shown), np.nanmax(shown))
+        scale = _colour_scale(shown, is_centred=dotted is not None)
         bar_format = value_format(table) if column == "estimate" else None
         figure.colorbar(ScalarMappable(scale, cmap), ax=panels, shrink=0.7, format=bar_format)
-    for axes, panel_title, panel_values in zip(panels, layout.rows, shown, strict=True):
-        _draw_panel(axes, shapes, panel_values, cmap, scale)
+    edge = "white" if dotted is None else "#bbbbbb"  # which shows an area that is white
+    for axes, panel_title, of_shape in zip(panels, layout.rows, rows, strict=True):
+        _draw_panel(axes, shapes, np.append(values, np.nan)[of_shape], cmap, scale, edge)
+        if dotted is not None:
+            _draw_dots(axes, shapes, np.append(dotted, False)[of_shape])
         axes.set_title(short(panel_title), size=10, **LITERAL)
 
     name = target_name(table)

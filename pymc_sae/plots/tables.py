@@ -8,10 +8,11 @@ from matplotlib.ticker import Formatter, FuncFormatter
 
 from pymc_sae._runtime.present.figures import short
 from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.data.periods.timeline import with_dates_as_text
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.results.record import stored_record, tables_by_target
-from pymc_sae.estimation.results.summaries import require_estimates
+from pymc_sae.estimation.results.summaries import holds_changes, require_estimates
 from pymc_sae.estimation.targets.measures import SHOWN_AS_PERCENTAGES
 from pymc_sae.fitting import Fit
 from pymc_sae.tables.compound import flat_labels
@@ -24,7 +25,7 @@ _AXIS_LINE = 44  # characters that fit beside a plot
 def tables_of(source: Fit | pd.DataFrame, target: Any, by: By) -> dict[str, pd.DataFrame]:
     """Estimate from a fit, or take a table as it is. Return each target's rows."""
     table = source.estimates(target, by=by) if isinstance(source, Fit) else source
-    return tables_by_target(require_estimates(table))
+    return tables_by_target(with_dates_as_text(require_estimates(table, or_changes=True)))
 
 
 def only_table(tables: dict[str, pd.DataFrame], source: Fit | pd.DataFrame) -> pd.DataFrame:
@@ -61,12 +62,19 @@ def target_name(table: pd.DataFrame) -> str:
     record = stored_record(table)
     name = record.title or record.name or "estimate"
     scale = record.scales.get(name)
-    return short(f"{name} on the scale of {scale}" if scale else name, _LONGEST_NAME)
+    name = short(f"{name} on the scale of {scale}" if scale else name, _LONGEST_NAME)
+    return f"{name}: {short(record.change_words, _LONGEST_NAME)}" if holds_changes(table) else name
 
 
 def value_format(table: pd.DataFrame) -> Formatter:
     """Return the format of an axis of estimates: rates as percentages, and thousands set apart."""
-    if stored_record(table).definition.startswith(SHOWN_AS_PERCENTAGES):
+    record = stored_record(table)
+    is_share = record.definition.startswith(SHOWN_AS_PERCENTAGES)
+    if record.change and record.change["relative"]:
+        return FuncFormatter(lambda value, _: f"{100 * value:.4g}%")
+    if record.change and is_share:
+        return FuncFormatter(lambda value, _: f"{100 * value:.4g} pts")
+    if is_share:
         return FuncFormatter(lambda value, _: f"{100 * value:.4g}%")
     return FuncFormatter(lambda value, _: f"{value:,.10g}" if abs(value) < 1e7 else f"{value:.4g}")
 
