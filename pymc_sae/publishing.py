@@ -4,11 +4,21 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_sae._runtime.present.notices import notify
+from pymc_sae.data.periods.timeline import period_text
+from pymc_sae.errors import DataError
+from pymc_sae.estimation.grouping import TARGET_LEVEL
 from pymc_sae.estimation.results.publication import matching_direct
-from pymc_sae.estimation.results.recognition import recognised
-from pymc_sae.estimation.results.record import record_of, stored_record
+from pymc_sae.estimation.results.recognition import original_changes, recognised
+from pymc_sae.estimation.results.record import (
+    is_indexed_by_target,
+    record_of,
+    stored_record,
+    tables_by_target,
+)
+from pymc_sae.estimation.results.summaries import holds_changes
 from pymc_sae.fitting import Fit
-from pymc_sae.sampling.run import Run
+from pymc_sae.sampling.run import Run, require_fit
 
 
 def table_to_publish(fit: Fit, estimates: Any, microdata: bool) -> pd.DataFrame:
@@ -17,6 +27,52 @@ def table_to_publish(fit: Fit, estimates: Any, microdata: bool) -> pd.DataFrame:
     if microdata:
         return table
     return record_of(table).without_microdata().attach(table)
+
+
+def _within_rows(changes: pd.DataFrame, levels: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Keep the changes whose start and end are both shown, since a row left out may be withheld."""
+    span = stored_record(changes).change
+    assert span is not None
+    period = levels.index.get_level_values(column).map(period_text)
+    for text in (span["start"], span["end"]):
+        if levels.index.nlevels == 1:
+            changes = changes if text in period else changes.iloc[:0]
+        else:
+            changes = changes[changes.index.isin(levels.index[period == text].droplevel(column))]
+    return changes
+
+
+def _changes_beside(fit: Fit, levels: pd.DataFrame) -> pd.DataFrame | None:
+    """Find the changes between the last two surveys that go with a table of estimates."""
+    run = require_fit(fit)
+    if run.data.periods is None or run.data.periods.column not in levels.index.names:
+        return None
+    by_target = {}
+    for name, rows in tables_by_target(levels).items():
+        changes = original_changes(run, rows)
+        if changes is None:
+            notify(
+                "The fit holds no changes that go with this table, so none are shown. Make them "
+                "with fit.changes, and pass them as changes=."
+            )
+            return None
+        by_target[name] = _within_rows(changes, rows, run.data.periods.column)
+    table = pd.concat(by_target, names=[TARGET_LEVEL])
+    table.attrs = {}  # the fit knows the rows, under whatever names the targets now have
+    if table.empty:
+        return None
+    return table if is_indexed_by_target(levels) else table.droplevel(0)
+
+
+def changes_to_publish(
+    fit: Fit, changes: Any, levels: pd.DataFrame, microdata: bool
+) -> pd.DataFrame | None:
+    """Return the changes that were given, or else those that go with the levels, if any do."""
+    if changes is None:
+        changes = _changes_beside(fit, levels)
+    elif not holds_changes(changes):
+        raise DataError("changes= takes a table from Fit.changes, with all its columns.")
+    return None if changes is None else table_to_publish(fit, changes, microdata)
 
 
 def has_direct_estimates(run: Run, definition: str) -> bool:

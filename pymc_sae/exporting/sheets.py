@@ -42,9 +42,9 @@ def _definitions(record: TableRecord) -> str:
 
 
 def _about(
-    fit: Fit, record: TableRecord, verdict: Verdict, caution: float, suppress: float
+    fit: Fit, record: TableRecord, verdict: Verdict, columns: dict[str, str]
 ) -> dict[str, str]:
-    """Describe the estimates, and how the fit was made."""
+    """Describe the estimates, with some of their ``columns``, and how the fit was made."""
     heading, points = words_of(verdict)
     target = record.target or ""
     return {
@@ -54,7 +54,7 @@ def _about(
         "Definitions": _definitions(record),
         "Intervals": f"{100 * record.ci_prob:g}%, equal-tailed" if record.ci_prob else "",
         "Note": record.note,
-        "Flags": f"caution when the CV is above {caution:.1%}, suppress above {suppress:.1%}",
+        **columns,
         **provenance(require_fit(fit)),
         "Convergence": fit.diagnostics.verdict,
     }
@@ -88,23 +88,71 @@ def _unit_sheet(run: Run) -> tuple[str, pd.DataFrame] | None:
     return "Outliers" if run.family.has_errors else "Residuals", _largest_residuals_first(table)
 
 
-def _verdict_sheet(verdict: Verdict) -> pd.DataFrame:
-    heading, points = words_of(verdict)
-    lines = [heading, *points]
-    return pd.Series(lines, pd.RangeIndex(len(lines), name="point")).to_frame("verdict")
+def _verdict_sheet(*verdicts: Verdict) -> dict[str, pd.DataFrame]:
+    """Make the sheet of those that did not pass, if there are any."""
+    lines = []
+    for verdict in verdicts:
+        heading, points = words_of(verdict)
+        lines += [] if verdict.ok else [heading, *points]
+    if not lines:
+        return {}
+    index = pd.RangeIndex(len(lines), name="point")
+    return {VERDICT_SHEET: pd.Series(lines, index).to_frame("verdict")}
+
+
+def _about_sheet(about: dict[str, str]) -> pd.DataFrame:
+    items = pd.Series({item: text for item, text in about.items() if text})
+    return items.rename_axis("item").to_frame("value")
+
+
+def _change_columns(record: TableRecord) -> dict[str, str]:
+    return {
+        "Changes": (
+            f"The estimate is the {record.change_words}. The columns start and end are the two "
+            "periods' estimates, and p_increase is the chance of a rise."
+        )
+    }
+
+
+def change_sheets(fit: Fit, changes: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Gather the tables of a workbook that holds only changes."""
+    record = record_of(changes)
+    verdict = verdict_of(record)
+    about = _about(fit, record, verdict, _change_columns(record))
+    return {
+        "Changes": changes,
+        **_verdict_sheet(verdict),
+        "Parameters": fit.summary(),
+        "About": _about_sheet(about | _checks_in_words(require_fit(fit), verdict)),
+    }
 
 
 def fit_sheets(
-    fit: Fit, estimates: pd.DataFrame, microdata: bool, caution: float, suppress: float
+    fit: Fit,
+    estimates: pd.DataFrame,
+    changes: pd.DataFrame | None,
+    microdata: bool,
+    caution: float,
+    suppress: float,
 ) -> dict[str, pd.DataFrame]:
     """Gather the tables of a fit's workbook."""
     # Programs read the first sheet, so the estimates come before even a failed verdict.
     sheets = {"Estimates": with_flags(estimates, caution, suppress)}
     record = record_of(estimates)
     verdict = verdict_of(record)
-    if not verdict.ok:
-        sheets[VERDICT_SHEET] = _verdict_sheet(verdict)
-    about = _about(fit, record, verdict, caution, suppress)
+    verdicts = [verdict]
+    columns = {
+        "Flags": f"caution when the CV is above {caution:.1%}, suppress above {suppress:.1%}"
+    }
+    if changes is not None:
+        sheets["Changes"] = changes
+        of_changes = record_of(changes)
+        verdicts.append(verdict_of(of_changes))
+        columns |= _change_columns(of_changes)
+        columns["Note on the changes"] = of_changes.note
+        columns["Verdict on the changes"] = words_of(verdicts[-1])[0]
+    sheets |= _verdict_sheet(*verdicts)
+    about = _about(fit, record, verdict, columns)
     run = require_fit(fit)
     if microdata and run.data.observed is not None:
         direct = _direct_sheet(run, estimates)
@@ -124,7 +172,5 @@ def fit_sheets(
                 "first. These are microdata."
             )
     sheets["Parameters"] = fit.summary()
-    about |= _checks_in_words(run, verdict)
-    items = pd.Series({item: text for item, text in about.items() if text})
-    sheets["About"] = items.rename_axis("item").to_frame("value")
+    sheets["About"] = _about_sheet(about | _checks_in_words(run, verdict))
     return sheets

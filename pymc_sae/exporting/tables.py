@@ -10,12 +10,14 @@ import pandas as pd
 
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae.constants.publication import CAUTION, SUPPRESS
+from pymc_sae.data.periods.timeline import with_dates_as_text
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.results.publication import check_thresholds, with_flags
-from pymc_sae.exporting.sheets import fit_sheets
+from pymc_sae.estimation.results.summaries import holds_changes
+from pymc_sae.exporting.sheets import change_sheets, fit_sheets
 from pymc_sae.exporting.workbook import write_workbook
 from pymc_sae.fitting import Fit
-from pymc_sae.publishing import table_to_publish
+from pymc_sae.publishing import changes_to_publish, table_to_publish
 from pymc_sae.sampling.run import require_fit
 
 _FORMATS = (".csv", ".parquet", ".xlsx")
@@ -32,7 +34,7 @@ def _cell_text(value: Any) -> str:
 
 def csv_text(table: pd.DataFrame) -> str:
     """Write a table in full precision, with an apostrophe before text that Excel would run."""
-    flat = table.reset_index(allow_duplicates=True)
+    flat = with_dates_as_text(table).reset_index(allow_duplicates=True)
     lines = []
     for row in [flat.columns, *flat.itertuples(index=False)]:
         line = io.StringIO()
@@ -77,6 +79,7 @@ def export(
     caution: float = CAUTION,
     suppress: float = SUPPRESS,
     flags: bool = False,
+    changes: pd.DataFrame | None = None,
 ) -> None:
     """Write estimates to a file. A failed write leaves any old file as it was.
 
@@ -90,8 +93,9 @@ def export(
         residuals), parameters and how the fit was made. Unless the estimates passed their checks,
         it opens on the verdict.
     estimates : pandas.DataFrame, optional
-        A table from ``fit.estimates(...)``. By default, the fit's default target. The fit knows
-        its own tables after a join or a merge. Any other is written as not checked.
+        A table from ``fit.estimates(...)`` or ``fit.changes(...)``. By default, the fit's default
+        target. The fit knows its own tables after a join or a merge. Any other is written as not
+        checked.
     microdata : bool, optional
         Whether a workbook gets the outliers and direct estimates, which reveal single units.
         By default it does, unless the fit was loaded from a file that was saved without them.
@@ -99,16 +103,28 @@ def export(
         As in `publication_flags`.
     flags : bool
         Whether a CSV or Parquet file gets the column ``flag``, as a workbook always does.
+    changes : pandas.DataFrame, optional
+        A table from ``fit.changes(...)``, for a workbook's second sheet. By default, with periods,
+        that has the estimates' changes between the last two surveys.
     """
     microdata = require_fit(fit).shows_microdata(microdata)
     check_thresholds(caution, suppress)
     suffix = check_output(path)
     table = table_to_publish(fit, estimates, microdata)
+    if changes is not None and (suffix != ".xlsx" or holds_changes(table)):
+        raise DataError(
+            "Only a workbook of estimates has a sheet for changes. For any other file, give the "
+            "changes in place of the estimates."
+        )
     if suffix != ".xlsx":
-        if flags:
+        if flags and not holds_changes(table):
             table = with_flags(table, caution, suppress)
         write_table(table, path, "Estimates")
         return
-    sheets = fit_sheets(fit, table, microdata, caution, suppress)
+    if holds_changes(table):
+        sheets = change_sheets(fit, table)
+    else:
+        changes = changes_to_publish(fit, changes, table, microdata)
+        sheets = fit_sheets(fit, table, changes, microdata, caution, suppress)
     with replacing(path) as draft:
         write_workbook(draft, sheets)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 
+from pymc_sae.data.periods.timeline import with_dates_as_text
 from pymc_sae.describing import decimals_for
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.results.record import is_indexed_by_target
@@ -35,6 +36,7 @@ _FIXED_FORMATS = {
     "N_weighted": "#,##0",
     "clusters": "#,##0",
     "p_above": "0.000",
+    "p_increase": "0.000",
     "standardised": "0.0",
 }
 _SAME_UNITS = ("estimate", "sd", "median", "lower", "upper", "mean")
@@ -142,7 +144,7 @@ def write_workbook(path: Path, sheets: Mapping[str, pd.DataFrame]) -> None:
         # A fixed date, so that the same seed gives the same bytes.
         book.set_properties({"created": datetime.datetime(2000, 1, 1)})
         for name, table in sheets.items():
-            _SheetWriter(book, name, table).write()
+            _SheetWriter(book, name, with_dates_as_text(table)).write()
         if VERDICT_SHEET in sheets:
             book.get_worksheet_by_name(VERDICT_SHEET).activate()
     path.write_bytes(contents.getvalue())
