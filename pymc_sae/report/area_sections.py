@@ -48,9 +48,16 @@ def residual_pictures(fit: Fit) -> list[dict[str, Any]]:
 def _explained_share(run: Run) -> float:
     """Give the share of the variance between areas that the covariates and terms explain."""
     draws = run.thinned(EFFECT_SIZE_DRAWS).draws
-    areas = run.structure.main.areas
-    explained = (draws.flat("theta") - draws.flat(areas.name)).var(axis=1)
-    return float(np.mean(explained / (explained + draws.flat(areas.variance))))
+    part = run.structure.main
+    predicted = draws.flat("theta") - draws.flat(part.areas.name)
+    unexplained = draws.flat(part.areas.variance)
+    in_theta = run.structure.theta_terms(run.data)
+    for block in part:
+        if block.term.describes_areas:
+            predicted = predicted - draws.flat(block.name) @ in_theta[block.name].T
+            unexplained = unexplained + draws.flat(block.variance)
+    explained = predicted.var(axis=1)
+    return float(np.mean(explained / (explained + unexplained)))
 
 
 def area_method(run: Run) -> dict[str, Any]:
@@ -61,11 +68,14 @@ def area_method(run: Run) -> dict[str, Any]:
         scale = f"value of {response.written}"
     else:
         scale = f"{run.family.link} of {response.column}"
+    is_unsampled = ~run.data.area_table.is_sampled
+    if run.data.periods is not None:  # a forecast has no figure from the survey to differ from
+        is_unsampled &= run.data.periods.is_surveyed[run.data.periods.of_area]
     return {
         "scale": scale,
         "is_transformed": response.kind != "identity",
         "is_finite": is_of_finite_populations(run),
         "has_sizes": not np.isnan(run.data.areas.size).any(),
-        "n_unsampled": int(np.count_nonzero(~run.data.area_table.is_sampled)),
+        "n_unsampled": int(np.count_nonzero(is_unsampled)),
         "explained": f"{_explained_share(run):.0%}",
     }

@@ -111,6 +111,9 @@ def _meanings(run: Run) -> dict[str, str]:
             subject = report_words(block.term).variance_of
             meanings[block.name] = f"Coefficient{which_part}"
             meanings[block.variance] = f"Variance of {subject}{which_part}"
+        if part.spatial_share is not None:
+            name, *_ = part.spatial_share
+            meanings[name] = f"Share of the area effect's variance that is spatial{which_part}"
     labels = [quoted(run.data.labels[code]) for code in run.structure.categories[1:]]
     for name, (j, k) in run.structure.correlations.items():
         meanings[name] = f"Correlation of the areas' effects on {labels[j]} and on {labels[k]}"
@@ -196,6 +199,7 @@ def method(fit: Fit) -> dict[str, Any]:
         "has_categories": bool(structure.categories),
         "exposure": run.data.exposure,
         "has_cells": run.data.n_cells is not None,
+        "has_periods": run.data.periods is not None,
         "has_clusters": structure.main.clusters is not None,
         "has_spread": bool(structure.main.spread.blocks),
         "has_zeros": structure.hurdle is not None,

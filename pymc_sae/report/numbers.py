@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,12 @@ from pymc_sae.constants.publication import ZERO_SD_TOLERANCE
 from pymc_sae.describing import decimals_for
 
 MISSING = "–"
+
+
+def natural_sort_key(label: Any) -> list[tuple[float, str]]:
+    """Order labels as a reader would, with district 9 before district 10."""
+    pieces = re.split(r"(\d+)", str(label).casefold())  # text and digits in turn
+    return [(int(piece), "") if k % 2 == 1 else (0, piece) for k, piece in enumerate(pieces)]
 
 
 def picture(figure: Figure, caption: str) -> dict[str, Any]:

@@ -11,14 +11,21 @@ from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import figure
 from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
+from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import TARGET_LEVEL
 from pymc_sae.estimation.results.publication import check_thresholds
 from pymc_sae.estimation.results.recognition import recognised
-from pymc_sae.estimation.results.record import record_of, stored_record, tables_by_target
-from pymc_sae.estimation.results.summaries import require_estimates
+from pymc_sae.estimation.results.record import (
+    TableRecord,
+    record_of,
+    stored_record,
+    tables_by_target,
+)
+from pymc_sae.estimation.results.summaries import holds_changes, require_estimates
 from pymc_sae.fitting import Fit
-from pymc_sae.publishing import check_title, table_to_publish
+from pymc_sae.publishing import changes_to_publish, check_title, table_to_publish
 from pymc_sae.report.area_sections import unusual_areas
+from pymc_sae.report.change_sections import ChangeSection
 from pymc_sae.report.model_sections import fit_pictures, method, unusual_units
 from pymc_sae.report.numbers import MISSING
 from pymc_sae.report.target_sections import Section
@@ -27,11 +34,9 @@ from pymc_sae.tables.shapes.outlines import Outlines
 from pymc_sae.tables.shapes.shape_files import read_layers
 
 
-def _points(verdict: Verdict, sections: list[Section], *, fails: bool) -> list[dict[str, str]]:
+def _points(verdict: Verdict, titles: dict[str, str], *, fails: bool) -> list[dict[str, str]]:
     """Word the findings for a reader, who needs the target's title and not the analyst's advice."""
-    prefixes = {}
-    if len(sections) > 1:
-        prefixes = {section.name: f"{section.words[0]}: " for section in sections}
+    prefixes = {name: f"{title}: " for name, title in titles.items() if len(titles) > 1}
     points = []
     for row in verdict.table.itertuples():
         if row.fails == fails and row.seen:
@@ -40,9 +45,8 @@ def _points(verdict: Verdict, sections: list[Section], *, fails: bool) -> list[d
     return points
 
 
-def _check_rows(run: Run, verdict: Verdict, sections: list[Section]) -> list[dict[str, Any]]:
+def _check_rows(run: Run, verdict: Verdict, titles: dict[str, str]) -> list[dict[str, Any]]:
     """List every check, with its figure and its limit."""
-    titles = {section.name: section.words[0] for section in sections}
     return [
         {
             "words": [titles.get(row.target, row.target) or "All", check_title(run, row.check)],
@@ -55,6 +59,27 @@ def _check_rows(run: Run, verdict: Verdict, sections: list[Section]) -> list[dic
         }
         for row in verdict.table.itertuples()
     ]
+
+
+def _changes(
+    run: Run, table: pd.DataFrame, outlines: Outlines | None, of_levels: TableRecord
+) -> dict[str, Any]:
+    """Gather what the page shows of the changes. It repeats no finding on the levels."""
+    record = record_of(table)
+    verdict = verdict_of(record)
+    sections = [ChangeSection(run, *each, outlines) for each in tables_by_target(table).items()]
+    titles = {section.name: section.title for section in sections}
+    further = Verdict(
+        tuple(each for each in record.findings or () if each not in (of_levels.findings or ()))
+    )
+    return {
+        "sections": sections,
+        "passed": verdict.ok,
+        "verdict": words_of(verdict)[0],
+        "failures": _points(further, titles, fails=True),
+        "remarks": _points(further, titles, fails=False),
+        "checks": _check_rows(run, further, titles),
+    }
 
 
 def _template() -> jinja2.Template:
@@ -72,7 +97,8 @@ def _indexed_again(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
         return table
     targets = [TARGET_LEVEL] if TARGET_LEVEL in table else []
     as_made = stored_record(recognised(fit, table)).by or []
-    area = [fit.data.areas.name]
+    survey = require_fit(fit).data
+    area = [survey.places.name, *([survey.periods.column] if survey.periods else [])]
     leading = list(table.columns[: list(table).index("n")])  # where `export` writes the labels
     for groups in (as_made, area, leading):
         columns = list(dict.fromkeys([*targets, *groups]))
@@ -93,6 +119,7 @@ def write_report(
     shapes: Any = None,
     shapes_on: str | None = None,
     shapes_layer: str | None = None,
+    changes: pd.DataFrame | None = None,
 ) -> None:
     """Write a page for readers: the verdict, a summary, every estimate, the checks and the method.
 
@@ -119,6 +146,9 @@ def write_report(
         The column of ``shapes`` with the labels, if it is not named as the areas are.
     shapes_layer : str, optional
         Which layer of a file that has several. By default, the one that has exactly these areas.
+    changes : pandas.DataFrame, optional
+        A table from ``fit.changes(...)``. By default, with periods, the page has the estimates'
+        changes between the last two surveys.
     """
     run = require_fit(fit)
     check_thresholds(caution, suppress)
@@ -127,6 +157,10 @@ def write_report(
     if shapes is not None:
         outlines = Outlines(read_layers(shapes), shapes_on, shapes_layer, prefix="shapes_")
     microdata = run.shows_microdata(microdata)
+    if holds_changes(estimates):
+        raise DataError("Give the changes as changes=, and a table from Fit.estimates or none.")
+    if holds_changes(changes):
+        changes = _indexed_again(fit, changes)
     if estimates is not None:
         estimates = _indexed_again(fit, require_estimates(estimates))
     table = table_to_publish(fit, estimates, microdata)
@@ -135,6 +169,8 @@ def write_report(
         Section(run, name, target_table, microdata, (caution, suppress), outlines)
         for name, target_table in tables_by_target(table).items()
     ]
+    titles = {section.name: section.words[0] for section in sections}
+    changes = changes_to_publish(fit, changes, table, microdata)
     verdict = verdict_of(record)
     if run.family.has_errors and all(section.scale for section in sections):
         subject = sections[0].scale
@@ -147,10 +183,11 @@ def write_report(
         passed=verdict.ok,
         withheld=not record.may_publish,
         verdict=words_of(verdict)[0],
-        failures=_points(verdict, sections, fails=True),
-        checks=_check_rows(run, verdict, sections),
-        remarks=_points(verdict, sections, fails=False),
+        failures=_points(verdict, titles, fails=True),
+        checks=_check_rows(run, verdict, titles),
+        remarks=_points(verdict, titles, fails=False),
         sections=sections,
+        changes=None if changes is None else _changes(run, changes, outlines, record),
         level=f"{100 * record.ci_prob:g}% " if record.ci_prob else "",
         thresholds=(f"{caution:.1%}", f"{suppress:.1%}"),
         units=unusual_units(fit) if microdata else None,

@@ -1,6 +1,5 @@
 """What the report shows of each target: its summary, its table and its pictures."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from pymc_sae import plots
 from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae.constants.convergence import REPORT_OVERALL_DRAWS
 from pymc_sae.constants.publication import COMPARISON_TEST_LEVEL, FALLBACK_CI_PROB
+from pymc_sae.data.periods.timeline import period_text
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import overall_direct
 from pymc_sae.estimation.estimates import Request, answer, as_table
@@ -30,7 +30,8 @@ from pymc_sae.estimation.targets.target import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
 from pymc_sae.plots.maps import draw_map
 from pymc_sae.publishing import direct_beside, has_direct_estimates
-from pymc_sae.report.numbers import MISSING, number, number_writer, picture
+from pymc_sae.report.numbers import MISSING, natural_sort_key, number, number_writer, picture
+from pymc_sae.report.table_periods import TablePeriods
 from pymc_sae.report.target_words import target_words
 from pymc_sae.sampling.run import Run
 from pymc_sae.tables.compound import joined
@@ -39,12 +40,6 @@ from pymc_sae.tables.shapes.outlines import Outlines
 
 _EXTREMES = 5
 _MOST_GATHERED_UNITS = 1_000_000  # an overall Gini or quantile holds every unit in memory
-
-
-def _natural_sort_key(label: Any) -> list[tuple[float, str]]:
-    """Order labels as a reader would, with district 9 before district 10."""
-    pieces = re.split(r"(\d+)", str(label).casefold())  # text and digits in turn
-    return [(int(piece), "") if k % 2 == 1 else (0, piece) for k, piece in enumerate(pieces)]
 
 
 @dataclass(frozen=True)
@@ -99,24 +94,41 @@ class Section:
     def _ci_prob(self) -> float:
         return self._record.ci_prob or FALLBACK_CI_PROB
 
-    def _model_overall(self) -> Any:
-        """Return the model's estimate for the whole population, or None if it cannot be had."""
+    @cached_property
+    def _periods(self) -> TablePeriods:
+        return TablePeriods.of(self.table, self.run.data.periods)
+
+    @property
+    def latest_title(self) -> str:
+        """The heading of what shows one period."""
+        latest = self._periods.latest
+        return f"{self.words[0]} in {latest}" if latest else self.words[0]
+
+    def _by_period(self, overall: pd.DataFrame | None) -> dict[str, Any]:
+        """Key the rows of a table for the whole population by period, or by "" for one round."""
+        if overall is None:
+            return {}
+        has_periods = self.run.data.periods is not None
+        return {period_text(label) if has_periods else "": row for label, row in overall.iterrows()}
+
+    def _model_overall(self) -> pd.DataFrame | None:
+        """Return the model's estimates for the whole population, or None if they cannot be had."""
         recorded = self._record.overall.get(self.name)
-        if recorded or self._target is None:
-            return recorded
-        if self.run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
-            return recorded
+        if recorded:
+            return pd.DataFrame(recorded if self.run.data.periods else [recorded])
+        if self._target is None or self.run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
+            return None
         predictor = Predictor(self.run, cut=self._record.error_cut)
         request = Request([self._target], by=OVERALL, max_draws=REPORT_OVERALL_DRAWS)
         try:
             with without_notices():
                 table, _ = as_table(self.run, answer(predictor, request, self._ci_prob))
-            return table.iloc[0]
+            return table
         except DataError:  # the areas have no sizes, or a loaded fit has no census
             return None
 
-    def _direct_overall(self) -> Any:
-        """Return the direct estimate for the whole population, or None if it has none."""
+    def _direct_overall(self) -> pd.DataFrame | None:
+        """Return the direct estimates for the whole population, or None if it has none."""
         if self._target is None or not has_direct_estimates(self.run, self._target.definition):
             return None
         return overall_direct(self.run.data, self._target, self._ci_prob)
@@ -129,15 +141,23 @@ class Section:
         return [self.write(row["estimate"]), MISSING if pd.isna(row["lower"]) else interval]
 
     @cached_property
-    def overall(self) -> list[str]:
-        """The model's overall figure and interval, and then the survey's."""
-        return [*self._cells(self._model_overall()), *self._cells(self._direct_overall())]
+    def overall(self) -> dict[str, list[str]]:
+        """The model's overall figure and interval, and then the survey's, under each heading."""
+        model = self._by_period(self._model_overall())
+        survey = self._by_period(self._direct_overall())
+        rows = {}
+        for period in self._periods.texts or [""]:
+            heading = (
+                f"{self.words[0]}, {self._periods.heading(period)}" if period else self.words[0]
+            )
+            rows[heading] = [*self._cells(model.get(period)), *self._cells(survey.get(period))]
+        return rows
 
     @property
     def extremes(self) -> dict[str, list[dict[str, Any]]]:
         """The highest and the lowest areas."""
         order = np.argsort(-self.table["estimate"].to_numpy(), kind="stable")
-        order = order[self.table["estimate"].notna().to_numpy()[order]]
+        order = order[(self.table["estimate"].notna().to_numpy() & self._periods.is_latest)[order]]
         count = min(_EXTREMES, len(order) // 2)
         if count == 0:
             return {}
@@ -168,11 +188,17 @@ class Section:
         records = self.table.to_dict("records")
         for position, (label, row) in enumerate(zip(self.table.index, records, strict=True)):
             flag = self._flags.iloc[position]
-            parts = label if self.table.index.nlevels > 1 else (label,)
+            parts = list(map(label_text, label if self.table.index.nlevels > 1 else (label,)))
+            labels = parts.copy()
+            period = self._periods.of_row[position]
+            if self._periods.level is not None:
+                labels[self._periods.level] = self._periods.heading(period)
+                del parts[self._periods.level]
             rows.append(
                 {
                     "label": label_text(joined(parts)),
-                    "labels": list(map(label_text, parts)),
+                    "labels": labels,
+                    "order": [*map(natural_sort_key, parts), self._periods.texts.index(period)],
                     "counts": [number(row["n"], 0), number(row["N"], 0)],
                     "estimate": self._cells(row),
                     "more": self._more_cells(position, row),
@@ -183,8 +209,8 @@ class Section:
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """Every area, in order of name."""
-        return sorted(self._rows, key=lambda row: list(map(_natural_sort_key, row["labels"])))
+        """Every area, in order of name and then of period."""
+        return sorted(self._rows, key=lambda row: row["order"])
 
     @property
     def label_columns(self) -> list[str]:
@@ -219,6 +245,8 @@ class Section:
                 "The columns Sampled and Population count everyone, and not only the share's "
                 "denominator."
             )
+        if self._periods.forecasts:
+            notes.append("A forecast is for a period with no survey, so its best flag is caution.")
         if self._direct is None:
             return notes
         test = compare_tables(self.table, self._direct, *self.thresholds)
@@ -233,27 +261,39 @@ class Section:
     @cached_property
     def maps(self) -> list[dict[str, Any]]:
         """The map, if there are shapes."""
-        if self.outlines is None or list(self.table.index) == ["overall"]:
+        table = self._latest_table
+        if self.outlines is None or list(table.index) in (["overall"], [self._periods.latest]):
+            return []
+        if table["estimate"].isna().all():
+            return []
+        by = " and ".join(map(str, table.index.names))
+        return [picture(draw_map(table, self.outlines), f"{self.latest_title}, by {by}.")]
+
+    @property
+    def _latest_table(self) -> pd.DataFrame:
+        return replace(self._record, title=self.latest_title).attach(
+            self._periods.in_latest(self.table)
+        )
+
+    @property
+    def _trend_pictures(self) -> list[dict[str, Any]]:
+        if len(self._periods.texts) < 2 or self._record.periods is None:
             return []
         if self.table["estimate"].isna().all():
             return []
-        figure = draw_map(self._titled_table, self.outlines)
-        return [picture(figure, f"{self.words[0]}, by {' and '.join(self.label_columns)}.")]
-
-    @property
-    def _titled_table(self) -> pd.DataFrame:
-        return replace(self._record, title=self.words[0]).attach(self.table)
+        table = replace(self._record, title=self.words[0]).attach(self.table)
+        return [picture(plots.trends(table), "The estimates over time, with their intervals.")]
 
     @property
     def pictures(self) -> list[dict[str, Any]]:
         """The plots under the table."""
-        table = self._titled_table
-        direct = self._direct
+        table = self._latest_table
+        direct = None if self._direct is None else self._periods.in_latest(self._direct)
+        pictures = self._trend_pictures
         if table["estimate"].count() < 2:
-            return []
-        pictures = [
-            picture(plots.intervals(table), "The estimates in order, with their intervals.")
-        ]
+            return pictures
+        caption = "The estimates in order, with their intervals."
+        pictures.append(picture(plots.intervals(table), caption))
         if not self.scale:
             caption = "Each estimate's coefficient of variation (CV). Lower is more precise."
             pictures.append(picture(draw_cvs(table, direct, *self.thresholds), caption))

@@ -1,0 +1,176 @@
+"""What the report shows of each target's changes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pymc_sae import plots
+from pymc_sae._runtime.present.text import counted
+from pymc_sae.estimation.results.record import TableRecord, stored_record
+from pymc_sae.estimation.results.summaries import forecast_rows
+from pymc_sae.estimation.targets.measures import SHOWN_AS_PERCENTAGES
+from pymc_sae.estimation.targets.reading import as_target
+from pymc_sae.estimation.targets.target import Target
+from pymc_sae.plots.maps import draw_change_map
+from pymc_sae.report.numbers import MISSING, natural_sort_key, number, number_writer, picture
+from pymc_sae.report.target_words import target_words
+from pymc_sae.sampling.run import Run
+from pymc_sae.tables.labels import label_text
+from pymc_sae.tables.shapes.outlines import Outlines
+
+
+def _chance(probability: float) -> str:
+    """Write a chance. No number of draws shows that one is 0 or 1."""
+    if pd.isna(probability):
+        return MISSING
+    if probability < 0.01:
+        return "under 1%"
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+@dataclass(frozen=True)
+class ChangeSection:
+    """One target's changes."""
+
+    run: Run
+    name: str
+    table: pd.DataFrame
+    outlines: Outlines | None
+
+    @cached_property
+    def _record(self) -> TableRecord:
+        return stored_record(self.table)
+
+    @cached_property
+    def _target(self) -> Target | None:
+        definition = self._record.definitions.get(self.name)
+        return None if definition is None else as_target(definition)
+
+    @cached_property
+    def subject(self) -> str:
+        """The target's heading."""
+        if self._target is None:
+            return self.name
+        scale = self._record.scales.get(self.name, "")
+        return target_words(self.run, self.name, self._target, scale)[0]
+
+    @property
+    def title(self) -> str:
+        """The section's heading."""
+        return f"{self.subject}: {self._record.change_words}"
+
+    @property
+    def span(self) -> dict[str, Any]:
+        """The two periods, and whether the change is relative."""
+        return self._record.change or {"start": "Start", "end": "End", "relative": False}
+
+    @property
+    def level(self) -> str:
+        """The intervals' probability, before the word for them."""
+        return f"{100 * self._record.ci_prob:g}% " if self._record.ci_prob else ""
+
+    @property
+    def _is_share(self) -> bool:
+        return self._target is not None and self._target.kind in SHOWN_AS_PERCENTAGES
+
+    @property
+    def _is_in_points(self) -> bool:
+        return self._is_share and not self.span["relative"]
+
+    @cached_property
+    def _write_level(self) -> Callable[[Any], str]:
+        """The format of the two periods' estimates, which is as fine as a change's."""
+        if not self.span["relative"]:
+            return number_writer(self.table, self._is_share)
+        in_units = self.table[["estimate", "lower", "upper"]].mul(self.table["start"], axis=0)
+        return number_writer(in_units, self._is_share)
+
+    @cached_property
+    def _write_change(self) -> Callable[[Any], str]:
+        write = number_writer(self.table, self._is_share or self.span["relative"])
+
+        def with_sign(value: Any) -> str:
+            text = write(value).removesuffix("%") if self._is_in_points else write(value)
+            return f"+{text}" if value > 0 else text
+
+        return with_sign
+
+    @property
+    def change_heading(self) -> str:
+        """That of the column of changes."""
+        return "Change, in points" if self._is_in_points else "Change"
+
+    @property
+    def label_columns(self) -> list[str]:
+        """The headings of the columns that name a group."""
+        return list(map(str, self.table.index.names))
+
+    @cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        """Every area's cells, in order of name."""
+        rows = []
+        for label, row in zip(self.table.index, self.table.to_dict("records"), strict=True):
+            lower, upper = (self._write_change(row[name]) for name in ("lower", "upper"))
+            direction = "rise" if row["lower"] > 0 else "fall"
+            rows.append(
+                {
+                    "labels": list(map(label_text, label if isinstance(label, tuple) else [label])),
+                    "numbers": [
+                        number(row["n"], 0),
+                        self._write_level(row["start"]),
+                        self._write_level(row["end"]),
+                        self._write_change(row["estimate"]),
+                        MISSING if pd.isna(row["lower"]) else f"{lower} to {upper}",
+                        _chance(row["p_increase"]),
+                    ],
+                    "direction": direction if row["clear"] else "",
+                }
+            )
+        return sorted(rows, key=lambda row: list(map(natural_sort_key, row["labels"])))
+
+    @property
+    def headline(self) -> str:
+        """How many of the changes are clear."""
+        directions = [row["direction"] for row in self.rows]
+        if len(directions) == 1:
+            outcome = f"is a clear {directions[0]}" if directions[0] else "is no clear change"
+            words = f"There {outcome}."
+        else:
+            rises = counted(directions.count("rise"), "clear rise")
+            falls = counted(directions.count("fall"), "clear fall")
+            n_unclear = directions.count("")
+            words = f"The {len(directions):,} changes include {rises} and {falls}."
+            if n_unclear:
+                words += f" The direction of the other {n_unclear:,} is not sure."
+        if forecast_rows(self.table).any():
+            words += " One of the periods has no survey, so this is a forecast."
+        return words
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of this table needs to know."""
+        return self._record.notes.get(self.name, [])
+
+    @property
+    def _titled_table(self) -> pd.DataFrame:
+        return replace(self._record, title=self.subject).attach(self.table)
+
+    @property
+    def maps(self) -> list[dict[str, Any]]:
+        """The map, if there are shapes."""
+        is_overall = list(self.table.index) == ["overall"]
+        if self.outlines is None or is_overall or self.table["estimate"].isna().all():
+            return []
+        figure = draw_change_map(self._titled_table, self.outlines)
+        return [picture(figure, f"{self.title}. Clear changes have a dot.")]
+
+    @property
+    def pictures(self) -> list[dict[str, Any]]:
+        """The plot under the table."""
+        if self.table["estimate"].count() < 2:
+            return []
+        caption = "The changes in order. One is clear if its interval does not cross the line at 0."
+        return [picture(plots.intervals(self._titled_table), caption)]
