@@ -27,7 +27,9 @@ _EXAMPLES = {
       --area district --census cells.csv --count people --weights weight \\
       --target "share(unemployed, among=[employed, unemployed])" --by district --by sex
   pymc-sae fit --formula "rate ~ schooling + night_lights" --table direct.xlsx \\
-      --area district --se se --n households --size N --report report.html""",
+      --area district --se se --n households --size N --report report.html
+  pymc-sae fit --formula "rate ~ schooling" --table rounds.csv --area district --se se \\
+      --period year --term Neighbours --shapes districts.gpkg --changes changes.csv""",
     "compare": """pymc-sae compare --formula "income ~ age" --formula "log(income) ~ age" \\
       --sample survey.xlsx --area district --census census.parquet""",
     "estimate": """pymc-sae estimate fit.nc --target poverty_rate --poverty-line 10900 \\
@@ -143,7 +145,7 @@ def _add_fitting(group: Any) -> None:
         "--term",
         metavar="T",
         action="append",
-        help="such as 'Smooth(age)' or 'Spread(known=variance)'; may be repeated",
+        help="such as 'Smooth(age)', or Neighbours with --shapes; may be repeated",
     )
     group.add_argument(
         "--weighted", action="store_true", help="put the survey weights in the likelihood"
@@ -230,13 +232,27 @@ def _add_output(parser: argparse.ArgumentParser, *, of_fit: bool) -> Any:
     return group
 
 
-def _add_publishing(group: Any) -> None:
-    group.add_argument("--report", metavar="FILE", help="write an HTML report")
-    group.add_argument("--shapes", metavar="FILE", help="the areas' outlines, for maps in it")
+def _add_shapes(group: Any, purpose: str) -> None:
+    group.add_argument("--shapes", metavar="FILE", help=f"the areas' outlines, {purpose}")
     group.add_argument(
         "--shapes-on", metavar="COL", help="their labels (default: named as the area)"
     )
     group.add_argument("--shapes-layer", metavar="NAME", help="if the file has several")
+
+
+def _add_changes(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "changes", "With --period, a workbook and a report show each area's change."
+    )
+    group.add_argument("--changes", metavar="FILE", help="write them to a file of their own too")
+    group.add_argument("--start", metavar="PERIOD", help="(default: the survey before the end)")
+    group.add_argument("--end", metavar="PERIOD", help="(default: the last survey)")
+    group.add_argument("--relative", action="store_true", help="divide by the value at the start")
+
+
+def _add_publishing(group: Any) -> None:
+    group.add_argument("--report", metavar="FILE", help="write an HTML report")
+    _add_shapes(group, "for maps in it, and for --term Neighbours")
     group.add_argument(
         "--flags", action="store_true", help="add publication flags to a CSV or Parquet table"
     )
@@ -283,6 +299,7 @@ def _add_fit_command(commands: Any) -> None:
     sampling = _add_sampling(fit, several_models=False)
     _add_fitting(sampling)
     _add_targets(fit)
+    _add_changes(fit)
     output = _add_output(fit, of_fit=True)
     output.add_argument("--save", metavar="FILE", help="save the fit, as netCDF")
 
@@ -301,6 +318,7 @@ def _add_compare_command(commands: Any) -> None:
     add_data_flags(compare, required=True)
     sampling = _add_sampling(compare, several_models=True)
     _add_fitting(sampling)
+    _add_shapes(sampling, "for --term Neighbours")
     _add_output(compare, of_fit=False)
 
 
@@ -313,6 +331,7 @@ def _add_estimate_command(commands: Any) -> None:
         "--formula", metavar="F", help="needed with the data if the formula calls functions"
     )
     _add_targets(estimate)
+    _add_changes(estimate)
     _add_output(estimate, of_fit=True)
     add_data_flags(
         estimate, required=False, title="data, as given to fit (for targets that need the census)"

@@ -14,13 +14,15 @@ from pymc_sae._runtime.workers import available_cores
 from pymc_sae.cli.arguments import FAILED_VERDICT, NOT_CONVERGED, was_given
 from pymc_sae.cli.foresight import foreseen
 from pymc_sae.cli.inputs import (
+    change_arguments,
     check_outputs,
     estimate_arguments,
+    is_workbook,
     named_targets,
-    named_terms,
     prepared,
 )
 from pymc_sae.cli.spelling import for_the_command
+from pymc_sae.cli.term_flags import named_terms
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.loo.ranking import compare
 from pymc_sae.diagnostics.verdict.reading import verdict
@@ -36,6 +38,8 @@ from pymc_sae.models.spec import AREA_MODELS, AUTOMATIC, KINDS
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.simulation import SCENARIOS, model_based
 from pymc_sae.tables.labels import JOINT, loose_name
+
+_OF_LEVELS_ALONE = ("threshold", "ranks")
 
 
 def _notice(options: Namespace, text: str) -> None:
@@ -101,7 +105,19 @@ def _wants_microdata(options: Namespace) -> bool | None:
     return None
 
 
-def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
+def _changes(
+    options: Namespace, result: Fit, arguments: dict[str, Any], span: dict[str, Any]
+) -> pd.DataFrame:
+    """Estimate the changes in what ``arguments`` estimate."""
+    shared = {name: value for name, value in arguments.items() if name not in _OF_LEVELS_ALONE}
+    table = _with_the_commands_advice(result.changes(**shared, **span))
+    _notice(options, stored_record(table).note)
+    return table
+
+
+def _publish(
+    options: Namespace, result: Fit, arguments: dict[str, Any], span: dict[str, Any] | None
+) -> int:
     """Estimate, write the files that the flags name, and return the exit status."""
     table = _with_the_commands_advice(result.estimates(**arguments))
     _notice(options, stored_record(table).note)
@@ -113,8 +129,15 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
         "caution": options.caution,
         "suppress": options.suppress,
     }
+    has_place_for_changes = options.report is not None or is_workbook(options.output)
+    if span is None and has_place_for_changes and require_fit(result).data.periods is not None:
+        span = {}  # the default one, made here so that its verdict counts
+    changes = None if span is None else _changes(options, result, arguments, span)
+    if options.changes is not None:
+        export(result, options.changes, changes, **settings)
     if options.output is not None:
-        export(result, options.output, table, flags=options.flags, **settings)
+        sheet = changes if is_workbook(options.output) else None
+        export(result, options.output, table, flags=options.flags, changes=sheet, **settings)
     if options.report is not None:
         from pymc_sae.report.page import write_report
 
@@ -125,13 +148,15 @@ def _publish(options: Namespace, result: Fit, arguments: dict[str, Any]) -> int:
             shapes=options.shapes,
             shapes_on=options.shapes_on,
             shapes_layer=options.shapes_layer,
+            changes=changes,
             **settings,
         )
     if options.output is None:
         _print(with_flags(table, options.caution, options.suppress) if options.flags else table)
     if not result.diagnostics.ok:
         return NOT_CONVERGED
-    return FAILED_VERDICT if options.strict and not table_verdict.ok else 0
+    has_passed = table_verdict.ok and (changes is None or verdict(changes).ok)
+    return FAILED_VERDICT if options.strict and not has_passed else 0
 
 
 def _fit(options: Namespace) -> int:
@@ -141,6 +166,7 @@ def _fit(options: Namespace) -> int:
     data = prepared(options, options.formula, options.area)
     survey, is_count = foreseen(survey_of(data), model, options.family, options.sampler)
     arguments = estimate_arguments(options, survey, model, is_count)
+    span = change_arguments(options, survey)
     result = _fitted(options, data, model, resolve_seed(options.seed))
     converged = result.diagnostics.verdict if result.diagnostics.ok else ""
     title = result.model.upper() if result.model in KINDS else result.model
@@ -149,7 +175,7 @@ def _fit(options: Namespace) -> int:
         _notice(options, repr(result.choices))
     if options.save is not None:  # first, so that a failure later does not lose the draws
         result.save(options.save, microdata=_wants_microdata(options))
-    return _publish(options, result, arguments)
+    return _publish(options, result, arguments, span)
 
 
 def _saved_formula(options: Namespace, saved: SAEData) -> str:
@@ -166,7 +192,7 @@ def _saved_formula(options: Namespace, saved: SAEData) -> str:
 
 def _saved_area(saved: SAEData) -> list[str]:
     """Return the area's columns. Those of a compound area are among the fit's groupings."""
-    name = str(saved.areas.name)
+    name = str(survey_of(saved).places.name)
     grouping_names = set(map(loose_name, survey_of(saved).areas.groupings))
     parts = name.split(JOINT)
     return parts if grouping_names.issuperset(map(loose_name, parts)) else [name]
@@ -183,12 +209,15 @@ def _estimate(options: Namespace) -> int:
                 f"{quoted(options.saved)}."
             )
         area = options.area or _saved_area(result.data)
+        periods = survey_of(result.data).periods
+        if options.period is None and periods is not None:
+            options.period = periods.column
         data = prepared(options, _saved_formula(options, result.data), area)
         result = load(options.saved, data=data)
     run = require_fit(result)
     survey = run.data if run.family.is_categorical else survey_of(result.data)
     arguments = estimate_arguments(options, survey, result.model, run.family.is_count)
-    return _publish(options, result, arguments)
+    return _publish(options, result, arguments, change_arguments(options, survey))
 
 
 def _direct(options: Namespace) -> int:

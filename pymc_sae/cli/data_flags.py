@@ -19,7 +19,7 @@ UNIT_LEVEL_FLAGS = (
     *("unit", "count", "exposure", "weights", "cluster", "strata", "census_weights"),
     *("replicate_weights", "replicate_scale"),
 )
-AREA_LEVEL_FLAGS = ("se", "variance", "n", "clusters", "estimate_kind")
+AREA_LEVEL_FLAGS = ("se", "variance", "n", "clusters", "estimate_kind", "correlation")
 
 
 def _replicate_scale(text: str) -> str | float | list[float]:
@@ -41,6 +41,9 @@ def add_data_flags(parser: argparse.ArgumentParser, *, required: bool, title: st
         required=required,
         action="append",
         help="the column of area labels; repeat it for columns that name an area together",
+    )
+    group.add_argument(
+        "--period", metavar="COL", help="for several rounds: years, dates or labels such as 2023Q1"
     )
     population = group.add_mutually_exclusive_group()
     population.add_argument("--means", metavar="FILE", help="one row an area, with covariate means")
@@ -107,6 +110,12 @@ def _add_area_level_flags(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         choices=("rate", "positive", "any"),
         help="what the estimates are (default: as their values show)",
+    )
+    group.add_argument(
+        "--correlation",
+        metavar="R",
+        type=float,
+        help="of an area's sampling errors in adjacent periods, as in a rotating panel",
     )
 
 

@@ -1,13 +1,11 @@
 """From flags to the package's arguments, refusing what can be refused before sampling."""
 
-import ast
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from pymc_sae import terms
 from pymc_sae._runtime.arguments import probability, whole_number
 from pymc_sae._runtime.output import check_writable
 from pymc_sae._runtime.present.notices import without_notices
@@ -20,6 +18,7 @@ from pymc_sae.cli.data_flags import (
     UNIT_LEVEL_FLAGS,
 )
 from pymc_sae.cli.foresight import served_targets
+from pymc_sae.cli.term_flags import terms_take_shapes
 from pymc_sae.data.area_level.preparation import prepare_areas
 from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData
@@ -30,6 +29,7 @@ from pymc_sae.estimation.benchmarks.figures import (
     benchmark_level,
     check_benchmark,
 )
+from pymc_sae.estimation.changes import Span
 from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.overlaps import regions_of
@@ -40,7 +40,6 @@ from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.targets.measures import POVERTY
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.exporting.tables import check_output
-from pymc_sae.formulas.expressions import Expression
 from pymc_sae.models.spec import usual_target
 from pymc_sae.tables.columns import NumberColumn
 from pymc_sae.tables.files.location import TableFile
@@ -90,6 +89,8 @@ def _prepared_areas(options: Namespace, formula: str, area: list[str]) -> SAEDat
         clusters=options.clusters,
         size=options.size,
         kind=options.estimate_kind,
+        period=options.period,
+        correlation=options.correlation or 0.0,
     )
 
 
@@ -122,6 +123,7 @@ def prepared(
         census_weights=options.census_weights,
         count=options.count,
         exposure=options.exposure,
+        period=options.period,
         missing=options.missing,
         check_propriety=check_propriety,
     )
@@ -135,7 +137,7 @@ def check_outputs(options: Namespace) -> None:
         for name in (*FILE_ROLES, "saved", "benchmark", "shapes")
         if flags.get(name)
     }
-    for name in ("checkpoint", "output", "save", "report"):
+    for name in ("checkpoint", "output", "changes", "save", "report"):
         if flags.get(name) is not None:
             path = check_writable(flags[name])
             if path in flag_of:
@@ -144,19 +146,22 @@ def check_outputs(options: Namespace) -> None:
                     "Name another."
                 )
             flag_of[path] = name
-    if options.output is not None:
-        check_output(options.output)
-    if flags.get("shapes") is not None and options.report is None:
-        raise DataError("--shapes goes with --report.")
+    for name in ("output", "changes"):
+        if flags.get(name) is not None:
+            check_output(flags[name])
+    if flags.get("shapes") is not None and not (flags.get("report") or terms_take_shapes(options)):
+        raise DataError("--shapes goes with --report, or with --term Neighbours.")
 
 
-def _check_shapes(options: Namespace, groups: pd.Index) -> None:
+def _check_shapes(options: Namespace, survey: Survey, groups: pd.Index) -> None:
     """Refuse outlines that cannot make a map of these groups."""
     from pymc_sae.plots.map_panels import map_panels
     from pymc_sae.tables.shapes.outlines import Outlines
     from pymc_sae.tables.shapes.shape_files import read_layers
 
     layers = read_layers(options.shapes)
+    if survey.periods is not None and groups.nlevels > 1:  # the report maps one period
+        groups = groups.droplevel(survey.periods.column).unique()
     if not options.overall:
         with without_notices():  # they come with the report
             outlines = Outlines(layers, options.shapes_on, options.shapes_layer, "shapes_")
@@ -182,35 +187,6 @@ def named_targets(options: Namespace, default: str) -> str | list[str]:
         if getattr(options, flag) is not None and flag not in used_flags:
             raise DataError(f"--{flag.replace('_', '-')} goes with --target {name}.")
     return targets if len(targets) > 1 else targets[0]
-
-
-def _term(text: str) -> Any:
-    """Read a term such as ``Smooth(age)``, without evaluating it."""
-    try:
-        expression = Expression.parse(text if "(" in text else f"{text}()")
-        call: Any = expression.tree
-
-        def column(node: Any) -> str:
-            if isinstance(node, ast.Constant):
-                return str(node.value)
-            return expression.dotted_name(node)
-
-        class_names = {name.lower(): name for name in terms.__all__}
-        term_class = getattr(terms, class_names[call.func.id.lower()])
-        arguments = [column(node) for node in call.args]
-        keywords = {keyword.arg: column(keyword.value) for keyword in call.keywords}
-        return term_class(*arguments, **keywords)
-    except (SyntaxError, ValueError, LookupError, TypeError, AttributeError):
-        known = listing(terms.__all__, 20, quote=False)
-        raise DataError(
-            f"Cannot read --term {quoted(text)}. Write one of {known}, with any columns in "
-            "brackets, as in 'Smooth(age)'."
-        ) from None
-
-
-def named_terms(options: Namespace) -> list[Any]:
-    """Return the terms that the flags name."""
-    return list(map(_term, options.term or ()))
 
 
 def _benchmark(text: str | None) -> Any:
@@ -263,8 +239,8 @@ def estimate_arguments(
     check_available(survey, targets)
     Standings.checked(options.threshold, options.ranks, len(targets) > 1)
     groups = resolve_grouping(survey, by)
-    if options.shapes is not None:
-        _check_shapes(options, groups.labels)
+    if options.shapes is not None and options.report is not None:
+        _check_shapes(options, survey, groups.labels)
     if options.benchmark_by is not None:
         if options.benchmark != "direct":
             raise DataError("--benchmark-by goes with --benchmark direct.")
@@ -293,3 +269,19 @@ def estimate_arguments(
         "max_draws": max_draws,
         "progressbar": not options.quiet,
     }
+
+
+def change_arguments(options: Namespace, survey: Survey) -> dict[str, Any] | None:
+    """Return the span for `Fit.changes`, or None if no flag asks for changes."""
+    has_span = options.start is not None or options.end is not None or options.relative
+    if not (has_span or options.changes):
+        return None
+    Span.checked(survey, options.start, options.end, options.relative)
+    if not (options.changes or options.report or is_workbook(options.output)):
+        raise DataError("Changes go into --changes, --report or an .xlsx --output. Give one.")
+    return {"start": options.start, "end": options.end, "relative": options.relative}
+
+
+def is_workbook(path: str | None) -> bool:
+    """Tell whether --output names one."""
+    return path is not None and Path(path).suffix.lower() == ".xlsx"

@@ -31,7 +31,7 @@ def _are_outlines(shapes: Any) -> bool:
         return not _is_file_of_pairs(Path(shapes).expanduser())
     if isinstance(shapes, Mapping):
         return "features" in shapes
-    return isinstance(shapes, Outlines) or hasattr(shapes, "total_bounds")
+    return hasattr(shapes, "total_bounds")
 
 
 def _pairs_table(pairs: Any) -> pd.DataFrame:
@@ -58,12 +58,16 @@ def _pairs_table(pairs: Any) -> pd.DataFrame:
     return source.read(source.unique_names()).copy()
 
 
-def read_source(shapes: Any, on: str | None, layer: str | None) -> NeighbourSource:
-    """Read outlines or pairs."""
+def read_source(
+    shapes: Any, on: str | None, layer: str | None, prefix: str = ""
+) -> NeighbourSource:
+    """Read outlines or pairs. ``prefix`` is that of the two arguments' names, in messages."""
+    if isinstance(shapes, Outlines):
+        return shapes
     if _are_outlines(shapes):
-        return shapes if isinstance(shapes, Outlines) else Outlines(read_layers(shapes), on, layer)
+        return Outlines(read_layers(shapes), on, layer, prefix)
     if on is not None or layer is not None:
-        raise DataError("on= and layer= go with outlines, and not with a table of pairs.")
+        raise DataError(f"{prefix}on= and {prefix}layer= go with outlines, and not with pairs.")
     return _pairs_table(shapes)
 
 
