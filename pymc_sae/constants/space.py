@@ -15,6 +15,9 @@ LEAST_MATCHED_SHARE = 0.5
 
 # Each process's name, its knots, and its range over the median distance between sampled places.
 SURFACE_SCALES = (("long", 30, 1.0), ("short", 150, 0.15))
+# A judgment: the spacing to which knots are rounded, over the range. It moves a knot's correlation
+# with its old place to no less than 0.9.
+KNOT_GRID_SHARE = 0.1
 FEWEST_SURFACE_PLACES = 5
 # More points than this would barely move the knots.
 MOST_POINTS_FOR_KNOTS = 3000

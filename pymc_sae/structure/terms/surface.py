@@ -7,11 +7,12 @@ from scipy import cluster
 from scipy.spatial.distance import cdist, pdist
 
 from pymc_sae._runtime.arguments import truth_value
-from pymc_sae._runtime.arrays import Floats
+from pymc_sae._runtime.arrays import Floats, members
 from pymc_sae._runtime.present.text import counted, figure, listing, quoted
 from pymc_sae.constants.priors import SURFACE_PRIOR_SCALE
 from pymc_sae.constants.space import (
     FEWEST_SURFACE_PLACES,
+    KNOT_GRID_SHARE,
     MOST_POINTS_FOR_KNOTS,
     SAME_PLACE_SHARE,
     SURFACE_SCALES,
@@ -42,13 +43,38 @@ def _on_the_globe(degrees: Floats) -> Floats:
     return _EARTH_RADIUS_KM * np.column_stack(axes)
 
 
-def _knots(distinct: Floats, count: int) -> Floats:
-    """Place knots where the points are, by k-means."""
+def _thinned(distinct: Floats) -> Floats:
+    return distinct[:: 1 + len(distinct) // MOST_POINTS_FOR_KNOTS]
+
+
+def _centres(distinct: Floats, count: int) -> Floats:
+    """Stand for some points by about so many, by k-means."""
     if len(distinct) <= count:
         return distinct
-    thinned = distinct[:: 1 + len(distinct) // MOST_POINTS_FOR_KNOTS]
-    centres, _ = cluster.vq.kmeans(thinned, count, iter=1, rng=np.random.default_rng(0))
+    centres, _ = cluster.vq.kmeans(_thinned(distinct), count, iter=1, rng=np.random.default_rng(0))
     return centres
+
+
+def _knots(points_by_area: list[Floats], count: int) -> Floats:
+    """Share the knots among the areas, so that each has one if there are enough.
+
+    A surface can peak only at a knot. It also takes over the areas' variance, so a small area that
+    stands out and had no knot would be shrunk harder than with no surface at all.
+    """
+    if len(points_by_area) >= count:
+        area_centres = np.array([points.mean(axis=0) for points in points_by_area])
+        return _centres(np.unique(area_centres, axis=0), count)
+    # The root is a compromise between equal shares, and shares that follow the sample.
+    weights = np.sqrt(list(map(len, points_by_area)))
+    shares = np.round(count * weights / weights.sum()).astype(int).clip(1)
+    return np.unique(np.vstack(list(map(_centres, points_by_area, shares))), axis=0)
+
+
+def _on_a_grid(knots: Floats, length: float) -> Floats:
+    """Round knots, which a fit keeps even without microdata, so that none is a unit's address."""
+    step = KNOT_GRID_SHARE * length
+    corner = knots.mean(axis=0)
+    return corner + step * np.unique(np.round((knots - corner) / step), axis=0)
 
 
 def _correlations(points: Floats, knots: Floats, length: float) -> Floats:
@@ -61,9 +87,8 @@ def _basis(constants: Constants, points: Floats) -> Floats:
     return np.einsum("ik,kj->ij", correlations, constants["whitening"]) - constants["centre"]
 
 
-def _process(distinct: Floats, sampled: Floats, n_knots: int, length: float) -> Constants:
+def _process(sampled: Floats, knots: Floats, length: float) -> Constants:
     """Learn one range's constants. Its columns have a total variance of 1 on the sample."""
-    knots = _knots(distinct, n_knots)
     variances, directions = np.linalg.eigh(_correlations(knots, knots, length))
     whitening = directions / np.sqrt(variances.clip(_LEAST_EIGENVALUE))
     centre, divisor = unit_variance(_correlations(sampled, knots, length) @ whitening)
@@ -147,11 +172,17 @@ class Surface(Term):
                 f"The sample lies at {counted(len(distinct), 'place')}, and a surface needs "
                 f"{FEWEST_SURFACE_PLACES}."
             )
-        thinned = distinct[:: 1 + len(distinct) // MOST_POINTS_FOR_KNOTS]
-        typical_distance = float(np.median(pdist(thinned)))
+        typical_distance = float(np.median(pdist(_thinned(distinct))))
+        _, place = setting.survey.sorted_places
+        rows_by_area = members(place[setting.rows.area], place.max() + 1)
+        points_by_area = [np.unique(sampled[rows], axis=0) for rows in rows_by_area if len(rows)]
         blocks: list[Block] = []
         for name, n_knots, range_share in SURFACE_SCALES:
-            process = _process(distinct, sampled, n_knots, range_share * typical_distance)
+            length = range_share * typical_distance
+            knots = _knots(points_by_area, n_knots)
+            if "of_areas" not in coordinates:
+                knots = _on_a_grid(knots, length)
+            process = _process(sampled, knots, length)
             block = Dense(
                 name=f"surface_{name}",
                 term=self,
