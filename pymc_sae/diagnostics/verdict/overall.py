@@ -34,12 +34,12 @@ class _SurveyFigure(NamedTuple):
 
 
 class SurveyFigures(NamedTuple):
-    """The same for each surveyed period, or for the one round, with its population."""
+    """The same for each surveyed period, or for the one round."""
 
     estimate: Floats
     sd: Floats
     test_sd: Floats
-    mass: Floats
+    mass: Floats  # in proportion to the periods' populations
 
 
 class Overall(NamedTuple):
@@ -63,15 +63,14 @@ def survey_figures(data: Survey, target: Target) -> SurveyFigures | None:
     table = overall_direct(data, target, OVERALL_TEST_COVERAGE)
     if table is None:
         return None
-    estimate, sd, lower, upper, mass = (
-        table[["estimate", "sd", "lower", "upper", "N"]].to_numpy(float).T
-    )
+    estimate, sd, lower, upper = table[["estimate", "sd", "lower", "upper"]].to_numpy(float).T
     half_width = np.maximum(upper - estimate, estimate - lower)
-    if "N_weighted" in table:
-        mass = table["N_weighted"].to_numpy(float)
-    return (
-        SurveyFigures(estimate, sd, half_width / _Z_LIMIT, mass) if (half_width > 0).all() else None
-    )
+    if not (half_width > 0).all():
+        return None
+    mass = np.ones(1)
+    if data.periods is not None:
+        mass = np.bincount(data.periods.of_area, data.areas.mass)[data.periods.surveyed]
+    return SurveyFigures(estimate, sd, half_width / _Z_LIMIT, mass)
 
 
 def _survey_figure(data: Survey, target: Target) -> _SurveyFigure | None:

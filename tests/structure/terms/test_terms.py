@@ -26,7 +26,8 @@ SHORT = pytest.mark.filterwarnings(
 
 
 def test_every_exported_term_is_tested():
-    assert {type(term).__name__ for term in EVERY_TERM} == set(terms.__all__)
+    tested_apart = {"DriftingSlopes", "Neighbours", "Surface"}  # each in a file of its name
+    assert {type(term).__name__ for term in EVERY_TERM} | tested_apart == set(terms.__all__)
 
 
 def cases():
@@ -171,7 +172,7 @@ def test_other_refusals():
     data = population().prepared()
     with pytest.raises(sae.DataError, match="takes a column's name"):
         terms.Smooth(["a", "b"])
-    with pytest.raises(sae.DataError, match="no terms, clusters or weights"):
+    with pytest.raises(sae.DataError, match="no terms, clusters, periods or weights"):
         fitted(data, "dg", "exact", terms=[terms.AreaMeans()])
     with pytest.warns(sae.DataWarning, match=r"Interactions\(\) nothing to work on"):
         resolve_model("dg", population().prepared("y ~ a")._survey, terms=[terms.Interactions()])
