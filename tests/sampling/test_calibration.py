@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import pymc_sae as sae
 from pymc_sae.models.assembling import build_model
@@ -18,6 +19,8 @@ from pymc_sae.structure import layout
 from pymc_sae.structure.families.two_normals import TwoNormals
 from pymc_sae.structure.layout import lay_out
 from tests.features import EVERY_TERM, TERMS, population
+from tests.graphs import bym2_covariance
+from tests.panels import YEARS, area_names, prepared_units, unit_panel
 from tests.sampling.ranks import KEPT, LEVEL, least_p_value
 from tests.support import MODELS, from_tables, scalar_parameters, simulated_tables
 
@@ -208,3 +211,57 @@ def test_the_gibbs_check_refuses_priors_that_it_cannot_serve():
     fit = sae.fit(from_tables(*simulated_tables(m=8, n=4)), priors=priors_of("gdm"), random_seed=1)
     with pytest.raises(sae.DataError, match="cannot serve the prior on 'beta'"):
         sae.check_against_gibbs(fit)
+
+
+def walk_covariance(times):
+    """That of a walk which is 0 at 2020, scaled so that its variances' geometric mean is 1."""
+    distances = np.array(times, float) - 2020
+    covariance = np.minimum.outer(abs(distances), abs(distances)) * (
+        np.outer(distances, distances) > 0
+    )
+    return covariance / stats.gmean(np.diag(covariance))
+
+
+def tied_uniformity(count, wrong_by=1.0):
+    """Draw every block from its prior, as the manual gives it, on an island and two parts."""
+    pairs = np.array([(0, 1), (1, 2), (0, 2), (2, 3), (4, 5), (5, 6), (6, 7)])
+    neighbours = sae.terms.Neighbours([*area_names(9)[pairs].tolist(), ("a8", None)])
+    terms = [neighbours, sae.terms.Surface("east", "north"), sae.terms.DriftingSlopes()]
+    data = prepared_units(*unit_panel(3, 3, n=4))
+    spec, survey = resolve_model("dg", data._survey, priors_of("dg"), terms)
+    (sample,) = spec.structure.on_sample(survey)
+    covariances = {
+        "neighbours": wrong_by * bym2_covariance(9, pairs),
+        "trend": walk_covariance(YEARS),
+        "area_trends": np.kron(np.eye(9), walk_covariance(YEARS)),
+    }
+    rng, ranks = np.random.default_rng(1), []
+    for run in range(count):
+        truth = {name: 2 / rng.gamma(3) for name in ("sigma2_v", "sigma2_e")}
+        truth |= {"beta": rng.normal(0, 2, 2), "v": rng.normal(0, truth["sigma2_v"] ** 0.5, 36)}
+        for block in sample.part:
+            if block.name not in truth:
+                sd = block.prior.scale * abs(rng.standard_t(4))
+                covariance = sd**2 * covariances.get(block.name, np.eye(block.size))
+                truth[block.variance] = sd**2
+                truth[block.name] = rng.multivariate_normal(np.zeros(block.size), covariance)
+        mean = sample.fitted_rows(lambda name, at=truth: at[name][None]).fitted[0]
+        drawn = sample._replace(y=rng.normal(mean, truth["sigma2_e"] ** 0.5))
+        sampler = precompiled.blockwise_sampler(lay_out(drawn, survey), spec.priors)
+        draws, _ = sampler(Settings(6 * KEPT, 300, 1, run, target_accept=0.95))
+        ranks.append(np.hstack([(draws[name][0, ::6] < truth[name]).sum(axis=0) for name in truth]))
+    p_value = least_p_value(ranks)
+    print(f"{len(ranks[0])} quantities, {count} data sets: adjusted p = {p_value:.3f}")
+    return p_value
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("most_dense", [0, 60], ids=["field", "dense"])
+def test_ranks_are_uniform_in_space_and_time(most_dense, monkeypatch):
+    monkeypatch.setattr(layout, "_MOST_LABELS_BESIDE_A_FIELD", most_dense)
+    assert tied_uniformity(300) > LEVEL
+
+
+@pytest.mark.slow
+def test_an_autoregression_of_another_scale_fails():
+    assert tied_uniformity(100, wrong_by=9.0) < LEVEL
