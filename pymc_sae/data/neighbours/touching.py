@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sae._runtime.arrays import Bools, Ints
+from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae.constants.space import GAP_WIDTH_SHARE, SLIVER_AREA_SHARE
 from pymc_sae.errors import DataError
+
+_PLACES_ALONG_A_GAP = (0.1, 0.3, 0.5, 0.7, 0.9)
+_LINE_TYPES = (1, 5)  # shapely's numbers for a line, and for several
 
 
 def _pieces(outlines: Any, area: Ints) -> tuple[Any, Ints]:
@@ -29,6 +32,25 @@ def _pieces(outlines: Any, area: Ints) -> tuple[Any, Ints]:
     return pieces[is_kept], area[is_kept]
 
 
+def _have_open_gaps(tree: Any, first: Ints, second: Ints, widest_gaps: Floats) -> Bools:
+    """Tell which pairs of nearby pieces have no third one between them, along most of the gap."""
+    import shapely
+
+    pieces = tree.geometries
+    near_second = shapely.buffer(pieces[second], widest_gaps[first])
+    facing = shapely.intersection(shapely.boundary(pieces[first]), near_second)
+    is_open = np.zeros(len(first), bool)
+    pair = np.flatnonzero(
+        np.isin(shapely.get_type_id(facing), _LINE_TYPES) & ~shapely.is_empty(facing)
+    )
+    along = shapely.line_interpolate_point(facing[pair, None], _PLACES_ALONG_A_GAP, normalized=True)
+    middles = shapely.centroid(shapely.shortest_line(along, pieces[second[pair], None]))
+    is_filled = np.zeros(middles.size, bool)
+    is_filled[tree.query(middles.ravel(), "within")[0]] = True
+    is_open[pair] = is_filled.reshape(middles.shape).mean(axis=1) < 0.5
+    return is_open
+
+
 def touching_pairs(outlines: Any, area: Ints) -> tuple[Ints, Bools]:
     """Return the pairs of areas that are neighbours, and which of them touch or overlap.
 
@@ -47,13 +69,7 @@ def touching_pairs(outlines: Any, area: Ints) -> tuple[Ints, Bools]:
     shapely.prepare(pieces)
     touches = shapely.intersects(pieces[first], pieces[second])
     apart = np.flatnonzero(~touches)
-    gap_middles = shapely.centroid(
-        shapely.shortest_line(pieces[first[apart]], pieces[second[apart]])
-    )
-    gap_widths = shapely.distance(pieces[first[apart]], pieces[second[apart]])
-    gap, near = tree.query(gap_middles, "dwithin", gap_widths / 4)
-    is_third = (near != first[apart[gap]]) & (near != second[apart[gap]])
-    is_neighbour = np.ones(len(first), bool)
-    is_neighbour[apart[gap[is_third]]] = False
+    is_neighbour = touches.copy()
+    is_neighbour[apart] = _have_open_gaps(tree, first[apart], second[apart], widest_gaps)
     pairs = np.column_stack([area[first], area[second]])
     return pairs[is_neighbour], touches[is_neighbour]

@@ -24,7 +24,7 @@ def _layout_words(labels: tuple[str, ...], prior: Autoregression) -> list[str]:
     part_sizes = np.bincount(prior.part[prior.part >= 0])
     if len(part_sizes) > 1:
         sizes = listing(sorted(part_sizes.tolist(), reverse=True), quote=False)
-        words.append(f"{len(part_sizes):,} separate parts, of {sizes} areas")
+        words.append(f"{len(part_sizes):,} separate parts (of sizes {sizes})")
     return words
 
 
