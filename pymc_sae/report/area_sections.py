@@ -6,13 +6,13 @@ import numpy as np
 
 from pymc_sae import plots
 from pymc_sae.constants.verdict import EFFECT_SIZE_DRAWS
+from pymc_sae.data.periods.timeline import period_text
 from pymc_sae.describing import decimals_for
 from pymc_sae.diagnostics.checks.area_residuals import outlying_area_table
 from pymc_sae.estimation.prediction.area_values import is_of_finite_populations
 from pymc_sae.fitting import Fit
 from pymc_sae.report.numbers import number, picture
 from pymc_sae.sampling.run import Run
-from pymc_sae.tables.labels import label_text
 
 _SHOWN_AREAS = 10
 
@@ -25,7 +25,7 @@ def unusual_areas(run: Run) -> list[dict[str, Any]]:
     decimals = decimals_for(furthest["residual"].abs().median())
     return [
         {
-            "label": label_text(label),
+            "label": period_text(label),  # which may end in a date
             "numbers": [
                 *(number(row[name], decimals) for name in ("value", "se", "expected")),
                 number(row["standardised"], 1),

@@ -9,6 +9,7 @@ from pymc_sae import plots
 from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.constants.convergence import MAX_RHAT, MIN_ESS
+from pymc_sae.data.periods.timeline import period_text
 from pymc_sae.describing import decimals_for, provenance
 from pymc_sae.diagnostics.checks.outliers import outlier_table
 from pymc_sae.diagnostics.checks.part_runs import part_subjects
@@ -45,7 +46,7 @@ def _outlier_rows(largest: pd.DataFrame, has_key: bool, is_mixture: bool) -> lis
         ]
         if is_mixture:
             numbers.append(f"{largest['p_wide'].iloc[position]:.0%}")
-        rows.append({"labels": [label_text(area), label_text(name)], "numbers": numbers})
+        rows.append({"labels": [period_text(area), label_text(name)], "numbers": numbers})
     return rows
 
 

@@ -16,6 +16,7 @@ from pymc_sae.constants.publication import (
     SAME_FIGURE_TOLERANCE,
     ZERO_SD_TOLERANCE,
 )
+from pymc_sae.data.periods.timeline import period_text
 from pymc_sae.data.sample.variance import FirstStage
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
@@ -160,8 +161,12 @@ def _forecasts(groups: Grouping) -> Bools:
 
 def _rows_by_group(index: pd.Index, groups: Grouping) -> Ints:
     """Return each group's row in the benchmark, which must have one. A forecast may have -1."""
-    matcher = LabelMatcher(flat_labels(groups.labels))
-    positions = matcher.positions(flat_labels(index), "the benchmark")
+    known = flat_labels(groups.labels)
+    given = flat_labels(index)
+    if groups.period is not None:  # so that a date matches its text
+        known, given = list(map(period_text, known)), list(map(period_text, given))
+    matcher = LabelMatcher(known)
+    positions = matcher.positions(given, "the benchmark")
     counts = np.bincount(positions[positions >= 0], minlength=len(groups.labels))
     faults = {
         "has the unknown group": index[positions < 0],

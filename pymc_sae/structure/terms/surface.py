@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from pymc_sae._runtime.arguments import truth_value
 from pymc_sae._runtime.arrays import Floats, members
-from pymc_sae._runtime.present.text import counted, figure, listing, quoted
+from pymc_sae._runtime.present.text import counted, figure, quoted
 from pymc_sae.constants.priors import SURFACE_PRIOR_SCALE
 from pymc_sae.constants.space import (
     FEWEST_SURFACE_PLACES,
@@ -204,4 +204,4 @@ class Surface(Term):
     def found(self, block: Block) -> dict[str, str]:
         """Say whose coordinates were used."""
         whose = "the areas'" if "of_areas" in block.constants else "the units' own"
-        return {"Surface": f"on {whose} {listing([self.east, self.north])}"}
+        return {"Surface": f"on {whose} {quoted(self.east)} and {quoted(self.north)}"}
