@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae.constants.verdict import EFFECT_SIZE_DRAWS
 from pymc_sae.sampling.run import Run
-from pymc_sae.structure.area_level.approximation import Predictions, left_out_predictions
+from pymc_sae.structure.area_level.approximation import MOST_LEVERAGE, Predictions
 from pymc_sae.structure.area_level.outlying import (
     departures,
     dispersion_from_se,
@@ -16,6 +16,8 @@ from pymc_sae.structure.area_level.outlying import (
 )
 from pymc_sae.structure.families.base import FittedRows
 from pymc_sae.structure.families.of_estimates import EstimateFamily
+
+_MOST_VALUES = 2_000_000  # draws times estimates. A leverage near 1 needs many draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,25 +33,31 @@ class AreaResiduals:
 
 
 def _predictions(run: Run) -> tuple[Predictions, Floats]:
-    """Leave each area out, to a normal approximation. Also give each estimate's information."""
+    """Leave each area out, to a normal approximation. Also give each estimate's information.
+
+    The normal has the slope and the curvature of the estimate's log predictive density. Those are
+    moments over the draws, each with its own variance, which other effects may leave very unsure.
+    """
     (sample,) = run.samples
     areas = sample.part.areas
-    area = run.data.observations.area
-    draws = run.thinned(EFFECT_SIZE_DRAWS).draws
-    regression = sample.fitted_rows(draws.flat, without=areas).fitted
-    effect = draws.mean_of(areas.name)[0, area]
+    draws = run.thinned(max(EFFECT_SIZE_DRAWS, _MOST_VALUES // len(sample.y))).draws
     typical = sample.fitted_rows(draws.mean_of)
-    information = run.family.scores(typical, {}).information[0]
-    shared_variance = float(np.median(run.draws.flat(areas.variance)))
-    predictions = left_out_predictions(
-        regression.mean(axis=0),
-        regression.var(axis=0),
-        effect,
-        shared_variance + areas.prior.variance_beyond_shared(area),
-        shared_variance,
-        information,
-    )
-    return predictions, information
+    scores = run.family.scores(typical, {})
+    information = scores.information[0]
+    working_response = typical.fitted[0] + scores.of_mean[0] / information
+
+    added_variance = areas.prior.variance_beyond_shared(run.data.observations.area)
+    effect_variance = draws.flat(areas.variance)[:, None] + added_variance
+    precision = 1 / (effect_variance + 1 / information)
+    slopes = precision * (working_response - sample.fitted_rows(draws.flat, without=areas).fitted)
+    # What the variances explain of the slopes is the density's long tail, and no leverage.
+    sds = np.sqrt([draws.flat(name) for name in sample.part.variances]).T
+    basis, _ = np.linalg.qr(np.column_stack([np.ones(len(sds)), sds, np.log(sds)]))
+    slope_variance = (slopes - basis @ (basis.T @ slopes)).var(axis=0)
+    leverage = np.minimum(slope_variance / precision.mean(axis=0), MOST_LEVERAGE)
+    total_variance = 1 / (precision.mean(axis=0) * (1 - leverage))
+    mean = working_response - total_variance * slopes.mean(axis=0)
+    return Predictions(mean, total_variance - 1 / information - added_variance), information
 
 
 def _area_residuals(run: Run) -> AreaResiduals:

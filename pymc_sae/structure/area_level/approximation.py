@@ -25,7 +25,7 @@ from pymc_sae.structure.families.of_estimates import EstimateFamily
 
 _ROUNDS = 25
 _MOST_HALVINGS = 12
-_MOST_LEVERAGE = 0.99
+MOST_LEVERAGE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Approximation(NamedTuple):
     coefficients: Floats  # less their prior mean
 
 
-def left_out_predictions(
+def _left_out_predictions(
     regression_mean: Floats,
     regression_variance: Floats,
     effect: Floats,
@@ -100,7 +100,7 @@ def left_out_predictions(
     ``information`` is the estimate's on the linear predictor, and ``effect`` is the fitted one.
     """
     weight = information / (1 + information * effect_variance)
-    remaining = 1 - np.minimum(weight * regression_variance, _MOST_LEVERAGE)
+    remaining = 1 - np.minimum(weight * regression_variance, MOST_LEVERAGE)
     variance = regression_variance / remaining
     mean = regression_mean - variance * effect / effect_variance
     return Predictions(mean, variance + shared_variance)
@@ -273,7 +273,7 @@ class _Iteration:
             log_evidence += _log_sd_prior(self.lasting_variance, self._area_scale)
         for (_, scale), variance in zip(regression.shrunken_sets, self.set_variances, strict=True):
             log_evidence += _log_sd_prior(variance, scale)
-        predictions = left_out_predictions(
+        predictions = _left_out_predictions(
             self._fitted(self.coefficients, self.lasting, np.zeros(1)),
             self._regression_variance,
             self.effects,
