@@ -1,4 +1,4 @@
-"""The synthetic labour force survey is what its description says."""
+"""The synthetic surveys are what their descriptions say."""
 
 import numpy as np
 import pandas as pd
@@ -71,3 +71,14 @@ def test_the_weights_are_informative_and_add_up_to_the_population(labour):
     relative_weight = sample["weight"] / sample.groupby("village")["weight"].transform("mean")
     by_status = relative_weight.groupby(sample["status"]).mean()
     assert by_status["unemployed"] > by_status["employed"] > by_status["inactive"]
+
+
+def test_the_changing_country_rises_in_one_corner_and_falls_in_the_other():
+    country = sae.datasets.changing_country()
+    pd.testing.assert_frame_equal(sae.datasets.changing_country(0).sample, country.sample)
+    census = country.census
+    assert country.sample["weight"].sum() == pytest.approx(len(census), rel=0.06)
+    means = census.groupby(["province", "year"])["income"].mean().unstack()
+    growth = means[2024] / means[2016]
+    assert (growth.idxmax(), growth.idxmin()) == ("Northeast", "Southwest")
+    assert growth.min() < 1

@@ -1,4 +1,4 @@
-"""Example data: the paper's two data sets, two synthetic countries and a labour force survey."""
+"""Example data: the paper's two data sets, three synthetic countries and a labour force survey."""
 
 from dataclasses import dataclass
 from importlib import resources
@@ -9,12 +9,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_sae.datasets._labour import labour_tables
+from pymc_sae.datasets._rounds import households_by_year
 
 __all__ = [
     "CellsExample",
     "CensusExample",
     "MeansExample",
     "aagis",
+    "changing_country",
     "clustered_country",
     "corn",
     "labour",
@@ -206,6 +208,38 @@ def clustered_country(random_seed: int = 0) -> CensusExample:
     for feature, province in zip(boundaries["features"], provinces, strict=True):
         feature["properties"]["province"] = province
     return CensusExample(sample, census, boundaries)
+
+
+def changing_country(random_seed: int = 0) -> CensusExample:
+    """Generate households in 48 districts, with a survey every two years from 2016 to 2024.
+
+    Neighbouring districts have similar incomes. Those rise in the north-east, fall in the
+    south-west, and change little elsewhere. Each year has new households. Nothing in it is real.
+
+    Parameters
+    ----------
+    random_seed : int
+        The same seed gives the same country.
+
+    Returns
+    -------
+    CensusExample
+        Both tables have ``year``, the key ``household``, ``province``, ``district``, its centre's
+        ``east`` and ``north``, the covariates ``schooling`` and ``members``, and ``income``, which
+        in the census is the truth to score against. The sample has ``weight``.
+    """
+    rng = np.random.default_rng(random_seed)
+    names = _district_names()
+    row, column = np.divmod(np.arange(_N_DISTRICTS), _GRID_COLUMNS)
+    districts = pd.DataFrame(
+        {
+            "province": _district_provinces(),
+            "district": names,
+            "east": column + 0.5,
+            "north": row + 0.5,
+        }
+    )
+    return CensusExample(*households_by_year(districts, rng), _outlines(names, rng))
 
 
 def labour(random_seed: int = 0) -> CellsExample:
