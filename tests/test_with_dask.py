@@ -6,11 +6,13 @@ import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
+import pymc_sae as sae
 from pymc_sae.estimation.prediction.census.job import Job
 from pymc_sae.indicators import gini
 from tests.diagnostics.loo.test_loo import pointwise
 from tests.estimation.targets.test_targets import RATE, fresh
 from tests.features import EVERY_TERM, TERMS, fitted, population
+from tests.panels import named_pairs, unit_panel
 from tests.simulation.test_studies import country_study, small_study
 from tests.support import VERDICT_ASIDE, country_data, country_tables, paper_data, quick
 
@@ -72,3 +74,19 @@ def test_dask_gives_the_same_digits(study, dask_client):
     assert_frame_equal(
         study(executor=dask_client.get_executor()).results, study().results, check_exact=True
     )
+
+
+@pytest.mark.filterwarnings("ignore::pymc_sae.ConvergenceWarning")
+@pytest.mark.parametrize("has_periods", [True, False], ids=["by period", "one census"])
+def test_changes_in_space_are_predicted_on_dask(dask_client, tmp_path, has_periods):
+    sample, census = unit_panel(periods=(2020, 2021, 2022))
+    census = census if has_periods else census[census["year"] == 2020].drop(columns="year")
+    census.to_parquet(tmp_path / "census.parquet", row_group_size=200)
+    data = sae.prepare(
+        "y ~ x", sample, area="area", census=tmp_path / "census.parquet", period="year"
+    )
+    terms = [sae.terms.Neighbours(named_pairs(3, 4)), sae.terms.Surface("east", "north")]
+    fit = fitted(data, "dg", terms=terms, draws=10, tune=30)
+    targets = ["mean", "gini", "poverty_rate(of_median(0.9))"]
+    on_dask = fresh(fit).changes(targets, executor=dask_client.get_executor(), chunk_size=200)
+    assert_array_equal(on_dask, fit.changes(targets))
