@@ -26,7 +26,8 @@ _INFORMATION = 2  # d
 _CANONICAL_MEAN = 3  # t
 _UNNESTED_MEAN = 4  # a cluster's t before its area's effect is taken from it
 _FIELD_SUM = 5  # the sums that were taken from the field, from the row's start
-_RECORD_ROWS = 6
+_FIELD_NOISE = 6  # its noise, once that is correlated
+_RECORD_ROWS = 7
 
 # The rows that `_log_variances` writes. Slopes are by a variance's free number.
 _LOG_VARIANCE = 0
@@ -198,11 +199,12 @@ def _write_field(
     """Write the field's effects, and adjust the others' canonical means. Return its log prior."""
     start, stop = _field_span(coordinates)
     canonical_means = record[_CANONICAL_MEAN, coordinates.origin.size :]
-    logp, effects, sums = field_effects(
+    logp, effects, sums, correlated_noise = field_effects(
         record[_NOISE, start:stop], coordinates.field, distance, variances, canonical_means
     )
     for i in range(effects.size):
         record[_VALUE, start + i] = effects[i]
+        record[_FIELD_NOISE, start + i] = correlated_noise[i]
     for k in range(sums.size):
         record[_FIELD_SUM, k] = sums[k]
     return logp
@@ -337,6 +339,7 @@ def _write_field_gradient(
         variances,
         record[_VALUE, start:stop],
         record[_FIELD_SUM],
+        record[_FIELD_NOISE, start:stop],
         d_logp,
         d_record[_VALUE, start:stop],
         d_record[_CANONICAL_MEAN, coordinates.origin.size :],

@@ -35,11 +35,15 @@ class FieldArrays(NamedTuple):
     block_variances: Indices  # the number of each block's variance
     block_ranks: Vector  # its effects, less its sums
     typical_information: Vector  # the data's, on one of its effects
+    # The number of the variance of the independent effects that share the data with a spatial
+    # block, or -1 for any other block, and the typical variance of the data on one of them.
+    partner_variances: Indices
+    data_variances: Vector
     pilot_variances: Vector  # of all the mean's indexed blocks, which are a part's first ones
 
     mode: Vector
-    # The predictors are the dense coefficients' distances from their mode, and then each SD's
-    # change from `pilot_variances`, over the mean of the two. That is bounded, and near the log.
+    # The predictors are the dense coefficients' distances from their mode, and then each variance's
+    # change from `pilot_variances`, over the sum of the two. That is bounded, and near the log SD's.
     slopes: ShortMatrix
     sds: Vector
     order: Indices  # in which the effects were eliminated

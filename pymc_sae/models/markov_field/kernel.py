@@ -73,13 +73,46 @@ def _block_scale(field: FieldArrays, block: int, variances: Floats) -> tuple[flo
     return variance, scale, 0.5 * shrinkage
 
 
+@_loop
+def _noise_scale(field: FieldArrays, block: int, variances: Floats) -> tuple[float, float, float]:
+    """Return the scale of a spatial block's noise, which the data pin as its partner shrinks.
+
+    Also give the log scale's slopes in the block's log variance, and in its partner's.
+    """
+    partner = field.partner_variances[block]
+    unexplained = variances[partner] + field.data_variances[block]
+    pilot_unexplained = field.pilot_variances[partner] + field.data_variances[block]
+    pilot_signal = variances[field.block_variances[block]] * field.typical_information[block]
+    signal = pilot_signal * pilot_unexplained / unexplained
+    scale = math.sqrt((1 + pilot_signal) / (1 + signal))
+    slope = 0.5 * (pilot_signal / (1 + pilot_signal) - signal / (1 + signal))
+    return scale, slope, 0.5 * signal / (1 + signal) * variances[partner] / unexplained
+
+
+@_loop
+def _scale_noise(field: FieldArrays, variances: Floats, noise: Floats, added: Floats) -> float:
+    """Scale the spatial noise in place, and return the log Jacobian. ``added`` must be all 0."""
+    log_jacobian = 0.0
+    for block in range(field.block_ranks.size):
+        if field.partner_variances[block] >= 0:
+            scale, _, _ = _noise_scale(field, block, variances)
+            start, stop = field.block_starts[block], field.block_starts[block + 1]
+            for i in range(start, stop):
+                added[i] = (scale - 1) * noise[i]
+                noise[i] *= scale
+            log_jacobian += (stop - start) * math.log(scale)
+    _add_product(noise, 1.0, field.compensation, added)
+    return log_jacobian
+
+
 @kernel(fastmath=VECTORISE)
 def field_effects(
     noise: Floats, packed: Ints, distance: Any, variances: Floats, canonical_means: Floats
-) -> tuple[float, Floats, Floats]:
-    """Return the log prior with the Jacobian, the effects, and the sums that were taken away.
+) -> tuple[float, Floats, Floats, Floats]:
+    """Return the log prior with the Jacobian, the effects, and two arrays that the gradient needs.
 
-    The other effects' ``canonical_means`` are adjusted to the field.
+    Those are the sums that were taken away, and the noise once it is correlated. The
+    other effects' ``canonical_means`` are adjusted to the field.
     """
     field = unpack_field(packed)
     n_predictors = field.slopes.shape[1]
@@ -88,13 +121,16 @@ def field_effects(
     for k in range(n_dense):
         predictors[k] = distance[k]
     for k in range(field.pilot_variances.size):
-        sd_ratio = math.sqrt(variances[k] / field.pilot_variances[k])
-        predictors[n_dense + k] = 2 * (sd_ratio - 1) / (sd_ratio + 1)
+        ratio = variances[k] / field.pilot_variances[k]
+        predictors[n_dense + k] = (ratio - 1) / (ratio + 1)
 
     effects = np.empty(noise.size)
     for i in range(noise.size):
         effects[i] = field.sds[i] * noise[i]
     _substitute_backward(field.order, field.later_effects, effects)
+    correlated_noise = effects.copy()
+    from_scaling = np.zeros(noise.size)
+    logp = _scale_noise(field, variances, effects, from_scaling)
     for i in range(noise.size):
         slopes = field.slopes[i]
         shift = np.float32(0)
@@ -105,11 +141,9 @@ def field_effects(
     sums = np.zeros(field.sum_precisions.size)
     _add_product(sums, 1.0, field.sums, effects)
     _add_product(effects, -1.0, field.corrections, sums)
-    logp = 0.0
     for k in range(sums.size):
         logp -= 0.5 * field.sum_precisions[k] * sums[k] ** 2
 
-    from_scaling = np.empty(noise.size)
     for block in range(field.block_ranks.size):
         _, scale, _ = _block_scale(field, block, variances)
         for i in range(field.block_starts[block], field.block_starts[block + 1]):
@@ -128,7 +162,7 @@ def field_effects(
         ratio = scale**2 / variance
         logp += 0.5 * (field.block_ranks[block] * math.log(ratio) - ratio * squares)
     _add_product(canonical_means, -1.0, field.coupling, work)
-    return logp, effects, sums
+    return logp, effects, sums, correlated_noise
 
 
 @kernel(fastmath=VECTORISE)
@@ -137,6 +171,7 @@ def field_gradient(
     variances: Floats,
     effects: Floats,
     sums: Floats,
+    correlated_noise: Floats,
     d_logp: float,
     d_effects: Floats,
     d_canonical_means: Floats,
@@ -193,8 +228,20 @@ def field_gradient(
     for k in range(n_dense):
         d_distance[k] += d_predictors[k]
     for k in range(field.pilot_variances.size):
-        sd_ratio = math.sqrt(variances[k] / field.pilot_variances[k])
-        d_log_variances[k] += 2 * sd_ratio / (sd_ratio + 1) ** 2 * d_predictors[n_dense + k]
+        ratio = variances[k] / field.pilot_variances[k]
+        d_log_variances[k] += 2 * ratio / (ratio + 1) ** 2 * d_predictors[n_dense + k]
+
+    d_from_scaling[:] = 0
+    _add_transposed_product(d_from_scaling, 1.0, field.compensation, gradient)
+    for block in range(field.block_ranks.size):
+        if field.partner_variances[block] >= 0:
+            scale, slope, partner_slope = _noise_scale(field, block, variances)
+            d_log_scale = d_logp * (field.block_starts[block + 1] - field.block_starts[block])
+            for i in range(field.block_starts[block], field.block_starts[block + 1]):
+                d_log_scale += (gradient[i] + d_from_scaling[i]) * scale * correlated_noise[i]
+                gradient[i] = scale * gradient[i] + (scale - 1) * d_from_scaling[i]
+            d_log_variances[field.block_variances[block]] += d_log_scale * slope
+            d_log_variances[field.partner_variances[block]] += d_log_scale * partner_slope
 
     _substitute_forward(field.order, field.later_effects, gradient)
     for i in range(effects.size):

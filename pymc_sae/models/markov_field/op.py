@@ -13,14 +13,14 @@ _contiguous = np.ascontiguousarray
 
 def _effects(noise: Any, packed: Any, distance: Any, variances: Any, canonical_means: Any) -> Any:
     adjusted = canonical_means.copy()
-    logp, effects, sums = field_effects(
+    logp, effects, sums, correlated_noise = field_effects(
         _contiguous(noise),
         _contiguous(packed),
         distance.astype(np.float32),
         _contiguous(variances),
         adjusted,
     )
-    return np.asarray(logp), effects, adjusted, sums
+    return np.asarray(logp), effects, adjusted, sums, correlated_noise
 
 
 def _gradient(
@@ -29,6 +29,7 @@ def _gradient(
     variances: Any,
     effects: Any,
     sums: Any,
+    correlated_noise: Any,
     d_logp: Any,
     d_effects: Any,
     d_adjusted: Any,
@@ -40,6 +41,7 @@ def _gradient(
         _contiguous(variances),
         _contiguous(effects),
         _contiguous(sums),
+        _contiguous(correlated_noise),
         d_logp.item(),
         _contiguous(d_effects),
         _contiguous(d_adjusted),
@@ -60,14 +62,14 @@ class FieldEffects(KernelOp):
     """From noise to the log prior, the field's effects, and the others' new canonical means."""
 
     function = staticmethod(_effects)
-    output_ranks = (0, 1, 1, 1)
+    output_ranks = (0, 1, 1, 1, 1)
 
     def gradient(self, inputs: Any, outputs: Any, upstream: Any) -> list[Any]:
         """Return the gradient by everything but the constants."""
         _, packed, distance, variances, _ = inputs
-        _, effects, _, sums = outputs
+        _, effects, _, sums, correlated_noise = outputs
         d_outputs = or_zeros(outputs[:3], upstream[:3])
         d_noise, d_distance, d_variances = _FieldGradient()(
-            packed, distance, variances, effects, sums, *d_outputs
+            packed, distance, variances, effects, sums, correlated_noise, *d_outputs
         )
         return [d_noise, DisconnectedType()(), d_distance, d_variances, d_outputs[2]]

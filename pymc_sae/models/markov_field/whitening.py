@@ -49,6 +49,26 @@ def _compensation(layout: Layout, precision: sparse.csr_array) -> tuple[sparse.c
     return slopes, precisions
 
 
+def _partners(layout: Layout, fit: WeightedRegression, lasting: Floats) -> tuple[Ints, Floats]:
+    """Give `FieldArrays.partner_variances` and ``data_variances``.
+
+    ``lasting`` has the conditional precisions of any lasting effects in the field.
+    """
+    part = layout.part
+    number = part.variances.index(part.lasting.variance)
+    precisions = lasting[lasting > 0]
+    if part.lasting is part.areas:
+        precision = sparse.csr_array(fit.gram + fit.effect_prior_precision)
+        precisions = _without(precision, np.flatnonzero(fit.parent >= 0)).diagonal()[
+            : part.areas.size
+        ]
+    is_spatial = np.array([block.term.is_spatial_share for block in layout.field])
+    information = np.mean(precisions) - 1 / fit.variances[number] if len(precisions) else 0.0
+    if information <= 0:
+        return np.full(len(is_spatial), -1), np.ones(len(is_spatial))
+    return np.where(is_spatial, number, -1), np.full(len(is_spatial), 1 / information)
+
+
 def field_arrays(layout: Layout, fit: WeightedRegression, to_dense: Floats | None = None) -> Ints:
     """Compute and pack the constants, or give an empty buffer for a part that has no field.
 
@@ -89,12 +109,15 @@ def field_arrays(layout: Layout, fit: WeightedRegression, to_dense: Floats | Non
     position = solver.factor.position
     is_outside = np.ones(len(fit.effect_mode))
     is_outside[here] = 0
+    partner_variances, data_variances = _partners(layout, fit, conditional_precisions)
     arrays = FieldArrays(
         first_effect=np.array([here.start]),
         block_starts=np.cumsum([0, *sizes]),
         block_variances=numbers,
         block_ranks=ranks,
         typical_information=typical_information,
+        partner_variances=partner_variances,
+        data_variances=data_variances,
         pilot_variances=pilot_variances,
         mode=mode,
         slopes=np.column_stack([on_dense, on_sds]).astype(np.float32),

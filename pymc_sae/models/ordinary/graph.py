@@ -81,7 +81,7 @@ def _add_field(total: SumInputs, hyperparameters: Any, joint: list[Any]) -> tupl
     noise = pm.Flat(f"{name}_whitened", shape=field.no_noise.shape)
     variances = pt.stack([hyperparameters[total.blocks[k].name]["sigma2"] for k in total.indexed])
     distance = pt.concatenate(joint) - field.middle
-    log_prior, effects, to_scores, _ = FieldEffects()(
+    log_prior, effects, to_scores, *_ = FieldEffects()(
         noise, field.packed, distance, variances, field.no_scores
     )
     pm.Potential(f"{name}_prior", log_prior)
