@@ -43,7 +43,7 @@ class FieldArrays(NamedTuple):
 
     mode: Vector
     # The predictors are the dense coefficients' distances from their mode, and then each variance's
-    # change from `pilot_variances`, over the sum of the two. That is bounded, and near the log SD's.
+    # change from `pilot_variances`, over the sum of the two. That is bounded, unlike a log's.
     slopes: ShortMatrix
     sds: Vector
     order: Indices  # in which the effects were eliminated
