@@ -16,6 +16,12 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.compile.jit import VECTORISE, helper, kernel
 from pymc_sae.constants.priors import SD_PRIOR_DF
 from pymc_sae.models.blockwise.arrays import Coordinates, unpack_coordinates
+from pymc_sae.models.blockwise.variances_kernel import (
+    HALF_T_POWER,
+    VARIANCE_ROWS,
+    log_variances_gradient,
+    write_variances,
+)
 from pymc_sae.models.markov_field.arrays import unpack_field
 from pymc_sae.models.markov_field.kernel import field_effects, field_gradient
 
@@ -29,17 +35,6 @@ _FIELD_SUM = 5  # the sums that were taken from the field, from the row's start
 _FIELD_NOISE = 6  # its noise, once that is correlated
 _RECORD_ROWS = 7
 
-# The rows that `_log_variances` writes. Slopes are by a variance's free number.
-_LOG_VARIANCE = 0
-_LOG_VARIANCE_SLOPE = 1
-_LOG_JACOBIAN_SLOPE = 2
-_VARIANCE_ROWS = 3
-
-# The first two variances. With `Coordinates.log_share`, they are sampled as a sum and log odds.
-_AREAS = _SUM = 0
-_CLUSTERS = _ODDS = 1
-
-_HALF_T_POWER = (SD_PRIOR_DF + 1) / 2  # in the density of the prior on a block's SD
 _LARGEST_PRODUCT = 1e100  # factors are multiplied up to this, so that one log serves many
 
 _inner = helper(fastmath=VECTORISE, _nrt=False, forceinline=True)
@@ -57,59 +52,6 @@ def _dot(first: Any, second: Any) -> float:
 def _add_multiple(out: Any, factor: Any, values: Any) -> None:
     for k in range(values.size):
         out[k] += factor * values[k]
-
-
-@_inner
-def _softplus(t: float) -> float:
-    return max(t, 0.0) + math.log1p(math.exp(-abs(t)))
-
-
-@_inner
-def _log_variances(coordinates: Coordinates, free: Floats, out: Floats) -> float:
-    """Write the log variances and two rows of slopes; return the log Jacobian."""
-    step = coordinates.step
-    knee = coordinates.knee
-    rate = coordinates.rate
-    log_jacobian = 0.0
-    for k in range(free.size):
-        t = coordinates.centre[k] + step[k] * free[k]
-        out[_LOG_VARIANCE, k] = t
-        out[_LOG_VARIANCE_SLOPE, k] = step[k]
-        out[_LOG_JACOBIAN_SLOPE, k] = 0.0
-        if knee[k] > 0:
-            sd_over_knee = math.expm1(rate[k] * _softplus(t))
-            logistic = 1 / (1 + math.exp(-t))  # the slope of the softplus
-            log_sd_slope = rate[k] * logistic * (1 + 1 / sd_over_knee)
-            out[_LOG_VARIANCE, k] = 2 * math.log(knee[k] * sd_over_knee)
-            out[_LOG_VARIANCE_SLOPE, k] *= 2 * log_sd_slope
-            log_jacobian_by_t = 1 - logistic - rate[k] * logistic / sd_over_knee
-            out[_LOG_JACOBIAN_SLOPE, k] = step[k] * log_jacobian_by_t
-            log_jacobian += math.log(log_sd_slope)
-    if coordinates.log_share.size > 0:  # this map's Jacobian is 1
-        log_sum = out[_LOG_VARIANCE, _SUM]
-        log_odds = out[_LOG_VARIANCE, _ODDS]
-        out[_LOG_VARIANCE, _AREAS] = log_sum - _softplus(log_odds)
-        out[_LOG_VARIANCE, _CLUSTERS] = log_sum - _softplus(-log_odds) - coordinates.log_share[0]
-    return log_jacobian
-
-
-@_inner
-def _write_variances(
-    coordinates: Coordinates, free: Floats, logs: Floats, variances: Floats
-) -> float:
-    """Write the variances, and return their log prior with the Jacobian.
-
-    A prior is flat in the variance, or a half-t on the SD.
-    """
-    logp = _log_variances(coordinates, free, logs)
-    for k in range(variances.size):
-        variances[k] = math.exp(logs[_LOG_VARIANCE, k])
-        if coordinates.scale[k] == math.inf:
-            logp += logs[_LOG_VARIANCE, k]
-        else:
-            ratio = variances[k] / (SD_PRIOR_DF * coordinates.scale[k] ** 2)
-            logp += 0.5 * logs[_LOG_VARIANCE, k] - _HALF_T_POWER * math.log1p(ratio)
-    return logp
 
 
 @_inner
@@ -220,8 +162,8 @@ def unwhiten(free: Floats, packed: Ints) -> tuple[float, float, Floats, Floats, 
     n_joint = coordinates.origin.size
     size = coordinates.owner.size
     variances = np.empty(coordinates.scale.size)
-    logs = np.empty((_VARIANCE_ROWS, variances.size))
-    logp = _write_variances(coordinates, free[size:], logs, variances)
+    logs = np.empty((VARIANCE_ROWS, variances.size))
+    logp = write_variances(coordinates, free[size:], logs, variances)
 
     record = np.empty((_RECORD_ROWS, size))
     _start_record(coordinates, free, record)
@@ -350,30 +292,6 @@ def _write_field_gradient(
         d_record[_NOISE, start + i] = d_noise[i]
 
 
-@_inner
-def _log_variances_gradient(
-    coordinates: Coordinates,
-    free: Floats,
-    logs: Floats,
-    d_logp: float,
-    d_log_variances: Floats,
-    out: Floats,
-) -> None:
-    """Write the derivatives by the variances' free numbers. ``d_log_variances`` is overwritten."""
-    _log_variances(coordinates, free, logs)
-    if coordinates.log_share.size > 0:
-        log_odds = coordinates.centre[_ODDS] + coordinates.step[_ODDS] * free[_ODDS]
-        share = 1 / (1 + math.exp(-log_odds))
-        d_areas = d_log_variances[_AREAS]
-        d_clusters = d_log_variances[_CLUSTERS]
-        d_log_variances[_SUM] = d_areas + d_clusters
-        d_log_variances[_ODDS] = (1 - share) * d_clusters - share * d_areas
-    for k in range(out.size):
-        through_variance = d_log_variances[k] * logs[_LOG_VARIANCE_SLOPE, k]
-        through_jacobian = d_logp * logs[_LOG_JACOBIAN_SLOPE, k]
-        out[k] = through_variance + through_jacobian
-
-
 @kernel(fastmath=VECTORISE)
 def unwhiten_gradient(
     free: Floats,
@@ -398,7 +316,7 @@ def unwhiten_gradient(
     d_log_variances = np.empty(variances.size)
     for k in range(variances.size):
         share = variances[k] / (variances[k] + SD_PRIOR_DF * coordinates.scale[k] ** 2)
-        prior_slope = 1.0 if coordinates.scale[k] == math.inf else 0.5 - _HALF_T_POWER * share
+        prior_slope = 1.0 if coordinates.scale[k] == math.inf else 0.5 - HALF_T_POWER * share
         d_log_variances[k] = d_variances[k] * variances[k] + d_logp * prior_slope
     d_joint = np.empty(n_joint)
     for k in range(n_joint):
@@ -431,8 +349,6 @@ def unwhiten_gradient(
         gradient[i] = d_record[_NOISE, i]
     for i in range(n_joint - 1, -1, -1):
         _add_multiple(gradient, d_record[_NOISE, i], coordinates.mixing[i, : i + 1])
-    logs = np.empty((_VARIANCE_ROWS, variances.size))
-    _log_variances_gradient(
-        coordinates, free[size:], logs, d_logp, d_log_variances, gradient[size:]
-    )
+    logs = np.empty((VARIANCE_ROWS, variances.size))
+    log_variances_gradient(coordinates, free[size:], logs, d_logp, d_log_variances, gradient[size:])
     return gradient
