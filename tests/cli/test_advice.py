@@ -24,7 +24,7 @@ NOT_FOR_THE_COMMAND = (
     "publishing.py",  # the command always gives it the changes
 )
 PYTHON_ALONE = re.compile(
-    r"Python's \w+=|\b(df|fit|text|terms|priors|parameterization|known|among)="
+    r"Python's \w+=|\b(df|fit|text|terms|priors|parameterization|known|among|lonlat)="
 )
 
 

@@ -182,7 +182,8 @@ def test_changes_have_their_own_verdict():
     with pytest.warns(sae.ModelWarning, match="(?s)The changes failed.*covariates change in the"):
         changes = fit.changes("mean")
     assert not sae.verdict(changes.join(changes["n"].rename("more")), fit=fit).ok
-    earlier = sae.verdict(fit.changes("mean", start=2018, end=2019)).table.set_index("check")
+    with pytest.warns(sae.ModelWarning, match="disagree overall"):  # as the levels do
+        earlier = sae.verdict(fit.changes("mean", start=2018, end=2019)).table.set_index("check")
     assert earlier.loc["covariate_drift", "result"] == "passed"
 
 
