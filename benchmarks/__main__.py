@@ -8,7 +8,7 @@ import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks import area_jobs, discrete_jobs, whole_jobs
+from benchmarks import area_jobs, discrete_jobs, map_jobs, whole_jobs
 from benchmarks.measuring import heading, in_new_process, row
 from benchmarks.one_census import write_tables
 
@@ -165,7 +165,8 @@ if __name__ == "__main__":
     whole = whole_jobs.automatic, whole_jobs.validation, whole_jobs.reruns, whole_jobs.release
     of_counts = discrete_jobs.discrete, discrete_jobs.cells
     of_units = kernels, engines, latency, efficiency, scaling, census, *whole, *of_counts
-    parts = {part.__name__: part for part in (*of_units, area_jobs.areas, area_jobs.many_areas)}
+    of_areas = area_jobs.areas, area_jobs.many_areas, map_jobs.bym2, map_jobs.growing_maps
+    parts = {part.__name__: part for part in (*of_units, *of_areas)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--cases", nargs="+", default=["corn", "5k", "100k"], help="for efficiency")
