@@ -23,3 +23,10 @@ FEWEST_SURFACE_PLACES = 5
 MOST_POINTS_FOR_KNOTS = 3000
 # Coordinates whose SD within an area is under this share of the map's width differ by rounding.
 SAME_PLACE_SHARE = 1e-5
+
+# Changes that a region shares
+
+# Judgments. The data can measure only broad patterns of change, and slow ones. Each area's own walk
+# takes up the rest.
+SHARED_TREND_PATTERNS = 24
+SHARED_TREND_WAVES = 2

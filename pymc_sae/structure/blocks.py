@@ -191,6 +191,13 @@ def unit_variance(columns: Floats) -> tuple[Floats, float]:
     return columns.mean(axis=0), float(np.sqrt(columns.var(axis=0).sum()))
 
 
+def row_products(first: Floats, second: Floats) -> Floats:
+    """Multiply each column of the first by each column of the second."""
+    return (first[:, :, None] * second[:, None, :]).reshape(
+        len(first), first.shape[1] * second.shape[1]
+    )
+
+
 def place_codes(block: Block, rows: Rows) -> Ints:
     """Give each row's code in a block that `TermContext.lasting_areas` describes."""
     return block.constants["place"][rows.area] if "place" in block.constants else rows.area

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.constants.automatic import MOST_WALK_WAVES
+from pymc_sae.constants.space import SHARED_TREND_WAVES
 from pymc_sae.data.periods.panel import Periods
 from pymc_sae.data.population.added_columns import AddedColumn, population_levels, sample_values
 from pymc_sae.data.regression.basis import ridge
@@ -134,6 +135,20 @@ class TermContext:
         kept = slice(min(len(sds) - 1, MOST_WALK_WAVES))
         basis = waves[:, kept] * sds[kept]
         return basis / unit_variance(basis[self.periods.is_surveyed])[1]
+
+    def slowest_waves(self) -> Floats:
+        """Give, by area, the slowest waves of a walk on the surveys, with a total variance of 1.
+
+        A period with no survey lies between its two neighbours, or repeats the nearest.
+        """
+        periods = self.periods
+        root = self.walks(1.0).root()[periods.is_surveyed]
+        waves, sds, _ = np.linalg.svd(root - root.mean(axis=0))
+        kept = slice(min(len(sds) - 1, SHARED_TREND_WAVES))
+        basis = waves[:, kept] * sds[kept]
+        times = periods.times[periods.of_area]
+        by_area = [np.interp(times, periods.times[periods.is_surveyed], wave) for wave in basis.T]
+        return np.column_stack(by_area) / unit_variance(basis)[1]
 
     def once(self, term: Any, work_out: Callable[[], Any]) -> Any:
         """Work something out for a term, unless an earlier part of the model has."""

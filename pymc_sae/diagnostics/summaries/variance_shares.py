@@ -22,7 +22,7 @@ def variance_shares(run: Run, part_number: int = 0) -> pd.Series:
     draws = run.draws.take(run.draws.spaced(min(n_draws, MOST_VARIANCE_SHARE_DRAWS)))
     mean = sample.part.mean
     clusters = sample.part.clusters
-    of_areas = [sample.part.areas, *(block for block in mean if block.term.describes_areas)]
+    of_areas = [sample.part.areas, *(block for block in mean.indexed if block.term.describes_areas)]
     with single_threaded_blas:
         rows = sample.fitted_rows(draws.flat)
     fixed = rows.fitted - sample.mean.offset

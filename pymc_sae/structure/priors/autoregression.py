@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import eigsh
 
 from pymc_sae._runtime.arrays import Floats, Ints, sum_by
 from pymc_sae._runtime.kernels.sparse_cholesky import SparseCholesky
@@ -12,6 +13,8 @@ from pymc_sae.structure.priors.independent import Independent
 
 _ZERO = -1  # in place of a coefficient's position: the number 0
 _FREE = -1  # in place of a part's number: the coefficient is in no sum
+_MOST_DENSE_EIGENVECTORS = 300
+_SHIFT_FROM_0 = 1e-6  # makes the precision invertible, to find its least eigenvalues
 _LEAST_STEP_SHARE = 1e-6  # of the middle step: a time at a walk's origin needs a finite precision
 
 
@@ -128,6 +131,19 @@ class Autoregression(Independent):
         cells = self.part[summed], summed
         sums = sparse.csr_array((np.ones(len(summed)), cells), (self.part.max() + 1, size))
         return SparsePrecision(_difference_matrix(self.first, self.second, self.weight, size), sums)
+
+    def smoothest_patterns(self, count: int) -> Floats:
+        """Give up to so many of `root`'s first columns, which have the largest variances."""
+        differences, sums = self.sparse_precision()
+        size = len(self.part)
+        n_wanted = count + sums.shape[0]
+        if size <= max(_MOST_DENSE_EIGENVECTORS, 2 * n_wanted):
+            return self.root()[:, :count]
+        start = np.random.default_rng(0).normal(size=size)
+        precision = (differences.T @ differences).tocsc()
+        precisions, vectors = eigsh(precision, n_wanted, sigma=-_SHIFT_FROM_0, v0=start)
+        has_variance = np.argsort(precisions)[sums.shape[0] :]
+        return vectors[:, has_variance] / np.sqrt(precisions[has_variance])
 
     def root(self) -> Floats:
         """Give the precision's eigenvectors, each times its SD."""

@@ -8,7 +8,7 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae.constants.automatic import MOST_DRIFTING_COLUMNS
 from pymc_sae.constants.priors import DRIFTING_SLOPES_PRIOR_SCALE
 from pymc_sae.errors import DataError
-from pymc_sae.structure.blocks import Block, Dense, ReportWords, Rows, Term
+from pymc_sae.structure.blocks import Block, Dense, ReportWords, Rows, Term, row_products
 from pymc_sae.structure.priors import Independent
 from pymc_sae.structure.term_context import TermContext
 
@@ -17,9 +17,8 @@ def _columns_that_may_drift(context: TermContext) -> list[int]:
     """Choose the design columns with the largest effects, of those that vary within periods."""
     rows = context.rows
     period = context.periods.of_area[rows.area]
-    first_of_period = np.unique(period, return_index=True)[1][
-        np.unique(period, return_inverse=True)[1]
-    ]
+    _, first_rows, position = np.unique(period, return_index=True, return_inverse=True)
+    first_of_period = first_rows[position]
     varying = np.flatnonzero((rows.x != rows.x[first_of_period]).any(axis=0)).tolist()
     effect_sizes = np.abs(context.pilot) * rows.x.std(axis=0)
     largest_first = sorted(varying, key=lambda column: -effect_sizes[column])
@@ -69,8 +68,7 @@ class DriftingSlopes(Term):
     def replay(self, block: Block, rows: Rows) -> Floats:
         """Multiply each standardised column by its period's row of the walk's basis."""
         constants = block.constants
-        standardised = (rows.x[:, constants["columns"]] - constants["centre"]) / constants[
-            "divisor"
-        ]
+        centred = rows.x[:, constants["columns"]] - constants["centre"]
+        standardised = centred / constants["divisor"]
         walk = constants["walk"][constants["period"][rows.area]]
-        return (standardised[:, :, None] * walk[:, None, :]).reshape(len(walk), -1)
+        return row_products(standardised, walk)

@@ -5,13 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.notices import notify
 from pymc_sae._runtime.present.text import counted, listing
-from pymc_sae.constants.priors import NEIGHBOURS_PRIOR_SCALE
+from pymc_sae.constants.priors import NEIGHBOURS_PRIOR_SCALE, SHARED_TRENDS_PRIOR_SCALE
+from pymc_sae.constants.space import SHARED_TREND_PATTERNS
 from pymc_sae.data.neighbours.graph import Graph, find_graph
 from pymc_sae.data.neighbours.sources import describe_source, read_source
-from pymc_sae.structure.blocks import Block, Groups, Indexed, ReportWords, Rows, Term
-from pymc_sae.structure.priors import Autoregression
+from pymc_sae.structure.blocks import (
+    Block,
+    Dense,
+    Groups,
+    Indexed,
+    ReportWords,
+    Rows,
+    Term,
+    row_products,
+    unit_variance,
+)
+from pymc_sae.structure.priors import Autoregression, Independent
 from pymc_sae.structure.term_context import TermContext
 
 
@@ -34,7 +46,8 @@ class Neighbours(Term):
 
     The part is an intrinsic autoregression. In each connected set of areas it sums to 0, and is
     scaled so that ``sigma2_neighbours`` is its typical variance. An island's is independent. The
-    fit's display says what was found, and `Fit.summary` gives the spatial share ``phi``.
+    fit's display says what was found, and `Fit.summary` gives the spatial share ``phi``. With
+    periods, neighbours also share a part of their changes.
 
     Parameters
     ----------
@@ -55,7 +68,7 @@ class Neighbours(Term):
     is_spatial_share = True
     _report_words = ReportWords(
         summary="A part of the area effect that neighbouring areas share (BYM2)",
-        variance_of="the part of the area effect that neighbours share",
+        variance_of="what neighbouring areas share",
     )
 
     def __init__(self, shapes: Any, *, on: str | None = None, layer: str | None = None) -> None:
@@ -78,7 +91,7 @@ class Neighbours(Term):
         return graph, prior
 
     def learn(self, setting: TermContext) -> list[Block]:
-        """Build one block, indexed by place."""
+        """Build one block that is indexed by place, and with periods one for shared changes."""
         labels, place = setting.survey.sorted_places
         graph, prior = setting.once(self, lambda: self._graph_and_prior(setting))
         block = Indexed(
@@ -88,15 +101,38 @@ class Neighbours(Term):
             prior=replace(prior, scale=NEIGHBOURS_PRIOR_SCALE * setting.scale),
             constants={"place": place, "counts": np.array([len(graph.pairs), graph.n_across_gaps])},
         )
-        return [block]
+        if setting.survey.periods is None:
+            return [block]
+        return [block, self._shared_trends(setting, prior)]
 
-    def replay(self, block: Block, rows: Rows) -> Groups:
-        """Give each row's place."""
-        return Groups(block.constants["place"][rows.area])
+    def _shared_trends(self, setting: TermContext, prior: Autoregression) -> Dense:
+        """Let the graph's smoothest patterns change, or a region's change would seem too sure."""
+        patterns = prior.smoothest_patterns(SHARED_TREND_PATTERNS)
+        waves = setting.slowest_waves()
+        return Dense(
+            name="neighbour_trends",
+            term=self,
+            labels=tuple(map(str, range(patterns.shape[1] * waves.shape[1]))),
+            prior=Independent(SHARED_TRENDS_PRIOR_SCALE * setting.change_unit),
+            constants={
+                "place": setting.survey.sorted_places[1],
+                "patterns": patterns / unit_variance(patterns)[1],
+                "waves": waves,
+            },
+        )
+
+    def replay(self, block: Block, rows: Rows) -> Groups | Floats:
+        """Give each row's place, or its place's patterns times its period's waves."""
+        constants = block.constants
+        place = constants["place"][rows.area]
+        if "waves" not in constants:
+            return Groups(place)
+        return row_products(constants["patterns"][place], constants["waves"][rows.area])
 
     def found(self, block: Block) -> dict[str, str]:
         """Describe the graph."""
-        assert isinstance(block.prior, Autoregression)
+        if not isinstance(block.prior, Autoregression):
+            return {}
         n_pairs, n_across_gaps = block.constants["counts"].tolist()
         pairs = f"{counted(n_pairs, 'pair')} among {counted(block.size, 'area')}"
         if n_across_gaps:

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 from pymc_sae._runtime.arguments import truth_value
 from pymc_sae._runtime.arrays import Floats, members
 from pymc_sae._runtime.present.text import counted, figure, quoted
-from pymc_sae.constants.priors import SURFACE_PRIOR_SCALE
+from pymc_sae.constants.priors import SHARED_TRENDS_PRIOR_SCALE, SURFACE_PRIOR_SCALE
 from pymc_sae.constants.space import (
     FEWEST_SURFACE_PLACES,
     KNOT_GRID_SHARE,
@@ -26,6 +26,7 @@ from pymc_sae.structure.blocks import (
     Rows,
     Term,
     column_name,
+    row_products,
     unit_variance,
 )
 from pymc_sae.structure.priors import Independent
@@ -107,7 +108,7 @@ class Surface(Term):
     It is the sum of a long-range and a short-range process, each with a learned variance. The
     population table's coordinates decide what it is a surface of. If each area has one point, such
     as its centre, the sample needs no coordinates. Otherwise both tables have those of their units
-    or clusters.
+    or clusters. With periods, the long-range process may change.
 
     Parameters
     ----------
@@ -191,11 +192,30 @@ class Surface(Term):
                 constants={**coordinates, **process},
             )
             blocks.append(block)
+        if setting.survey.periods is not None:
+            blocks.append(self._shared_trends(setting, blocks[0]))
         return blocks
 
+    def _shared_trends(self, setting: TermContext, longest: Block) -> Dense:
+        """Let the long-range process change, or a region's change would seem too sure."""
+        waves = setting.slowest_waves()
+        return Dense(
+            name="surface_trends",
+            term=self,
+            labels=tuple(map(str, range(longest.size * waves.shape[1]))),
+            prior=Independent(SHARED_TRENDS_PRIOR_SCALE * setting.change_unit),
+            constants={**longest.constants, "waves": waves},
+        )
+
     def replay(self, block: Block, rows: Rows) -> Floats:
-        """Give the basis at each row's point. That of an area is worked out once."""
-        constants = block.constants
+        """Give the basis at each row's point, times any waves of its period."""
+        basis = self._basis_on_rows(block.constants, rows)
+        if "waves" not in block.constants:
+            return basis
+        return row_products(basis, block.constants["waves"][rows.area])
+
+    def _basis_on_rows(self, constants: Constants, rows: Rows) -> Floats:
+        """Give the basis. That of an area's one point is worked out once."""
         if "of_areas" not in constants:
             return _basis(constants, self._points_of(constants, rows))
         areas, of_row = np.unique(rows.area, return_inverse=True)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pymc_sae._runtime.kernels.sparse_cholesky import SparseCholesky
 from pymc_sae.structure.priors import Autoregression
-from tests.graphs import bym2_covariance, random_pairs
+from tests.graphs import bym2_covariance, lattice_pairs, random_pairs
 
 
 def covariance_of(prior):
@@ -51,3 +51,10 @@ def test_the_sparse_factor_gives_the_inverse(seed):
     assert_allclose(factor.inverse_diagonal(), np.diag(np.linalg.inv(matrix.toarray())))
     lower = (factor.lower.toarray() + np.eye(60))[factor.position]
     assert_allclose(lower * factor.pivots @ lower.T, matrix.toarray(), atol=1e-12)
+
+
+def test_the_smoothest_patterns_of_a_large_graph_are_those_of_its_root():
+    pairs = np.vstack([lattice_pairs(13, 29), 377 + lattice_pairs(3, 7)])  # and two islands
+    prior = Autoregression.on_graph(1.0, 400, pairs)
+    found, expected = prior.smoothest_patterns(10), prior.root()[:, :10]
+    assert_allclose(found @ found.T, expected @ expected.T, atol=1e-8)
