@@ -37,7 +37,9 @@ def amounts():
 
 def area_means():
     sample, census = people()
-    means = census.groupby(["area", "year"])["x"].agg(["mean", "size"]).rename(columns={"mean": "x"})
+    means = (
+        census.groupby(["area", "year"])["x"].agg(["mean", "size"]).rename(columns={"mean": "x"})
+    )
     return sae.prepare("y ~ x", sample, means=means, size="size", **OPTIONS), census
 
 

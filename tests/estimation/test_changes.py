@@ -14,6 +14,7 @@ from tests.panels import (
     area_fit,
     area_panel,
     fitted,
+    named_pairs,
     prepared_areas,
     prepared_units,
     unit_fit,
@@ -222,3 +223,19 @@ def test_a_saved_fit_holds_the_periods_and_the_graph(made, microdata, tmp_path):
     assert_frame_equal(
         with_data.changes("total", by="region"), made().changes("total", by="region")
     )
+
+
+def test_a_region_that_changed_together_fails_until_neighbours_share_their_changes():
+    sample, census = unit_panel(20, 25, periods=[2020, 2022], size=20, n=3, step=0, trend=0)
+    for table in (sample, census):
+        table["region"] = np.where(table["north"] < 10, "south", "north")
+        table["y"] += 1.5 * ((table["year"] == 2022) & (table["region"] == "south"))
+    data = prepared_units(sample, census)
+    options = {"by": "region", "max_draws": 400}
+    with pytest.warns(sae.ModelWarning, match="disagree on the change in"):
+        fitted(data, "dg").changes("mean", **options)
+    terms = [sae.terms.Neighbours(named_pairs(20, 25))]
+    changes = fitted(data, "dg", terms=terms).changes("mean", **options)
+    truth = census.groupby(["region", "year"])["y"].mean().unstack().diff(axis=1)[2022]
+    assert (abs(changes["estimate"] - truth[changes.index]) < 3.5 * changes["sd"]).all()
+    assert sae.verdict(changes).table.set_index("check").loc["group_changes", "result"] == "passed"

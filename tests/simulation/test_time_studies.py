@@ -146,3 +146,38 @@ def test_with_no_change_few_are_clear(level, is_automatic):
     print(f"{fit.model}, {level}: {clear:.1%} are clear, and {passed:.0%} of the tables passed")
     assert clear <= 0.1
     assert passed >= 0.75  # two of the eight surveys may raise a false alarm
+
+
+def test_where_regions_change_together_spatial_terms_mend_the_changes():
+    rate, rows = sae.indicators.poverty_rate(9000), []
+    for seed in SEEDS:
+        country = sae.datasets.changing_country(seed)
+        census, options = (
+            country.census,
+            {"unit": "household", "weights": "weight", "period": "year"},
+        )
+        formula = "income ~ schooling + members"
+        data = sae.prepare(formula, country.sample, area="district", census=census, **options)
+        terms = {
+            "none": [],
+            "Neighbours": [sae.terms.Neighbours(country.boundaries)],
+            "Surface": [sae.terms.Surface("east", "north")],
+        }
+        for name, term in terms.items():
+            fit = fitted(data, "auto", terms=term, random_seed=seed)
+            for by in ("district", "province"):
+                rates = (
+                    (census["income"] < 9000).groupby([census[by], census["year"]]).mean().unstack()
+                )
+                found = fit.changes(rate, start=2016, by=by, max_draws=1000, progressbar=False)
+                truth = (rates[2024] - rates[2016])[found.index]
+                mse = ((found["estimate"] - truth) ** 2).mean()
+                rows.append([by, name, mse, truth.between(found["lower"], found["upper"]).mean()])
+    table = (
+        pd.DataFrame(rows, columns=["by", "term", "mse", "covers"]).groupby(["by", "term"]).mean()
+    )
+    table["ratio"] = np.sqrt(table["mse"] / table["mse"].xs("none", level="term"))
+    print(table.round(3).to_string())
+    with_terms = table.drop("none", level="term")
+    assert (with_terms["ratio"] < 0.8).all()
+    assert (with_terms.loc["district", "covers"] >= 0.87).all()

@@ -16,6 +16,7 @@ from pymc_sae.diagnostics.verdict.area_level import area_level_findings
 from pymc_sae.diagnostics.verdict.benchmarks import benchmark_findings
 from pymc_sae.diagnostics.verdict.case import Case
 from pymc_sae.diagnostics.verdict.extrapolation import extrapolation_findings
+from pymc_sae.diagnostics.verdict.group_changes import group_change_findings
 from pymc_sae.diagnostics.verdict.mistakes import mistake_findings
 from pymc_sae.diagnostics.verdict.model_fit import model_findings
 from pymc_sae.diagnostics.verdict.over_time import (
@@ -167,5 +168,7 @@ def judge_changes(
     findings += timeline_findings(span.periods, span)
     for case in _cases(predictor, answers):
         name = case.target.name
-        findings += [replace(each, target=name) for each in period_findings(case, span, sds[name])]
+        of_target = list(period_findings(case, span, sds[name]))
+        of_target += group_change_findings(case, span, sds[name])
+        findings += [replace(finding, target=name) for finding in of_target]
     return findings
