@@ -9,15 +9,10 @@ import pandas as pd
 
 from pymc_sae import plots
 from pymc_sae._runtime.present.text import counted
-from pymc_sae.estimation.results.record import TableRecord, stored_record
 from pymc_sae.estimation.results.summaries import forecast_rows
-from pymc_sae.estimation.targets.measures import SHOWN_AS_PERCENTAGES
-from pymc_sae.estimation.targets.reading import as_target
-from pymc_sae.estimation.targets.target import Target
 from pymc_sae.plots.maps import draw_change_map
 from pymc_sae.report.numbers import MISSING, natural_sort_key, number, number_writer, picture
-from pymc_sae.report.target_words import target_words
-from pymc_sae.sampling.run import Run
+from pymc_sae.report.target_table import TargetTable
 from pymc_sae.tables.labels import label_text
 from pymc_sae.tables.shapes.outlines import Outlines
 
@@ -32,65 +27,41 @@ def _chance(probability: float) -> str:
 
 
 @dataclass(frozen=True)
-class ChangeSection:
+class ChangeSection(TargetTable):
     """One target's changes."""
 
-    run: Run
-    name: str
-    table: pd.DataFrame
     outlines: Outlines | None
-
-    @cached_property
-    def _record(self) -> TableRecord:
-        return stored_record(self.table)
-
-    @cached_property
-    def _target(self) -> Target | None:
-        definition = self._record.definitions.get(self.name)
-        return None if definition is None else as_target(definition)
-
-    @cached_property
-    def subject(self) -> str:
-        """The target's heading."""
-        if self._target is None:
-            return self.name
-        scale = self._record.scales.get(self.name, "")
-        return target_words(self.run, self.name, self._target, scale)[0]
 
     @property
     def title(self) -> str:
         """The section's heading."""
-        return f"{self.subject}: {self._record.change_words}"
+        return f"{self.words[0]}: {self.record.change_words}"
 
     @property
     def span(self) -> dict[str, Any]:
         """The two periods, and whether the change is relative."""
-        return self._record.change or {"start": "Start", "end": "End", "relative": False}
+        return self.record.change or {"start": "Start", "end": "End", "relative": False}
 
     @property
     def level(self) -> str:
         """The intervals' probability, before the word for them."""
-        return f"{100 * self._record.ci_prob:g}% " if self._record.ci_prob else ""
-
-    @property
-    def _is_share(self) -> bool:
-        return self._target is not None and self._target.kind in SHOWN_AS_PERCENTAGES
+        return f"{100 * self.record.ci_prob:g}% " if self.record.ci_prob else ""
 
     @property
     def _is_in_points(self) -> bool:
-        return self._is_share and not self.span["relative"]
+        return self.is_share and not self.span["relative"]
 
     @cached_property
     def _write_level(self) -> Callable[[Any], str]:
         """The format of the two periods' estimates, which is as fine as a change's."""
         if not self.span["relative"]:
-            return number_writer(self.table, self._is_share)
+            return number_writer(self.table, self.is_share)
         in_units = self.table[["estimate", "lower", "upper"]].mul(self.table["start"], axis=0)
-        return number_writer(in_units, self._is_share)
+        return number_writer(in_units, self.is_share)
 
     @cached_property
     def _write_change(self) -> Callable[[Any], str]:
-        write = number_writer(self.table, self._is_share or self.span["relative"])
+        write = number_writer(self.table, self.is_share or self.span["relative"])
 
         def with_sign(value: Any) -> str:
             text = write(value).removesuffix("%") if self._is_in_points else write(value)
@@ -102,11 +73,6 @@ class ChangeSection:
     def change_heading(self) -> str:
         """That of the column of changes."""
         return "Change, in points" if self._is_in_points else "Change"
-
-    @property
-    def label_columns(self) -> list[str]:
-        """The headings of the columns that name a group."""
-        return list(map(str, self.table.index.names))
 
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
@@ -152,11 +118,11 @@ class ChangeSection:
     @property
     def notes(self) -> list[str]:
         """What a reader of this table needs to know."""
-        return self._record.notes.get(self.name, [])
+        return self.record.notes.get(self.name, [])
 
     @property
     def _titled_table(self) -> pd.DataFrame:
-        return replace(self._record, title=self.subject).attach(self.table)
+        return replace(self.record, title=self.words[0]).attach(self.table)
 
     @property
     def maps(self) -> list[dict[str, Any]]:

@@ -23,17 +23,12 @@ from pymc_sae.estimation.results.publication import (
     compare_tables,
     publication_flags,
 )
-from pymc_sae.estimation.results.record import TableRecord, stored_record
-from pymc_sae.estimation.targets.measures import SHOWN_AS_PERCENTAGES
-from pymc_sae.estimation.targets.reading import as_target
-from pymc_sae.estimation.targets.target import Target
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
 from pymc_sae.plots.maps import draw_map
 from pymc_sae.publishing import direct_beside, has_direct_estimates
 from pymc_sae.report.numbers import MISSING, natural_sort_key, number, number_writer, picture
 from pymc_sae.report.table_periods import TablePeriods
-from pymc_sae.report.target_words import target_words
-from pymc_sae.sampling.run import Run
+from pymc_sae.report.target_table import TargetTable
 from pymc_sae.tables.compound import joined
 from pymc_sae.tables.labels import label_text
 from pymc_sae.tables.shapes.outlines import Outlines
@@ -43,42 +38,17 @@ _MOST_GATHERED_UNITS = 1_000_000  # an overall Gini or quantile holds every unit
 
 
 @dataclass(frozen=True)
-class Section:
+class Section(TargetTable):
     """One target's part of the report."""
 
-    run: Run
-    name: str
-    table: pd.DataFrame
     microdata: bool
     thresholds: tuple[float, float]
     outlines: Outlines | None
 
     @cached_property
-    def _record(self) -> TableRecord:
-        return stored_record(self.table)
-
-    @cached_property
-    def _target(self) -> Target | None:
-        definition = self._record.definitions.get(self.name)
-        return None if definition is None else as_target(definition)
-
-    @property
-    def scale(self) -> str:
-        """The scale of a target that is not in the response's units."""
-        return self._record.scales.get(self.name, "")
-
-    @cached_property
-    def words(self) -> tuple[str, str]:
-        """The heading, and what the target means."""
-        if self._target is None:
-            return self.name, ""
-        return target_words(self.run, self.name, self._target, self.scale)
-
-    @cached_property
     def write(self) -> Callable[[Any], str]:
         """The format of this target's values."""
-        is_share = self._target is not None and self._target.kind in SHOWN_AS_PERCENTAGES
-        return number_writer(self.table, is_share)
+        return number_writer(self.table, self.is_share)
 
     @cached_property
     def _direct(self) -> pd.DataFrame | None:
@@ -92,7 +62,7 @@ class Section:
 
     @property
     def _ci_prob(self) -> float:
-        return self._record.ci_prob or FALLBACK_CI_PROB
+        return self.record.ci_prob or FALLBACK_CI_PROB
 
     @cached_property
     def _periods(self) -> TablePeriods:
@@ -113,13 +83,13 @@ class Section:
 
     def _model_overall(self) -> pd.DataFrame | None:
         """Return the model's estimates for the whole population, or None if they cannot be had."""
-        recorded = self._record.overall.get(self.name)
+        recorded = self.record.overall.get(self.name)
         if recorded:
             return pd.DataFrame(recorded if self.run.data.periods else [recorded])
-        if self._target is None or self.run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
+        if self.target is None or self.run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
             return None
-        predictor = Predictor(self.run, cut=self._record.error_cut)
-        request = Request([self._target], by=OVERALL, max_draws=REPORT_OVERALL_DRAWS)
+        predictor = Predictor(self.run, cut=self.record.error_cut)
+        request = Request([self.target], by=OVERALL, max_draws=REPORT_OVERALL_DRAWS)
         try:
             with without_notices():
                 table, _ = as_table(self.run, answer(predictor, request, self._ci_prob))
@@ -129,9 +99,9 @@ class Section:
 
     def _direct_overall(self) -> pd.DataFrame | None:
         """Return the direct estimates for the whole population, or None if it has none."""
-        if self._target is None or not has_direct_estimates(self.run, self._target.definition):
+        if self.target is None or not has_direct_estimates(self.run, self.target.definition):
             return None
-        return overall_direct(self.run.data, self._target, self._ci_prob)
+        return overall_direct(self.run.data, self.target, self._ci_prob)
 
     def _cells(self, row: Any) -> list[str]:
         """Return the cells of an estimate and of its interval."""
@@ -213,18 +183,13 @@ class Section:
         return sorted(self._rows, key=lambda row: row["order"])
 
     @property
-    def label_columns(self) -> list[str]:
-        """The headings of the columns that name a group."""
-        return list(map(str, self.table.index.names))
-
-    @property
     def more_columns(self) -> list[str]:
         """The headings of the cells that follow the interval."""
         headings = ["Standard error" if self.scale else "CV"]
         if self._direct is not None:
             headings.append("Direct")
         if "p_above" in self.table:
-            headings.append(f"Chance above {self.write(self._record.threshold)}")
+            headings.append(f"Chance above {self.write(self.record.threshold)}")
         if "rank" in self.table:
             headings.append("Rank")
         return headings
@@ -239,8 +204,8 @@ class Section:
     @property
     def notes(self) -> list[str]:
         """What a reader of this table needs to know."""
-        notes = list(self._record.notes.get(self.name, ()))
-        if self._target is not None and self._target.is_share_of_some:
+        notes = list(self.record.notes.get(self.name, ()))
+        if self.target is not None and self.target.is_share_of_some:
             notes.append(
                 "The columns Sampled and Population count everyone, and not only the share's "
                 "denominator."
@@ -271,17 +236,17 @@ class Section:
 
     @property
     def _latest_table(self) -> pd.DataFrame:
-        return replace(self._record, title=self.latest_title).attach(
+        return replace(self.record, title=self.latest_title).attach(
             self._periods.in_latest(self.table)
         )
 
     @property
     def _trend_pictures(self) -> list[dict[str, Any]]:
-        if len(self._periods.texts) < 2 or self._record.periods is None:
+        if len(self._periods.texts) < 2 or self.record.periods is None:
             return []
         if self.table["estimate"].isna().all():
             return []
-        table = replace(self._record, title=self.words[0]).attach(self.table)
+        table = replace(self.record, title=self.words[0]).attach(self.table)
         return [picture(plots.trends(table), "The estimates over time, with their intervals.")]
 
     @property
