@@ -53,7 +53,7 @@ class FieldArrays(NamedTuple):
     sums: Indices  # those that are 0
     corrections: Indices  # (effect, sum): how to take a sum away with the least change
     sum_precisions: Vector  # of each sum before it is taken away
-    compensation: Indices  # how the lasting effects move as the tied ones are scaled
+    compensation: Indices  # how the absorbing effects move as the others are scaled
     coupling: Indices  # (any effect, field's effect): how the first one's canonical mean falls
 
 

@@ -2,7 +2,7 @@
 
 Each block is scaled by the conditional SD of a typical effect, relative to the preliminary fit's.
 So a block that the data say little about is non-centred, and a well-measured one is centred. The
-areas' lasting effects make up for that scaling in the other blocks, since the data fix their sum.
+lasting or the spatial effects make up for that scaling in the others, since the data fix their sum.
 
 A sum that must be 0 is taken away from the effects. It gets a normal prior of its own, and so
 changes nothing else. A name that starts with ``d_`` holds the final result's derivative by that.
@@ -59,6 +59,18 @@ def _substitute_forward(order: Ints, packed: Ints, vector: Floats) -> None:
         known = vector[row]
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             vector[np.uint64(columns[entry])] -= values[entry] * known
+
+
+@_loop
+def _centre_parts(packed_sums: Ints, vector: Floats) -> None:
+    """Subtract its mean from each set of effects that must sum to 0."""
+    starts, columns, _ = unpack_rows(packed_sums)
+    for row in range(starts.size - 1):
+        total = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            total += vector[columns[entry]]
+        for entry in range(starts[row], starts[row + 1]):
+            vector[columns[entry]] -= total / (starts[row + 1] - starts[row])
 
 
 @_loop
@@ -149,6 +161,7 @@ def field_effects(
         for i in range(field.block_starts[block], field.block_starts[block + 1]):
             from_scaling[i] = (scale - 1) * effects[i]
     _add_product(effects, 1.0, field.compensation, from_scaling)
+    _centre_parts(field.sums, effects)
 
     work = np.zeros(noise.size)
     _add_product(work, 1.0, field.precision, effects)
@@ -201,6 +214,7 @@ def field_gradient(
         number = field.block_variances[block]
         d_log_variances[number] += d_log_scale * log_scale_slope + through_prior
 
+    _centre_parts(field.sums, gradient)
     d_from_scaling = np.zeros(effects.size)
     _add_transposed_product(d_from_scaling, 1.0, field.compensation, gradient)
     for block in range(field.block_ranks.size):

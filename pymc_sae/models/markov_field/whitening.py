@@ -6,7 +6,7 @@ Any values leave the posterior exact. Good ones make it close to a standard norm
 import numpy as np
 from scipy import sparse
 
-from pymc_sae._runtime.arrays import Floats, Ints
+from pymc_sae._runtime.arrays import Bools, Floats, Ints
 from pymc_sae._runtime.compile.packing import pack
 from pymc_sae.models.markov_field.arrays import FieldArrays, packed_rows
 from pymc_sae.models.markov_field.solving import ConstrainedSolver
@@ -31,8 +31,26 @@ def _field_precision(layout: Layout, fit: WeightedRegression) -> sparse.csr_arra
     return precision[layout.field_effects, layout.field_effects]
 
 
-def _compensation(layout: Layout, precision: sparse.csr_array) -> tuple[sparse.csr_array, Floats]:
-    """Return the slopes of the lasting effects on the tied ones, and their conditional precisions.
+def _absorbing_blocks(layout: Layout, effective_numbers: Floats) -> Bools:
+    """Choose the blocks that make up for the others' scaling, since the data fix their sum.
+
+    Those are the areas' lasting effects, or the spatial ones if the data determine more of these.
+    An absorbing block is close to centred, so it should be the one whose variance is far from 0.
+    """
+    is_spatial = np.array([block.term.is_spatial_share for block in layout.field])
+    is_lasting = np.array(
+        [block.term.describes_areas and block.prior.is_independent for block in layout.field]
+    )
+    if not is_lasting.any() or is_spatial.sum() != 1:
+        return is_lasting
+    is_mostly_spatial = effective_numbers[is_spatial].sum() > effective_numbers[is_lasting].sum()
+    return is_spatial if is_mostly_spatial else is_lasting
+
+
+def _compensation(
+    layout: Layout, precision: sparse.csr_array, absorbing: Bools
+) -> tuple[sparse.csr_array, Floats]:
+    """Return the slopes of the absorbing effects on the others, and their conditional precisions.
 
     Both are 0 for every other effect.
     """
@@ -40,11 +58,12 @@ def _compensation(layout: Layout, precision: sparse.csr_array) -> tuple[sparse.c
     is_tied = np.repeat([not block.prior.is_independent for block in layout.field], sizes)
     is_of_areas = np.repeat([block.term.describes_areas for block in layout.field], sizes)
     is_cluster = np.repeat([block is layout.part.clusters for block in layout.field], sizes)
-    is_lasting = is_of_areas & ~is_tied
+    is_absorbing = np.repeat(absorbing, sizes)
+    is_absorbed = (is_tied | is_of_areas) & ~is_absorbing
     precision = _without(precision, np.flatnonzero(is_cluster))
-    precisions = precision.diagonal() * is_lasting
-    variances = np.divide(1, precisions, out=np.zeros(len(precisions)), where=is_lasting)
-    slopes = -sparse.diags_array(variances) @ precision @ sparse.diags_array(1.0 * is_tied)
+    precisions = precision.diagonal() * is_absorbing
+    variances = np.divide(1, precisions, out=np.zeros(len(precisions)), where=is_absorbing)
+    slopes = -sparse.diags_array(variances) @ precision @ sparse.diags_array(1.0 * is_absorbed)
     slopes.eliminate_zeros()
     return slopes, precisions
 
@@ -86,7 +105,8 @@ def field_arrays(layout: Layout, fit: WeightedRegression, to_dense: Floats | Non
     effective_numbers = posterior.effective_numbers()[numbers]
     measured_shares = effective_numbers / ranks
     precision = _field_precision(layout, fit)
-    compensation, conditional_precisions = _compensation(layout, precision)
+    absorbing = _absorbing_blocks(layout, effective_numbers)
+    compensation, conditional_precisions = _compensation(layout, precision, absorbing)
     for block, precisions in enumerate(np.split(conditional_precisions, np.cumsum(sizes)[:-1])):
         if precisions.any():
             measured_shares[block] = 1 - np.mean(1 / precisions) / pilot_variances[numbers[block]]
@@ -110,6 +130,7 @@ def field_arrays(layout: Layout, fit: WeightedRegression, to_dense: Floats | Non
     is_outside = np.ones(len(fit.effect_mode))
     is_outside[here] = 0
     partner_variances, data_variances = _partners(layout, fit, conditional_precisions)
+    partner_variances[absorbing] = -1  # an absorbing block's noise is that of the sum
     arrays = FieldArrays(
         first_effect=np.array([here.start]),
         block_starts=np.cumsum([0, *sizes]),
