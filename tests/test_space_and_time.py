@@ -111,5 +111,5 @@ def test_the_automatic_model_gives_every_output(case, tmp_path):
     assert len(pd.read_parquet(tmp_path / "levels.parquet")) == 48
 
     assert sae.compare_direct(fit, target).df <= 36
-    assert np.isfinite(fit.loo(max_refits=0).elpd) and len(sae.check_model(fit).table)
+    assert np.isfinite(fit.loo(max_refits=0).se) and len(sae.check_model(fit).table)
     assert "sigma2_neighbours" in " ".join(sae.pymc_model(data, "auto", terms=terms).named_vars)

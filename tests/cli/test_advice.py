@@ -28,6 +28,12 @@ PYTHON_ALONE = re.compile(
 )
 
 
+def as_the_command_fills(piece):
+    if isinstance(piece, ast.Constant):
+        return piece.value
+    return "shapes_" if ast.unparse(piece.value).endswith("prefix") else ""
+
+
 def messages():
     for path in (ROOT / "pymc_sae").rglob("*.py"):
         if any(part in path.as_posix() for part in NOT_FOR_THE_COMMAND):
@@ -37,9 +43,7 @@ def messages():
         for node in nodes:
             if isinstance(node, ast.JoinedStr):
                 skipped.update(node.values)
-                yield "".join(
-                    own.value if isinstance(own, ast.Constant) else "" for own in node.values
-                )
+                yield "".join(map(as_the_command_fills, node.values))
             elif isinstance(node, ast.Constant) and node not in skipped and " " in str(node.value):
                 yield str(node.value)
 
