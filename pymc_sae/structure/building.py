@@ -155,7 +155,7 @@ def build_structure(
         survey = replace(
             survey, observed=replace(survey.observations, likelihood_weight=likelihood_weight)
         )
-    terms = [*time_terms(survey), *terms]
+    terms = [*time_terms(survey, terms), *terms]
     is_plain = not (terms or proper) and likelihood_weight is None and survey.clusters is None
     if is_plain and not family.is_discrete:
         return plain_structure(survey, family), survey

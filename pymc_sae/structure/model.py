@@ -51,9 +51,9 @@ class Part:
 
     @property
     def lasting(self) -> Indexed:
-        """The areas' independent effects that last, which without periods are the area effects."""
+        """The areas' exchangeable effects that last. Without periods they are the area effects."""
         of_areas = (block for block in self.mean.indexed if block.term.describes_areas)
-        return next((block for block in of_areas if block.prior.is_independent), self.areas)
+        return next((block for block in of_areas if block.prior.is_exchangeable), self.areas)
 
     @property
     def clusters(self) -> Indexed | None:

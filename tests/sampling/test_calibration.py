@@ -231,6 +231,7 @@ def tied_uniformity(count, wrong_by=1.0):
     spec, survey = resolve_model("dg", data._survey, priors_of("dg"), terms)
     (sample,) = spec.structure.on_sample(survey)
     covariances = {
+        "lasting": np.eye(9) - 1 / 9,
         "neighbours": wrong_by * bym2_covariance(9, pairs),
         "trend": walk_covariance(YEARS),
         "area_trends": np.kron(np.eye(9), walk_covariance(YEARS)),

@@ -10,6 +10,8 @@ from scipy import special, stats
 
 import pymc_sae as sae
 from pymc_sae.structure import layout
+from pymc_sae.structure.priors import Independent
+from pymc_sae.structure.terms import lasting_effect
 from tests.graphs import bym2_covariance
 from tests.panels import (
     area_names,
@@ -136,6 +138,23 @@ def test_two_periods_with_correlated_errors_equal_quadrature(way):
     scales = [prior_scale(fit, name) for name in ("lasting", "trend")]
     mean, sd, *_ = by_quadrature(table, errors, kernels, scales, 32)
     assert_theta_is(fit, mean, sd)
+
+
+@pytest.mark.parametrize("way", ["gibbs", pytest.param("field", marks=SLOW)], indirect=True)
+def test_lasting_effects_that_sum_to_0_predict_as_independent_ones_do(way):
+    table = area_panel(2, 5, periods=(2020, 2022), spatial=0.5, step=0.4)
+    table.loc[4:5, ["y", "se", "n"]] = np.nan, np.nan, 0
+    data = prepared_areas(table)
+    terms = [sae.terms.Neighbours(named_pairs(2, 5))]
+    centred = fitted(data, "fh", sampler=way, terms=terms)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lasting_effect, "Centred", lambda scale, _: Independent(scale))
+        independent = fitted(data, "fh", sampler="gibbs", terms=terms)
+    sums = [
+        abs(fit.idata.posterior["lasting"].to_numpy().sum(-1)) for fit in (centred, independent)
+    ]
+    assert sums[0].max() < 1e-4 < sums[1].mean()
+    assert_same_posterior(centred, independent)
 
 
 def assert_same_posterior(first, second):

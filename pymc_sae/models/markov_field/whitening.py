@@ -39,7 +39,7 @@ def _absorbing_blocks(layout: Layout, effective_numbers: Floats) -> Bools:
     """
     is_spatial = np.array([block.term.is_spatial_share for block in layout.field])
     is_lasting = np.array(
-        [block.term.describes_areas and block.prior.is_independent for block in layout.field]
+        [block.term.describes_areas and block.prior.is_exchangeable for block in layout.field]
     )
     if not is_lasting.any() or is_spatial.sum() != 1:
         return is_lasting

@@ -52,7 +52,7 @@ def area_structure(
     view: Survey, part: Part, terms: Sequence[Term], change_unit: float | None = None
 ) -> tuple[Structure, Survey]:
     """Add a user's terms to the blocks that every model has. The view gains their columns."""
-    terms = [*time_terms(view), *terms]
+    terms = [*time_terms(view, terms), *terms]
     added = AddedColumns(view, None)
     rows = view.canonical_rows
     y = part.family.on_link_scale(view.observations.y[rows])

@@ -62,6 +62,7 @@ class Autoregression(Independent):
     part: Ints  # by coefficient: those of one part sum to 0. It is -1 where nothing does
 
     is_independent = False
+    is_exchangeable = False
 
     @classmethod
     def on_graph(cls, scale: float, size: int, pairs: Ints) -> "Autoregression":

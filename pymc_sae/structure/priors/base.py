@@ -38,6 +38,7 @@ class BlockPrior(ABC):
     hyperparameters: ClassVar[tuple[str, ...]] = ()
     # Each coefficient is one SD times one normal, so the effects can be integrated out singly.
     is_independent: ClassVar[bool] = False
+    is_exchangeable: ClassVar[bool] = False  # under one learned variance, all pairs are as alike
     is_flat: ClassVar[bool] = False  # the coefficients have no normal prior at all
 
     def count_normals(self, size: int) -> int:

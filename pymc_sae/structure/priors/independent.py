@@ -15,6 +15,7 @@ class Independent(BlockPrior):
 
     hyperparameters = ("sigma2",)
     is_independent = True
+    is_exchangeable = True
 
     @classmethod
     def add_hyperparameters(cls, pm: Any, block: str, fields: Named, typical: Any) -> Named:

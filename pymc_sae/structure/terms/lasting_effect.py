@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pymc_sae.constants.priors import AREA_EFFECT_PRIOR_SCALE
 from pymc_sae.structure.blocks import Block, Groups, Indexed, ReportWords, Rows, Term
-from pymc_sae.structure.priors import Independent
+from pymc_sae.structure.priors import Centred, Independent
 from pymc_sae.structure.term_context import TermContext
 
 
@@ -12,16 +12,27 @@ from pymc_sae.structure.term_context import TermContext
 class LastingEffect(Term):
     """An effect of each area that does not change. Every model of several periods has it."""
 
+    is_part_of_bym2: bool = False
+
     describes_areas = True
     _report_words = ReportWords(
         summary="An effect of each area that lasts through all periods",
         variance_of="the areas' lasting effects",
     )
 
+    def __repr__(self) -> str:
+        return "LastingEffect()"
+
     def learn(self, setting: TermContext) -> list[Block]:
         """Build one block, indexed by place."""
         labels, place = setting.survey.sorted_places
-        prior = Independent(AREA_EFFECT_PRIOR_SCALE * setting.scale)
+        scale = AREA_EFFECT_PRIOR_SCALE * setting.scale
+        prior = Independent(scale)
+        has_intercept = (setting.rows.x[:, 0] == 1).all()
+        # In BYM2 their variance may be near 0, and a mean that is confounded with the intercept
+        # then makes NUTS diverge. Leaving that mean to the intercept changes no prediction.
+        if self.is_part_of_bym2 and has_intercept and len(labels) > 1:
+            prior = Centred(scale, len(labels))
         return [
             Indexed(
                 name="lasting", term=self, labels=labels, prior=prior, constants={"place": place}

@@ -11,6 +11,7 @@ from scipy import stats
 from pymc_sae.structure.priors import (
     PRIORS,
     Autoregression,
+    Centred,
     Fixed,
     Flat,
     FlatVariance,
@@ -39,6 +40,7 @@ CASES = {
     "FlatVariance": (FlatVariance(), np.eye(SIZE), lambda variance: 0.0),
     "Independent": (Independent(0.7), np.eye(SIZE), half_t_variance),
     "Widened": (Widened(0.7, np.zeros(SIZE)), np.eye(SIZE), stats.lomax(2, scale=0.49).logpdf),
+    "Centred": (Centred(0.7, SIZE), np.eye(SIZE) - 1 / SIZE, half_t_variance),
     "Autoregression": (
         Autoregression.walks(0.7, TIMES, TIMES[:2], 1),
         FROM_ORIGIN,
