@@ -44,9 +44,9 @@ HUNDREDS_OF_DRAWS_PER_LOG_AREAS = 1.7
 # With short paths, the draws of an area-level model tell so much about the tails that this many
 # serve any number of areas.
 MOST_AREA_LEVEL_FIRST_DRAWS = 1400
-# Beyond so many areas, NUTS keeps an area-level model's effects to 7 digits. That is far finer than
-# their Monte Carlo error, and saves a gigabyte at 30,000 areas.
-MOST_DOUBLE_PRECISION_AREAS = 5000
+# Beyond so many effects, NUTS keeps those of an area-level model to 7 digits. That is far finer
+# than their Monte Carlo error, and saves a gigabyte at 30,000 areas.
+MOST_DOUBLE_PRECISION_EFFECTS = 5000
 # Doubling stops here. A judgment between time and giving up on chains that are only slow.
 MAX_DRAWS = 16_000
 

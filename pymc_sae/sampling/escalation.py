@@ -153,3 +153,4 @@ def sample_until_converged(
         settings = _next_settings(run, diagnostics, may_lengthen)
         if settings == run.settings:
             return run, diagnostics
+        del run  # or its draws would be held beside the next run's

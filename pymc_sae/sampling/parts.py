@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sae._runtime.arrays import child_seed
-from pymc_sae.constants.convergence import MOST_DOUBLE_PRECISION_AREAS
+from pymc_sae.constants.convergence import MOST_DOUBLE_PRECISION_EFFECTS
 from pymc_sae.data.survey import Survey
 from pymc_sae.sampling.contract import DIMS, Arrays, Draws, Sampler, Settings
 from pymc_sae.structure.blocks import Indexed
@@ -20,8 +20,8 @@ PartSampler = Callable[[Settings], tuple[Arrays, Arrays]]  # returns variables a
 
 def single_precision_blocks(part: Part) -> list[Indexed]:
     """List the blocks whose draws NUTS keeps in half the memory. Their sums are as exact."""
-    has_many_areas = part.areas.size > MOST_DOUBLE_PRECISION_AREAS
-    return part.mean.indexed if isinstance(part.family, EstimateFamily) and has_many_areas else []
+    has_many = sum(block.size for block in part.mean.indexed) > MOST_DOUBLE_PRECISION_EFFECTS
+    return part.mean.indexed if isinstance(part.family, EstimateFamily) and has_many else []
 
 
 def _joined(first: Arrays, second: Arrays) -> Arrays:

@@ -285,7 +285,7 @@ def test_the_rate_of_a_few_unsampled_people_is_a_share_of_them():
 def test_single_precision_for_many_areas_gives_the_same_draws(m, monkeypatch):
     table = simulated_areas("rate", m=m)
     plain = fit_of(table)
-    monkeypatch.setattr("pymc_sae.sampling.parts.MOST_DOUBLE_PRECISION_AREAS", 10)
+    monkeypatch.setattr("pymc_sae.sampling.parts.MOST_DOUBLE_PRECISION_EFFECTS", 10)
     lean = fit_of(table)
     assert lean._run.draws.variables["v"].dtype == np.float32
     assert_allclose(lean.draws("theta"), plain.draws("theta"), atol=1e-6)
