@@ -165,8 +165,9 @@ if __name__ == "__main__":
     whole = whole_jobs.automatic, whole_jobs.validation, whole_jobs.reruns, whole_jobs.release
     of_counts = discrete_jobs.discrete, discrete_jobs.cells
     of_units = kernels, engines, latency, efficiency, scaling, census, *whole, *of_counts
-    of_areas = area_jobs.areas, area_jobs.many_areas, map_jobs.bym2, map_jobs.growing_maps
-    parts = {part.__name__: part for part in (*of_units, *of_areas)}
+    of_areas = area_jobs.areas, area_jobs.many_areas
+    of_maps = map_jobs.bym2, map_jobs.larger_maps, map_jobs.more_periods
+    parts = {part.__name__: part for part in (*of_units, *of_areas, *of_maps)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--cases", nargs="+", default=["corn", "5k", "100k"], help="for efficiency")

@@ -4,11 +4,10 @@ import argparse
 
 from benchmarks.measuring import Measurement, heading, in_new_process, row
 
-_WARMING_AREAS = 100  # enough to be sampled as the large maps are
 
-
-def _timed(job: str, n_areas: int, n_periods: int) -> Measurement:
-    return in_new_process("one_map", job, str(n_areas), str(n_periods))[0]
+def _timed(job: str, n_areas: int, n_periods: int, has_neighbours: bool = True) -> Measurement:
+    apart = [] if has_neighbours else ["apart"]
+    return in_new_process("one_map", job, str(n_areas), str(n_periods), *apart)[0]
 
 
 def bym2(options: argparse.Namespace) -> None:
@@ -18,31 +17,34 @@ def bym2(options: argparse.Namespace) -> None:
     heading(f"BYM2 on {n_areas:,} areas", *columns)
     costs = {}
     for method, job in {"fh with Neighbours": "fh", "pm.ICAR with nutpie": "icar"}.items():
-        _timed(job, _WARMING_AREAS, 1)
+        _timed(job, n_areas, 1)  # warms the disk caches
         result = _timed(job, n_areas, 1)
         costs[job] = 1000 * result["wall"] / result["ess"]
         ratio = costs[job] / costs["fh"]
         row(method, result["wall"], f"{result['r_hat']:.3f}", result["ess"], costs[job], ratio)
 
 
-def growing_maps(options: argparse.Namespace) -> None:
-    """Time models with neighbours as the areas or the periods grow tenfold."""
-    columns = "model", "areas", "periods", "wall s", "peak GB", "least ESS", "against a tenth"
-    heading("Neighbours, from the tables to the estimates and changes", *columns)
-    more_areas = [(100, 1), (1000, 1)] if options.quick else [(1000, 1), (10_000, 1)]
-    more_periods = [(100, 4), (100, 40)]
-    for job, sizes in [
-        ("fh", more_areas),
-        ("auto", more_areas),
-        ("fh", more_periods),
-        ("auto", more_periods),
-        ("units", more_periods),
-    ]:
-        _timed(job, _WARMING_AREAS, sizes[0][1])
-        results = [_timed(job, *size) for size in sizes]
-        for (n_areas, n_periods), result in zip(sizes, results, strict=True):
-            ratio = "" if result is results[0] else result["wall"] / results[0]["wall"]
-            model = "auto, of units" if job == "units" else job
-            row(
-                model, f"{n_areas:,}", n_periods, result["wall"], result["gb"], result["ess"], ratio
-            )
+def _tenfold(title: str, cases: list[tuple[str, bool]], sizes: list[tuple[int, int]]) -> None:
+    columns = "areas", "periods", "wall s", "peak GB", "least ESS", "against the first"
+    heading(title, "model", "neighbours", *columns)
+    for job, has_neighbours in cases:
+        for size in sizes:  # warms the disk caches. A large model has code of its own
+            _timed(job, *size, has_neighbours)
+        results = [_timed(job, *size, has_neighbours) for size in sizes]
+        model = "auto, of units" if job == "units" else job
+        for size, result in zip(sizes, results, strict=True):
+            ratio = result["wall"] / results[0]["wall"]
+            figures = result["wall"], result["gb"], result["ess"], ratio
+            row(model, "yes" if has_neighbours else "no", *size, *figures)
+
+
+def larger_maps(options: argparse.Namespace) -> None:
+    """Time models with neighbours as the areas grow tenfold."""
+    sizes = [(100, 1), (1000, 1)] if options.quick else [(1000, 1), (10_000, 1)]
+    _tenfold("Neighbours among many areas", [("fh", True), ("auto", True)], sizes)
+
+
+def more_periods(options: argparse.Namespace) -> None:
+    """Time the estimates and their changes as the periods grow tenfold."""
+    cases = [("fh", False), ("auto", False), ("fh", True), ("auto", True), ("units", False)]
+    _tenfold("Many periods", cases[:2] if options.quick else cases, [(100, 4), (100, 40)])

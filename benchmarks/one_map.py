@@ -1,4 +1,4 @@
-"""``python -m benchmarks.one_map JOB AREAS PERIODS``: time one job in space or in time."""
+"""``python -m benchmarks.one_map JOB AREAS PERIODS [apart]``: time one job in space or time."""
 
 import sys
 import warnings
@@ -61,7 +61,9 @@ def _efficiency(posterior: Any) -> Measurement:
     }
 
 
-def ours(model: str, table: pd.DataFrame, *, has_units: bool = False) -> Measurement:
+def ours(
+    model: str, table: pd.DataFrame, has_neighbours: bool, *, has_units: bool = False
+) -> Measurement:
     """Prepare, fit until the checks pass, and estimate every area and any changes."""
     import pymc_sae as sae
 
@@ -77,7 +79,7 @@ def ours(model: str, table: pd.DataFrame, *, has_units: bool = False) -> Measure
         prepare = partial(sae.prepare, _FORMULA, census[::10], census=census, **options)
 
     def job() -> Any:
-        terms = [sae.terms.Neighbours(pairs)]
+        terms = [sae.terms.Neighbours(pairs)] if has_neighbours else []
         fit = sae.fit(prepare(), model, terms=terms, random_seed=1, progressbar=False)
         fit.estimates(progressbar=False)
         if has_periods:
@@ -87,7 +89,7 @@ def ours(model: str, table: pd.DataFrame, *, has_units: bool = False) -> Measure
     fit, measurement = measure(job)
     if not fit.diagnostics.ok:
         raise RuntimeError(repr(fit.diagnostics))
-    if model == "fh" and not has_periods:
+    if model == "fh" and has_neighbours and not has_periods:
         return measurement | _efficiency(fit.idata.posterior)
     return measurement | {"ess": float(fit.diagnostics.table["ess_bulk"].min())}
 
@@ -124,11 +126,11 @@ def icar(table: pd.DataFrame) -> Measurement:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    name, n_areas, n_periods = sys.argv[1:]
+    name, n_areas, n_periods, *apart = sys.argv[1:]
     jobs = {
-        "fh": partial(ours, "fh"),
-        "auto": partial(ours, "auto"),
-        "units": partial(ours, "auto", has_units=True),
+        "fh": partial(ours, "fh", has_neighbours=not apart),
+        "auto": partial(ours, "auto", has_neighbours=not apart),
+        "units": partial(ours, "auto", has_neighbours=not apart, has_units=True),
         "icar": icar,
     }
     send(jobs[name](direct_estimates(int(n_areas), int(n_periods))))
