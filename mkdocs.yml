@@ -11,6 +11,8 @@ nav:
   - From a survey to a poverty map: tutorial.md
   - Counts, categories and cells: counts.md
   - From a table of direct estimates: area-level.md
+  - Several rounds, and what changed: time.md
+  - Borrowing from neighbours: space.md
   - Coming from R: from-r.md
   - The survey's design: design.md
   - The automatic model: automatic.md
