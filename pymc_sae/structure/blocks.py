@@ -191,11 +191,10 @@ def unit_variance(columns: Floats) -> tuple[Floats, float]:
     return columns.mean(axis=0), float(np.sqrt(columns.var(axis=0).sum()))
 
 
-def row_products(first: Floats, second: Floats) -> Floats:
+def column_products(first: Floats, second: Floats) -> Floats:
     """Multiply each column of the first by each column of the second."""
-    return (first[:, :, None] * second[:, None, :]).reshape(
-        len(first), first.shape[1] * second.shape[1]
-    )
+    products = first[:, :, None] * second[:, None, :]
+    return products.reshape(len(first), first.shape[1] * second.shape[1])
 
 
 def place_codes(block: Block, rows: Rows) -> Ints:

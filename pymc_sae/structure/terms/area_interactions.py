@@ -20,6 +20,7 @@ from pymc_sae.structure.blocks import (
     ReportWords,
     Rows,
     Term,
+    column_products,
     unit_variance,
 )
 from pymc_sae.structure.priors import Independent
@@ -51,8 +52,7 @@ def _products(constants: Constants, rows: Rows) -> Floats:
     unit_factors = (unit_factors - constants["centre"]) / constants["sd"]
     unit_factors = unit_factors.clip(-INTERACTION_FACTOR_LIMIT, INTERACTION_FACTOR_LIMIT)
     area_factors = constants["areas"][rows.area]
-    products = unit_factors[:, :, None] * area_factors[:, None, :]
-    products = products.reshape(len(unit_factors), -1)
+    products = column_products(unit_factors, area_factors)
     return products.clip(-INTERACTION_PRODUCT_LIMIT, INTERACTION_PRODUCT_LIMIT)
 
 

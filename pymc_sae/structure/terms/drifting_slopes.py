@@ -8,7 +8,7 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae.constants.automatic import MOST_DRIFTING_COLUMNS
 from pymc_sae.constants.priors import DRIFTING_SLOPES_PRIOR_SCALE
 from pymc_sae.errors import DataError
-from pymc_sae.structure.blocks import Block, Dense, ReportWords, Rows, Term, row_products
+from pymc_sae.structure.blocks import Block, Dense, ReportWords, Rows, Term, column_products
 from pymc_sae.structure.priors import Independent
 from pymc_sae.structure.term_context import TermContext
 
@@ -71,4 +71,4 @@ class DriftingSlopes(Term):
         centred = rows.x[:, constants["columns"]] - constants["centre"]
         standardised = centred / constants["divisor"]
         walk = constants["walk"][constants["period"][rows.area]]
-        return row_products(standardised, walk)
+        return column_products(standardised, walk)

@@ -20,7 +20,7 @@ from pymc_sae.structure.blocks import (
     ReportWords,
     Rows,
     Term,
-    row_products,
+    column_products,
     unit_variance,
 )
 from pymc_sae.structure.priors import Autoregression, Independent
@@ -127,7 +127,7 @@ class Neighbours(Term):
         place = constants["place"][rows.area]
         if "waves" not in constants:
             return Groups(place)
-        return row_products(constants["patterns"][place], constants["waves"][rows.area])
+        return column_products(constants["patterns"][place], constants["waves"][rows.area])
 
     def found(self, block: Block) -> dict[str, str]:
         """Describe the graph."""

@@ -26,7 +26,7 @@ from pymc_sae.structure.blocks import (
     Rows,
     Term,
     column_name,
-    row_products,
+    column_products,
     unit_variance,
 )
 from pymc_sae.structure.priors import Independent
@@ -212,7 +212,7 @@ class Surface(Term):
         basis = self._basis_on_rows(block.constants, rows)
         if "waves" not in block.constants:
             return basis
-        return row_products(basis, block.constants["waves"][rows.area])
+        return column_products(basis, block.constants["waves"][rows.area])
 
     def _basis_on_rows(self, constants: Constants, rows: Rows) -> Floats:
         """Give the basis. That of an area's one point is worked out once."""
