@@ -23,7 +23,7 @@ from pymc_sae.constants.priors import (
     VARIANCE_CEILING_SHARE,
     VARIANCE_FLOOR_SHARE,
 )
-from pymc_sae.data.regression.basis import Basis, centring
+from pymc_sae.data.regression.basis import Basis, centring, has_intercept
 from pymc_sae.data.regression.robust import robust_sd, winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.structure.blocks import Block, Indexed
@@ -138,10 +138,9 @@ class Layout:
 
 def regression_basis(block: Block, x: Floats, centre: float) -> tuple[Floats, ...]:
     """Give beta's prior mean, the map from standardised coefficients to it, and their SDs."""
-    has_intercept = bool((x[:, 0] == 1).all())
     prior_mean = np.zeros(x.shape[1])
     prior_sds = np.full(x.shape[1], block.prior.scale)
-    if has_intercept:
+    if has_intercept(x):
         prior_mean[0] = centre
         prior_sds[0] *= INTERCEPT_PRIOR_SDS
     else:  # any column may have to carry the level

@@ -10,14 +10,18 @@ from pymc_sae._runtime.arrays import Floats
 _REFINEMENTS = 3  # a large offset in y leaks rounding error into the first solution
 
 
+def has_intercept(x: Floats) -> bool:
+    """Tell whether a design's first column is all ones."""
+    return bool((x[:, 0] == 1).all())
+
+
 def centring(x: Floats) -> tuple[Floats, Floats]:
     """Centre the columns if there is an intercept, and scale them to mean square 1.
 
     Returns the new columns, and the matrix that ``x`` is multiplied by to give them.
     """
     q = x.shape[1]
-    has_intercept = bool((x[:, 0] == 1).all())
-    centre = np.r_[0, x[:, 1:].mean(axis=0)] if has_intercept else np.zeros(q)
+    centre = np.r_[0, x[:, 1:].mean(axis=0)] if has_intercept(x) else np.zeros(q)
     centred = x - centre
     scale = np.sqrt(np.mean(centred**2, axis=0))
     scale[scale == 0] = 1

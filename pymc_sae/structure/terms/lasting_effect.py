@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from pymc_sae.constants.priors import AREA_EFFECT_PRIOR_SCALE
+from pymc_sae.data.regression.basis import has_intercept
 from pymc_sae.structure.blocks import Block, Groups, Indexed, ReportWords, Rows, Term
 from pymc_sae.structure.priors import Centred, Independent
 from pymc_sae.structure.term_context import TermContext
@@ -28,10 +29,9 @@ class LastingEffect(Term):
         labels, place = setting.survey.sorted_places
         scale = AREA_EFFECT_PRIOR_SCALE * setting.scale
         prior = Independent(scale)
-        has_intercept = (setting.rows.x[:, 0] == 1).all()
         # In BYM2 their variance may be near 0, and a mean that is confounded with the intercept
         # then makes NUTS diverge. Leaving that mean to the intercept changes no prediction.
-        if self.is_part_of_bym2 and has_intercept and len(labels) > 1:
+        if self.is_part_of_bym2 and has_intercept(setting.rows.x) and len(labels) > 1:
             prior = Centred(scale, len(labels))
         return [
             Indexed(
