@@ -38,6 +38,13 @@ def _comparable(name: str) -> str:
     return loose_name(name.replace("`", ""))
 
 
+def _leading_waves(centred_root: Floats, most: int) -> Floats:
+    """Give a centred walk's principal components, each times its SD. The last has none."""
+    waves, sds, _ = np.linalg.svd(centred_root)
+    kept = slice(min(len(sds) - 1, most))
+    return waves[:, kept] * sds[kept]
+
+
 class AddedColumns:
     """The columns that terms have asked for beyond the design, with the sample's values."""
 
@@ -131,9 +138,7 @@ class TermContext:
         """Give (period, wave) columns that make a walk of variance 1, about its surveyed mean."""
         root = self.walks(1.0).root()
         root -= root[self.periods.is_surveyed].mean(axis=0)
-        waves, sds, _ = np.linalg.svd(root)
-        kept = slice(min(len(sds) - 1, MOST_WALK_WAVES))
-        basis = waves[:, kept] * sds[kept]
+        basis = _leading_waves(root, MOST_WALK_WAVES)
         return basis / unit_variance(basis[self.periods.is_surveyed])[1]
 
     def slowest_waves(self) -> Floats:
@@ -143,9 +148,7 @@ class TermContext:
         """
         periods = self.periods
         root = self.walks(1.0).root()[periods.is_surveyed]
-        waves, sds, _ = np.linalg.svd(root - root.mean(axis=0))
-        kept = slice(min(len(sds) - 1, SHARED_TREND_WAVES))
-        basis = waves[:, kept] * sds[kept]
+        basis = _leading_waves(root - root.mean(axis=0), SHARED_TREND_WAVES)
         times = periods.times[periods.of_area]
         by_area = [np.interp(times, periods.times[periods.is_surveyed], wave) for wave in basis.T]
         return np.column_stack(by_area) / unit_variance(basis)[1]
