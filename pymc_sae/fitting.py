@@ -177,14 +177,15 @@ class Fit:
             A column of the population table, to estimate its groups in place of the areas. A list,
             such as ``["district", "sex"]``, gives each combination that the population has, on a
             MultiIndex.
-        benchmark : float, pandas.Series, pandas.DataFrame or "direct", optional
+        benchmark : float, pandas.Series, pandas.DataFrame, "direct" or dict, optional
             An exact overall value, or a Series of them whose index is named after one or more
             grouping columns. A table from `direct`, or ``"direct"`` for the whole population, is
             matched with its sampling error. Any other DataFrame with ``estimate`` and ``sd`` holds
             independent figures, which are weighed against the model. If a column of either
             ``by`` or the benchmark varies within areas, each group must lie within one figure's.
-            Several targets take ``"direct"`` or their table from `direct`, and the shares of all
-            categories then still sum to 1.
+            Several targets take ``"direct"``, their table from `direct`, or a dict that gives any
+            of these by target. A target that has no figures, or does not add up, is left as it is,
+            with a note. The shares of all categories still sum to 1.
         ci_prob : float
             The probability of the equal-tailed interval.
         max_draws : int, optional

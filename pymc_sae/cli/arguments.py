@@ -195,7 +195,10 @@ def _add_prediction(group: Any) -> None:
     group.add_argument(
         "--benchmark",
         metavar="B",
-        help="a number, 'direct', or a file with a group, its figure and perhaps a column sd",
+        help=(
+            "a number, 'direct', or a file with a group, its figure and perhaps a column sd; for "
+            "several targets the file has a column named target, or a column named after each"
+        ),
     )
     group.add_argument(
         "--benchmark-by",

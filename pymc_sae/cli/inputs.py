@@ -10,6 +10,7 @@ from pymc_sae._runtime.arguments import probability, whole_number
 from pymc_sae._runtime.output import check_writable
 from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.cli.benchmark_flags import check_benchmark, named_benchmark
 from pymc_sae.cli.data_flags import (
     AREA_LEVEL_FLAGS,
     FILE_OPTIONS,
@@ -24,15 +25,8 @@ from pymc_sae.data.preparation import prepare
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.benchmarks.figures import (
-    benchmark_figures,
-    benchmark_level,
-    check_benchmark,
-)
 from pymc_sae.estimation.changes import Span
-from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
-from pymc_sae.estimation.overlaps import regions_of
 from pymc_sae.estimation.prediction.predictor import check_available
 from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
 from pymc_sae.estimation.results.publication import check_thresholds
@@ -41,10 +35,7 @@ from pymc_sae.estimation.targets.measures import POVERTY
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.exporting.tables import check_output
 from pymc_sae.models.spec import usual_target
-from pymc_sae.tables.columns import NumberColumn
 from pymc_sae.tables.files.location import TableFile
-from pymc_sae.tables.reading import open_table
-from pymc_sae.tables.source import Source
 
 # The flag that holds each target's argument.
 _TARGET_FLAGS = {
@@ -189,42 +180,6 @@ def named_targets(options: Namespace, default: str) -> str | list[str]:
     return targets if len(targets) > 1 else targets[0]
 
 
-def _benchmark(text: str | None) -> Any:
-    """Read --benchmark, which is the word direct, a number or a file."""
-    if text is None or text == "direct":
-        return text
-    try:
-        return float(text)
-    except ValueError:
-        source = open_table(text, "benchmark")
-    return _benchmark_table(source)
-
-
-def _benchmark_table(source: Source) -> pd.Series | pd.DataFrame:
-    """Read each group's figure, with its standard error if there is a column sd."""
-    sd_column = source.find("sd") if source.has("sd") else None
-    names = [name for name in source.names if name != sd_column]
-    if sd_column is not None and source.has("estimate"):  # such as the direct command's table
-        n_labels = names.index("n") if "n" in names else 1
-        names = list(dict.fromkeys([*names[:n_labels], source.find("estimate")]))
-    has_groups = len(names) > 1
-    is_overall_figure = sd_column is not None and len(names) == 1
-    if not (has_groups or is_overall_figure):
-        raise DataError(
-            f"There must be two columns in {source.title}: a grouping column, and each group's "
-            "figure. More grouping columns may come first, and one named sd may give the figures' "
-            "standard errors."
-        )
-    frame = source.read(names if sd_column is None else [*names, sd_column])
-    levels = [pd.Index(frame[name].tolist(), name=name) for name in names[:-1]]
-    groups = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else next(iter(levels), None)
-    figures = pd.Series(NumberColumn.of(source, names[-1]).read(frame), groups)
-    if sd_column is None:
-        return figures
-    standard_errors = NumberColumn.of(source, sd_column).read(frame)
-    return figures.to_frame("estimate").assign(sd=standard_errors)
-
-
 def estimate_arguments(
     options: Namespace, survey: Survey, model: str, is_count: bool
 ) -> dict[str, Any]:
@@ -233,7 +188,6 @@ def estimate_arguments(
         survey.require_unit_level("--errors sample", "Leave it out.")
     check_thresholds(options.caution, options.suppress)
     target = named_targets(options, usual_target(model, survey))
-    benchmark = _benchmark(options.benchmark)
     by = OVERALL if options.overall else options.by
     targets = served_targets(survey, as_targets(target)[0], is_count)
     check_available(survey, targets)
@@ -241,18 +195,8 @@ def estimate_arguments(
     groups = resolve_grouping(survey, by)
     if options.shapes is not None and options.report is not None:
         _check_shapes(options, survey, groups.labels)
-    if options.benchmark_by is not None:
-        if options.benchmark != "direct":
-            raise DataError("--benchmark-by goes with --benchmark direct.")
-        wanted = targets if len(targets) > 1 else targets[0].definition
-        benchmark = direct(SAEData(survey), wanted, by=options.benchmark_by)
-    if benchmark is not None:
-        check_benchmark(targets, benchmark)
-        level = resolve_grouping(survey, benchmark_level(benchmark))
-        if groups.of_area is None or level.of_area is None:
-            regions_of(survey, groups, level)
-        with without_notices():  # they come with the estimates
-            benchmark_figures(survey, targets[0], level, benchmark)
+    benchmark = named_benchmark(options, survey, targets)
+    check_benchmark(survey, targets, groups, benchmark)
     ci_prob = probability("--ci-prob", options.ci_prob)
     max_draws = options.max_draws
     if max_draws is not None:

@@ -66,6 +66,10 @@ SAME_FIGURE_TOLERANCE = 1e-9
 # errors. A judgment between allowing for rounding and overlooking a deliberate change.
 SAME_FIGURE_ROUNDING_SDS = 0.1
 
+# Exact figures for every category must add up to everyone within this share. A judgment: it lets
+# through figures that were written to seven digits, and nothing that a reader could see.
+CATEGORY_SUM_TOLERANCE = 1e-6
+
 # Raking categories' shares stops when no margin is further than this from its goal, or after this
 # many rounds. Judgments: the first is below any published digit, and a few dozen rounds reach it.
 RAKING_TOLERANCE = 1e-11

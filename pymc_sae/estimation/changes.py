@@ -200,8 +200,8 @@ def changes_table(
     }
     notes = {name: change.notes for name, change in by_target.items()}
     for result in answers.each:
-        if result.figures:
-            notes[result.target.name].append(result.figures.note)
+        if of_benchmark := answers.benchmark_note(result):
+            notes[result.target.name].append(of_benchmark)
     tables = {name: change.table for name, change in by_target.items()}
     if answers.several:
         table = pd.concat(tables, names=[TARGET_LEVEL])

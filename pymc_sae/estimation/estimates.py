@@ -16,6 +16,7 @@ from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.constants.prediction import LEAST_MAX_DRAWS
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmarks.applying import Benchmark
+from pymc_sae.estimation.benchmarks.by_target import left_alone_note
 from pymc_sae.estimation.benchmarks.figures import Figures
 from pymc_sae.estimation.grouping import TARGET_LEVEL, By, Grouping
 from pymc_sae.estimation.prediction.census.tasks import Work
@@ -94,10 +95,15 @@ class Answers:
     each: list[Answer]
     groups: Grouping
     several: bool
-    benchmarked: bool
     ci_prob: float
     companions: list[Floats]  # the draws of further targets that shared the pass over the census
     companion_groups: Grouping
+
+    def benchmark_note(self, result: Answer) -> str:
+        """Say what a target was benchmarked to, or why it was not although others were."""
+        if result.figures:
+            return result.figures.note
+        return left_alone_note(result.target) if any(each.figures for each in self.each) else ""
 
 
 class _Note(NamedTuple):
@@ -164,6 +170,26 @@ def _answer_target(
     return Answer(target, predicted, summary, by_area, figures)
 
 
+def _predicted(
+    predictor: Predictor,
+    request: Request,
+    level_of: dict[Target, Grouping],
+    companions: Sequence[Target],
+) -> tuple[dict[Target, Predicted], list[Floats]]:
+    """Predict each target for its level, and the companions along with the first target."""
+    by_target: dict[Target, Predicted] = {}
+    companion_draws: list[Floats] = []
+    for level in level_of.values():
+        targets = [each for each in level_of if level_of[each] is level and each not in by_target]
+        if not targets:
+            continue
+        wanted = targets if by_target else [*targets, *companions]
+        predictions = predictor.predict(wanted, level, request.max_draws, request.work)
+        by_target.update(zip(targets, predictions, strict=False))
+        companion_draws += [predicted.values for predicted in predictions[len(targets) :]]
+    return by_target, companion_draws
+
+
 def answer(
     predictor: Predictor, request: Request, ci_prob: float, companions: Sequence[Target] = ()
 ) -> Answers:
@@ -171,28 +197,29 @@ def answer(
     request = request.for_model(predictor.run)
     targets = request.targets
     groups = predictor.grouping(request.by)
-    areas = predictor.grouping(None)
     benchmark = None
     if request.benchmark is not None:
         benchmark = Benchmark.checked(predictor, targets, groups, request.benchmark)
 
     # Areas are predicted where the groups follow from them. A benchmark then moves the areas.
-    adds_up = groups.of_area is not None and all(target.adds_up for target in targets)
-    level = areas if adds_up else groups
-    predictions = predictor.predict([*targets, *companions], level, request.max_draws, request.work)
-    by_target = dict(zip(targets, predictions[: len(targets)], strict=True))
+    parts = groups if groups.of_area is None else predictor.grouping(None)
+    if benchmark is None and not all(target.adds_up for target in targets):
+        parts = groups  # so that one pass over the census serves all
+    level_of = {target: parts if target.adds_up else groups for target in targets}
+    by_target, companion_draws = _predicted(predictor, request, level_of, companions)
+    figures = {}
     if benchmark:
         by_target = benchmark.apply(by_target)
+        figures = benchmark.figures
 
     each = []
-    for target, predicted in by_target.items():
-        figures = benchmark.figures[target] if benchmark else None
-        result = _answer_target(predictor, target, predicted, level, groups, figures, ci_prob)
+    for target, level in level_of.items():
+        result = _answer_target(
+            predictor, target, by_target[target], level, groups, figures.get(target), ci_prob
+        )
         _notice_undefined(target, groups, result.summary["estimate"], request.several)
         each.append(result)
-    companion_draws = [predicted.values for predicted in predictions[len(targets) :]]
-    is_benchmarked = benchmark is not None
-    return Answers(each, groups, request.several, is_benchmarked, ci_prob, companion_draws, level)
+    return Answers(each, groups, request.several, ci_prob, companion_draws, level_of[targets[0]])
 
 
 def _scale(run: Run, target: Target) -> str:
@@ -227,13 +254,15 @@ def _median_note(groups: Grouping, heavy: Bools) -> _Note:
     return _Note(MEDIAN_NOTE.format(where=where), for_reader)
 
 
-def _notes(run: Run, result: Answer, groups: Grouping) -> list[_Note]:
+def _notes(run: Run, result: Answer, answers: Answers) -> list[_Note]:
     """List what should be said about one target's estimates."""
     predicted = result.predicted
     estimates = result.summary["estimate"]
+    groups = answers.groups
     notes = []
-    if result.figures:
-        notes.append(_Note(result.figures.note, result.figures.note))
+    of_benchmark = answers.benchmark_note(result)
+    if of_benchmark:
+        notes.append(_Note(of_benchmark, of_benchmark))
     scale = _scale(run, result.target)
     if scale:
         notes.append(_scale_note(run, scale))
@@ -272,7 +301,7 @@ def _record(run: Run, answers: Answers, standings: Standings) -> TableRecord:
     scales = {}
     for result in answers.each:
         target = result.target
-        notes = _notes(run, result, answers.groups)
+        notes = _notes(run, result, answers)
         analyst_notes[target.name] = " ".join(note.for_analyst for note in notes)
         reader_notes[target.name] = [note.for_reader for note in notes if note.for_reader]
         if target.function is None:

@@ -140,7 +140,7 @@ def _values_finding(case: Case) -> Finding:
 def area_level_findings(case: Case) -> Iterator[Finding]:
     """Give every finding on one target. A benchmark has set the level, which is then not tested."""
     run = case.run
-    is_benchmarked = case.answers.benchmarked
+    is_benchmarked = case.is_benchmarked
     if not is_benchmarked and not np.isnan(run.data.areas.size).any():
         yield _overall_finding(run)
     for name, check in every_check(run).items():

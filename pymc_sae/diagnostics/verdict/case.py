@@ -52,6 +52,11 @@ class Case:
         return self.answer.target
 
     @property
+    def is_benchmarked(self) -> bool:
+        """Whether this target was moved onto figures."""
+        return self.answer.figures is not None
+
+    @property
     def errors(self) -> SampleErrors | None:
         """The sample's errors, if the target was predicted with them."""
         return self.predictor.errors if self.target.predicts_units else None

@@ -180,7 +180,7 @@ def extrapolation_findings(case: Case) -> Iterator[Finding]:
         has_failed = beyond.fails
         yield beyond
     # A far benchmark has a separate warning.
-    if _is_continuous_average(case) and not has_failed and not case.answers.benchmarked:
+    if _is_continuous_average(case) and not has_failed and not case.is_benchmarked:
         yield _outside_the_sample(case)
     is_bounded = _is_in_response_units(case) and np.isfinite(case.run.data.bounds[1])
     if is_bounded or case.target.selection is not None:

@@ -68,7 +68,7 @@ def _dispersion_finding(case: Case, check: Check) -> Finding:
 
 def _applies(case: Case, name: str) -> bool:
     """Tell whether a test bears on the target, which it does not if the estimates allow for it."""
-    level_is_from_model = case.errors is None and not case.answers.benchmarked
+    level_is_from_model = case.errors is None and not case.is_benchmarked
     if name == "skewness":
         return level_is_from_model
     if name == "weights":

@@ -225,7 +225,7 @@ def period_findings(case: Case, span: Span | None, sd: float) -> Iterator[Findin
     """Test one target over time. ``sd`` is a typical standard error of what is published."""
     run = case.run
     periods = run.data.periods
-    if periods is None or case.answers.benchmarked or run.data.observed is None:
+    if periods is None or case.is_benchmarked or run.data.observed is None:
         return
     with without_notices():
         findings = list(_level_findings(case, periods, span, sd))

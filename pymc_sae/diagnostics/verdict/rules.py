@@ -117,7 +117,7 @@ def _target_findings(case: Case, overall: Overall) -> Iterator[Finding]:
     if case.run.data.has_units:
         yield from mistake_findings(case, overall.figures)
         yield from wide_findings(case)
-    if not case.answers.benchmarked:
+    if not case.is_benchmarked:
         yield from overall_findings(case, overall)
     yield from extrapolation_findings(case)
     yield from model_findings(case)

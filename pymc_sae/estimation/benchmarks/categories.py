@@ -7,8 +7,15 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats, Ints, members
 from pymc_sae._runtime.present.notices import without_notices
-from pymc_sae.constants.publication import FALLBACK_CI_PROB, MOST_RAKING_ROUNDS, RAKING_TOLERANCE
+from pymc_sae._runtime.present.text import listing, quoted
+from pymc_sae.constants.publication import (
+    CATEGORY_SUM_TOLERANCE,
+    FALLBACK_CI_PROB,
+    MOST_RAKING_ROUNDS,
+    RAKING_TOLERANCE,
+)
 from pymc_sae.data.survey import Survey
+from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmarks.constraint import group_rng
 from pymc_sae.estimation.benchmarks.figures import Figures
 from pymc_sae.estimation.direct.table import direct_table
@@ -18,7 +25,7 @@ from pymc_sae.estimation.targets.measures import NUMBER, SHARE
 from pymc_sae.estimation.targets.target import Codes, Target
 
 
-def complete_sets(data: Survey, targets: list[Target]) -> list[list[Target]]:
+def _complete_sets(data: Survey, targets: list[Target]) -> list[list[Target]]:
     """Find the shares of every category among some targets, and likewise the numbers in each."""
     if not data.is_categorical:
         return []
@@ -28,6 +35,40 @@ def complete_sets(data: Survey, targets: list[Target]) -> list[list[Target]]:
         each_category = [Codes((code,), ()) for code in data.labels]
         if all(codes in by_codes for codes in each_category):
             sets.append([by_codes[codes] for codes in each_category])
+    return sets
+
+
+def _check_adds_to_everyone(targets: list[Target], figures: list[Figures]) -> None:
+    """Refuse outside figures that the raking would have to change by more than their errors."""
+    if figures[0].same_survey:
+        return
+    regions = figures[0].groups
+    everyone = regions.mass if targets[0].is_total else np.ones(len(regions.labels))
+    sums = np.sum([each.values for each in figures], axis=0)
+    sd_of_sums = np.linalg.norm([each.sd for each in figures], axis=0)
+    wrong = np.flatnonzero(np.abs(sums - everyone) > CATEGORY_SUM_TOLERANCE * everyone + sd_of_sums)
+    if wrong.size:
+        first = wrong[0]
+        raise DataError(
+            f"The categories' benchmarks for {quoted(regions.labels[first])} add up to "
+            f"{sums[first]:.8g}, and not to {everyone[first]:.8g}. Scale them so that they do."
+        )
+
+
+def benchmarked_sets(
+    data: Survey, targets: list[Target], figures: dict[Target, Figures]
+) -> list[list[Target]]:
+    """Find the sets of every category that have figures, and check that those go together."""
+    sets = [each for each in _complete_sets(data, targets) if figures.keys() & each]
+    for categories in sets:
+        of_set = [figures[target] for target in categories if target in figures]
+        kinds = {(each.groups.columns, each.same_survey) for each in of_set}
+        if len(of_set) < len(categories) or len(kinds) > 1:
+            raise DataError(
+                f"The categories {listing(target.name for target in categories)} add up to "
+                "everyone, so each needs a benchmark, from one source and for the same regions."
+            )
+        _check_adds_to_everyone(categories, of_set)
     return sets
 
 

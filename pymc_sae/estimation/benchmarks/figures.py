@@ -23,9 +23,9 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.from_areas import sampled_shares
 from pymc_sae.estimation.direct.from_units import domain_sizes
 from pymc_sae.estimation.direct.table import direct_table
-from pymc_sae.estimation.grouping import OVERALL, TARGET_LEVEL, By, Grouping, resolve_grouping
+from pymc_sae.estimation.grouping import OVERALL, By, Grouping, resolve_grouping
 from pymc_sae.estimation.overlaps import overlaps
-from pymc_sae.estimation.results.record import is_indexed_by_target, stored_record, tables_by_target
+from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import LabelMatcher
@@ -75,27 +75,6 @@ class Figures:
         return text
 
 
-def _has_each_target(benchmark: Any) -> bool:
-    """Tell whether this is a table of direct estimates of several targets."""
-    if not isinstance(benchmark, pd.DataFrame) or stored_record(benchmark).direct_from is None:
-        return False
-    return is_indexed_by_target(benchmark)
-
-
-def _rows_of_target(benchmark: pd.DataFrame, target: Target) -> pd.DataFrame:
-    """Take one target's rows from a table of direct estimates of several."""
-    tables = tables_by_target(benchmark)
-    if target.name in tables:
-        return tables[target.name]
-    for table in tables.values():
-        if stored_record(table).definition == target.definition:
-            return table
-    raise DataError(
-        f"The benchmark holds direct estimates of {listing(tables)}, but not of "
-        f"{quoted(target.name)}. Give sae.direct the same targets."
-    )
-
-
 def _is_overall(figures: pd.Series | pd.DataFrame) -> bool:
     """Tell whether this is one figure for the whole population."""
     labels = list(figures.index)
@@ -105,23 +84,16 @@ def _is_overall(figures: pd.Series | pd.DataFrame) -> bool:
 
 
 def benchmark_level(benchmark: Any) -> By:
-    """Check the ``benchmark`` argument, and return the grouping that it is about."""
+    """Check one target's benchmark, and return the grouping that it is about."""
     if isinstance(benchmark, pd.DataFrame) and not {"estimate", "sd"} <= set(benchmark):
         raise DataError(
             "A DataFrame of benchmarks needs the columns 'estimate' and 'sd', but has "
             f"{listing(benchmark)}. Give exact figures as a Series, or with an sd of 0."
         )
-    if _has_each_target(benchmark):
-        benchmark = next(iter(tables_by_target(benchmark).values()))
     if isinstance(benchmark, pd.Series | pd.DataFrame):
         names = benchmark.index.names
         if _is_overall(benchmark):
             return OVERALL
-        if len(names) > 1 and names[0] == TARGET_LEVEL:
-            raise DataError(
-                "These benchmarks are for several targets. Select one, as in figures.loc[name], or "
-                "give the table from sae.direct as it stands."
-            )
         if not all(isinstance(name, str) for name in names):
             raise DataError(
                 f"A {type(benchmark).__name__} of benchmarks needs its index named after the "
@@ -132,26 +104,10 @@ def benchmark_level(benchmark: Any) -> By:
     is_number = isinstance(benchmark, Real) and not isinstance(benchmark, bool)
     if not is_number and not (isinstance(benchmark, str) and benchmark == "direct"):
         raise DataError(
-            'benchmark must be a number, a Series, a DataFrame or "direct", not '
-            f"{quoted(benchmark)}."
+            'benchmark must be a number, a Series, a DataFrame or "direct", or a dict of those, '
+            f"not {quoted(benchmark)}."
         )
     return OVERALL
-
-
-def check_benchmark(targets: list[Target], benchmark: Any) -> None:
-    """Refuse targets that the benchmark cannot apply to."""
-    refused = [target.name for target in targets if not target.adds_up]
-    if refused:
-        raise DataError(
-            f"The target {listing(refused)} does not add up across areas, so it cannot be "
-            "benchmarked. Means, totals, poverty rates, poverty gaps, shares of everyone, rates "
-            "per exposure and theta can."
-        )
-    if len(targets) > 1 and not isinstance(benchmark, str) and not _has_each_target(benchmark):
-        raise DataError(
-            "A benchmark's figures are for one target. Ask for one at a time, or give the table "
-            "that sae.direct makes for all of them."
-        )
 
 
 def _forecasts(groups: Grouping) -> Bools:
@@ -310,8 +266,6 @@ def _matched_figures(data: Survey, target: Target, groups: Grouping, benchmark: 
     if not isinstance(benchmark, pd.Series | pd.DataFrame):
         return _outside_figures(groups, np.array([float(benchmark)]))
 
-    if _has_each_target(benchmark):
-        benchmark = _rows_of_target(benchmark, target)
     if data.periods is not None and benchmark.index.nlevels < groups.labels.nlevels:
         raise DataError(
             "These data have periods, so a benchmark needs a figure for each. Give its index a "

@@ -134,7 +134,7 @@ def test_a_direct_table_of_every_category_is_a_benchmark():
     assert_allclose(fit.estimates(by="region", benchmark=direct)["estimate"], direct["estimate"])
     one = fit.estimates(share("inactive"), by="region", benchmark=direct)
     assert_allclose(one["estimate"], direct.loc["inactive", "estimate"])
-    with pytest.raises(sae.DataError, match="not this survey's direct estimates"):
+    with pytest.raises(sae.DataError, match="add up to 1.2, and not to 1"):
         fit.estimates(benchmark=direct.assign(estimate=direct["estimate"] * 1.2))
 
 
