@@ -160,6 +160,7 @@ class Fit:
         error_cut: float | None = USUAL_CUT,
         threshold: float | None = None,
         ranks: bool = False,
+        built_from: By = None,
     ) -> pd.DataFrame:
         """Estimate every area. The same call gives the same numbers.
 
@@ -213,6 +214,10 @@ class Fit:
         ranks : bool
             Whether to add each area's ``rank``, where 1 is the highest estimate, and its interval
             from ``rank_lower`` to ``rank_upper``.
+        built_from : str or list of str, optional
+            Finer groups than ``by``, from which a target that adds up is built. Tables that have
+            the same ``built_from`` and benchmark agree exactly, even where estimates are medians or
+            groups cut across areas. For districts and provinces, give the districts' column.
 
         Returns
         -------
@@ -231,7 +236,7 @@ class Fit:
         """
         target = usual_target(self.model, self._run.data) if target is None else target
         request = Request.checked(
-            target, by, benchmark, max_draws, executor, chunk_size, progressbar
+            target, by, benchmark, max_draws, executor, chunk_size, progressbar, built_from
         )
         request = request.for_model(self._run)
         predictor = self._predictor(errors, error_cut)
@@ -258,6 +263,7 @@ class Fit:
         progressbar: bool = True,
         errors: str | None = None,
         error_cut: float | None = USUAL_CUT,
+        built_from: By = None,
     ) -> pd.DataFrame:
         """Estimate each area's change between two periods, for data that have ``period=``.
 
@@ -272,6 +278,8 @@ class Fit:
             Whether to divide the change by the value at the start, so that 0.1 is a rise of 10%.
         by, benchmark, ci_prob, max_draws, executor, chunk_size, progressbar, errors, error_cut
             As in `estimates`. A benchmark has a figure for each period.
+        built_from
+            As in `estimates`.
 
         Returns
         -------
@@ -289,7 +297,7 @@ class Fit:
         span = Span.checked(self._run.data, start, end, relative)
         target = usual_target(self.model, self._run.data) if target is None else target
         request = Request.checked(
-            target, by, benchmark, max_draws, executor, chunk_size, progressbar
+            target, by, benchmark, max_draws, executor, chunk_size, progressbar, built_from
         )
         predictor = self._predictor(errors, error_cut)
         table, findings = judged_changes(

@@ -18,7 +18,8 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.benchmarks.applying import Benchmark
 from pymc_sae.estimation.benchmarks.by_target import left_alone_note
 from pymc_sae.estimation.benchmarks.figures import Figures
-from pymc_sae.estimation.grouping import TARGET_LEVEL, By, Grouping
+from pymc_sae.estimation.grouping import OVERALL, TARGET_LEVEL, By, Grouping
+from pymc_sae.estimation.nesting import Nesting
 from pymc_sae.estimation.prediction.census.tasks import Work
 from pymc_sae.estimation.prediction.predictor import Predicted, Predictor
 from pymc_sae.estimation.results.ranks import Standings
@@ -40,6 +41,10 @@ from pymc_sae.models.spec import target_in_response_units
 from pymc_sae.sampling.run import Run
 
 _DRAW_DIMS = ("chain", "draw", "area")
+_SUM_OF_MEDIANS = (
+    "The estimate is added up from those of the finest groups, so that the levels agree. Where a "
+    "value has a long tail, those are medians."
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Request:
     benchmark: Any = None
     max_draws: int | None = None
     work: Work = Work()
+    built_from: By = None
 
     @classmethod
     def checked(
@@ -63,13 +69,14 @@ class Request:
         executor: Executor | None,
         chunk_size: int,
         progressbar: bool,
+        built_from: By = None,
     ) -> "Request":
         """Check the targets, and the arguments that say how to work."""
         if max_draws is not None:
             max_draws = whole_number("max_draws", max_draws, LEAST_MAX_DRAWS)
         work = Work(executor, progressbar, whole_number("chunk_size", chunk_size, 1))
         targets, several = as_targets(target)
-        return cls(targets, several, by, benchmark, max_draws, work)
+        return cls(targets, several, by, benchmark, max_draws, work, built_from)
 
     def for_model(self, run: Run) -> "Request":
         """Match the targets to a fit. Doing so again changes nothing."""
@@ -86,6 +93,9 @@ class Answer:
     summary: dict[str, Floats]
     areas: Predicted | None  # the areas' own draws, if they were needed or are free
     figures: Figures | None  # what it was benchmarked to
+    # Where medians of finer groups were added up: the same sum for everyone, in each period.
+    overall_estimates: Floats | None = None
+    is_sum_of_medians: bool = False
 
 
 @dataclass(frozen=True)
@@ -148,26 +158,73 @@ def _notice_undefined(target: Target, groups: Grouping, estimates: Floats, sever
         raise DataError(f"The target {quoted(target.name)} {why_undefined(target)}")
 
 
-def _answer_target(
-    predictor: Predictor,
-    target: Target,
-    predicted: Predicted,
-    level: Grouping,
-    groups: Grouping,
-    figures: Figures | None,
-    ci_prob: float,
-) -> Answer:
-    """Summarise for ``groups`` a target that was predicted for ``level``."""
-    by_area = None
-    if level is predictor.grouping(None):
-        by_area = predicted
-        predicted = predictor.combined(target, by_area, groups)
-    if target.is_ratio:
-        summary = summarise_defined_draws(predicted.values, predicted.heavy, ci_prob)
-    else:
-        weights = groups.overall_weights(target.is_total)
-        summary = summarise(predicted.source, predicted.heavy, ci_prob, weights)
-    return Answer(target, predicted, summary, by_area, figures)
+@dataclass(frozen=True)
+class _Levels:
+    """The groups of a table, and those that its estimates are built from."""
+
+    predictor: Predictor
+    groups: Grouping
+    nesting: Nesting | None  # if the user named finer groups
+
+    @classmethod
+    def of(cls, predictor: Predictor, request: Request) -> "_Levels":
+        groups = predictor.grouping(request.by)
+        if request.built_from is None:
+            return cls(predictor, groups, None)
+        finest = predictor.grouping(request.built_from)
+        return cls(predictor, groups, Nesting.checked(predictor.run.data, finest, groups))
+
+    @property
+    def finest(self) -> Grouping:
+        return self.groups if self.nesting is None else self.nesting.parts
+
+    @property
+    def for_sums(self) -> Grouping:
+        """What is predicted, and moved by a benchmark: the areas, unless groups cut across them."""
+        return self.finest if self.finest.of_area is None else self.predictor.grouping(None)
+
+    def _with_medians_added_up(self, result: Answer, finest: Predicted, ci_prob: float) -> Answer:
+        """Give groups the sums of their parts' estimates. Medians would not add up otherwise."""
+        assert self.nesting is not None
+        target = result.target
+        of_parts = summarise(finest.source, finest.heavy, ci_prob)["estimate"]
+        whole = Nesting.checked(
+            self.predictor.run.data, self.finest, self.predictor.grouping(OVERALL)
+        )
+        return replace(
+            result,
+            summary=result.summary | {"estimate": self.nesting.added_up(target, of_parts)},
+            overall_estimates=whole.added_up(target, of_parts),
+            is_sum_of_medians=self.finest is not self.groups,
+        )
+
+    def answer(
+        self,
+        target: Target,
+        predicted: Predicted,
+        level: Grouping,
+        figures: Figures | None,
+        ci_prob: float,
+    ) -> Answer:
+        """Summarise for the table's groups a target that was predicted for ``level``."""
+        by_area = predicted if level is self.predictor.grouping(None) else None
+        of_groups = predicted
+        if by_area is not None:
+            of_groups = self.predictor.combined(target, by_area, self.groups)
+        elif level is not self.groups:
+            assert self.nesting is not None
+            of_groups = self.nesting.combined(target, predicted)
+        if target.is_ratio:
+            summary = summarise_defined_draws(of_groups.values, of_groups.heavy, ci_prob)
+        else:
+            weights = self.groups.overall_weights(target.is_total)
+            summary = summarise(of_groups.source, of_groups.heavy, ci_prob, weights)
+        result = Answer(target, of_groups, summary, by_area, figures)
+        if self.nesting is None or not (target.adds_up and of_groups.heavy.any()):
+            return result
+        if by_area is not None:
+            predicted = self.predictor.combined(target, by_area, self.finest)
+        return self._with_medians_added_up(result, predicted, ci_prob)
 
 
 def _predicted(
@@ -196,16 +253,16 @@ def answer(
     """Predict, benchmark and summarise the targets."""
     request = request.for_model(predictor.run)
     targets = request.targets
-    groups = predictor.grouping(request.by)
+    levels = _Levels.of(predictor, request)
+    groups = levels.groups
     benchmark = None
     if request.benchmark is not None:
-        benchmark = Benchmark.checked(predictor, targets, groups, request.benchmark)
+        benchmark = Benchmark.checked(predictor, targets, levels.finest, request.benchmark)
 
-    # Areas are predicted where the groups follow from them. A benchmark then moves the areas.
-    parts = groups if groups.of_area is None else predictor.grouping(None)
-    if benchmark is None and not all(target.adds_up for target in targets):
-        parts = groups  # so that one pass over the census serves all
-    level_of = {target: parts if target.adds_up else groups for target in targets}
+    level_of = {target: levels.for_sums if target.adds_up else groups for target in targets}
+    needs_parts = benchmark is not None or levels.nesting is not None
+    if not needs_parts and not all(target.adds_up for target in targets):
+        level_of = dict.fromkeys(targets, groups)  # so that one pass over the census serves all
     by_target, companion_draws = _predicted(predictor, request, level_of, companions)
     figures = {}
     if benchmark:
@@ -214,9 +271,7 @@ def answer(
 
     each = []
     for target, level in level_of.items():
-        result = _answer_target(
-            predictor, target, by_target[target], level, groups, figures.get(target), ci_prob
-        )
+        result = levels.answer(target, by_target[target], level, figures.get(target), ci_prob)
         _notice_undefined(target, groups, result.summary["estimate"], request.several)
         each.append(result)
     return Answers(each, groups, request.several, ci_prob, companion_draws, level_of[targets[0]])
@@ -272,7 +327,9 @@ def _notes(run: Run, result: Answer, answers: Answers) -> list[_Note]:
     empty_denominator = _empty_denominator_note(result, groups)
     if empty_denominator:
         notes.append(_Note(empty_denominator, empty_denominator))
-    if (predicted.heavy & ~np.isnan(estimates)).any():
+    if result.is_sum_of_medians:
+        notes.append(_Note(_SUM_OF_MEDIANS, _SUM_OF_MEDIANS))
+    elif (predicted.heavy & ~np.isnan(estimates)).any():
         notes.append(_median_note(groups, predicted.heavy))
     n_chains, chain_length = run.draws.shape
     if len(predicted.numbers) < chain_length:

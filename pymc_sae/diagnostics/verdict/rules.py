@@ -131,6 +131,16 @@ def _cases(predictor: Predictor, answers: Answers) -> list[Case]:
     return [Case(predictor, answers, answer) for answer in has_values]
 
 
+def _with_added_up_estimates(shown: dict[str, Any], case: Case) -> dict[str, Any]:
+    """Make the overall figure agree with a table whose medians were added up."""
+    estimates = case.answer.overall_estimates
+    if estimates is None:
+        return shown
+    if case.run.data.periods is None:
+        return shown | {"estimate": estimates.item()}
+    return shown | {"estimate": dict(zip(shown["estimate"], estimates.tolist(), strict=True))}
+
+
 def judge(
     predictor: Predictor, answers: Answers, diagnostics: Diagnostics
 ) -> tuple[list[Finding], dict[str, dict[str, Any]]]:
@@ -148,7 +158,7 @@ def judge(
         # Those that pool the periods serve the checks alone.
         shown = overall.figures if periods is None else overall_by_period(case, periods)
         if shown:
-            figures[name] = shown
+            figures[name] = _with_added_up_estimates(shown, case)
         findings += [replace(finding, target=name) for finding in of_target]
     return findings, figures
 
