@@ -23,9 +23,9 @@ from .errors import SAEError as SAEError
 from .errors import SAEWarning as SAEWarning
 from .estimation.direct.estimates import direct as direct
 from .estimation.grouping import OVERALL as OVERALL
+from .estimation.results.flags import publication_flags as publication_flags
 from .estimation.results.publication import DirectComparison as DirectComparison
 from .estimation.results.publication import compare_direct as compare_direct
-from .estimation.results.publication import publication_flags as publication_flags
 from .exporting.tables import export as export
 from .fitting import Fit as Fit
 from .fitting import fit as fit

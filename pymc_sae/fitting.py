@@ -34,8 +34,8 @@ from pymc_sae.diagnostics.verdict.attach import (
 from pymc_sae.diagnostics.verdict.reading import Verdict, warn_if_failed
 from pymc_sae.diagnostics.verdict.rules import EDITED
 from pymc_sae.errors import ConvergenceWarning, ModelWarning
+from pymc_sae.estimation.answers import Request
 from pymc_sae.estimation.changes import Span
-from pymc_sae.estimation.estimates import Request
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut

@@ -29,7 +29,7 @@ from pymc_sae.diagnostics.verdict.reading import verdict
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import OVERALL
-from pymc_sae.estimation.results.publication import with_flags
+from pymc_sae.estimation.results.flags import with_flags
 from pymc_sae.estimation.results.record import record_of, stored_record
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.exporting.tables import csv_text, export, write_table

@@ -29,7 +29,7 @@ from pymc_sae.estimation.changes import Span
 from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
 from pymc_sae.estimation.prediction.predictor import check_available
 from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
-from pymc_sae.estimation.results.publication import check_thresholds
+from pymc_sae.estimation.results.flags import check_thresholds
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.targets.measures import POVERTY
 from pymc_sae.estimation.targets.reading import as_targets

@@ -15,7 +15,7 @@ from pymc_sae.constants.periods import LARGEST_CV_OF_A_DENOMINATOR
 from pymc_sae.data.periods.panel import Periods
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.estimates import Answer, Answers
+from pymc_sae.estimation.answers import Answer, Answers
 from pymc_sae.estimation.grouping import TARGET_LEVEL, Grouping
 from pymc_sae.estimation.prediction.streamed import Streamed, Values, multiplied
 from pymc_sae.estimation.results.record import TableRecord

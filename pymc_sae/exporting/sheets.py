@@ -8,7 +8,7 @@ from pymc_sae._runtime.present.text import figure
 from pymc_sae.describing import provenance
 from pymc_sae.diagnostics.checks.outliers import outlier_table
 from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
-from pymc_sae.estimation.results.publication import with_flags
+from pymc_sae.estimation.results.flags import with_flags
 from pymc_sae.estimation.results.record import (
     TableRecord,
     is_indexed_by_target,

@@ -12,7 +12,7 @@ from pymc_sae._runtime.output import PathLike, check_writable, replacing
 from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.data.periods.timeline import with_dates_as_text
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.results.publication import check_thresholds, with_flags
+from pymc_sae.estimation.results.flags import check_thresholds, with_flags
 from pymc_sae.estimation.results.summaries import holds_changes
 from pymc_sae.exporting.sheets import change_sheets, fit_sheets
 from pymc_sae.exporting.workbook import write_workbook

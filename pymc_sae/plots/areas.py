@@ -26,7 +26,7 @@ from pymc_sae.data.prepared import SAEData
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import By
-from pymc_sae.estimation.results.publication import check_thresholds
+from pymc_sae.estimation.results.flags import check_thresholds
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.estimation.results.summaries import holds_changes
 from pymc_sae.estimation.targets.measures import NUMBER, SHARE

@@ -13,7 +13,7 @@ from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import TARGET_LEVEL
-from pymc_sae.estimation.results.publication import check_thresholds
+from pymc_sae.estimation.results.flags import check_thresholds
 from pymc_sae.estimation.results.recognition import recognised
 from pymc_sae.estimation.results.record import (
     TableRecord,

@@ -14,15 +14,13 @@ from pymc_sae.constants.convergence import REPORT_OVERALL_DRAWS
 from pymc_sae.constants.publication import COMPARISON_TEST_LEVEL, FALLBACK_CI_PROB
 from pymc_sae.data.periods.timeline import period_text
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.answers import Request, answer
 from pymc_sae.estimation.direct.estimates import overall_direct
-from pymc_sae.estimation.estimates import Request, answer, as_table
+from pymc_sae.estimation.estimates import as_table
 from pymc_sae.estimation.grouping import OVERALL
 from pymc_sae.estimation.prediction.predictor import Predictor
-from pymc_sae.estimation.results.publication import (
-    FLAGS,
-    compare_tables,
-    publication_flags,
-)
+from pymc_sae.estimation.results.flags import FLAGS, publication_flags
+from pymc_sae.estimation.results.publication import compare_tables
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
 from pymc_sae.plots.maps import draw_map
 from pymc_sae.publishing import direct_beside, has_direct_estimates

@@ -14,7 +14,8 @@ from pymc_sae._runtime.workers import map_in_order
 from pymc_sae.constants.response import USUAL_CUT
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.estimates import Request, answer, as_table
+from pymc_sae.estimation.answers import Request, answer
+from pymc_sae.estimation.estimates import as_table
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
 from pymc_sae.models.resolving import resolve_model

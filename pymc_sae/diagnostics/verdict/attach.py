@@ -11,8 +11,9 @@ from pymc_sae.constants.publication import FALLBACK_CI_PROB
 from pymc_sae.diagnostics.verdict.extrapolation import companions
 from pymc_sae.diagnostics.verdict.rules import judge, judge_changes
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.answers import Answers, Request, answer
 from pymc_sae.estimation.changes import Span, changes_table, typical_change_sd
-from pymc_sae.estimation.estimates import Answers, Request, answer, as_draws, as_table
+from pymc_sae.estimation.estimates import as_draws, as_table
 from pymc_sae.estimation.prediction.from_means import can_predict_from_means
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.finding import Finding

@@ -15,7 +15,7 @@ from pymc_sae.constants.verdict import (
 from pymc_sae.data.survey import Survey
 from pymc_sae.diagnostics.verdict.replicates import Gap, Replicates
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.estimates import Answer, Answers
+from pymc_sae.estimation.answers import Answer, Answers
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.prediction.sample_errors.resampling import SampleErrors
 from pymc_sae.estimation.results.finding import Finding

@@ -28,8 +28,8 @@ from pymc_sae.diagnostics.verdict.over_time import (
 from pymc_sae.diagnostics.verdict.overall import Overall, overall_figures, overall_findings
 from pymc_sae.diagnostics.verdict.reading import CONVERGENCE
 from pymc_sae.diagnostics.verdict.wide_component import wide_findings
+from pymc_sae.estimation.answers import Answers
 from pymc_sae.estimation.changes import Span
-from pymc_sae.estimation.estimates import Answers
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.targets.for_model import share_of_codes
