@@ -7,7 +7,7 @@ import shlex
 _FLAGS = (
     "area|benchmark|by|census_weights|census|chains|clusters|cluster|count|decimal|draws|encoding|errors|"
     "exposure|family|header_row|max_draws|means|missing|model|n|sampler|se|separator|sheet|"
-    "correlation|period|"
+    "correlation|period|rule|"
     "replicate_scale|replicate_weights|shapes_layer|shapes_on|size|strata|tune|unit|variance|weights"
 )
 _WITH_THE_DATA = "--sample and --census or --means"

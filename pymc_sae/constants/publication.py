@@ -7,6 +7,11 @@
 CAUTION = 0.165
 SUPPRESS = 0.333
 
+# The widths of a rate's interval above which it is flagged, under the rule of width. Judgments: at
+# a rate of 27% they equal the CVs above, for a 90% interval.
+CAUTION_WIDTH = 0.15
+SUPPRESS_WIDTH = 0.30
+
 # The p-value below which model and direct estimates are said to differ: the conventional 5%.
 COMPARISON_TEST_LEVEL = 0.05
 

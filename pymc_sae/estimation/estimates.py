@@ -18,6 +18,7 @@ from pymc_sae.estimation.results.summaries import (
     estimates_table,
     show_sample_sizes,
 )
+from pymc_sae.estimation.targets.for_data import rates_among
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.models.spec import target_in_response_units
 from pymc_sae.sampling.run import Run
@@ -155,6 +156,7 @@ def _record(run: Run, answers: Answers, standings: Standings) -> TableRecord:
         notes=reader_notes,
         definitions=definitions,
         scales=scales,
+        rates=rates_among(run.data, [result.target for result in answers.each]),
         periods=run.data.periods.recorded if run.data.periods else None,
     )
 

@@ -19,7 +19,7 @@ from pymc_sae.estimation.direct.estimates import overall_direct
 from pymc_sae.estimation.estimates import as_table
 from pymc_sae.estimation.grouping import OVERALL
 from pymc_sae.estimation.prediction.predictor import Predictor
-from pymc_sae.estimation.results.flags import FLAGS, publication_flags
+from pymc_sae.estimation.results.flags import FLAGS, FlagRule, publication_flags
 from pymc_sae.estimation.results.publication import compare_tables
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
 from pymc_sae.plots.maps import draw_map
@@ -212,7 +212,7 @@ class Section(TargetTable):
             notes.append("A forecast is for a period with no survey, so its best flag is caution.")
         if self._direct is None:
             return notes
-        test = compare_tables(self.table, self._direct, *self.thresholds)
+        test = compare_tables(self.table, self._direct, FlagRule("cv", *self.thresholds))
         agrees = test.p_value >= COMPARISON_TEST_LEVEL
         verb = "agree with" if agrees else "differ by more than chance from"
         p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"

@@ -15,7 +15,7 @@ from pymc_sae.estimation.grouping import OVERALL, TARGET_LEVEL, By, resolve_grou
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.results.record import TableRecord, digests_by_target, stored_record
 from pymc_sae.estimation.results.summaries import forecast_rows
-from pymc_sae.estimation.targets.for_data import targets_for_data
+from pymc_sae.estimation.targets.for_data import rates_among, targets_for_data
 from pymc_sae.estimation.targets.reading import as_targets
 from pymc_sae.estimation.targets.target import Target
 
@@ -86,6 +86,7 @@ def direct(
         ci_prob,
         definitions=definitions,
         scales=scales,
+        rates=rates_among(survey, targets),
         direct_from=survey.digest,
         by=levels,
         periods=survey.periods.recorded if survey.periods else None,

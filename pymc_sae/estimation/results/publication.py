@@ -11,17 +11,20 @@ from pymc_sae._runtime.present.display import Worded
 from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae._runtime.present.text import counted, figure
 from pymc_sae.constants.publication import (
-    CAUTION,
     COMPARISON_TEST_LEVEL,
     FALLBACK_CI_PROB,
-    SUPPRESS,
     ZERO_SD_TOLERANCE,
 )
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.table import direct_table
 from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
-from pymc_sae.estimation.results.flags import FLAGS, check_thresholds, publication_flags
+from pymc_sae.estimation.results.flags import (
+    FLAGS,
+    USUAL_CAUTION,
+    USUAL_SUPPRESS,
+    FlagRule,
+)
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.estimation.targets.for_model import target_for_model
 from pymc_sae.estimation.targets.measures import SHARE
@@ -146,9 +149,7 @@ def _browns_test(table: pd.DataFrame, direct_variance: pd.Series) -> tuple[float
     return statistic, df, p_value
 
 
-def compare_tables(
-    model: pd.DataFrame, direct: pd.DataFrame, caution: float, suppress: float
-) -> DirectComparison:
+def compare_tables(model: pd.DataFrame, direct: pd.DataFrame, rule: FlagRule) -> DirectComparison:
     """Compare two tables of estimates on one index."""
     table = model[["n"]].copy()
     for name, source in (("direct", direct), ("model", model)):
@@ -157,7 +158,7 @@ def compare_tables(
     table["cv_gain"] = (table["direct_cv"] / table["model_cv"]).where(
         has_sd & (table["model_cv"] > 0)
     )
-    table["flag"] = publication_flags(model, caution=caution, suppress=suppress)
+    table["flag"] = rule.flags(model)
     implied_variance = _variance_from_sample_size(table, model, direct["n"], has_sd)
     direct_variance = (table["direct_sd"] ** 2).where(has_sd, implied_variance)
     statistic, df, p_value = _browns_test(table, direct_variance)
@@ -175,8 +176,9 @@ def compare_direct(
     *,
     by: By = None,
     benchmark: Any = None,
-    caution: float = CAUTION,
-    suppress: float = SUPPRESS,
+    caution: float = USUAL_CAUTION,
+    suppress: float = USUAL_SUPPRESS,
+    rule: str = "cv",
 ) -> DirectComparison:
     """Set a fit's estimates beside the direct ones, test their agreement and flag them.
 
@@ -186,7 +188,7 @@ def compare_direct(
         From `fit`.
     target, by, benchmark
         As in `Fit.estimates`, for one target. For categories, that is one `indicators.share`.
-    caution, suppress : float
+    caution, suppress, rule
         As in `publication_flags`.
 
     Returns
@@ -194,10 +196,8 @@ def compare_direct(
     DirectComparison
         It prints Brown's test, the gain in CV and the count of each flag.
     """
-    check_thresholds(caution, suppress)
+    flag_rule = FlagRule.checked(rule, caution, suppress)
     run = require_fit(fit)
     checked = target_for_model(run, as_target(target))
     direct = direct_table(run.data, checked, resolve_grouping(run.data, by), FALLBACK_CI_PROB)
-    return compare_tables(
-        fit.estimates(target, by=by, benchmark=benchmark), direct, caution, suppress
-    )
+    return compare_tables(fit.estimates(target, by=by, benchmark=benchmark), direct, flag_rule)

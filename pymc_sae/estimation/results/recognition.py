@@ -29,7 +29,7 @@ from pymc_sae.sampling.run import Run, require_fit
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
 
-_FIELDS_BY_TARGET = ("notes", "definitions", "scales", "overall")
+_FIELDS_BY_TARGET = ("notes", "definitions", "scales", "rates", "overall")
 _OF_ANOTHER_FIT = replace(
     NO_VERDICT,
     seen="This table was made by another fit, so this one's checks and method are not its own.",

@@ -37,6 +37,7 @@ class TableRecord:
     notes: dict[str, list[str]] = field(default_factory=dict)  # for readers
     definitions: dict[str, str] = field(default_factory=dict)  # none for a user's function
     scales: dict[str, str] = field(default_factory=dict)  # of those not in the response's units
+    rates: dict[str, float] = field(default_factory=dict)  # of those that are: what 100% is
     overall: dict[str, dict[str, Any]] = field(default_factory=dict)  # a figure, or one by period
     error_cut: float | None = None  # None unless units are predicted with the sample's errors
     survey_level: bool | None = None  # a discrete model was moved to the weighted sample's level

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_sae._runtime.present.text import listing, quoted, suggestion
-from pymc_sae.constants.response import MOST_CATEGORIES
+from pymc_sae.constants.response import CEILINGS, MOST_CATEGORIES
 from pymc_sae.data.response.values import two_values
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.grouping import require_sizes
-from pymc_sae.estimation.targets.measures import NUMBER, PER_EXPOSURE, SHARE
+from pymc_sae.estimation.targets.measures import NUMBER, PER_EXPOSURE, POVERTY, SHARE
 from pymc_sae.estimation.targets.reading import require_distinct_names
 from pymc_sae.estimation.targets.shares import TRUTH_VALUES, Selection, Value, as_number
 from pymc_sae.estimation.targets.target import Codes, Target
@@ -155,3 +155,16 @@ def targets_for_data(
     """Give the targets of a table of direct estimates, and whether there are several."""
     targets, several = with_each_category(data, targets, several)
     return [target_for_data(data, target) for target in targets], several
+
+
+def rates_among(data: Survey, targets: list[Target]) -> dict[str, float]:
+    """Find the targets that are shares of a whole, and give that whole: 1, or 100 for percents."""
+    least, most = data.bounds
+    mean_is_rate = least == 0 and most in CEILINGS
+    wholes = {}
+    for target in targets:
+        if target.kind in (*POVERTY, SHARE):
+            wholes[target.name] = 1.0
+        elif target.kind in ("mean", "theta") and mean_is_rate:
+            wholes[target.name] = float(most)
+    return wholes
