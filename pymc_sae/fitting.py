@@ -42,6 +42,7 @@ from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
 from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.targets.reading import as_target
+from pymc_sae.models.calls import written_fit
 from pymc_sae.models.resolving import resolve_model
 from pymc_sae.models.spec import AUTOMATIC, usual_target
 from pymc_sae.sampling.convergence import Diagnostics, diagnose
@@ -571,7 +572,19 @@ def fit(
     )
     if not diagnostics.ok:
         notify(repr(diagnostics), ConvergenceWarning)
-    return Fit(run, diagnostics, data=data)
+    call, inputs = written_fit(
+        model,
+        spec,
+        terms,
+        family=family,
+        weighted=weighted or None,
+        sampler=sampler,
+        chains=chains,
+        draws=draws,
+        tune=tune,
+        random_seed=seed,
+    )
+    return Fit(replace(run, call=call, inputs=inputs), diagnostics, data=data)
 
 
 def load(path: PathLike, *, data: SAEData | None = None) -> Fit:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from pymc_sae import terms
 from pymc_sae._runtime.present.text import listing, quoted
-from pymc_sae.data.neighbours.sources import read_source
+from pymc_sae.data.neighbours.sources import ShapesArguments
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.expressions import Expression
 
@@ -67,8 +67,8 @@ def _term(text: str, options: Namespace) -> Any:
     if call.takes_shapes:
         if options.shapes is None:
             raise DataError(f"--term {text} needs --shapes: outlines, or a table of pairs.")
-        source = read_source(options.shapes, options.shapes_on, options.shapes_layer, "shapes_")
-        keywords = {**keywords, "shapes": source}
+        on, layer = options.shapes_on, options.shapes_layer
+        keywords = {**keywords, "shapes": ShapesArguments(options.shapes, on, layer, "shapes_")}
     try:
         return call.term_class(*call.arguments, **keywords)
     except TypeError:  # it takes other arguments

@@ -15,6 +15,7 @@ from pymc_sae.data.checks.propriety import Information, check_rank
 from pymc_sae.data.checks.top_coding import notice_top_code
 from pymc_sae.data.digest import data_digest
 from pymc_sae.data.observations import UnitSample
+from pymc_sae.data.origin import Origin, table_inputs
 from pymc_sae.data.periods.jumps import with_jumps_noticed
 from pymc_sae.data.periods.reading import check_period_argument, with_periods
 from pymc_sae.data.periods.returning import notice_returning
@@ -33,6 +34,7 @@ from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.tables.columns import NumberColumn
 from pymc_sae.tables.compound import column_names
+from pymc_sae.tables.inputs import as_argument
 from pymc_sae.tables.labels import label_index
 from pymc_sae.tables.reading import open_table
 
@@ -149,6 +151,7 @@ def prepare(
     parsed = parse_formula(formula)
     source = open_table(sample, "sample")
     population = open_table(means, "means") if census is None else open_table(census, "census")
+    variable_labels = population.variable_labels() | source.variable_labels()
     columns = DesignColumns(
         column_names("area", area),
         [] if cluster is None else column_names("cluster", cluster),
@@ -215,6 +218,30 @@ def prepare(
         file_row=rows.frame.index.to_numpy(np.int64) if source.is_file else None,
         key=_unit_keys(rows, unit) if unit else None,
     )
+    arguments = {
+        "formula": formula,
+        "sample": as_argument("sample", sample),
+        "area": area,
+        "means": None if means is None else as_argument("means", means),
+        "census": None if census is None else as_argument("census", census),
+        "size": size,
+        "unit": unit,
+        "weights": weights,
+        "cluster": cluster,
+        "strata": strata,
+        "replicate_weights": replicate_weights,
+        "replicate_scale": replicate_scale,
+        "census_weights": census_weights,
+        "count": count,
+        "exposure": exposure,
+        "period": period,
+        "missing": None if missing == "raise" else missing,
+    }
+    inputs = table_inputs("sample", sample, rows.frame)
+    if scanned_census is None:
+        inputs += table_inputs("means", means, pd.DataFrame(np.c_[areas.size, areas.means]))
+    else:
+        inputs += table_inputs("census", census, scanned_census.digest)
     survey = Survey(
         formula,
         rows.design.names,
@@ -235,6 +262,7 @@ def prepare(
         exposure=exposure,
         n_cells=scanned_census.n_rows if scanned_census and count else None,
         periods=periods,
+        origin=Origin.of("prepare", arguments, inputs, variable_labels),
     )
     if exposure:
         check_counts(survey)

@@ -13,6 +13,7 @@ from pymc_sae._runtime.present.text import counted
 from pymc_sae.data.area_level.table import AreaTable, Published
 from pymc_sae.data.checks.propriety import Information
 from pymc_sae.data.observations import Observations, ReadOnlyArrays, UnitSample
+from pymc_sae.data.origin import Origin
 from pymc_sae.data.periods.panel import Periods
 from pymc_sae.data.population.census import Census
 from pymc_sae.errors import DataError
@@ -75,6 +76,7 @@ class Survey:
     n_cells: int | None = None  # the census's rows, if each stands for some number of units
     area_table: AreaTable | None = None  # for area-level data, where ``areas.n`` counts estimates
     periods: Periods | None = None  # with them, each of the ``areas`` is one place in one period
+    origin: Origin = Origin()
 
     @property
     def places(self) -> pd.Index:

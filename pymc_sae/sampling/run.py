@@ -15,6 +15,7 @@ from pymc_sae.models.spec import ModelSpec
 from pymc_sae.sampling.contract import Draws, Settings
 from pymc_sae.structure.families import FAMILIES, Family
 from pymc_sae.structure.model import PartSample, Structure
+from pymc_sae.tables.inputs import Input
 
 SAMPLERS = ("nuts", "gibbs", "exact")
 SAMPLER_TITLES = {"nuts": "NUTS", "gibbs": "Gibbs sampling", "exact": "exact sampling"}
@@ -44,6 +45,8 @@ class Run:
     has_old_cut: bool = False  # it was first saved before format 3
     has_old_level: bool = False  # its level is set by whole weights, even for units that are kept
     withholds_microdata: bool = False  # it was saved without them, even if they are back
+    call: str = ""  # of `fit`, as Python. Early saved fits have none
+    inputs: tuple[Input, ...] = ()  # what its terms read, beyond the data
     # Costly results that follow from the rest. A changed copy starts with none.
     memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 

@@ -1,7 +1,7 @@
 """The parts of a saved fit that ArviZ does not define, and their plain forms."""
 
 import json
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_sae.data.checks.propriety import Information
 from pymc_sae.data.observations import UnitSample
+from pymc_sae.data.origin import Origin
 from pymc_sae.data.response.values import response_bounds
 from pymc_sae.data.sample.replicate_weights import ReplicateWeights
 from pymc_sae.data.survey import Areas, Survey
@@ -25,6 +26,7 @@ from pymc_sae.storage.structures import describe_structure, family_named, restor
 from pymc_sae.structure.automatic.choices import Choice
 from pymc_sae.structure.building import plain_structure
 from pymc_sae.structure.model import Structure
+from pymc_sae.tables.inputs import Input
 
 FORMAT_VERSION = 3
 VERSION_ATTRIBUTE = "pymc_sae_format"
@@ -89,6 +91,9 @@ def _run_record(run: Run, dims: dict[str, tuple[str, ...]]) -> dict[str, Any]:
         "is_categorical": data.is_categorical,
         "exposure": data.exposure,
         "n_cells": data.n_cells,
+        "origin": asdict(data.origin),
+        "call": run.call,
+        "inputs": run.inputs,
         "findings": run.saved_findings,
         "has_old_cut": run.has_old_cut,
         "has_old_level": run.has_old_level,
@@ -182,6 +187,15 @@ def _bounds_from(record: dict[str, Any], units: UnitSample | None) -> tuple[floa
     return (0.0, 1.0) if is_binary else (-np.inf, np.inf)
 
 
+def inputs_from(record: dict[str, Any]) -> tuple[Input, ...]:
+    """Read the inputs that a record lists, if it does."""
+    return tuple(Input(*map(str, each)) for each in record.get("inputs", ()))
+
+
+def _origin_from(record: dict[str, Any]) -> Origin:
+    return replace(Origin(**record), inputs=inputs_from(record))
+
+
 def _survey_from(record: dict[str, Any], groups: dict[str, xr.Dataset]) -> Survey:
     """Rebuild the data as the model saw them."""
     stored = groups["pymc_sae"]
@@ -210,6 +224,7 @@ def _survey_from(record: dict[str, Any], groups: dict[str, xr.Dataset]) -> Surve
         is_categorical=record.get("is_categorical", False),
         exposure=record.get("exposure"),
         n_cells=record.get("n_cells"),
+        origin=_origin_from(record.get("origin", {})),
         periods=periods_from(record["periods"], groups) if "periods" in record else None,
         area_table=area_table_from(record["area_table"], groups)
         if "area_table" in record

@@ -17,6 +17,7 @@ from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.errors import DataError
 from pymc_sae.structure.priors import BlockPrior
+from pymc_sae.tables.inputs import Input
 
 if TYPE_CHECKING:
     from pymc_sae.structure.term_context import TermContext
@@ -137,6 +138,13 @@ class ReportWords(NamedTuple):
     variance_of: str  # what follows "Variance of" in the table of parameters
 
 
+class Written(NamedTuple):
+    """A term as the Python that makes it, with anything that it read."""
+
+    text: str
+    inputs: tuple[Input, ...] = ()
+
+
 class Term(ABC):
     """A part of a model, to pass in ``terms=[...]``. Only its constructor is for users."""
 
@@ -146,6 +154,7 @@ class Term(ABC):
     describes_areas: ClassVar[bool] = False  # it is a part of the areas' effects, and no covariate
     is_spatial_share: ClassVar[bool] = False  # its share of the areas' lasting variance is "phi"
     _report_words: ClassVar[ReportWords | None] = None
+    _written: Written | None = None  # if its repr is not Python
 
     @abstractmethod
     def learn(self, setting: "TermContext") -> list[Block]:
@@ -172,6 +181,12 @@ def report_words(term: Term) -> ReportWords:
     """Return the words that a term states for the report, or else its name."""
     stated = term._report_words  # noqa: SLF001
     return stated or ReportWords(summary=repr(term), variance_of=repr(term))
+
+
+def as_written(term: Term) -> Written:
+    """Write a term as a user would."""
+    is_built_in = type(term).__module__.startswith("pymc_sae.")
+    return term._written or Written(f"{'sae.terms.' if is_built_in else ''}{term!r}")  # noqa: SLF001
 
 
 def column_name(term: Term, value: Any) -> str:

@@ -80,6 +80,10 @@ class Source(ABC):
         """Return the labels that stand in a column's cells in place of its codes."""
         return None
 
+    def variable_labels(self) -> dict[str, str]:
+        """Return what the table calls its columns for readers, as Stata and SPSS do."""
+        return {}
+
     def check_unchanged(self) -> None:  # noqa: B027
         """Refuse to go on if the table is not what it was when it was opened."""
 

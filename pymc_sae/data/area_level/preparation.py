@@ -22,6 +22,7 @@ from pymc_sae.data.area_level.plausibility import (
 from pymc_sae.data.area_level.reading import AreaReader
 from pymc_sae.data.area_level.table import ESTIMATE_KINDS, RATE, AreaTable
 from pymc_sae.data.checks.propriety import Information
+from pymc_sae.data.origin import Origin, table_inputs
 from pymc_sae.data.periods.jumps import with_jumps_noticed
 from pymc_sae.data.periods.panel import AreaPeriods, Periods
 from pymc_sae.data.periods.reading import check_period_argument
@@ -33,6 +34,7 @@ from pymc_sae.data.survey import Areas, Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import Formula, parse_formula
 from pymc_sae.tables.compound import column_names
+from pymc_sae.tables.inputs import as_argument
 from pymc_sae.tables.labels import JOINT, label_index, label_text
 from pymc_sae.tables.published import PublishedTable
 from pymc_sae.tables.reading import open_table
@@ -118,7 +120,8 @@ def prepare_areas(
     area_columns = column_names("area", area)
     columns = {"se": se, "variance": variance, "n": n, "clusters": clusters, "size": size}
     _check_time_arguments(period, correlation, area_columns)
-    rows, in_time = _read_rows(open_table(table, "areas"), parsed, area_columns, period, columns)
+    source = open_table(table, "areas")
+    rows, in_time = _read_rows(source, parsed, area_columns, period, columns)
     assert isinstance(rows.source, PublishedTable)
     labels = label_index(
         rows.source.as_labels(rows.labels), JOINT.join(in_time.columns if in_time else area_columns)
@@ -161,6 +164,17 @@ def prepare_areas(
     observed = published.as_observations(labels, x, published.has_estimate)
     response.check_estimates(observed.raw, observed.index)
     periods = in_time.periods(published.has_estimate) if in_time else None
+    arguments = {
+        "formula": formula,
+        "table": as_argument("table", table),
+        "area": area,
+        **columns,
+        "kind": asked_kind,
+        "period": period,
+        "correlation": correlation or None,
+    }
+    numbers = np.c_[published.estimate, published.se, sample_sizes, cluster_counts, sizes, x]
+    inputs = table_inputs("table", table, pd.DataFrame(numbers))
     survey = Survey(
         formula,
         design.names,
@@ -173,6 +187,7 @@ def prepare_areas(
         bounds=recognised.bounds,
         area_table=area_table,
         periods=periods,
+        origin=Origin.of("prepare_areas", arguments, inputs, source.variable_labels()),
     )
     return SAEData(with_jumps_noticed(survey))
 

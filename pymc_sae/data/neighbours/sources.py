@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,15 @@ from pymc_sae.tables.shapes.shape_files import read_layers
 NeighbourSource: TypeAlias = Outlines | pd.DataFrame  # the second has a row for each pair
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".dta", ".sav", ".sas7bdat"}
+
+
+class ShapesArguments(NamedTuple):
+    """The arguments of `read_source`, for a caller that gives two of them other names."""
+
+    shapes: Any
+    on: str | None
+    layer: str | None
+    prefix: str = ""
 
 
 def _is_file_of_pairs(path: Path) -> bool:
@@ -62,8 +71,6 @@ def read_source(
     shapes: Any, on: str | None, layer: str | None, prefix: str = ""
 ) -> NeighbourSource:
     """Read outlines or pairs. ``prefix`` is that of the two arguments' names, in messages."""
-    if isinstance(shapes, Outlines):
-        return shapes
     if _are_outlines(shapes):
         return Outlines(read_layers(shapes), on, layer, prefix)
     if on is not None or layer is not None:

@@ -12,6 +12,7 @@ from pymc_sae.diagnostics.verdict.extrapolation import companions
 from pymc_sae.diagnostics.verdict.rules import judge, judge_changes
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.answers import Answers, Request, answer
+from pymc_sae.estimation.calls import written_call
 from pymc_sae.estimation.changes import Span, changes_table, typical_change_sd
 from pymc_sae.estimation.estimates import as_draws, as_table
 from pymc_sae.estimation.prediction.from_means import can_predict_from_means
@@ -33,7 +34,12 @@ def _answers(predictor: Predictor, request: Request, ci_prob: float) -> Answers:
 
 
 def _changes_of(
-    predictor: Predictor, answers: Answers, span: Span, levels: pd.DataFrame, of_levels: TableRecord
+    predictor: Predictor,
+    answers: Answers,
+    span: Span,
+    levels: pd.DataFrame,
+    of_levels: TableRecord,
+    calls: list[str] | None = None,
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Make the table of changes from the judged levels, and leave its verdict on it."""
     table, record = changes_table(answers, span, levels, of_levels)
@@ -42,7 +48,7 @@ def _changes_of(
         rows = table.loc[each.target.name] if answers.several else table
         sds[each.target.name] = typical_change_sd(rows, each.target, answers.groups, span)
     findings = judge_changes(predictor, answers, list(of_levels.findings or ()), span, sds)
-    record = replace(record, findings=tuple(findings))
+    record = replace(record, findings=tuple(findings), calls=calls)
     return remembered(predictor.run, table, _with_errors(record, predictor, answers)), findings
 
 
@@ -74,7 +80,10 @@ def judged_table(
     findings, overall = judge(predictor, answers, diagnostics)
     record = replace(record, findings=tuple(findings), overall=overall)
     changes = _latest_changes(predictor, answers, table, record)
-    record = _with_errors(record, predictor, answers)
+    further = asdict(standings or Standings())
+    further["ranks"] = further["ranks"] or None
+    call = written_call("estimates", predictor, request, ci_prob=ci_prob, **further)
+    record = _with_errors(replace(record, calls=[call]), predictor, answers)
     return remembered(predictor.run, table, record, changes), findings
 
 
@@ -85,7 +94,12 @@ def judged_changes(
     answers = _answers(predictor, request, ci_prob)
     levels, record = as_table(predictor.run, answers)
     findings, _ = judge(predictor, answers, diagnostics)
-    return _changes_of(predictor, answers, span, levels, replace(record, findings=tuple(findings)))
+    record = replace(record, findings=tuple(findings))
+    start, end = span.texts
+    call = written_call(
+        "changes", predictor, request, start=start, end=end, relative=span.relative, ci_prob=ci_prob
+    )
+    return _changes_of(predictor, answers, span, levels, record, [call])
 
 
 def _with_errors(record: TableRecord, predictor: Predictor, answers: Answers) -> TableRecord:

@@ -140,6 +140,7 @@ def _joined_record(sources: dict[str, list[_Original]], several: bool) -> TableR
         survey_level=any(record.survey_level for record in records) or None,
         note=" ".join(dict.fromkeys(record.note for record in records)).strip(),
         findings=tuple(dict.fromkeys(findings)),
+        calls=list(dict.fromkeys(call for record in records for call in record.calls or ())),
         fit=None,
         rows=None,
         **by_target,

@@ -51,6 +51,7 @@ class TableRecord:
     by: list[str] | None = None  # the names of the levels that labelled the groups
     periods: dict[str, Any] | None = None  # the name of their level, and each one's time
     change: dict[str, Any] | None = None  # of a table of changes: its start, end, and if relative
+    calls: list[str] | None = None  # that made its rows, as Python
 
     @property
     def name(self) -> str | None:

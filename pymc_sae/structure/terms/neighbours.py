@@ -7,11 +7,12 @@ import numpy as np
 
 from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.python_text import call, given
 from pymc_sae._runtime.present.text import counted, listing
 from pymc_sae.constants.priors import NEIGHBOURS_PRIOR_SCALE, SHARED_TRENDS_PRIOR_SCALE
 from pymc_sae.constants.space import SHARED_TREND_PATTERNS
 from pymc_sae.data.neighbours.graph import Graph, find_graph
-from pymc_sae.data.neighbours.sources import describe_source, read_source
+from pymc_sae.data.neighbours.sources import ShapesArguments, describe_source, read_source
 from pymc_sae.structure.blocks import (
     Block,
     Dense,
@@ -20,11 +21,14 @@ from pymc_sae.structure.blocks import (
     ReportWords,
     Rows,
     Term,
+    Written,
     column_products,
     unit_variance,
 )
 from pymc_sae.structure.priors import Autoregression, Independent
 from pymc_sae.structure.term_context import TermContext
+from pymc_sae.tables.inputs import as_argument
+from pymc_sae.tables.shapes.shape_inputs import shape_inputs
 
 
 def _layout_words(labels: tuple[str, ...], prior: Autoregression) -> list[str]:
@@ -72,9 +76,17 @@ class Neighbours(Term):
     )
 
     def __init__(self, shapes: Any, *, on: str | None = None, layer: str | None = None) -> None:
-        read = read_source(shapes, on, layer)
+        arguments = (
+            shapes if isinstance(shapes, ShapesArguments) else ShapesArguments(shapes, on, layer)
+        )
+        read = read_source(*arguments)
+        shapes, on, layer, _ = arguments
         object.__setattr__(self, "source", describe_source(read))
         object.__setattr__(self, "_read", read)
+        options = given(on=on, layer=layer)
+        text = call("sae.terms.Neighbours", as_argument("neighbours", shapes), **options)
+        inputs = tuple(shape_inputs("neighbours", shapes, read))
+        object.__setattr__(self, "_written", Written(text, inputs))
 
     def __repr__(self) -> str:
         return f"Neighbours(<{self.source}>)"

@@ -38,6 +38,7 @@ class StatisticalFile(StreamedFile):
         self.names = list(metadata.column_names)
         self._types = metadata.readstat_variable_types
         self._written = {} if file.keep_codes else metadata.variable_value_labels
+        self._column_labels = metadata.column_names_to_labels
         self._columns: dict[str, pd.Series] = {}
         self._labels: dict[str, ValueLabels] = {}
 
@@ -107,6 +108,11 @@ class StatisticalFile(StreamedFile):
 
     def check_unchanged(self) -> None:
         """Let the file change: columns in memory are safe, and reading another checks."""
+
+    def variable_labels(self) -> dict[str, str]:
+        """Return the labels that say more than their columns' names."""
+        labels = {name: (label or "").strip() for name, label in self._column_labels.items()}
+        return {name: label for name, label in labels.items() if label and label != name}
 
     def stores_numbers(self, name: str) -> bool:
         """Tell whether the column has a number type, and no labels to stand in for its codes."""
