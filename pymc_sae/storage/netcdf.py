@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from pymc_sae._runtime.arrays import Floats
 from pymc_sae._runtime.limits import MAX_DRAW_BYTES
 from pymc_sae._runtime.output import PathLike, replacing
 from pymc_sae._runtime.present.text import quoted
+from pymc_sae.data.differences import what_differs
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.prediction.streamed import Values, whole
@@ -26,6 +27,7 @@ from pymc_sae.storage.schema import (
     FORMAT_VERSION,
     VERSION_ATTRIBUTE,
     describe_run,
+    inputs_from,
     restore,
 )
 from pymc_sae.storage.structures import UnknownPartError
@@ -172,24 +174,30 @@ def _draws_from(
     return Draws(variables, stats, dims, record["coords"])
 
 
+def _as_prepared(
+    view: Survey, spec: ModelSpec, record: dict[str, Any], groups: dict[str, xr.Dataset]
+) -> Survey:
+    """Give the data as they were before the model saw them."""
+    if view.is_area_level:
+        return prepared_areas(view, record["area_table"], groups)
+    return restore_prepared(view, spec.structure, record, groups)
+
+
 def _saved_from(
     groups: dict[str, xr.Dataset], version: int, given: Survey | None, title: str
 ) -> Saved:
     """Rebuild a fit from a file's groups, with the given data in place of the saved ones."""
     data, spec, settings, record = restore(groups)
     if given is not None and given.digest != data.digest:
+        differences = what_differs(_as_prepared(data, spec, record, groups), given)
         raise DataError(
-            f"These data differ from those that {title} was fitted to ({quoted(data.formula)}, "
-            f"{data.information.n:,} rows in {len(data.areas.n):,} areas). Prepare them from the "
-            "same tables, in the same order, with the same formula and options."
+            f"These data differ from those that {title} was fitted to. {differences} Prepare them "
+            "from the same tables, in the same order, with the same formula and options."
         )
     n_areas = len(data.areas.n)
     draws = _draws_from(groups, record, spec, settings, n_areas)
     if given is None:
-        if data.is_area_level:
-            prepared = prepared_areas(data, record["area_table"], groups)
-        else:
-            prepared = restore_prepared(data, spec.structure, record, groups)
+        prepared = _as_prepared(data, spec, record, groups)
         if ESTIMATES_GROUP in groups:
             data = view_again(spec.structure, prepared, data)
         unit_groups = {
@@ -199,7 +207,8 @@ def _saved_from(
         }
     else:
         prepared = given
-        data = view_again(spec.structure, given, data)
+        origin = data.origin if data.origin.function else given.origin
+        data = replace(view_again(spec.structure, given, data), origin=origin)
         unit_groups = {}
 
     findings = record.get("findings", {})
@@ -223,6 +232,8 @@ def _saved_from(
         has_old_cut=record.get("has_old_cut", True),
         has_old_level=record.get("has_old_level", True),
         withholds_microdata=not {"pymc_sae_units", ESTIMATES_GROUP} & groups.keys(),
+        call=record.get("call", ""),
+        inputs=inputs_from(record),
     )
     return Saved(run, prepared, finite_means, unit_groups or None)
 
