@@ -1,6 +1,5 @@
 """What a term may learn from: the sample, and the population's means by area."""
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -19,18 +18,12 @@ from pymc_sae.data.regression.robust import winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.formulas.formula import parse_formula
+from pymc_sae.formulas.mentions import mentioned_columns
 from pymc_sae.structure.blocks import Rows, unit_variance
 from pymc_sae.structure.population import Population, sample_rows
 from pymc_sae.structure.priors import Autoregression
 from pymc_sae.structure.reshaping import Reshaping
 from pymc_sae.tables.labels import label_text, loose_name
-
-
-def _mentions(coef: str, column: str) -> bool:
-    """Tell whether a design column's name has a table column as a variable."""
-    without_levels = re.sub(r"\[.*?\]", "", coef)
-    # A whole word, and neither an attribute nor a function that is called.
-    return bool(re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.(])", without_levels))
 
 
 def _comparable(name: str) -> str:
@@ -163,9 +156,7 @@ class TermContext:
     def sources(self) -> list[list[str]]:
         """The table columns behind each design column."""
         columns = parse_formula(self.survey.formula, of_areas=self.survey.is_area_level).columns
-        return [
-            [column for column in columns if _mentions(coef, column)] for coef in self.survey.coefs
-        ]
+        return [mentioned_columns(coef, columns) for coef in self.survey.coefs]
 
     @cached_property
     def varying(self) -> list[int]:
