@@ -6,7 +6,7 @@ and never the term that it came from.
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -168,6 +168,12 @@ class Term(ABC):
         """Give the block as a function of one column, if it is one."""
         return None
 
+    def columns_behind(self, block: Block, names: Sequence[str]) -> list[tuple[str, ...]]:
+        """Name the columns that each coefficient is about. ``names`` are those of `Rows`."""
+        if "position" not in block.constants:
+            return [()] * block.size
+        return [(names[int(block.constants["position"])],)] * block.size
+
     def found(self, block: Block) -> dict[str, str]:
         """Say, under a heading, what a user should know of how the block was built."""
         return {}
@@ -210,6 +216,12 @@ def column_products(first: Floats, second: Floats) -> Floats:
     """Multiply each column of the first by each column of the second."""
     products = first[:, :, None] * second[:, None, :]
     return products.reshape(len(first), first.shape[1] * second.shape[1])
+
+
+def belongs_to_areas(block: Block) -> bool:
+    """Tell whether a block's coefficients are effects of single areas, or of their clusters."""
+    is_by_place = block.term.describes_areas or "place" in block.constants
+    return is_by_place or block.shared_dim in ("area", "cluster")
 
 
 def place_codes(block: Block, rows: Rows) -> Ints:

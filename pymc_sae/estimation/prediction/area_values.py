@@ -53,15 +53,15 @@ def _finite_values(run: Run, areas: Ints, means: Floats, rng: np.random.Generato
     return sampled_share * estimate + (1 - sampled_share) * of_others
 
 
-def area_values(run: Run) -> Values:
-    """Return (draw, area) values."""
+def area_values(run: Run, *, as_unsampled: bool = False) -> Values:
+    """Return (draw, area) values, or what they would be expected to be with no sampled unit."""
     n_draws = math.prod(run.draws.shape)
     pieces = in_pieces(run.data.areas.by_label, n_draws)
 
     def of_piece(number: int) -> Floats:
         areas = pieces[number]
         values = run.data.response.inverse(run.family.expected(run.draws.theta(areas)))
-        if is_of_finite_populations(run):
+        if is_of_finite_populations(run) and not as_unsampled:
             rng = np.random.default_rng(stream(run.settings.seed, "finite values", number))
             values = _finite_values(run, areas, values, rng)
         return np.clip(values, *run.structure.limits)

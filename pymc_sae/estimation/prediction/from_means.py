@@ -89,20 +89,23 @@ def _spread_moments(run: Run) -> tuple[Floats, Floats]:
 class _FiniteMeans:
     """Draws areas' means: the observed units' total, plus a normal total for the rest."""
 
-    def __init__(self, run: Run, errors: SampleErrors | None) -> None:
+    def __init__(self, run: Run, errors: SampleErrors | None, as_unsampled: bool) -> None:
         self._run = run
         areas = run.data.areas
         units = run.data.observations
         draws = run.draws
         n_areas = len(areas.n)
 
-        rows = _observed_rows(run, errors)
+        rows = np.empty(0, np.intp) if as_unsampled else _observed_rows(run, errors)
         self._n_unobserved = areas.size - np.bincount(units.area[rows], minlength=n_areas)
         self._observed_totals = sum_by(units.area[rows], units.y[rows], n_areas)
         self._design_totals = _unobserved_design_totals(run, rows)
         with single_threaded_blas:
             self._mean_spread, self._mean_square_spread = _spread_moments(run)
-        self._sample_moments = errors.moments(draws, draws.spaced(None)) if errors else None
+        self._sample_moments = None
+        if errors:
+            fitted = errors.run.draws
+            self._sample_moments = errors.moments(fitted, fitted.spaced(None), pooled=as_unsampled)
         self._family_draws = {name: draws.flat(name) for name in run.family.parameters}
         clusters = run.structure.main.clusters
         self._cluster_variance = draws.flat(clusters.variance) if clusters else 0.0
@@ -161,7 +164,10 @@ class _FiniteMeans:
         return np.divide(totals, self._run.data.areas.size[areas], out=totals)
 
 
-def finite_means(run: Run, errors: SampleErrors | None) -> Values:
-    """Return (draw, area) means: the observed units as they are, and the rest predicted."""
-    means = _FiniteMeans(run, errors)
+def finite_means(run: Run, errors: SampleErrors | None, *, as_unsampled: bool = False) -> Values:
+    """Return (draw, area) means: the observed units as they are, and the rest predicted.
+
+    If the areas are taken ``as_unsampled``, every unit is predicted, with errors that all share.
+    """
+    means = _FiniteMeans(run, errors, as_unsampled)
     return kept_if_small(Streamed(means.n_draws, means.pieces, means.of_piece))

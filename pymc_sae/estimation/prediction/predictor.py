@@ -311,7 +311,7 @@ class Predictor:
                     self._from_census[key(target)] = predicted
         return [results[target] for target in targets]
 
-    def _observed(self, census: Census) -> Observed:
+    def observed(self, census: Census) -> Observed:
         """Return the responses of the sampled units that the census names, less any mistakes."""
         if census.links is None:
             return Observed(np.empty(0, np.int64), np.empty(0))
@@ -320,9 +320,12 @@ class Predictor:
             rows = rows[~np.isin(rows, self.errors.set_aside)]
         return Observed(census.links.position[rows], self.run.data.units.raw[rows])
 
+    def posterior(self, numbers: Ints) -> CensusPosterior:
+        """Take these draws of each chain, with the errors that census units get."""
+        return CensusPosterior.of(self.run, numbers, self.errors)
+
     def _simulator(self, numbers: Ints) -> Simulator:
-        posterior = CensusPosterior.of(self.run, numbers, self.errors)
-        return simulator_for(posterior, has_cells=self.run.data.n_cells is not None)
+        return simulator_for(self.posterior(numbers), has_cells=self.run.data.n_cells is not None)
 
     def _job(self, census: Census, targets: list[Target], groups: Grouping, numbers: Ints) -> Job:
         data = self.run.data
@@ -330,7 +333,7 @@ class Predictor:
         line_columns = [target.line_column for target in targets if target.line_column]
         return Job(
             simulator=self._simulator(numbers),
-            observed=self._observed(census),
+            observed=self.observed(census),
             decoder=RowDecoder.of(data, structure.reshaping, structure.added),
             lines={column: census_line_reader(data, column) for column in line_columns},
             targets=targets,

@@ -321,15 +321,16 @@ class SampleErrors:
         tables, shifts = zip(*by_block, strict=True)
         return np.concatenate(tables), np.ascontiguousarray(np.concatenate(shifts).T)
 
-    def moments(self, draws: Draws, numbers: Ints) -> tuple[Floats, Floats]:
-        """Return the errors' mean, by draw and area, and their variance by draw."""
+    def moments(self, draws: Draws, numbers: Ints, pooled: bool = False) -> tuple[Floats, Floats]:
+        """Return the errors' mean, by draw and unless pooled by area, and their variance."""
 
         def of_block(block: _BootstrapBlock) -> tuple[Floats, Floats]:
             if self.bounds:
                 moments = self._block_moments(self._errors(block), block)
             else:
                 moments = self._block_moments(block.units.errors, block.weighted_by_spread())
-            return moments.mean + moments.area_shifts, moments.variance[:, 0]
+            mean = moments.mean if pooled else moments.mean + moments.area_shifts
+            return mean, moments.variance[:, 0]
 
         by_block = self._map_bootstrap(_MAIN_PART, draws, numbers, of_block)
         means, variances = zip(*by_block, strict=True)

@@ -1,0 +1,92 @@
+"""The table that `Fit.explain` returns."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_sae._runtime.arrays import Bools, Floats, sum_by
+from pymc_sae._runtime.present.notices import without_notices
+from pymc_sae.constants.publication import FALLBACK_CI_PROB
+from pymc_sae.data.survey import Survey
+from pymc_sae.estimation.answers import Answer, Request, answer
+from pymc_sae.estimation.explaining.new_effects import has_neighbours
+from pymc_sae.estimation.explaining.synthetic import SyntheticPredictor
+from pymc_sae.estimation.grouping import TARGET_LEVEL, Grouping
+from pymc_sae.estimation.prediction.predictor import Predictor
+from pymc_sae.estimation.results.summaries import summarise_defined_draws
+from pymc_sae.estimation.targets.target import Target
+
+
+def _synthetic_estimates(
+    predictor: Predictor, request: Request, actual: list[Answer], *, from_neighbours: bool
+) -> list[Floats]:
+    """Estimate each target as if no area were sampled, by medians where the actual ones are."""
+    synthetic = SyntheticPredictor(predictor, from_neighbours=from_neighbours)
+    with without_notices():
+        results = answer(synthetic, request, FALLBACK_CI_PROB).each
+    estimates = []
+    for result, of_actual in zip(results, actual, strict=True):
+        heavy = of_actual.predicted.heavy
+        summary = summarise_defined_draws(result.predicted.values, heavy, FALLBACK_CI_PROB)
+        estimates.append(summary["estimate"])
+    return estimates
+
+
+def _was_never_sampled(data: Survey, groups: Grouping) -> Bools:
+    """Flag the groups whose areas have no sample in any period."""
+    if groups.of_area is None:
+        return np.zeros(len(groups.labels), bool)
+    _, place = data.sorted_places
+    in_any_period = np.bincount(place, data.areas.n)[place]
+    return sum_by(groups.of_area, in_any_period, len(groups.labels)) == 0
+
+
+def _overall_level(target: Target, groups: Grouping, synthetic: Floats) -> Floats:
+    """Average the synthetic estimates over each period's population. A total gets its share."""
+    sizes = groups.mass if target.is_total else np.ones(len(synthetic))
+    weights = groups.mass if target.is_total else groups.weights(target)
+    assert weights is not None
+    has_value = np.isfinite(synthetic)
+    weights = np.where(has_value, weights, 0.0)
+    weighted = np.where(has_value, weights * synthetic / sizes, 0.0)
+    period = np.zeros(len(synthetic), int) if groups.period is None else groups.period
+    with np.errstate(invalid="ignore"):
+        levels = np.bincount(period, weighted) / np.bincount(period, weights)
+    return levels[period] * sizes
+
+
+def explanation(predictor: Predictor, request: Request) -> pd.DataFrame:
+    """Split each estimate into the steps that lead to it from the overall level."""
+    request = request.for_model(predictor.run)
+    published = answer(predictor, request, FALLBACK_CI_PROB)
+    request = replace(request, benchmark=None)
+    with without_notices():
+        unmoved = answer(predictor, request, FALLBACK_CI_PROB).each
+
+    steps = {"covariates": _synthetic_estimates(predictor, request, unmoved, from_neighbours=False)}
+    if has_neighbours(predictor.run):
+        steps["neighbours"] = _synthetic_estimates(
+            predictor, request, unmoved, from_neighbours=True
+        )
+    groups = published.groups
+    is_synthetic = _was_never_sampled(predictor.run.data, groups)
+
+    tables = {}
+    for k, result in enumerate(published.each):
+        model_estimate = unmoved[k].summary["estimate"]
+        after = {name: by_target[k] for name, by_target in steps.items()}
+        # Such a group's estimate is the last synthetic one, apart from Monte Carlo error.
+        last_step = list(after)[-1]
+        after[last_step] = np.where(is_synthetic, model_estimate, after[last_step])
+        after |= {"own_sample": model_estimate, "benchmark": result.summary["estimate"]}
+        overall = _overall_level(result.target, groups, after["covariates"])
+        parts = np.diff([overall, *after.values()], axis=0, prepend=0)
+        parts[:, np.isnan(after["benchmark"])] = np.nan
+        tables[result.target.name] = pd.DataFrame(
+            parts.T, groups.labels.copy(), ["overall", *after]
+        )
+    if request.several:
+        return pd.concat(tables, names=[TARGET_LEVEL])
+    (table,) = tables.values()
+    return table
