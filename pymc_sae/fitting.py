@@ -24,6 +24,7 @@ from pymc_sae.diagnostics.summaries.arviz_groups import (
     predictive_groups,
     unit_groups,
 )
+from pymc_sae.diagnostics.summaries.importance import importance_table
 from pymc_sae.diagnostics.summaries.parameters import parameter_table
 from pymc_sae.diagnostics.verdict.attach import (
     findings_to_save,
@@ -36,6 +37,7 @@ from pymc_sae.diagnostics.verdict.rules import EDITED
 from pymc_sae.errors import ConvergenceWarning, ModelWarning
 from pymc_sae.estimation.answers import Request
 from pymc_sae.estimation.changes import Span
+from pymc_sae.estimation.explaining.parts import explanation
 from pymc_sae.estimation.grouping import By
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
@@ -343,6 +345,63 @@ class Fit:
         draws, findings = judged_draws(predictor, request, self.diagnostics)
         self._record_and_warn(request, findings)
         return draws
+
+    def explain(
+        self,
+        target: Any = None,
+        *,
+        by: By = None,
+        benchmark: Any = None,
+        built_from: By = None,
+        max_draws: int | None = None,
+        executor: Executor | None = None,
+        chunk_size: int = CHUNK_ROWS,
+        progressbar: bool = True,
+        errors: str | None = None,
+        error_cut: float | None = USUAL_CUT,
+    ) -> pd.DataFrame:
+        """Split each estimate into parts, which add up to it.
+
+        Parameters
+        ----------
+        target, by, benchmark, built_from, max_draws, executor, chunk_size, progressbar
+            As in `estimates`.
+        errors, error_cut
+            As in `estimates`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the index of `estimates`. ``overall`` and ``covariates`` add up to the synthetic
+            estimate, which the area would get with no sample. The first is its average over the
+            population, in each period. ``own_sample`` is what the area's sample adds, in any
+            period, and ``benchmark`` is the benchmark's shift. A model with `terms.Neighbours` also
+            has ``neighbours``, which is what those would add to an area with no sample.
+        """
+        target = usual_target(self.model, self._run.data) if target is None else target
+        request = Request.checked(
+            target, by, benchmark, max_draws, executor, chunk_size, progressbar, built_from
+        )
+        self._warn_if_edited()
+        return explanation(self._predictor(errors, error_cut), request)
+
+    def importance(self, *, ci_prob: float = 0.9) -> pd.DataFrame:
+        """Rank the formula's covariates, each with its line, its curve and its interactions.
+
+        Parameters
+        ----------
+        ci_prob : float
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By covariate, the most important first: ``importance``, ``lower`` and ``upper``. It is
+            the SD of all that the covariate adds to the linear predictor, over the response's SD on
+            that scale. For a straight line alone, that is the size of the standardised coefficient.
+            It is never negative, so an idle covariate's interval starts near 0.
+        """
+        return importance_table(self._run, probability("ci_prob", ci_prob))
 
     @cached_property
     def _outliers(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Products of a unit's covariates with its area's averages."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,8 @@ from pymc_sae.structure.blocks import (
 )
 from pymc_sae.structure.priors import Independent
 from pymc_sae.structure.term_context import TermContext
+
+_TIMES_MEAN_OF = ":mean("  # between the two factors of a label
 
 
 def _choose_factors(context: TermContext) -> tuple[list[str], Floats]:
@@ -102,7 +105,7 @@ class AreaInteractions(Term):
         block = Dense(
             name="area_interactions",
             term=self,
-            labels=tuple(f"{name}:mean({names[k]})" for name in names for k in varying),
+            labels=tuple(f"{name}{_TIMES_MEAN_OF}{names[k]})" for name in names for k in varying),
             prior=Independent(AREA_INTERACTIONS_PRIOR_SCALE * setting.scale),
             constants=constants,
         )
@@ -112,3 +115,8 @@ class AreaInteractions(Term):
         """Multiply and standardise."""
         constants = block.constants
         return (_products(constants, rows) - constants["product_centre"]) / constants["divisor"]
+
+    def columns_behind(self, block: Block, names: Sequence[str]) -> list[tuple[str, ...]]:
+        """Give each product's factors. The fitted value is of no one column."""
+        pairs = (label.removesuffix(")").split(_TIMES_MEAN_OF, 1) for label in block.labels)
+        return [tuple(factor for factor in pair if factor in names) for pair in pairs]

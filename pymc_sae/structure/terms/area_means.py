@@ -1,5 +1,6 @@
 """The areas' averages, as covariates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,3 +70,7 @@ class AreaMeans(Term):
     def replay(self, block: Block, rows: Rows) -> Floats:
         """Give each row its area's values."""
         return block.constants["table"][rows.area]
+
+    def columns_behind(self, block: Block, names: Sequence[str]) -> list[tuple[str, ...]]:
+        """Give the column that each is the mean of. An area's size is of none."""
+        return [(label,) if label in names else () for label in block.labels]

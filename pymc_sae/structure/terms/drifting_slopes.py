@@ -1,5 +1,6 @@
 """Slopes that change from period to period."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,3 +73,8 @@ class DriftingSlopes(Term):
         standardised = centred / constants["divisor"]
         walk = constants["walk"][constants["period"][rows.area]]
         return column_products(standardised, walk)
+
+    def columns_behind(self, block: Block, names: Sequence[str]) -> list[tuple[str, ...]]:
+        """Give the column whose slope each wave moves."""
+        n_waves = block.constants["walk"].shape[1]
+        return [(names[column],) for column in block.constants["columns"].repeat(n_waves)]

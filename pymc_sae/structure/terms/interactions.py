@@ -1,5 +1,6 @@
 """Products of pairs of design columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -90,3 +91,7 @@ class Interactions(Term):
         products *= 1 / (divisor * constants["product_sd"])
         limit = INTERACTION_PRODUCT_LIMIT / divisor
         return products.clip(-limit, limit, out=products)
+
+    def columns_behind(self, block: Block, names: Sequence[str]) -> list[tuple[str, ...]]:
+        """Give each product's two factors."""
+        return [(names[first], names[second]) for first, second in block.constants["pairs"]]

@@ -1,5 +1,6 @@
 """The formula's right side."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pymc_sae._runtime.arrays import Floats
@@ -41,3 +42,7 @@ class Regression(Term):
     def replay(self, block: Block, rows: Rows) -> Floats:
         """Give the design itself."""
         return rows.x
+
+    def columns_behind(self, block: Block, names: Sequence[str]) -> list[tuple[str, ...]]:
+        """Give each design column itself."""
+        return [(name,) for name in names[: block.size]]
