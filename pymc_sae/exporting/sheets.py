@@ -18,7 +18,7 @@ from pymc_sae.estimation.results.record import (
 from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.exporting.workbook import MAX_SHEET_ROWS, VERDICT_SHEET
 from pymc_sae.fitting import Fit
-from pymc_sae.publishing import check_title, direct_beside
+from pymc_sae.publishing.tables import check_title, direct_beside
 from pymc_sae.sampling.run import Run, require_fit
 
 

@@ -17,7 +17,7 @@ from pymc_sae.estimation.results.summaries import holds_changes
 from pymc_sae.exporting.sheets import change_sheets, fit_sheets
 from pymc_sae.exporting.workbook import write_workbook
 from pymc_sae.fitting import Fit
-from pymc_sae.publishing import changes_to_publish, table_to_publish
+from pymc_sae.publishing.tables import changes_to_publish, table_to_publish
 from pymc_sae.sampling.run import require_fit
 
 _FORMATS = (".csv", ".parquet", ".xlsx")

@@ -42,7 +42,7 @@ from pymc_sae.plots.tables import (
     with_flat_labels,
     wrapped,
 )
-from pymc_sae.publishing import has_direct_estimates
+from pymc_sae.publishing.tables import has_direct_estimates
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.tables.labels import label_text
 

@@ -12,18 +12,20 @@ from pymc_sae._runtime.present.text import figure
 from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.grouping import TARGET_LEVEL
 from pymc_sae.estimation.results.flags import check_thresholds
-from pymc_sae.estimation.results.recognition import recognised
 from pymc_sae.estimation.results.record import (
     TableRecord,
     record_of,
-    stored_record,
     tables_by_target,
 )
 from pymc_sae.estimation.results.summaries import holds_changes, require_estimates
 from pymc_sae.fitting import Fit
-from pymc_sae.publishing import changes_to_publish, check_title, table_to_publish
+from pymc_sae.publishing.tables import (
+    changes_to_publish,
+    check_title,
+    indexed_again,
+    table_to_publish,
+)
 from pymc_sae.report.area_sections import unusual_areas
 from pymc_sae.report.change_sections import ChangeSection
 from pymc_sae.report.model_sections import fit_pictures, method, unusual_units
@@ -91,22 +93,6 @@ def _template() -> jinja2.Template:
     return environment.from_string(source)
 
 
-def _indexed_again(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
-    """Put the labels back in the index, if a merge or a file has made columns of them."""
-    if table.index.names != [None]:
-        return table
-    targets = [TARGET_LEVEL] if TARGET_LEVEL in table else []
-    as_made = stored_record(recognised(fit, table)).by or []
-    survey = require_fit(fit).data
-    area = [survey.places.name, *([survey.periods.column] if survey.periods else [])]
-    leading = list(table.columns[: list(table).index("n")])  # where `export` writes the labels
-    for groups in (as_made, area, leading):
-        columns = list(dict.fromkeys([*targets, *groups]))
-        if groups and set(columns) <= set(table) and not table.duplicated(columns).any():
-            return table.set_index(columns)
-    return table
-
-
 def write_report(
     fit: Fit,
     path: PathLike,
@@ -160,9 +146,9 @@ def write_report(
     if holds_changes(estimates):
         raise DataError("Give the changes as changes=, and a table from Fit.estimates or none.")
     if holds_changes(changes):
-        changes = _indexed_again(fit, changes)
+        changes = indexed_again(fit, changes)
     if estimates is not None:
-        estimates = _indexed_again(fit, require_estimates(estimates))
+        estimates = indexed_again(fit, require_estimates(estimates))
     table = table_to_publish(fit, estimates, microdata)
     record = record_of(table)
     sections = [

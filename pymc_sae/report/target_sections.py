@@ -23,7 +23,7 @@ from pymc_sae.estimation.results.flags import FLAGS, FlagRule, publication_flags
 from pymc_sae.estimation.results.publication import compare_tables
 from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
 from pymc_sae.plots.maps import draw_map
-from pymc_sae.publishing import direct_beside, has_direct_estimates
+from pymc_sae.publishing.tables import direct_beside, has_direct_estimates
 from pymc_sae.report.numbers import MISSING, natural_sort_key, number, number_writer, picture
 from pymc_sae.report.table_periods import TablePeriods
 from pymc_sae.report.target_table import TargetTable

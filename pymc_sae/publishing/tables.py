@@ -1,4 +1,4 @@
-"""What every output file starts from: a table that its fit vouches for."""
+"""A table that its fit vouches for, and what goes beside it."""
 
 from typing import Any
 
@@ -19,6 +19,22 @@ from pymc_sae.estimation.results.record import (
 from pymc_sae.estimation.results.summaries import holds_changes
 from pymc_sae.fitting import Fit
 from pymc_sae.sampling.run import Run, require_fit
+
+
+def indexed_again(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """Put the labels back in the index, if a merge or a file has made columns of them."""
+    if table.index.names != [None]:
+        return table
+    targets = [TARGET_LEVEL] if TARGET_LEVEL in table else []
+    as_made = stored_record(recognised(fit, table)).by or []
+    survey = require_fit(fit).data
+    area = [survey.places.name, *([survey.periods.column] if survey.periods else [])]
+    leading = list(table.columns[: list(table).index("n")])  # where `export` writes the labels
+    for groups in (as_made, area, leading):
+        columns = list(dict.fromkeys([*targets, *groups]))
+        if groups and set(columns) <= set(table) and not table.duplicated(columns).any():
+            return table.set_index(columns)
+    return table
 
 
 def table_to_publish(fit: Fit, estimates: Any, microdata: bool) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""A release: what every output file starts from."""
