@@ -7,12 +7,14 @@ import numpy as np
 from matplotlib.text import Text
 
 from pymc_sae._runtime.present.figures import GREY, LITERAL
+from pymc_sae._runtime.present.fonts import add_fallback_fonts, without_glyph_warnings
 
 # A name's offset from its point, in points: toward the middle, and the heights to try.
 _SIDEWAYS_OFFSET = 8
 _UPWARD_OFFSETS = (8, -12, 22, -26, 36, -40, 50, -54)
 
 
+@without_glyph_warnings()
 def name_points(axes: Any, points: Iterable[tuple[float, float, str]]) -> None:
     """Put each name inside the axes and clear of the others, over as few marks as it can."""
     axes.figure.draw_without_rendering()
@@ -35,6 +37,7 @@ def name_points(axes: Any, points: Iterable[tuple[float, float, str]]) -> None:
             in_layout=False,
             **LITERAL,
         )
+        add_fallback_fonts(label)  # before it is measured
         free_boxes = {}
         for upward in _UPWARD_OFFSETS:
             label.xyann = sideways, upward

@@ -25,8 +25,15 @@ def new_figure(
     """Make a figure and its axes."""
     import matplotlib.pyplot as plt
 
+    from pymc_sae._runtime.present.fonts import AnyScriptFigure
+
     figure, axes = plt.subplots(
-        rows, columns, figsize=(width, height), layout="constrained", **sharing
+        rows,
+        columns,
+        figsize=(width, height),
+        layout="constrained",
+        FigureClass=AnyScriptFigure,
+        **sharing,
     )
     for panel in figure.axes:
         panel.spines[["top", "right"]].set_visible(False)
