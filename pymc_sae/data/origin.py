@@ -40,10 +40,10 @@ class Origin:
         arguments = {name: Code(text) for name, text in self.arguments.items()}
         return statement(f"data = sae.{self.function}", **arguments)
 
-    def label(self, column: str) -> str | None:
-        """Find a column's variable label, however the column's name was typed."""
+    def label(self, column: str) -> str:
+        """Give a column's variable label, however its name was typed, or else that name."""
         by_loose_name = {loose_name(name): text for name, text in self.variable_labels.items()}
-        return self.variable_labels.get(column) or by_loose_name.get(loose_name(column))
+        return by_loose_name.get(loose_name(column), column)
 
 
 def table_inputs(role: str, table: Any, values: pd.DataFrame | str) -> list[Input]:

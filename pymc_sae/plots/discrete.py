@@ -114,7 +114,7 @@ def count_frequencies(fit: Fit) -> Figure:
     _use_root_scale(axes, 1.08 * table.to_numpy().max())
     has_long_names = max(map(len, table.index)) > _LONGEST_LEVEL_NAME
     axes.set_xticks(positions, table.index, size=8.5, rotation=90 if has_long_names else 0)
-    axes.set_xlabel(short(run.data.response.column), **LITERAL)
+    axes.set_xlabel(short(run.data.origin.label(run.data.response.column)), **LITERAL)
     weighted = "weighted " if run.structure.weighted else ""
     axes.set_ylabel(f"{weighted}sampled units (square-root scale)")
     labels = ["the sample", "the model's replicates: mean and 95% range"]

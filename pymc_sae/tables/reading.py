@@ -20,7 +20,7 @@ from pymc_sae.tables.files.location import TableFile, reading
 from pymc_sae.tables.files.parquet import PARQUET_MAGIC, ParquetFile
 from pymc_sae.tables.files.statistical import READERS, StatisticalFile
 from pymc_sae.tables.labels import factorize, label_text
-from pymc_sae.tables.source import FrameSource, Source
+from pymc_sae.tables.source import VARIABLE_LABELS, FrameSource, Source
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -157,7 +157,8 @@ def read_table(
     Returns
     -------
     pandas.DataFrame
-        The table, without its empty rows and its empty unnamed columns.
+        The table, without its empty rows and its empty unnamed columns. Any variable labels are in
+        ``attrs["variable_labels"]``, from where they reach the report.
 
     Raises
     ------
@@ -175,4 +176,7 @@ def read_table(
     )
     source = open_table(file, "")
     text_names = [text] if isinstance(text, str) else text
-    return _typed_table(source, {source.find(name) for name in text_names})
+    table = _typed_table(source, {source.find(name) for name in text_names})
+    if source.variable_labels():
+        table.attrs[VARIABLE_LABELS] = source.variable_labels()
+    return table

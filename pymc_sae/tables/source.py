@@ -14,6 +14,7 @@ from pymc_sae.tables.labels import label_text, loose_name
 from pymc_sae.tables.value_labels import ValueLabels
 
 CHUNK_ROWS = 100_000
+VARIABLE_LABELS = "variable_labels"  # where a DataFrame keeps those, among its attrs
 
 
 class TablePart(Protocol):
@@ -128,6 +129,12 @@ class FrameSource(Source):
         self._frame = frame.set_axis([str(name) for name in frame.columns], axis="columns")
         self.names = list(self._frame.columns)
         self.title = title
+
+    def variable_labels(self) -> dict[str, str]:
+        """Return any that `read_table` found in the table's file."""
+        labels = self._frame.attrs.get(VARIABLE_LABELS)
+        items = labels.items() if isinstance(labels, dict) else ()
+        return {name: text for name, text in items if name in self.names and isinstance(text, str)}
 
     def parts(self, names: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[TablePart]:
         """Yield the named columns in parts of ``rows`` rows."""

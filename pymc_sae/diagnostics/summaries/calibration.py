@@ -39,7 +39,8 @@ def _answers(run: Run) -> list[_Answer]:
     if structure.categories:
         return [_Answer(run.data.labels[code], raw == code) for code in structure.categories]
     comparison = f"is {higher_value(run)}" if structure.is_binary else "is above 0"
-    return [_Answer(f"{run.data.response.column} {comparison}", raw > structure.levels[0])]
+    response = run.data.origin.label(run.data.response.column)
+    return [_Answer(f"{response} {comparison}", raw > structure.levels[0])]
 
 
 def _chances(run: Run, samples: list[PartSample], draw: Lookup) -> list[Floats]:
