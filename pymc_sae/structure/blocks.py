@@ -174,6 +174,10 @@ class Term(ABC):
             return [()] * block.size
         return [(names[int(block.constants["position"])],)] * block.size
 
+    def subject(self, block: Block) -> str:
+        """Say for a reader what one of its blocks is, in words that can follow "Variance of"."""
+        return report_words(self).variance_of
+
     def found(self, block: Block) -> dict[str, str]:
         """Say, under a heading, what a user should know of how the block was built."""
         return {}

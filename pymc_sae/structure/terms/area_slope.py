@@ -90,3 +90,8 @@ class AreaSlope(Term):
         area_means = block.constants["means"]
         distances = _covariate(block.constants, rows) - area_means[rows.area]
         return Groups(place_codes(block, rows), distances)
+
+    def subject(self, block: Block) -> str:
+        """Name any column."""
+        common = "the common slope" if self.column is None else f"the slope on {self.column!r}"
+        return f"each area's own departure from {common}"

@@ -73,3 +73,7 @@ class Effect(Term):
     def replay(self, block: Block, rows: Rows) -> Groups:
         """Give each row's label."""
         return Groups(rows.column(block.constants["position"]).astype(np.int64))
+
+    def subject(self, block: Block) -> str:
+        """Name the column."""
+        return f"the effects of {self.column!r}"

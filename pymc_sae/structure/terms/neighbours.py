@@ -151,3 +151,8 @@ class Neighbours(Term):
             pairs += f", {n_across_gaps:,} of them across a small gap"
         layout = " and ".join(_layout_words(block.labels, block.prior))
         return {"Neighbours": f"{pairs}, with {layout}" if layout else f"{pairs}, all connected"}
+
+    def subject(self, block: Block) -> str:
+        """Tell the levels from the changes."""
+        is_of_changes = "waves" in block.constants
+        return "the changes that neighbours share" if is_of_changes else super().subject(block)

@@ -156,3 +156,7 @@ class Smooth(Term):
         """Give the table."""
         constants = block.constants
         return Curve(self.column, constants["grid"], constants["table"], int(constants["position"]))
+
+    def subject(self, block: Block) -> str:
+        """Name the column."""
+        return f"a smooth curve in {self.column!r}"

@@ -156,3 +156,10 @@ class Spread(Term):
             known_variances = rows.column(constants["known"])
             return 0.5 * np.log(known_variances)
         return _standardised(constants, rows) - constants["clipped_centre"]
+
+    def subject(self, block: Block) -> str:
+        """Say what the spread depends on."""
+        on_what = ", ".join(map(repr, self.columns)) or "the covariates"
+        if "pilot" in block.constants:
+            on_what = "the fitted value"
+        return f"a regression for the log of the errors' SD on {on_what}"

@@ -225,3 +225,10 @@ class Surface(Term):
         """Say whose coordinates were used."""
         whose = "the areas'" if "of_areas" in block.constants else "the units' own"
         return {"Surface": f"on {whose} {quoted(self.east)} and {quoted(self.north)}"}
+
+    def subject(self, block: Block) -> str:
+        """Tell the ranges apart."""
+        if "waves" in block.constants:
+            return "the changes in a smooth surface over the map"
+        which_range = next(name for name, *_ in SURFACE_SCALES if f"surface_{name}" in block.name)
+        return f"a smooth surface over the map, with a {which_range} range"
