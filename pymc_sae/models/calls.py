@@ -14,27 +14,27 @@ def _priors(spec: ModelSpec) -> dict[str, Code] | None:
     return {name: variable(f"prior of {name}") for name in spec.priors} or None
 
 
+def _comments(spec: ModelSpec, is_named: bool) -> list[str]:
+    """Say what the call's variables stand for."""
+    lines = [f"# prior_of_{name} is {prior.text}" for name, prior in spec.priors.items()]
+    if is_named:
+        return lines
+    terms = ", ".join(map(repr, spec.structure.terms)) or "none"
+    weights = ", and weighted=True" if spec.structure.weighted else ""
+    return [f"# model is a pm.Model: {spec.title}, with the terms {terms}{weights}", *lines]
+
+
 def written_fit(
     model: Any, spec: ModelSpec, terms: Any, **options: Any
 ) -> tuple[str, tuple[Input, ...]]:
     """Write the call of `fit`, and give what its terms read beyond the data."""
     is_named = isinstance(model, str)
-    written_terms = [as_written(term) for term in check_terms(terms)]
     keywords = given(
-        terms=[Code(each.text) for each in written_terms] or None,
+        terms=[Code(as_written(term).text) for term in check_terms(terms)] or None,
         priors=_priors(spec) if is_named else None,
         **options,
     )
-    text = statement(
-        "fit = sae.fit", Code("data"), spec.name if is_named else Code("model"), **keywords
-    )
-    notes = [
-        f"# prior_of_{name} is {prior.text}" for name, prior in spec.priors.items() if is_named
-    ]
-    if not is_named:
-        notes = [
-            f"# model is a pm.Model of the data: {spec.title}, with the terms and priors listed"
-        ]
-        written_terms = [as_written(term) for term in spec.structure.terms]
-    inputs = tuple(each for term in written_terms for each in term.inputs)
-    return "\n".join([*notes, text]), inputs
+    written_model = spec.name if is_named else Code("model")
+    text = statement("fit = sae.fit", Code("data"), written_model, **keywords)
+    inputs = tuple(each for term in spec.structure.terms for each in as_written(term).inputs)
+    return "\n".join([*_comments(spec, is_named), text]), inputs

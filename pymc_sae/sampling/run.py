@@ -24,7 +24,16 @@ SAMPLER_TITLES = {"nuts": "NUTS", "gibbs": "Gibbs sampling", "exact": "exact sam
 @functools.cache
 def installed_versions() -> dict[str, str]:
     """Return the versions of what a result depends on."""
-    packages = ("pymc-sae", "pymc", "pytensor", "nutpie", "numba", "numpy", "arviz")
+    packages: tuple[str, ...] = (
+        "pymc-sae",
+        "pymc",
+        "pytensor",
+        "nutpie",
+        "numba",
+        "numpy",
+        "arviz",
+    )
+    packages += ("scipy", "pandas", "formulaic")
     return {
         **{name: metadata.version(name) for name in packages},
         "python": platform.python_version(),
