@@ -185,6 +185,8 @@ class _Levels:
         result = Answer(target, of_groups, summary, by_area, figures)
         if self.nesting is None or not (target.adds_up and of_groups.heavy.any()):
             return result
+        if np.isnan(self.groups.mass).any():  # so the groups are the areas, with nothing to add up
+            return result
         if by_area is not None:
             predicted = self.predictor.combined(target, by_area, self.finest)
         return self._with_medians_added_up(result, predicted, ci_prob)

@@ -14,6 +14,7 @@ from pymc_sae.estimation.explaining.new_effects import has_neighbours
 from pymc_sae.estimation.explaining.synthetic import SyntheticPredictor
 from pymc_sae.estimation.grouping import TARGET_LEVEL, Grouping
 from pymc_sae.estimation.prediction.predictor import Predictor
+from pymc_sae.estimation.results.record import TableRecord
 from pymc_sae.estimation.results.summaries import summarise_defined_draws
 from pymc_sae.estimation.targets.target import Target
 
@@ -86,7 +87,7 @@ def explanation(predictor: Predictor, request: Request) -> pd.DataFrame:
         tables[result.target.name] = pd.DataFrame(
             parts.T, groups.labels.copy(), ["overall", *after]
         )
-    if request.several:
-        return pd.concat(tables, names=[TARGET_LEVEL])
-    (table,) = tables.values()
-    return table
+    names = list(tables)
+    table = pd.concat(tables, names=[TARGET_LEVEL]) if request.several else tables[names[0]]
+    record = TableRecord(names if request.several else names[0], by=list(groups.labels.names))
+    return record.attach(table)
