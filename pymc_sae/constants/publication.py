@@ -15,6 +15,10 @@ SUPPRESS_WIDTH = 0.30
 # The p-value below which model and direct estimates are said to differ: the conventional 5%.
 COMPARISON_TEST_LEVEL = 0.05
 
+# A level is said not to add up to another if it misses by this share of that one's standard error.
+# A judgment: above the effect of rounding a table for print, and below anything that would matter.
+LEVELS_AGREE_SDS = 0.1
+
 # Direct estimates
 
 # Resamples behind a bootstrap standard error. Its Monte Carlo error is then about 3%, which is

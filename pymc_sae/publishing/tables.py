@@ -4,11 +4,12 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sae._runtime.present.notices import notify
+from pymc_sae._runtime.present.notices import notify, without_notices
+from pymc_sae.constants.publication import FALLBACK_CI_PROB
 from pymc_sae.data.periods.timeline import period_text
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.grouping import TARGET_LEVEL
-from pymc_sae.estimation.results.publication import matching_direct
+from pymc_sae.estimation.direct.table import direct_table
+from pymc_sae.estimation.grouping import OVERALL, TARGET_LEVEL, By, Grouping, resolve_grouping
 from pymc_sae.estimation.results.recognition import original_changes, recognised
 from pymc_sae.estimation.results.record import (
     is_indexed_by_target,
@@ -17,6 +18,7 @@ from pymc_sae.estimation.results.record import (
     tables_by_target,
 )
 from pymc_sae.estimation.results.summaries import holds_changes
+from pymc_sae.estimation.targets.reading import as_target
 from pymc_sae.fitting import Fit
 from pymc_sae.sampling.run import Run, require_fit
 
@@ -101,11 +103,39 @@ def has_direct_estimates(run: Run, definition: str) -> bool:
     return definition != "theta" or (run.family.has_errors and run.structure.hurdle is None)
 
 
+def grouping_of(run: Run, table: pd.DataFrame) -> Grouping | None:
+    """Find the groups that one target's rows are of, if its index still names them."""
+    names = tuple(map(str, table.index.names))
+    # Rows that were selected by one column, and lost its level, are not those of the other columns.
+    if table.index.nlevels < len(stored_record(table).by or ()):
+        return None
+    by: By = OVERALL if list(table.index) == ["overall"] else names
+    if ("grouping", by) not in run.memo:
+        try:
+            with without_notices():
+                run.memo["grouping", by] = resolve_grouping(run.data, by)
+        except DataError:
+            return None
+    groups: Grouping = run.memo["grouping", by]
+    return groups
+
+
 def direct_beside(run: Run, name: str, table: pd.DataFrame) -> pd.DataFrame | None:
     """Return the direct estimates to show beside one target's table, if there are any."""
-    if not has_direct_estimates(run, stored_record(table).definitions.get(name, "")):
+    record = stored_record(table)
+    definition = record.definitions.get(name)
+    if definition is None or not has_direct_estimates(run, definition):
         return None
-    return matching_direct(run.data, name, table)
+    groups = grouping_of(run, table)
+    if groups is None:
+        return None
+    try:
+        with without_notices():
+            ci_prob = record.ci_prob or FALLBACK_CI_PROB
+            direct = direct_table(run.data, as_target(definition), groups, ci_prob)
+    except DataError:
+        return None
+    return direct.reindex(table.index)
 
 
 def check_title(run: Run, check: str) -> str:

@@ -86,11 +86,16 @@ class Verdict(Worded):
         return f"The {self._subject} {outcome}. Do not publish them as they stand.", points
 
 
-def verdict_of(record: TableRecord) -> Verdict:
-    """Give a record's verdict. A missing one is never a pass."""
+def findings_of(record: TableRecord) -> tuple[Finding, ...]:
+    """Give a record's findings. A missing verdict is never a pass."""
     if record.findings is not None:
-        return Verdict(record.findings, "changes" if record.change else "estimates")
-    return Verdict((NO_VERDICT if record.direct_from is None else _OF_DIRECT_ESTIMATES,))
+        return record.findings
+    return (NO_VERDICT if record.direct_from is None else _OF_DIRECT_ESTIMATES,)
+
+
+def verdict_of(record: TableRecord) -> Verdict:
+    """Give a record's verdict."""
+    return Verdict(findings_of(record), "changes" if record.change else "estimates")
 
 
 def warn_if_failed(findings: Iterable[Finding], subject: str = "estimates") -> None:

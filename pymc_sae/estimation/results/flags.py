@@ -29,12 +29,12 @@ FLAGS = ("publish", "caution", "suppress")
 RULES = ("cv", "width")
 
 
-class _NotGiven(float):
+class _UsualLimit(float):
     """A default that can be told from the same number when the user gives it."""
 
 
-USUAL_CAUTION: float = _NotGiven(CAUTION)
-USUAL_SUPPRESS: float = _NotGiven(SUPPRESS)
+USUAL_CAUTION: float = _UsualLimit(CAUTION)
+USUAL_SUPPRESS: float = _UsualLimit(SUPPRESS)
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Limits:
 
 def _as_share(width: Any, usual: float) -> Any:
     """Read a limit of width. No width is above 1, so a larger number is in percentage points."""
-    if isinstance(width, _NotGiven):
+    if isinstance(width, _UsualLimit):
         return usual
     return width / 100 if isinstance(width, Real) and 1 < float(width) < math.inf else width
 
@@ -135,11 +135,12 @@ class FlagRule:
             return Limits(CAUTION, SUPPRESS)
         return Limits(self.caution, self.suppress, whole)
 
-    def notice_if_unused(self, estimates: pd.DataFrame) -> None:
+    def notice_if_unused(self, tables: list[pd.DataFrame]) -> None:
         """Say so if the user has set limits of width, and no target is a rate."""
         if self.name == "cv" or (self.caution, self.suppress) == (CAUTION_WIDTH, SUPPRESS_WIDTH):
             return
-        if not any(self.limits(rows).are_widths for rows in tables_by_target(estimates).values()):
+        by_target = [rows for table in tables for rows in tables_by_target(table).values()]
+        if not any(self.limits(rows).are_widths for rows in by_target):
             notify(
                 "No target is a rate, so the limits of width are not used. The flags go by the CV, "
                 'with its usual limits. To set those, use rule="cv".'
@@ -195,15 +196,5 @@ def publication_flags(
     estimates = require_estimates(estimates)
     if fit is not None:
         estimates = recognised(fit, estimates)
-    flag_rule.notice_if_unused(estimates)
+    flag_rule.notice_if_unused([estimates])
     return flag_rule.flags(estimates)
-
-
-def check_thresholds(caution: Any, suppress: Any) -> None:
-    """Check the two CV thresholds."""
-    FlagRule.checked("cv", caution, suppress)
-
-
-def with_flags(estimates: pd.DataFrame, caution: float, suppress: float) -> pd.DataFrame:
-    """Return a copy with the column ``flag``."""
-    return estimates.assign(flag=publication_flags(estimates, caution=caution, suppress=suppress))

@@ -8,17 +8,14 @@ import pandas as pd
 from scipy import special
 
 from pymc_sae._runtime.present.display import Worded
-from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae._runtime.present.text import counted, figure
 from pymc_sae.constants.publication import (
     COMPARISON_TEST_LEVEL,
     FALLBACK_CI_PROB,
     ZERO_SD_TOLERANCE,
 )
-from pymc_sae.data.survey import Survey
-from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.table import direct_table
-from pymc_sae.estimation.grouping import OVERALL, By, resolve_grouping
+from pymc_sae.estimation.grouping import By, resolve_grouping
 from pymc_sae.estimation.results.flags import (
     FLAGS,
     USUAL_CAUTION,
@@ -102,24 +99,6 @@ class DirectComparison(Worded):
             "Compare larger groups with by=."
         )
         return "The model and direct estimates differ by more than their errors.", [*points, caveat]
-
-
-def matching_direct(data: Survey, name: str, table: pd.DataFrame) -> pd.DataFrame | None:
-    """Return the direct estimates that go with one target's table, where the data allow."""
-    by: By = OVERALL if list(table.index) == ["overall"] else list(map(str, table.index.names))
-    record = stored_record(table)
-    definition = record.definitions.get(name)
-    # Rows that were selected by one column, and lost its level, are not those of the other columns.
-    has_lost_a_level = table.index.nlevels < len(record.by or ())
-    if definition is None or has_lost_a_level:
-        return None
-    try:
-        with without_notices():
-            groups = resolve_grouping(data, by)
-            ci_prob = record.ci_prob or FALLBACK_CI_PROB
-            return direct_table(data, as_target(definition), groups, ci_prob).reindex(table.index)
-    except DataError:
-        return None
 
 
 def _variance_from_sample_size(
