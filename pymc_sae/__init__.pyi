@@ -26,7 +26,7 @@ from .estimation.grouping import OVERALL as OVERALL
 from .estimation.results.flags import publication_flags as publication_flags
 from .estimation.results.publication import DirectComparison as DirectComparison
 from .estimation.results.publication import compare_direct as compare_direct
-from .exporting.tables import export as export
+from .exporting.files import export as export
 from .fitting import Fit as Fit
 from .fitting import fit as fit
 from .fitting import load as load

@@ -40,8 +40,8 @@ def _describe_clusters(run: Run) -> str:
     text = f"{len(clusters):,}, each with an effect of its own"
     if _most_areas_have_one_cluster(run):
         text += (
-            ". Most areas have one sampled cluster, so only the sum of sigma2_v and sigma2_u is "
-            "well known. The intervals allow for that"
+            ". Most areas have one sampled cluster, so only the sum of the areas' and the "
+            "clusters' variances is well known. The intervals allow for that"
         )
     return text
 
@@ -121,10 +121,9 @@ def facts(run: Run) -> dict[str, str]:
 
 
 def provenance(run: Run) -> dict[str, str]:
-    """List how a fit was made, in enough detail to make it again."""
+    """List how a fit was made, with its warm-up."""
     tuning = {"Warm-up": f"{run.settings.tune:,} a chain"} if run.settings.tune else {}
-    software = ", ".join(f"{name} {version}" for name, version in run.versions.items())
-    return {**facts(run), **tuning, "Software": software}
+    return {**facts(run), **tuning}
 
 
 def _caption(run: Run, estimates: pd.DataFrame) -> str:

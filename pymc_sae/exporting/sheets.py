@@ -1,76 +1,47 @@
-"""The tables that go into a fit's workbook."""
+"""The tables that go into a release's workbook."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.present.display import words_of
-from pymc_sae._runtime.present.text import figure
-from pymc_sae.describing import provenance
 from pymc_sae.diagnostics.checks.outliers import outlier_table
-from pymc_sae.diagnostics.verdict.reading import Verdict, verdict_of
-from pymc_sae.estimation.results.flags import with_flags
-from pymc_sae.estimation.results.record import (
-    TableRecord,
-    is_indexed_by_target,
-    record_of,
-    tables_by_target,
-)
+from pymc_sae.diagnostics.verdict.reading import Verdict
+from pymc_sae.estimation.grouping import TARGET_LEVEL
+from pymc_sae.estimation.results.record import TableRecord, is_indexed_by_target, record_of
 from pymc_sae.estimation.targets.reading import as_target
+from pymc_sae.exporting.about import about_changes, about_release, about_sheet
 from pymc_sae.exporting.workbook import MAX_SHEET_ROWS, VERDICT_SHEET
 from pymc_sae.fitting import Fit
-from pymc_sae.publishing.tables import check_title, direct_beside
+from pymc_sae.publishing.naming import Naming
+from pymc_sae.publishing.parameters import parameter_meanings
+from pymc_sae.publishing.release import Level, Release, merged_verdict
+from pymc_sae.publishing.repeating import Repetition
+from pymc_sae.publishing.stacking import as_one_table
 from pymc_sae.sampling.run import Run, require_fit
 
 
-def _checks_in_words(run: Run, verdict: Verdict) -> dict[str, str]:
-    lines = {}
-    for number, row in enumerate(verdict.table.itertuples(), 1):
-        text = f"{row.target or 'all'}, {check_title(run, row.check)}: {row.result}."
-        if not pd.isna(row.figure):
-            margin = row.figure - row.limit  # both get the digits that tell them apart
-            observed = figure(row.figure, margin)
-            limit = figure(row.limit, margin)
-            text += f" The {row.measure} is {observed}, and the limit {limit}."
-        lines[f"Check {number}"] = text
-    return lines
+def of_every_level(
+    release: Release, table_of: Callable[[Level], pd.DataFrame | None]
+) -> pd.DataFrame | None:
+    """Stack a table of each level that has one."""
+    tables = {level.name: table_of(level) for level in release.levels}
+    present = {name: table for name, table in tables.items() if table is not None}
+    return as_one_table(present) if present else None
 
 
-def _definitions(record: TableRecord) -> str:
-    """Say what those targets are whose names do not."""
-    named = record.definitions.items()
-    return "; ".join(f"{name}: {definition}" for name, definition in named if name != definition)
-
-
-def _about(
-    fit: Fit, record: TableRecord, verdict: Verdict, columns: dict[str, str]
-) -> dict[str, str]:
-    """Describe the estimates, with some of their ``columns``, and how the fit was made."""
-    heading, points = words_of(verdict)
-    target = record.target or ""
-    return {
-        "Verdict": heading,
-        **{f"Finding {number}": point for number, point in enumerate(points, 1)},
-        "Target": target if isinstance(target, str) else ", ".join(target),
-        "Definitions": _definitions(record),
-        "Intervals": f"{100 * record.ci_prob:g}%, equal-tailed" if record.ci_prob else "",
-        "Note": record.note,
-        **columns,
-        **provenance(require_fit(fit)),
-        "Convergence": fit.diagnostics.verdict,
-    }
-
-
-def _direct_sheet(run: Run, estimates: pd.DataFrame) -> pd.DataFrame | None:
+def _direct_estimates(level: Level) -> pd.DataFrame | None:
     """Return the direct estimates of those targets that have them, or None if none has."""
-    direct_by_target = {}
-    for target, table in tables_by_target(estimates).items():
-        direct = direct_beside(run, target, table)
-        if direct is not None:
-            direct_by_target[target] = direct
-    if not direct_by_target:
+    tables = {name: rows.shown_direct for name, rows in level.by_target.items()}
+    present = {name: table for name, table in tables.items() if table is not None}
+    if not present:
         return None
-    stacked = pd.concat(direct_by_target, names=["target"]).drop(columns="median")
-    return stacked if is_indexed_by_target(estimates) else stacked.droplevel(0)
+    table = pd.concat(present, names=[TARGET_LEVEL]).drop(columns="median")
+    if is_indexed_by_target(level.table):
+        return table
+    (name,) = present
+    return TableRecord(name, by=record_of(level.table).by).attach(table.droplevel(0))
 
 
 def _largest_residuals_first(outliers: pd.DataFrame) -> pd.DataFrame:
@@ -88,89 +59,75 @@ def _unit_sheet(run: Run) -> tuple[str, pd.DataFrame] | None:
     return "Outliers" if run.family.has_errors else "Residuals", _largest_residuals_first(table)
 
 
-def _verdict_sheet(*verdicts: Verdict) -> dict[str, pd.DataFrame]:
+def _verdict_sheet(*verdicts: Verdict | None) -> dict[str, pd.DataFrame]:
     """Make the sheet of those that did not pass, if there are any."""
     lines = []
     for verdict in verdicts:
-        heading, points = words_of(verdict)
-        lines += [] if verdict.ok else [heading, *points]
+        if verdict is not None and not verdict.ok:
+            heading, points = words_of(verdict)
+            lines += [heading, *points]
     if not lines:
         return {}
     index = pd.RangeIndex(len(lines), name="point")
     return {VERDICT_SHEET: pd.Series(lines, index).to_frame("verdict")}
 
 
-def _about_sheet(about: dict[str, str]) -> pd.DataFrame:
-    items = pd.Series({item: text for item, text in about.items() if text})
-    return items.rename_axis("item").to_frame("value")
+def _parameter_sheet(fit: Fit, naming: Naming) -> pd.DataFrame:
+    table = fit.summary()
+    return table.assign(meaning=parameter_meanings(require_fit(fit), naming, table.index))
 
 
-def _change_columns(record: TableRecord) -> dict[str, str]:
-    return {
-        "Changes": (
-            f"The estimate is the {record.change_words}. The columns start and end are the two "
-            "periods' estimates, and p_increase is the chance of a rise."
-        )
-    }
-
-
-def change_sheets(fit: Fit, changes: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Gather the tables of a workbook that holds only changes."""
-    record = record_of(changes)
-    verdict = verdict_of(record)
-    about = _about(fit, record, verdict, _change_columns(record))
-    return {
-        "Changes": changes,
-        **_verdict_sheet(verdict),
-        "Parameters": fit.summary(),
-        "About": _about_sheet(about | _checks_in_words(require_fit(fit), verdict)),
-    }
-
-
-def fit_sheets(
-    fit: Fit,
-    estimates: pd.DataFrame,
-    changes: pd.DataFrame | None,
-    microdata: bool,
-    caution: float,
-    suppress: float,
+def change_sheets(
+    fit: Fit, naming: Naming, changes: dict[str, pd.DataFrame], repetition: Repetition
 ) -> dict[str, pd.DataFrame]:
-    """Gather the tables of a fit's workbook."""
-    # Programs read the first sheet, so the estimates come before even a failed verdict.
-    sheets = {"Estimates": with_flags(estimates, caution, suppress)}
-    record = record_of(estimates)
-    verdict = verdict_of(record)
-    verdicts = [verdict]
-    columns = {
-        "Flags": f"caution when the CV is above {caution:.1%}, suppress above {suppress:.1%}"
+    """Gather the tables of a workbook that holds only changes, which are by level."""
+    verdict = merged_verdict(changes, "changes")
+    return {
+        "Changes": as_one_table(changes),
+        **_verdict_sheet(verdict),
+        "Parameters": _parameter_sheet(fit, naming),
+        "About": about_sheet(about_changes(fit, naming, changes, verdict), repetition),
     }
+
+
+def _microdata_sheets(release: Release) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
+    """Make the sheets that reveal single units, and what the sheet About says of each."""
+    run = release.run
+    sheets = {}
+    remarks = {}
+    direct = of_every_level(release, _direct_estimates)
+    if direct is not None:
+        sheets["Direct estimates"] = direct
+        records = [record_of(level.table) for level in release.levels]
+        definitions = [each for record in records for each in record.definitions.values()]
+        if any(as_target(each).is_ratio for each in definitions):
+            remarks["Direct estimates"] = "A ratio's n counts only the units in its denominator."
+    if run.data.is_area_level:
+        outliers = release.without_withheld_areas(outlier_table(run))
+        sheets["Outliers"] = outliers.sort_values("standardised", key=np.abs, ascending=False)
+        remarks["Outliers"] = "The direct estimates, furthest from their predictions first."
+    elif unit_sheet := _unit_sheet(run):
+        name, units = unit_sheet
+        sheets[name] = units
+        remarks[name] = (
+            f"{len(units):,} of {run.data.information.n:,} sampled units, largest residual first. "
+            "These are microdata."
+        )
+    return sheets, remarks
+
+
+def release_sheets(release: Release, repetition: Repetition) -> dict[str, pd.DataFrame]:
+    """Gather the tables of a release's workbook."""
+    # Programs read the first sheet, so the estimates come before even a failed verdict.
+    sheets = {"Estimates": as_one_table({level.name: level.flagged for level in release.levels})}
+    changes = of_every_level(release, lambda level: level.shown_changes)
     if changes is not None:
         sheets["Changes"] = changes
-        of_changes = record_of(changes)
-        verdicts.append(verdict_of(of_changes))
-        columns |= _change_columns(of_changes)
-        columns["Note on the changes"] = of_changes.note
-        columns["Verdict on the changes"] = words_of(verdicts[-1])[0]
-    sheets |= _verdict_sheet(*verdicts)
-    about = _about(fit, record, verdict, columns)
-    run = require_fit(fit)
-    if microdata and run.data.observed is not None:
-        direct = _direct_sheet(run, estimates)
-        if direct is not None:
-            sheets["Direct estimates"] = direct
-            if any(as_target(each).is_ratio for each in record.definitions.values()):
-                about["Direct estimates"] = "A ratio's n counts only the units in its denominator."
-        if run.data.is_area_level:
-            outliers = outlier_table(run)
-            sheets["Outliers"] = outliers.sort_values("standardised", key=np.abs, ascending=False)
-            about["Outliers"] = "The direct estimates, furthest from their predictions first."
-        elif unit_sheet := _unit_sheet(run):
-            name, units = unit_sheet
-            sheets[name] = units
-            about[name] = (
-                f"{len(units):,} of {run.data.information.n:,} sampled units, largest residual "
-                "first. These are microdata."
-            )
-    sheets["Parameters"] = fit.summary()
-    sheets["About"] = _about_sheet(about | _checks_in_words(run, verdict))
+    sheets |= _verdict_sheet(release.verdict, release.verdict_on_changes)
+    remarks: dict[str, str] = {}
+    if release.policy.microdata:
+        of_microdata, remarks = _microdata_sheets(release)
+        sheets |= of_microdata
+    sheets["Parameters"] = _parameter_sheet(release.fit, release.policy.naming)
+    sheets["About"] = about_sheet(about_release(release, remarks), repetition)
     return sheets

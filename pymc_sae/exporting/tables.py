@@ -1,4 +1,4 @@
-"""`export`, and tables as CSV or Parquet."""
+"""One table, as CSV, Parquet or a workbook."""
 
 import csv
 import io
@@ -9,16 +9,9 @@ from typing import Any
 import pandas as pd
 
 from pymc_sae._runtime.output import PathLike, check_writable, replacing
-from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.data.periods.timeline import with_dates_as_text
 from pymc_sae.errors import DataError
-from pymc_sae.estimation.results.flags import check_thresholds, with_flags
-from pymc_sae.estimation.results.summaries import holds_changes
-from pymc_sae.exporting.sheets import change_sheets, fit_sheets
 from pymc_sae.exporting.workbook import write_workbook
-from pymc_sae.fitting import Fit
-from pymc_sae.publishing.tables import changes_to_publish, table_to_publish
-from pymc_sae.sampling.run import require_fit
 
 _FORMATS = (".csv", ".parquet", ".xlsx")
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
@@ -55,8 +48,10 @@ def check_output(path: PathLike) -> str:
     return suffix
 
 
-def write_table(table: pd.DataFrame, path: PathLike, sheet: str) -> None:
-    """Write one table, in the format that the path names."""
+def write_table(
+    table: pd.DataFrame, path: PathLike, sheet: str, about: pd.DataFrame | None = None
+) -> None:
+    """Write one table, in the format that the path names. A workbook may get a sheet about it."""
     suffix = check_output(path)
     with replacing(path) as draft:
         if suffix == ".csv":
@@ -64,67 +59,9 @@ def write_table(table: pd.DataFrame, path: PathLike, sheet: str) -> None:
             # Without a byte-order mark, Excel on Windows garbles accents.
             draft.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
         elif suffix == ".xlsx":
-            write_workbook(draft, {sheet: table})
+            write_workbook(
+                draft, {sheet: table} if about is None else {sheet: table, "About": about}
+            )
         else:
             names = [f"{name}_label" if name in table else name for name in table.index.names]
             table.rename_axis(names).reset_index().to_parquet(draft, index=False)
-
-
-def export(
-    fit: Fit,
-    path: PathLike,
-    estimates: pd.DataFrame | None = None,
-    *,
-    microdata: bool | None = None,
-    caution: float = CAUTION,
-    suppress: float = SUPPRESS,
-    flags: bool = False,
-    changes: pd.DataFrame | None = None,
-) -> None:
-    """Write estimates to a file. A failed write leaves any old file as it was.
-
-    Parameters
-    ----------
-    fit : Fit
-        From `fit` or `load`.
-    path : str or path-like
-        A ``.csv`` or ``.parquet`` file gets the estimates. An ``.xlsx`` workbook gets them with
-        their publication flags, and sheets for direct estimates, outliers (for a count,
-        residuals), parameters and how the fit was made. Unless the estimates passed their checks,
-        it opens on the verdict.
-    estimates : pandas.DataFrame, optional
-        A table from ``fit.estimates(...)`` or ``fit.changes(...)``. By default, the fit's default
-        target. The fit knows its own tables after a join or a merge. Any other is written as not
-        checked.
-    microdata : bool, optional
-        Whether a workbook gets the outliers and direct estimates, which reveal single units.
-        By default it does, unless the fit was loaded from a file that was saved without them.
-    caution, suppress : float
-        As in `publication_flags`.
-    flags : bool
-        Whether a CSV or Parquet file gets the column ``flag``, as a workbook always does.
-    changes : pandas.DataFrame, optional
-        A table from ``fit.changes(...)``, for a workbook's second sheet. By default, with periods,
-        that has the estimates' changes between the last two surveys.
-    """
-    microdata = require_fit(fit).shows_microdata(microdata)
-    check_thresholds(caution, suppress)
-    suffix = check_output(path)
-    table = table_to_publish(fit, estimates, microdata)
-    if changes is not None and (suffix != ".xlsx" or holds_changes(table)):
-        raise DataError(
-            "Only a workbook of estimates has a sheet for changes. For any other file, give the "
-            "changes in place of the estimates."
-        )
-    if suffix != ".xlsx":
-        if flags and not holds_changes(table):
-            table = with_flags(table, caution, suppress)
-        write_table(table, path, "Estimates")
-        return
-    if holds_changes(table):
-        sheets = change_sheets(fit, table)
-    else:
-        changes = changes_to_publish(fit, changes, table, microdata)
-        sheets = fit_sheets(fit, table, changes, microdata, caution, suppress)
-    with replacing(path) as draft:
-        write_workbook(draft, sheets)

@@ -14,6 +14,7 @@ import xlsxwriter
 from pymc_sae.data.periods.timeline import with_dates_as_text
 from pymc_sae.describing import decimals_for
 from pymc_sae.errors import DataError
+from pymc_sae.estimation.grouping import TARGET_LEVEL
 from pymc_sae.estimation.results.record import is_indexed_by_target
 
 VERDICT_SHEET = "Verdict"  # the sheet that a workbook opens on, if it has one
@@ -50,6 +51,15 @@ def _number_format(decimals: int) -> str:
     return "#,##0." + "0" * decimals
 
 
+def _kinds_of_rows(table: pd.DataFrame) -> list[Any]:
+    """Give what each row is of: its target, and its level if the table has several."""
+    if table.index.names[1:2] == [TARGET_LEVEL]:
+        return [table.index.get_level_values(k) for k in (0, 1)]
+    return [
+        table.index.get_level_values(0) if is_indexed_by_target(table) else np.zeros(len(table))
+    ]
+
+
 def _row_decimals(table: pd.DataFrame) -> list[int]:
     """Return each row's decimals, from its interval's width. A target's rows share theirs."""
     if "lower" not in table:
@@ -58,9 +68,7 @@ def _row_decimals(table: pd.DataFrame) -> list[int]:
     is_above_rounding = widths > 1e-12 * table["upper"].abs()
     widths = widths.where(is_above_rounding, table["upper"] / 100)
     if "estimate" in table:
-        has_targets = is_indexed_by_target(table)
-        target = table.index.get_level_values(0) if has_targets else np.zeros(len(table))
-        widths = widths.groupby(target).transform("median")
+        widths = widths.groupby(_kinds_of_rows(table)).transform("median")
     return [decimals_for(width) for width in widths]
 
 
