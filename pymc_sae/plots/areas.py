@@ -21,12 +21,11 @@ from pymc_sae._runtime.present.figures import (
     new_figure,
     short,
 )
-from pymc_sae.constants.publication import CAUTION, SUPPRESS
 from pymc_sae.data.prepared import SAEData
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import By
-from pymc_sae.estimation.results.flags import check_thresholds
+from pymc_sae.estimation.results.flags import USUAL_CAUTION, USUAL_SUPPRESS, FlagRule, Limits
 from pymc_sae.estimation.results.record import stored_record
 from pymc_sae.estimation.results.summaries import holds_changes
 from pymc_sae.estimation.targets.measures import NUMBER, SHARE
@@ -279,10 +278,8 @@ def model_vs_direct(fit: Fit, target: Any = "mean", *, by: By = None) -> Figure:
     return draw_model_vs_direct(model, survey)
 
 
-def draw_cvs(
-    model: pd.DataFrame, survey: pd.DataFrame | None, caution: float, suppress: float
-) -> Figure:
-    """Draw `cvs` from its tables."""
+def draw_imprecision(model: pd.DataFrame, survey: pd.DataFrame | None, limits: Limits) -> Figure:
+    """Draw `cvs` from its tables, or the intervals' widths if the limits are of those."""
     model = with_flat_labels(model)
     figure, axes = new_figure(7.5, 4.2)
     order = np.argsort(model["n"].to_numpy(), kind="stable")
@@ -294,16 +291,18 @@ def draw_cvs(
     if survey is not None:
         series["direct"] = (survey, GREY)
     series["model"] = (model, BLUE)
-    all_cvs = np.concatenate([table["cv"].to_numpy() for table, _ in series.values()])
-    largest_cv = np.max(all_cvs[np.isfinite(all_cvs)], initial=0.01)
-    cap = min(largest_cv, max(1.0, 2 * suppress))
+    measures = np.concatenate([limits.imprecision(table) for table, _ in series.values()])
+    largest = np.max(measures[np.isfinite(measures)], initial=0.01)
+    cap = min(largest, max(1.0, 2 * limits.suppress))
     for name, (table, colour) in series.items():
-        capped_cvs = table["cv"].to_numpy()[order].clip(max=cap)
-        axes.scatter(x, capped_cvs, s=mark_size, color=colour, label=name, linewidths=0)
-    for name, level, colour in (("caution", caution, YELLOW), ("suppress", suppress, ORANGE)):
-        axes.axhline(
-            level, color=colour, linestyle="--", linewidth=1, label=f"{name} above {level:.1%}"
-        )
+        heights = limits.imprecision(table)[order].clip(max=cap)
+        axes.scatter(x, heights, s=mark_size, color=colour, label=name, linewidths=0)
+    for name, level, colour in (
+        ("caution", limits.caution, YELLOW),
+        ("suppress", limits.suppress, ORANGE),
+    ):
+        label = f"{name} above {limits.written(level)}"
+        axes.axhline(level, color=colour, linestyle="--", linewidth=1, label=label)
     if is_named:
         names = [
             short(label, 18) + ("" if np.isnan(n) else f" ({n:g})")
@@ -315,10 +314,13 @@ def draw_cvs(
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     named_label = "area (sampled units)" if (sample_sizes > 0).any() else "area"
     axes.set_xlabel(named_label if is_named else "sampled units in the area")
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.yaxis.set_major_formatter(
+        PercentFormatter(1, decimals=0, symbol="" if limits.are_widths else "%")
+    )
     axes.set_ylim(0, None)
-    capped = f" (capped at {cap:.0%})" if (all_cvs > cap).any() else ""
-    axes.set_ylabel(wrapped(f"CV of {target_name(model)}{capped}"), **LITERAL)
+    capped = f" (capped at {cap:.0%})" if (measures > cap).any() else ""
+    measure = "interval's width in points, for" if limits.are_widths else "CV of"
+    axes.set_ylabel(wrapped(f"{measure} {target_name(model)}{capped}"), **LITERAL)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
 
@@ -328,8 +330,9 @@ def cvs(
     target: Any = "mean",
     *,
     by: By = None,
-    caution: float = CAUTION,
-    suppress: float = SUPPRESS,
+    caution: float = USUAL_CAUTION,
+    suppress: float = USUAL_SUPPRESS,
+    rule: str = "cv",
 ) -> Figure:
     """Plot the model's and the direct CVs against the publication thresholds.
 
@@ -339,16 +342,16 @@ def cvs(
         From `fit`.
     target, by
         As in `Fit.estimates`.
-    caution, suppress : float
-        As in `publication_flags`.
+    caution, suppress, rule
+        As in `publication_flags`. Under the rule of width, a rate's plot is of its widths.
 
     Returns
     -------
     matplotlib.figure.Figure
         Against each area's sample size.
     """
-    check_thresholds(caution, suppress)
+    flag_rule = FlagRule.checked(rule, caution, suppress)
     model = table_of(fit, target, by)
     has_sample = require_fit(fit).data.observed is not None
     survey = _direct_table(fit, model, target, by) if has_sample else None
-    return draw_cvs(model, survey, caution, suppress)
+    return draw_imprecision(model, survey, flag_rule.limits(model))

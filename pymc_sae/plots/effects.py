@@ -1,6 +1,8 @@
 """What each term does."""
 
 import math
+import textwrap
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,12 +19,13 @@ from pymc_sae.structure.model import Part
 _MOST_NAMED = 14
 _MOST_COLUMNS = 3
 _DRAWS = 1000
+_TITLE_LINE = 36  # characters
 
 
 def _draw_curve(
     axes: Any, run: Run, part: Part, curve: Curve, coefficients: Floats, quantiles: list[float]
-) -> None:
-    """Draw a smooth's centred curve, with its band."""
+) -> str:
+    """Draw a smooth's centred curve, with its band. Return the name of what it is a curve in."""
     heights = coefficients @ curve.columns.T
     title = curve.title
     formula = part.mean.dense[0]
@@ -34,7 +37,7 @@ def _draw_curve(
     lower, median, upper = np.quantile(heights, quantiles, axis=0)
     axes.fill_between(curve.along, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(curve.along, median, color=BLUE)
-    axes.set_xlabel(short(title), **LITERAL)
+    return title
 
 
 def _draw_ranked(axes: Any, values: Floats, quantiles: list[float], noun: str) -> None:
@@ -72,26 +75,54 @@ def _measure(run: Run, part: Part, block: Block) -> str:
     return f"{part.family.link} of {short(run.data.labels[code], 14)}"
 
 
-def _draw_block(axes: Any, run: Run, part: Part, block: Block, quantiles: list[float]) -> None:
+def _draw_block(
+    axes: Any,
+    run: Run,
+    part: Part,
+    block: Block,
+    quantiles: list[float],
+    reword: Callable[[str], str],
+) -> None:
     values = run.draws.flat(block.name)
     measure = _measure(run, part, block)
     is_slope = isinstance(block, Indexed) and block.multiplied
     label = f"{'slope of' if is_slope else 'effect on'} the {measure}"
     curve = block.term.curve(block)
     if curve:
-        _draw_curve(axes, run, part, curve, values, quantiles)
+        along = _draw_curve(axes, run, part, curve, values, quantiles)
+        axes.set_xlabel(short(reword(along), 44), **LITERAL)
         axes.set_ylabel(label, **LITERAL)
     elif isinstance(block, Indexed) and block.size > _MOST_NAMED:
         _draw_ranked(axes, values, quantiles, f"{block.shared_dim or 'label'}s")
         axes.set_ylabel(label, **LITERAL)
     else:
-        remark = _draw_named(axes, block.labels, values, quantiles)
+        labels = block.labels if isinstance(block, Indexed) else tuple(map(reword, block.labels))
+        remark = _draw_named(axes, labels, values, quantiles)
         axes.set_xlabel(label + remark, **LITERAL)
-    subtitles: dict[Any, str] = {
-        part.mean.indexed[0]: ": area effects",
-        part.clusters: ": cluster effects",
-    }
-    axes.set_title(short(block.name, 36) + subtitles.get(block, ""), loc="left", size=10, **LITERAL)
+
+
+def draw_term_effects(
+    run: Run, ci_prob: float, titles: Mapping[Block, str], reword: Callable[[str], str] = str
+) -> Figure:
+    """Draw `term_effects`, with these titles, and with the names of columns reworded."""
+    run = run.thinned(_DRAWS)
+    tail = (1 - ci_prob) / 2
+    shown = [
+        (part, block)
+        for part in run.structure.parts
+        for block in part
+        if block.shared_dim != "coef"
+    ]
+    columns = min(len(shown), _MOST_COLUMNS)
+    rows = math.ceil(len(shown) / columns)
+    figure, panels = new_figure(4.2 * columns, 2.9 * rows, rows, columns, squeeze=False)
+    for axes, (part, block) in zip(panels.flat, shown, strict=False):
+        _draw_block(axes, run, part, block, [tail, 0.5, 1 - tail], reword)
+        title = textwrap.fill(short(titles[block], 3 * _TITLE_LINE), _TITLE_LINE)
+        axes.set_title(title, loc="left", size=10, **LITERAL)
+    for axes in panels.flat[len(shown) :]:
+        axes.remove()
+    return figure
 
 
 def term_effects(fit: Fit, *, ci_prob: float = 0.9) -> Figure:
@@ -113,19 +144,10 @@ def term_effects(fit: Fit, *, ci_prob: float = 0.9) -> Figure:
     matplotlib.figure.Figure
         One panel a block, titled with its name in ``fit.idata``.
     """
-    run = require_fit(fit).thinned(_DRAWS)
-    tail = (1 - probability("ci_prob", ci_prob)) / 2
-    shown = [
-        (part, block)
-        for part in run.structure.parts
-        for block in part
-        if block.shared_dim != "coef"
-    ]
-    columns = min(len(shown), _MOST_COLUMNS)
-    rows = math.ceil(len(shown) / columns)
-    figure, panels = new_figure(4.2 * columns, 2.9 * rows, rows, columns, squeeze=False)
-    for axes, (part, block) in zip(panels.flat, shown, strict=False):
-        _draw_block(axes, run, part, block, [tail, 0.5, 1 - tail])
-    for axes in panels.flat[len(shown) :]:
-        axes.remove()
-    return figure
+    run = require_fit(fit)
+    titles = {block: block.name for block in run.structure.blocks}
+    for part in run.structure.parts:
+        titles[part.areas] += ": area effects"
+        if part.clusters is not None:
+            titles[part.clusters] += ": cluster effects"
+    return draw_term_effects(run, probability("ci_prob", ci_prob), titles)

@@ -1,5 +1,6 @@
 """A table by several columns as maps: by district and sex, one of the districts for each sex."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,9 @@ def _factorized(groups: pd.Index, names: list[str]) -> tuple[Ints, pd.Index]:
     return codes, distinct.rename(JOINT.join(names))
 
 
-def map_panels(groups: pd.Index, outlines: Outlines) -> MapPanels:
+def map_panels(
+    groups: pd.Index, outlines: Outlines, label_of: Callable[[str], str] = str
+) -> MapPanels:
     """Lay out some groups, or refuse if they would take too many maps."""
     if not isinstance(groups, pd.MultiIndex):
         return MapPanels(groups, {"": np.arange(len(groups))})
@@ -50,6 +53,6 @@ def map_panels(groups: pd.Index, outlines: Outlines) -> MapPanels:
         )
     rows = np.full((len(panel_labels), len(places)), -1)
     rows[panel, place] = np.arange(len(groups))
-    prefix = f"{other_names[0]}: " if len(other_names) == 1 else ""  # more would not fit
+    prefix = f"{label_of(other_names[0])}: " if len(other_names) == 1 else ""  # more would not fit
     titles = [prefix + label_text(label) for label in panel_labels]
     return MapPanels(places, dict(zip(titles, rows, strict=True)))

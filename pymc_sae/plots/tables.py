@@ -18,7 +18,7 @@ from pymc_sae.fitting import Fit
 from pymc_sae.tables.compound import flat_labels
 from pymc_sae.tables.labels import JOINT
 
-_LONGEST_NAME = 70  # of a target
+_LONGEST_NAME = 100  # of a target
 _AXIS_LINE = 44  # characters that fit beside a plot
 
 

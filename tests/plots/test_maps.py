@@ -128,3 +128,21 @@ def test_each_place_names_its_own_argument_and_the_command_does_so_first(tmp_pat
     assert main(["fit", "--formula=y ~ x", "--area=area", *files]) == 2
     assert "with --shapes-on." in capsys.readouterr().err
     assert not (tmp_path / "save.nc").exists()
+
+
+def test_suppressed_and_unsampled_areas_are_marked():
+    sample, means = simulated_tables(m=12, share=0, unsampled=3)
+    table = quick(from_tables(sample, means)).estimates()
+    shapes = geopandas.GeoDataFrame(
+        {"area": range(15)}, geometry=[box(k, 0, k + 1, 1) for k in range(15)]
+    )
+    figure = sae.plots.choropleth(table, shapes)
+    _, *hatched = figure.axes[0].collections
+    crossed = [path.vertices[:, 0].min() for each in hatched for path in each.get_paths()]
+    assert sorted(crossed) == list(table.index[table["cv"] > 0.333])
+    assert 3 <= len(crossed) < 15
+    (rings,) = figure.axes[0].lines
+    assert list(rings.get_xdata()) == [12.5, 13.5, 14.5]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["suppressed", "no sample"]
+    plain = sae.plots.choropleth(table, shapes, rule=None)
+    assert (len(plain.axes[0].collections), plain.legends) == (1, [])
