@@ -11,15 +11,17 @@ from pymc_sae.describing import decimals_for
 from pymc_sae.diagnostics.checks.area_residuals import outlying_area_table
 from pymc_sae.estimation.prediction.area_values import is_of_finite_populations
 from pymc_sae.fitting import Fit
+from pymc_sae.publishing.naming import Naming
+from pymc_sae.publishing.release import Release
 from pymc_sae.report.numbers import number, picture
 from pymc_sae.sampling.run import Run
 
 _SHOWN_AREAS = 10
 
 
-def unusual_areas(run: Run) -> list[dict[str, Any]]:
+def unusual_areas(release: Release) -> list[dict[str, Any]]:
     """List the direct estimates that are furthest from their predictions."""
-    table = outlying_area_table(run)
+    table = release.without_withheld_areas(outlying_area_table(release.run))
     largest_first = np.argsort(-table["standardised"].abs().to_numpy(), kind="stable")
     furthest = table.iloc[largest_first[:_SHOWN_AREAS]]
     decimals = decimals_for(furthest["residual"].abs().median())
@@ -60,14 +62,14 @@ def _explained_share(run: Run) -> float:
     return float(np.mean(explained / (explained + unexplained)))
 
 
-def area_method(run: Run) -> dict[str, Any]:
+def area_method(run: Run, naming: Naming) -> dict[str, Any]:
     """Gather what the method section says of an area-level model."""
     assert run.data.area_table is not None
     response = run.data.response
     if run.family.has_errors:
-        scale = f"value of {response.written}"
+        scale = f"value of {naming.expression(response.written)}"
     else:
-        scale = f"{run.family.link} of {response.column}"
+        scale = f"{run.family.link} of {naming.label(response.column)}"
     is_unsampled = ~run.data.area_table.is_sampled
     if run.data.periods is not None:  # a forecast has no figure from the survey to differ from
         is_unsampled &= run.data.periods.is_surveyed[run.data.periods.of_area]

@@ -1,18 +1,24 @@
 """What the report shows of each target's changes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_sae import plots
+from pymc_sae._runtime.arrays import Bools
 from pymc_sae._runtime.present.text import counted
+from pymc_sae.estimation.results.record import is_indexed_by_target, tables_by_target
 from pymc_sae.estimation.results.summaries import forecast_rows
-from pymc_sae.plots.maps import draw_change_map
+from pymc_sae.plots.maps import draw_map, marks_of
+from pymc_sae.publishing.release import Release
+from pymc_sae.report.map_overlay import map_picture, read_out
 from pymc_sae.report.numbers import MISSING, natural_sort_key, number, number_writer, picture
-from pymc_sae.report.target_table import TargetTable
+from pymc_sae.report.target_table import WITHHELD, TargetTable
+from pymc_sae.tables.compound import joined
 from pymc_sae.tables.labels import label_text
 from pymc_sae.tables.shapes.outlines import Outlines
 
@@ -30,22 +36,17 @@ def _chance(probability: float) -> str:
 class ChangeSection(TargetTable):
     """One target's changes."""
 
-    outlines: Outlines | None
+    is_suppressed: Bools  # for each row: its start or its end is
 
     @property
     def title(self) -> str:
         """The section's heading."""
-        return f"{self.words[0]}: {self.record.change_words}"
+        return f"{self.heading}: {self.record.change_words}"
 
     @property
     def span(self) -> dict[str, Any]:
         """The two periods, and whether the change is relative."""
         return self.record.change or {"start": "Start", "end": "End", "relative": False}
-
-    @property
-    def level(self) -> str:
-        """The intervals' probability, before the word for them."""
-        return f"{100 * self.record.ci_prob:g}% " if self.record.ci_prob else ""
 
     @property
     def _is_in_points(self) -> bool:
@@ -75,10 +76,17 @@ class ChangeSection(TargetTable):
         return "Change, in points" if self._is_in_points else "Change"
 
     @cached_property
-    def rows(self) -> list[dict[str, Any]]:
-        """Every area's cells, in order of name."""
+    def _is_withheld(self) -> Bools:
+        return self.is_suppressed & self.level.policy.withholds
+
+    @cached_property
+    def _rows(self) -> list[dict[str, Any]]:
+        """Every area's cells, in the table's order."""
         rows = []
-        for label, row in zip(self.table.index, self.table.to_dict("records"), strict=True):
+        records = self.table.to_dict("records")
+        for label, row, is_withheld in zip(
+            self.table.index, records, self._is_withheld, strict=True
+        ):
             lower, upper = (self._write_change(row[name]) for name in ("lower", "upper"))
             direction = "rise" if row["lower"] > 0 else "fall"
             rows.append(
@@ -88,19 +96,27 @@ class ChangeSection(TargetTable):
                         number(row["n"], 0),
                         self._write_level(row["start"]),
                         self._write_level(row["end"]),
-                        self._write_change(row["estimate"]),
+                        WITHHELD if is_withheld else self._write_change(row["estimate"]),
                         MISSING if pd.isna(row["lower"]) else f"{lower} to {upper}",
                         _chance(row["p_increase"]),
                     ],
-                    "direction": direction if row["clear"] else "",
+                    "direction": direction if not is_withheld and row["clear"] else "",
                 }
             )
-        return sorted(rows, key=lambda row: list(map(natural_sort_key, row["labels"])))
+        return rows
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """Every area, in order of name."""
+        return sorted(self._rows, key=lambda row: list(map(natural_sort_key, row["labels"])))
 
     @property
     def headline(self) -> str:
         """How many of the changes are clear."""
-        directions = [row["direction"] for row in self.rows]
+        shown = np.flatnonzero(~self._is_withheld)
+        directions = [self._rows[position]["direction"] for position in shown]
+        if not directions:
+            return "Every change is withheld, since its estimates are suppressed."
         if len(directions) == 1:
             outcome = f"is a clear {directions[0]}" if directions[0] else "is no clear change"
             words = f"There {outcome}."
@@ -111,6 +127,8 @@ class ChangeSection(TargetTable):
             words = f"The {len(directions):,} changes include {rises} and {falls}."
             if n_unclear:
                 words += f" The direction of the other {n_unclear:,} is not sure."
+        if self._is_withheld.any():
+            words += f" Another {self._is_withheld.sum():,} rest on estimates that are withheld."
         if forecast_rows(self.table).any():
             words += " One of the periods has no survey, so this is a forecast."
         return words
@@ -118,20 +136,32 @@ class ChangeSection(TargetTable):
     @property
     def notes(self) -> list[str]:
         """What a reader of this table needs to know."""
-        return self.record.notes.get(self.name, [])
+        return self.recorded_notes
 
     @property
     def _titled_table(self) -> pd.DataFrame:
-        return replace(self.record, title=self.words[0]).attach(self.table)
+        return replace(self.record, title=self.heading).attach(self.table)
 
-    @property
+    def _read_out(self, row: dict[str, Any]) -> str:
+        """Give the words for an area when the pointer is on it."""
+        _, start, end, change, interval, _ = row["numbers"]
+        name = label_text(joined(row["labels"]))
+        if interval == MISSING:
+            return read_out(name, change)
+        points = " points" if self._is_in_points else ""
+        clear = f", a clear {row['direction']}" if row["direction"] else ""
+        return read_out(name, f"{change}{points} ({interval}), from {start} to {end}{clear}")
+
+    @cached_property
     def maps(self) -> list[dict[str, Any]]:
         """The map, if there are shapes."""
         is_overall = list(self.table.index) == ["overall"]
         if self.outlines is None or is_overall or self.table["estimate"].isna().all():
             return []
-        figure = draw_change_map(self._titled_table, self.outlines)
-        return [picture(figure, f"{self.title}. Clear changes have a dot.")]
+        marks = marks_of(self.table, self.is_suppressed, self.level.policy.withholds)
+        drawn = draw_map(self._titled_table, self.outlines, marks, label_of=self.naming.label)
+        texts = list(map(self._read_out, self._rows))
+        return [map_picture(drawn, f"{self.title}. Clear changes have a dot.", texts)]
 
     @property
     def pictures(self) -> list[dict[str, Any]]:
@@ -139,4 +169,21 @@ class ChangeSection(TargetTable):
         if self.table["estimate"].count() < 2:
             return []
         caption = "The changes in order. One is clear if its interval does not cross the line at 0."
-        return [picture(plots.intervals(self._titled_table), caption)]
+        return [picture(plots.intervals(self._titled_table[~self._is_withheld]), caption)]
+
+
+def change_sections(release: Release, outlines: Mapping[str, Outlines]) -> list[ChangeSection]:
+    """Make a section for each target at each level, with a target's levels together."""
+    sections = []
+    for level in release.levels:
+        changes = level.shown_changes
+        if changes is None:
+            continue
+        for name, rows in tables_by_target(changes).items():
+            is_suppressed = level.is_change_suppressed
+            if is_indexed_by_target(changes):
+                is_suppressed = is_suppressed[changes.index.get_level_values(0).map(str) == name]
+            of_level = outlines.get(level.name)
+            sections.append(ChangeSection(level, name, rows, of_level, is_suppressed))
+    names = [section.name for section in sections]
+    return sorted(sections, key=lambda section: names.index(section.name))

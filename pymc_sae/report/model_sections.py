@@ -6,20 +6,26 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae import plots
-from pymc_sae._runtime.present.display import words_of
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.constants.convergence import MAX_RHAT, MIN_ESS
 from pymc_sae.data.periods.timeline import period_text
-from pymc_sae.describing import decimals_for, provenance
+from pymc_sae.describing import DISPLAY_CI_PROB, decimals_for, provenance
 from pymc_sae.diagnostics.checks.outliers import outlier_table
 from pymc_sae.diagnostics.checks.part_runs import part_subjects
 from pymc_sae.diagnostics.summaries.calibration import higher_value
 from pymc_sae.diagnostics.summaries.variance_shares import variance_shares
-from pymc_sae.fitting import Fit
+from pymc_sae.plots.effects import draw_term_effects
+from pymc_sae.publishing.naming import Naming
+from pymc_sae.publishing.parameters import (
+    block_subjects,
+    parameter_meanings,
+    without_internal_names,
+)
+from pymc_sae.publishing.release import Release
 from pymc_sae.report.area_sections import area_method, residual_pictures
 from pymc_sae.report.numbers import number, picture
 from pymc_sae.sampling.convergence import worst_measures
-from pymc_sae.sampling.run import Run, require_fit
+from pymc_sae.sampling.run import Run
 from pymc_sae.structure.blocks import report_words
 from pymc_sae.tables.labels import label_text
 
@@ -50,9 +56,9 @@ def _outlier_rows(largest: pd.DataFrame, has_key: bool, is_mixture: bool) -> lis
     return rows
 
 
-def unusual_units(fit: Fit) -> dict[str, Any] | None:
+def unusual_units(release: Release) -> dict[str, Any] | None:
     """List the largest residuals, if the model has errors."""
-    run = require_fit(fit)
+    run, label = release.run, release.policy.naming.label
     if not (run.family.has_errors and run.data.has_units):
         return None
     table = outlier_table(run).set_axis(run.data.units.row_names).dropna(subset="residual")
@@ -61,7 +67,7 @@ def unusual_units(fit: Fit) -> dict[str, Any] | None:
     largest_first = np.argsort(-table["standardised"].abs().to_numpy(), kind="stable")
     rows = _outlier_rows(table.iloc[largest_first[:_SHOWN_OUTLIERS]], has_key, is_mixture)
     return {
-        "labels": [table.columns[0], table.columns[-1] if has_key else "Row"],
+        "labels": [label(table.columns[0]), label(table.columns[-1]) if has_key else "Row"],
         "count": len(table),
         "resists_outliers": run.family.resists_outliers,
         "is_mixture": is_mixture,
@@ -69,11 +75,11 @@ def unusual_units(fit: Fit) -> dict[str, Any] | None:
     }
 
 
-def fit_pictures(fit: Fit) -> list[dict[str, Any]]:
+def fit_pictures(release: Release) -> list[dict[str, Any]]:
     """Return the plots of the model against the sample that suit its family."""
-    run = require_fit(fit)
-    if run.data.is_area_level:
-        return residual_pictures(fit)
+    fit, run = release.fit, release.run
+    if run.data.is_area_level:  # whose plot places each area by what is predicted for it
+        return [] if release.policy.withholds else residual_pictures(fit)
     if not run.data.has_units:
         return []
     pictures = []
@@ -93,47 +99,29 @@ def fit_pictures(fit: Fit) -> list[dict[str, Any]]:
     return pictures
 
 
-def _part_phrases(run: Run) -> list[str]:
-    """Say which part of the model a parameter is in, in words that follow its meaning."""
-    structure = run.structure
-    if structure.categories:
-        return [f", for {subject}" for subject in part_subjects(run)]
-    if structure.hurdle is None:
-        return [""]
-    of_main = ", for the events beyond the first" if run.family.is_count else ""
-    return [of_main, ", in the model of whether the response is above 0"]
+def _with_interval(row: pd.Series, centre: str, decimals: int) -> list[str]:
+    lower, upper = number(row["lower"], decimals), number(row["upper"], decimals)
+    return [number(row[centre], decimals), f"{lower} to {upper}"]
 
 
-def _meanings(run: Run) -> dict[str, str]:
-    """Return what each parameter stands for, by its name."""
-    meanings = dict(run.family.meanings)
-    for part, which_part in zip(run.structure.parts, _part_phrases(run), strict=True):
-        for block in part:
-            subject = report_words(block.term).variance_of
-            meanings[block.name] = f"Coefficient{which_part}"
-            meanings[block.variance] = f"Variance of {subject}{which_part}"
-        if part.spatial_share is not None:
-            name, *_ = part.spatial_share
-            meanings[name] = f"Share of the area effect's variance that is spatial{which_part}"
-    labels = [quoted(run.data.labels[code]) for code in run.structure.categories[1:]]
-    for name, (j, k) in run.structure.correlations.items():
-        meanings[name] = f"Correlation of the areas' effects on {labels[j]} and on {labels[k]}"
-    return meanings
+def _parameters(release: Release) -> list[list[str]]:
+    """Return the table of parameters: meaning, median and interval."""
+    table = release.fit.summary()
+    meanings = parameter_meanings(release.run, release.policy.naming, table.index)
+    return [
+        [meaning, *_with_interval(row, "median", decimals_for(row["upper"] - row["lower"]))]
+        for meaning, (_, row) in zip(meanings, table.iterrows(), strict=True)
+    ]
 
 
-def _parameters(fit: Fit) -> list[list[str]]:
-    """Return the table of parameters: name, meaning, median and interval."""
-    meanings = _meanings(require_fit(fit))
-    rows = []
-    for name, row in fit.summary().iterrows():
-        decimals = decimals_for(row["upper"] - row["lower"])
-        median = number(row["median"], decimals)
-        lower = number(row["lower"], decimals)
-        upper = number(row["upper"], decimals)
-        variable = str(name).partition("[")[0]
-        meaning = meanings.get(variable, "Added by the analyst")
-        rows.append([str(name), meaning, median, f"{lower} to {upper}"])
-    return rows
+def _importance(release: Release) -> list[list[str]]:
+    """Return the table of the covariates' importance, which needs the sample."""
+    if release.run.data.observed is None or not release.run.is_finite:
+        return []
+    return [
+        [release.policy.naming.label(name), *_with_interval(row, "importance", 2)]
+        for name, row in release.fit.importance().iterrows()
+    ]
 
 
 def _share_table(run: Run, part_number: int, caption: str) -> dict[str, Any]:
@@ -163,10 +151,10 @@ def _shares(run: Run) -> list[dict[str, Any]]:
     ]
 
 
-def _scale_words(run: Run) -> str:
+def _scale_words(run: Run, naming: Naming) -> str:
     """Name the scale on which the model is linear."""
     structure = run.structure
-    column = run.data.response.column
+    column = naming.label(run.data.response.column)
     if structure.categories:
         reference = quoted(run.data.labels[structure.categories[0]])
         return f"log odds of a category against {reference}. Each category has its own equation"
@@ -175,45 +163,88 @@ def _scale_words(run: Run) -> str:
     if run.family.is_count:
         beyond = " beyond the first" if structure.hurdle else ""
         return f"expected {column}{beyond}, on the log scale"
-    return run.data.response.written
+    return naming.expression(run.data.response.written)
 
 
-def _term_pictures(fit: Fit) -> list[Any]:
+def _term_pictures(run: Run, naming: Naming) -> list[Any]:
     """Return the plot of the terms' effects, unless the model is one of the paper's."""
-    if require_fit(fit).structure.is_nested_error:
+    if run.structure.is_nested_error:
         return []
-    caption = "What each part of the model contributes, with 90% intervals."
-    return [picture(plots.term_effects(fit), caption)]
+    titles = {block: _capitalised(text) for block, text in block_subjects(run, naming).items()}
+    figure = draw_term_effects(run, DISPLAY_CI_PROB, titles, naming.expression)
+    return [picture(figure, "What each part of the model contributes, with 90% intervals.")]
 
 
-def method(fit: Fit) -> dict[str, Any]:
-    """Gather what the method section says."""
-    run = require_fit(fit)
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _further_terms(run: Run, naming: Naming) -> list[str]:
+    """Describe each kind of term once, with any columns that it is for."""
+    columns_by_summary: dict[str, dict[str, None]] = {}
+    for block in run.structure.blocks:
+        if block.term in run.structure.terms:
+            columns = columns_by_summary.setdefault(report_words(block.term).summary, {})
+            if column := getattr(block.term, "column", None):
+                columns[naming.column_or_expression(column)] = None
+    return [
+        f"{summary} ({'; '.join(columns)})." if columns else f"{summary}."
+        for summary, columns in columns_by_summary.items()
+    ]
+
+
+def _choices(run: Run, naming: Naming) -> list[str]:
+    """Word what was chosen from the data. Some choices name columns, and one names terms."""
+    points = []
+    for choice in run.spec.choices:
+        chosen = choice.chosen
+        if choice.topic == "terms":
+            chosen = "the further terms below"
+        elif choice.topic in ("scale", "logs"):
+            chosen = naming.expression(chosen)
+        points.append(naming.reworded(f"{choice.topic.capitalize()}: {chosen}. {choice.reason}"))
+    return points
+
+
+def _facts(run: Run, naming: Naming) -> dict[str, str]:
+    """List how the fit was made. The terms are in words elsewhere, and in its call."""
+    facts = provenance(run)
+    if run.call:
+        facts.pop("Terms", None)
+    if "Priors" in facts:
+        facts["Priors"] = without_internal_names(run, naming, facts["Priors"])
+    return facts
+
+
+def method(release: Release) -> dict[str, Any]:
+    """Gather what the appendix says of the method."""
+    fit, run, naming = release.fit, release.run, release.policy.naming
     structure = run.structure
     r_hat, effective_size = worst_measures(fit.diagnostics)
-    further_terms = [block.term for block in structure.blocks if block.term in structure.terms]
     return {
-        "area_level": area_method(run) if run.data.is_area_level else None,
-        "scale": _scale_words(run),
+        "area_level": area_method(run, naming) if run.data.is_area_level else None,
+        "scale": _scale_words(run, naming),
         "family": run.family.method,
         "has_errors": run.family.has_errors,
         "has_categories": bool(structure.categories),
-        "exposure": run.data.exposure,
+        "exposure": run.data.exposure and naming.label(run.data.exposure),
         "has_cells": run.data.n_cells is not None,
         "has_periods": run.data.periods is not None,
         "has_clusters": structure.main.clusters is not None,
         "has_spread": bool(structure.main.spread.blocks),
         "has_zeros": structure.hurdle is not None,
-        "terms": {repr(term): report_words(term).summary for term in further_terms},
+        "terms": _further_terms(run, naming),
         "weighted": structure.weighted,
-        "choices": words_of(fit.choices)[1] if run.spec.choices else [],
+        "choices": _choices(run, naming),
         "converged": fit.diagnostics.ok,
         "r_hat": number(r_hat, 3),
         "most_r_hat": MAX_RHAT,
         "least_effective": MIN_ESS,
         "effective": number(effective_size, 0),
         "shares": _shares(run),
-        "parameters": _parameters(fit),
-        "pictures": _term_pictures(fit),
-        "facts": provenance(run),
+        "parameters": _parameters(release),
+        "importance": _importance(release),
+        "variables": naming.variables,
+        "pictures": _term_pictures(run, naming),
+        "facts": _facts(run, naming),
     }

@@ -32,6 +32,7 @@ def picture(figure: Figure, caption: str) -> dict[str, Any]:
         "png": base64.b64encode(image.getvalue()).decode(),
         "caption": caption,
         "width": round(100 * figure.get_figwidth()),
+        "areas": [],  # that answer the pointer, if it is a map
     }
 
 

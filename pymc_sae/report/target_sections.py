@@ -1,4 +1,4 @@
-"""What the report shows of each target: its summary, its table and its pictures."""
+"""What the report shows of each target at each level: its summary, its table and its pictures."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,123 +9,108 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae import plots
-from pymc_sae._runtime.present.notices import without_notices
-from pymc_sae.constants.convergence import REPORT_OVERALL_DRAWS
-from pymc_sae.constants.publication import COMPARISON_TEST_LEVEL, FALLBACK_CI_PROB
-from pymc_sae.data.periods.timeline import period_text
-from pymc_sae.errors import DataError
-from pymc_sae.estimation.answers import Request, answer
-from pymc_sae.estimation.direct.estimates import overall_direct
-from pymc_sae.estimation.estimates import as_table
-from pymc_sae.estimation.grouping import OVERALL
-from pymc_sae.estimation.prediction.predictor import Predictor
-from pymc_sae.estimation.results.flags import FLAGS, FlagRule, publication_flags
+from pymc_sae.constants.publication import COMPARISON_TEST_LEVEL
+from pymc_sae.estimation.results.flags import FLAGS, Limits
 from pymc_sae.estimation.results.publication import compare_tables
-from pymc_sae.plots.areas import draw_cvs, draw_model_vs_direct
-from pymc_sae.plots.maps import draw_map
-from pymc_sae.publishing.tables import direct_beside, has_direct_estimates
+from pymc_sae.plots.areas import draw_imprecision, draw_model_vs_direct
+from pymc_sae.plots.maps import draw_map, marks_of
+from pymc_sae.report.map_overlay import map_picture, read_out
 from pymc_sae.report.numbers import MISSING, natural_sort_key, number, number_writer, picture
+from pymc_sae.report.overall_figures import (
+    by_period,
+    direct_overall,
+    is_of_whole_population,
+    model_overall,
+)
 from pymc_sae.report.table_periods import TablePeriods
-from pymc_sae.report.target_table import TargetTable
+from pymc_sae.report.target_table import WITHHELD, TargetTable
 from pymc_sae.tables.compound import joined
 from pymc_sae.tables.labels import label_text
-from pymc_sae.tables.shapes.outlines import Outlines
 
 _EXTREMES = 5
-_MOST_GATHERED_UNITS = 1_000_000  # an overall Gini or quantile holds every unit in memory
+
+
+def _cells(row: Any, write: Callable[[Any], str]) -> list[str]:
+    """Return the cells of an estimate and of its interval."""
+    if row is None or pd.isna(row["estimate"]):
+        return [MISSING, MISSING]
+    interval = f"{write(row['lower'])} to {write(row['upper'])}"
+    return [write(row["estimate"]), MISSING if pd.isna(row["lower"]) else interval]
 
 
 @dataclass(frozen=True)
 class Section(TargetTable):
-    """One target's part of the report."""
-
-    microdata: bool
-    thresholds: tuple[float, float]
-    outlines: Outlines | None
+    """One target's part of the report. Its level has that target's rows alone."""
 
     @cached_property
     def write(self) -> Callable[[Any], str]:
         """The format of this target's values."""
-        return number_writer(self.table, self.is_share)
+        return number_writer(self.level.table, self.is_share)
 
     @cached_property
     def _direct(self) -> pd.DataFrame | None:
-        # The direct estimate of an area with one unit is that unit's response.
-        return direct_beside(self.run, self.name, self.table) if self.microdata else None
+        return self.level.shown_direct
 
     @cached_property
-    def _flags(self) -> pd.Series:
-        caution, suppress = self.thresholds
-        return publication_flags(self.table, caution=caution, suppress=suppress)
-
-    @property
-    def _ci_prob(self) -> float:
-        return self.record.ci_prob or FALLBACK_CI_PROB
+    def _limits(self) -> Limits:
+        return self.level.policy.rule.limits(self.level.table)
 
     @cached_property
     def _periods(self) -> TablePeriods:
         return TablePeriods.of(self.table, self.run.data.periods)
 
     @property
+    def _withholds(self) -> bool:
+        return self.level.policy.withholds
+
+    @property
+    def is_overall(self) -> bool:
+        """Whether its table is of the whole population."""
+        return is_of_whole_population(self.run, self.table)
+
+    @property
     def latest_title(self) -> str:
         """The heading of what shows one period."""
         latest = self._periods.latest
-        return f"{self.words[0]} in {latest}" if latest else self.words[0]
+        return f"{self.heading} in {latest}" if latest else self.heading
 
-    def _by_period(self, overall: pd.DataFrame | None) -> dict[str, Any]:
-        """Key the rows of a table for the whole population by period, or by "" for one round."""
-        if overall is None:
-            return {}
-        has_periods = self.run.data.periods is not None
-        return {period_text(label) if has_periods else "": row for label, row in overall.iterrows()}
-
-    def _model_overall(self) -> pd.DataFrame | None:
-        """Return the model's estimates for the whole population, or None if they cannot be had."""
-        recorded = self.record.overall.get(self.name)
-        if recorded:
-            return pd.DataFrame(recorded if self.run.data.periods else [recorded])
-        if self.target is None or self.run.data.areas.size.sum() > _MOST_GATHERED_UNITS:
-            return None
-        predictor = Predictor(self.run, cut=self.record.error_cut)
-        request = Request([self.target], by=OVERALL, max_draws=REPORT_OVERALL_DRAWS)
-        try:
-            with without_notices():
-                table, _ = as_table(self.run, answer(predictor, request, self._ci_prob))
-            return table
-        except DataError:  # the areas have no sizes, or a loaded fit has no census
-            return None
-
-    def _direct_overall(self) -> pd.DataFrame | None:
-        """Return the direct estimates for the whole population, or None if it has none."""
-        if self.target is None or not has_direct_estimates(self.run, self.target.definition):
-            return None
-        return overall_direct(self.run.data, self.target, self._ci_prob)
-
-    def _cells(self, row: Any) -> list[str]:
-        """Return the cells of an estimate and of its interval."""
-        if row is None or pd.isna(row["estimate"]):
-            return [MISSING, MISSING]
-        interval = f"{self.write(row['lower'])} to {self.write(row['upper'])}"
-        return [self.write(row["estimate"]), MISSING if pd.isna(row["lower"]) else interval]
+    def _is_withheld_overall(self, row: Any) -> bool:
+        if row is None or not self._withholds or self.scale:
+            return False
+        return bool(self._limits.flags(row.to_frame().T)[0] == "suppress")
 
     @cached_property
-    def overall(self) -> dict[str, list[str]]:
-        """The model's overall figure and interval, and then the survey's, under each heading."""
-        model = self._by_period(self._model_overall())
-        survey = self._by_period(self._direct_overall())
+    def _overall_figures(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        table = self.level.table
+        of_model = table if self.is_overall else model_overall(self.run, table, self.target)
+        of_survey = direct_overall(self.run, table, self.target)
+        return by_period(self.run, of_model), by_period(self.run, of_survey)
+
+    def overall(self, write: Callable[[Any], str]) -> dict[str, list[str]]:
+        """Give the model's overall figure and interval, then the survey's, under each heading."""
+        model, survey = self._overall_figures
         rows = {}
         for period in self._periods.texts or [""]:
             heading = (
                 f"{self.words[0]}, {self._periods.heading(period)}" if period else self.words[0]
             )
-            rows[heading] = [*self._cells(model.get(period)), *self._cells(survey.get(period))]
+            rows[heading] = [*_cells(model.get(period), write), *_cells(survey.get(period), write)]
+            if self._is_withheld_overall(model.get(period)):
+                rows[heading] = [WITHHELD, MISSING, WITHHELD, MISSING]
         return rows
 
     @property
+    def n_suppressed_in_latest(self) -> int:
+        """How many rows the lists of the highest and the lowest pass over."""
+        return int((self.level.is_suppressed & self._periods.is_latest).sum())
+
+    @cached_property
     def extremes(self) -> dict[str, list[dict[str, Any]]]:
-        """The highest and the lowest areas."""
+        """The highest and the lowest of the areas that are not suppressed."""
+        may_lead = self.table["estimate"].notna().to_numpy() & self._periods.is_latest
+        may_lead &= ~self.level.is_suppressed
         order = np.argsort(-self.table["estimate"].to_numpy(), kind="stable")
-        order = order[(self.table["estimate"].notna().to_numpy() & self._periods.is_latest)[order]]
+        order = order[may_lead[order]]
         count = min(_EXTREMES, len(order) // 2)
         if count == 0:
             return {}
@@ -138,6 +123,8 @@ class Section(TargetTable):
         """Return an area's cells under `more_columns`."""
         if self.scale:
             cells = [self.write(row["sd"])]
+        elif self._limits.whole is not None:
+            cells = [number(100 * (row["upper"] - row["lower"]) / self._limits.whole, 1)]
         else:
             cells = [f"{row['cv']:.1%}" if np.isfinite(row["cv"]) else MISSING]
         if self._direct is not None:
@@ -146,29 +133,41 @@ class Section(TargetTable):
             cells.append(MISSING if pd.isna(row["p_above"]) else f"{row['p_above']:.0%}")
         if "rank" in row:
             rank_interval = f"{number(row['rank_lower'], 0)}–{number(row['rank_upper'], 0)}"
-            cells.append(f"{number(row['rank'], 0)} ({rank_interval})")
+            is_blank = pd.isna(row["rank"])
+            cells.append(MISSING if is_blank else f"{number(row['rank'], 0)} ({rank_interval})")
         return cells
+
+    @property
+    def size_columns(self) -> dict[str, str]:
+        """The headings of the table's sizes. The last is the population that the figures count."""
+        population = self.naming.population_name or "population"
+        population = population[0].upper() + population[1:]
+        if "N_weighted" in self.table:
+            return {"n": "Sampled", "N": "Units", "N_weighted": population}
+        return {"n": "Sampled", "N": population}
 
     @cached_property
     def _rows(self) -> list[dict[str, Any]]:
         """Every area's cells, in the table's order."""
         rows = []
         records = self.table.to_dict("records")
+        size_columns = self.size_columns
         for position, (label, row) in enumerate(zip(self.table.index, records, strict=True)):
-            flag = self._flags.iloc[position]
+            flag = self.level.flags.iloc[position]
             parts = list(map(label_text, label if self.table.index.nlevels > 1 else (label,)))
             labels = parts.copy()
             period = self._periods.of_row[position]
             if self._periods.level is not None:
                 labels[self._periods.level] = self._periods.heading(period)
                 del parts[self._periods.level]
+            is_withheld = self._withholds and flag == "suppress"
             rows.append(
                 {
                     "label": label_text(joined(parts)),
                     "labels": labels,
                     "order": [*map(natural_sort_key, parts), self._periods.texts.index(period)],
-                    "counts": [number(row["n"], 0), number(row["N"], 0)],
-                    "estimate": self._cells(row),
+                    "counts": [number(row[name], 0) for name in size_columns],
+                    "estimate": [WITHHELD, MISSING] if is_withheld else _cells(row, self.write),
                     "more": self._more_cells(position, row),
                     "flag": "" if pd.isna(flag) else flag,
                 }
@@ -183,7 +182,9 @@ class Section(TargetTable):
     @property
     def more_columns(self) -> list[str]:
         """The headings of the cells that follow the interval."""
-        headings = ["Standard error" if self.scale else "CV"]
+        headings = ["Width, in points" if self._limits.are_widths else "CV"]
+        if self.scale:
+            headings = ["Standard error"]
         if self._direct is not None:
             headings.append("Direct")
         if "p_above" in self.table:
@@ -197,22 +198,36 @@ class Section(TargetTable):
         """How many areas have each flag."""
         if self.scale:  # a CV means nothing there
             return {}
-        return {flag: int((self._flags == flag).sum()) for flag in FLAGS}
+        return {flag: int((self.level.flags == flag).sum()) for flag in FLAGS}
+
+    @property
+    def flag_note(self) -> str:
+        """The rule behind the flags."""
+        limits = self._limits
+        measure = "The coefficient of variation (CV) is the standard error over the estimate."
+        if limits.are_widths:
+            measure = f"The width is that of the {self.interval}, in percentage points."
+        withheld = " Suppressed estimates are withheld." if self._withholds else ""
+        return (
+            f"{measure} Above {limits.written(limits.caution)} an estimate is flagged for caution, "
+            f"and above {limits.written(limits.suppress)} for suppression.{withheld}"
+        )
 
     @property
     def notes(self) -> list[str]:
         """What a reader of this table needs to know."""
-        notes = list(self.record.notes.get(self.name, ()))
+        notes = self.recorded_notes
         if self.target is not None and self.target.is_share_of_some:
+            *others, last = self.size_columns.values()
             notes.append(
-                "The columns Sampled and Population count everyone, and not only the share's "
-                "denominator."
+                f"The columns {', '.join(others)} and {last} count everyone, and not only the "
+                "share's denominator."
             )
         if self._periods.forecasts:
             notes.append("A forecast is for a period with no survey, so its best flag is caution.")
         if self._direct is None:
             return notes
-        test = compare_tables(self.table, self._direct, FlagRule("cv", *self.thresholds))
+        test = compare_tables(self.level.table, self.level.direct, self.level.policy.rule)
         agrees = test.p_value >= COMPARISON_TEST_LEVEL
         verb = "agree with" if agrees else "differ by more than chance from"
         p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
@@ -221,16 +236,28 @@ class Section(TargetTable):
             notes[-1] += f" Area by area, the estimates {verb} them (Brown's test, {p_value})."
         return notes
 
+    def _read_out(self, row: dict[str, Any]) -> str:
+        """Give the words for an area when the pointer is on it."""
+        estimate, interval = row["estimate"]
+        figures = estimate if interval == MISSING else f"{estimate} ({interval})"
+        sample = {"0": "no sample", MISSING: ""}.get(
+            row["counts"][0], f"{row['counts'][0]} sampled"
+        )
+        return read_out(row["label"], ", ".join(filter(None, [figures, row["flag"], sample])))
+
     @cached_property
     def maps(self) -> list[dict[str, Any]]:
         """The map, if there are shapes."""
         table = self._latest_table
-        if self.outlines is None or list(table.index) in (["overall"], [self._periods.latest]):
+        if self.outlines is None or table["estimate"].isna().all():
             return []
-        if table["estimate"].isna().all():
-            return []
-        by = " and ".join(map(str, table.index.names))
-        return [picture(draw_map(table, self.outlines), f"{self.latest_title}, by {by}.")]
+        is_latest = self._periods.is_latest
+        marks = marks_of(table, self.level.is_suppressed[is_latest], self._withholds)
+        by = " and ".join(map(self.naming.label, table.index.names))
+        caption = f"{self.latest_title}." if self.level.name else f"{self.latest_title}, by {by}."
+        texts = [self._read_out(self._rows[position]) for position in np.flatnonzero(is_latest)]
+        drawn = draw_map(table, self.outlines, marks, label_of=self.naming.label)
+        return [map_picture(drawn, caption, texts)]
 
     @property
     def _latest_table(self) -> pd.DataFrame:
@@ -244,7 +271,7 @@ class Section(TargetTable):
             return []
         if self.table["estimate"].isna().all():
             return []
-        table = replace(self.record, title=self.words[0]).attach(self.table)
+        table = replace(self.record, title=self.heading).attach(self.table)
         return [picture(plots.trends(table), "The estimates over time, with their intervals.")]
 
     @property
@@ -255,11 +282,17 @@ class Section(TargetTable):
         pictures = self._trend_pictures
         if table["estimate"].count() < 2:
             return pictures
+        if self._withholds:
+            is_shown = ~self.level.is_suppressed[self._periods.is_latest]
+            table = table[is_shown]
+            direct = None if direct is None else direct[is_shown]
         caption = "The estimates in order, with their intervals."
         pictures.append(picture(plots.intervals(table), caption))
         if not self.scale:
             caption = "Each estimate's coefficient of variation (CV). Lower is more precise."
-            pictures.append(picture(draw_cvs(table, direct, *self.thresholds), caption))
+            if self._limits.are_widths:
+                caption = "The width of each estimate's interval. Lower is more precise."
+            pictures.append(picture(draw_imprecision(table, direct, self._limits), caption))
         if direct is not None and direct["estimate"].notna().any():
             caption = "The estimates against direct ones. The model pulls small samples inward."
             pictures.append(picture(draw_model_vs_direct(table, direct), caption))

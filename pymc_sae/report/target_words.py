@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.data.survey import Survey
-from pymc_sae.estimation.targets.measures import NUMBER, PER_EXPOSURE
+from pymc_sae.estimation.targets.measures import NUMBER, PER_EXPOSURE, POVERTY
 from pymc_sae.estimation.targets.shares import Selection, Value, as_number
 from pymc_sae.estimation.targets.target import Target
+from pymc_sae.publishing.naming import Naming
 from pymc_sae.sampling.run import Run
 
 _WORDS = {
@@ -55,11 +56,11 @@ _WORDS_FOR_AREAS = {
 }
 
 
-def _line_words(target: Target) -> str:
+def _line_words(naming: Naming, target: Target) -> str:
     if target.relative:
         return f"{100 * target.argument:g}% of the whole population's median"
     if target.line_column:
-        return f"their own poverty line ({target.line_column})"
+        return f"their own poverty line ({naming.label(target.line_column)})"
     return f"the line of {target.argument:,.10g}"
 
 
@@ -76,12 +77,13 @@ def _alternatives(texts: Iterable[str]) -> str:
     return f"{', '.join(others)} or {last}" if others else last
 
 
-def _selection_words(data: Survey, kind: str, selection: Selection) -> tuple[str, str]:
+def _selection_words(naming: Naming, kind: str, selection: Selection) -> tuple[str, str]:
     """Word the share or the number of the units that have some values."""
+    data = naming.data
     y = data.response.column
     values = [_label(data, value) for value in selection.values]
-    in_title = f"with {y} = {_alternatives(map(str, values))}"
-    in_sentence = f"whose {y} is {_alternatives(map(quoted, values))}"
+    in_title = f"with {naming.label(y)} = {_alternatives(map(str, values))}"
+    in_sentence = f"whose {naming.in_sentence(y)} is {_alternatives(map(quoted, values))}"
     if kind == NUMBER:
         return f"Number {in_title}", f"The number of units in each area {in_sentence}."
     if selection.among is None:
@@ -104,21 +106,22 @@ def _is_named_by_user(name: str, target: Target) -> bool:
     return name not in (target.definition, label, f"mean: {label}", f"total: {label}")
 
 
-def _usual_words(run: Run, target: Target, scale: str) -> tuple[str, str]:
+def _usual_words(run: Run, naming: Naming, target: Target, scale: str) -> tuple[str, str]:
     data = run.data
+    y = data.response.column
     if target.kind == "theta" and not run.family.has_errors:
         return f"Average {scale}", "The model's linear predictor, averaged over each area (theta)."
     if data.is_area_level and target.kind in _WORDS_FOR_AREAS:
         title, meaning = _WORDS_FOR_AREAS[target.kind]
-        return title.format(y=data.response.column), meaning.format(y=data.response.column)
+        return title.format(y=naming.label(y)), meaning.format(y=naming.in_sentence(y))
     if target.selection is not None:
-        return _selection_words(data, target.kind, target.selection)
+        return _selection_words(naming, target.kind, target.selection)
     fields = {
         "number": target.argument,
-        "line": _line_words(target),
-        "y": scale or data.response.column,
+        "line": _line_words(naming, target),
+        "y": scale or naming.in_sentence(y),
         "yes": quoted(data.yes),
-        "exposure": data.exposure,
+        "exposure": naming.in_sentence(data.exposure or ""),
     }
     is_of_yes = data.yes and target.kind in _WORDS_FOR_YES
     title_template, meaning_template = (_WORDS_FOR_YES if is_of_yes else _WORDS)[target.kind]
@@ -126,7 +129,11 @@ def _usual_words(run: Run, target: Target, scale: str) -> tuple[str, str]:
     return f"{title} of {scale}" if scale else title, meaning_template.format(**fields)
 
 
-def target_words(run: Run, name: str, target: Target, scale: str) -> tuple[str, str]:
-    """Return a target's heading, and what it means."""
-    title, meaning = _usual_words(run, target, scale)
+def target_words(
+    run: Run, naming: Naming, name: str, target: Target, scale: str, has_namesake: bool
+) -> tuple[str, str]:
+    """Return a target's heading, and what it means. One with a namesake has its line in both."""
+    title, meaning = _usual_words(run, naming, target, scale)
+    if has_namesake and target.kind in POVERTY:
+        title = f"{title} at {_line_words(naming, target)}"
     return name if _is_named_by_user(name, target) else title, meaning
