@@ -90,7 +90,9 @@ def test_released_flags_take_the_same_values(release):
         assert now[flag]["default"] == before["default"], flag
         assert now[flag]["required"] <= before["required"], flag
         assert not now[flag]["choices"] or set(before["choices"]) <= set(now[flag]["choices"]), flag
-    assert not [flag for flag, own in now.items() if own["required"] and flag not in released]
+    commands = {flag.rpartition(" ")[0] for flag in released}
+    new = [flag for flag in now if flag not in released and flag.rpartition(" ")[0] in commands]
+    assert not [flag for flag in new if now[flag]["required"]]
 
 
 if __name__ == "__main__":

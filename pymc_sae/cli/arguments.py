@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from pymc_sae.cli.data_flags import add_data_flags
-from pymc_sae.constants.publication import CAUTION, SUPPRESS
+from pymc_sae.cli.output_flags import add_changes, add_output, add_shapes
 from pymc_sae.constants.response import USUAL_CUT
 from pymc_sae.errors import DataError
 
@@ -29,7 +29,11 @@ _EXAMPLES = {
   pymc-sae fit --formula "rate ~ schooling + night_lights" --table direct.xlsx \\
       --area district --se se --n households --size N --report report.html
   pymc-sae fit --formula "rate ~ schooling" --table rounds.csv --area district --se se \\
-      --period year --term Neighbours --shapes districts.gpkg --changes changes.csv""",
+      --period year --term Neighbours --shapes districts.gpkg --changes changes.csv
+  pymc-sae fit --formula "income ~ age + members" --model auto --sample survey.dta \\
+      --area district --census census.csv --weights weight --target poverty_rate --target gini \\
+      --poverty-line 9000 --level district --level province --rule width \\
+      --output estimates.xlsx --report report.html --save-job job.toml""",
     "compare": """pymc-sae compare --formula "income ~ age" --formula "log(income) ~ age" \\
       --sample survey.xlsx --area district --census census.parquet""",
     "estimate": """pymc-sae estimate fit.nc --target poverty_rate --poverty-line 10900 \\
@@ -37,7 +41,9 @@ _EXAMPLES = {
     "direct": """pymc-sae direct --formula "income ~ 1" --sample survey.xlsx --area district \\
       --census census.parquet --weights weight --cluster village --strata stratum --by province""",
     "simulate": "pymc-sae simulate --scenario mix10 --replications 20 --sampler gibbs --seed 1",
+    "run": "pymc-sae run job.toml",
 }
+JOB_COMMANDS = ("fit", "compare", "estimate", "direct", "simulate")  # that a job file may hold
 
 # Exit statuses.
 BAD_INPUT = 2
@@ -76,9 +82,17 @@ def was_given(options: argparse.Namespace, name: str) -> bool:
 
 
 class _Parser(argparse.ArgumentParser):
+    commands: "dict[str, _Parser]"
+
     def __init__(self, *arguments: Any, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
         self.register("action", None, _Once)  # for every flag that names no action
+
+    @property
+    def by_name(self) -> dict[str, argparse.Action]:
+        """Its arguments, other than --help."""
+        actions = (action for action in self._actions if action.dest != "help")
+        return {action.dest.replace("_", "-"): action for action in actions}
 
     def error(self, message: str) -> NoReturn:
         raise DataError(f"{message}. See '{self.prog} --help'.")
@@ -178,12 +192,18 @@ def _add_targets(parser: argparse.ArgumentParser, *, of_fit: bool = True) -> Non
         "--threshold", metavar="X", type=float, help="add the probability of being above this"
     )
     group.add_argument("--ranks", action="store_true", help="add ranks, with their intervals")
+    group.add_argument(
+        "--level",
+        metavar="COL",
+        action="append",
+        help="a column, or 'overall'; repeat it for one table that has every level",
+    )
     level = group.add_mutually_exclusive_group()
     level.add_argument(
         "--by",
         metavar="COL",
         action="append",
-        help="estimate this column's groups; repeat it to cross several columns",
+        help="estimate this column's groups, within any --level; repeat it to cross columns",
     )
     level.add_argument("--overall", action="store_true", help="estimate the whole population")
     group.add_argument("--ci-prob", metavar="P", type=float, default=0.9, help="(default: 0.9)")
@@ -224,67 +244,6 @@ def _add_prediction(group: Any) -> None:
     group.add_argument("--max-draws", metavar="N", type=int, help="use at most this many draws")
 
 
-def _add_output(parser: argparse.ArgumentParser, *, of_fit: bool) -> Any:
-    group = parser.add_argument_group("output")
-    group.add_argument(
-        "--output", metavar="FILE", help=".csv, .parquet or .xlsx (default: CSV on standard output)"
-    )
-    if of_fit:
-        _add_publishing(group)
-    group.add_argument("--quiet", action="store_true", help="show warnings and errors alone")
-    return group
-
-
-def _add_shapes(group: Any, purpose: str) -> None:
-    group.add_argument("--shapes", metavar="FILE", help=f"the areas' outlines, {purpose}")
-    group.add_argument(
-        "--shapes-on", metavar="COL", help="their labels (default: named as the area)"
-    )
-    group.add_argument("--shapes-layer", metavar="NAME", help="if the file has several")
-
-
-def _add_changes(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "changes", "With --period, a workbook and a report show each area's change."
-    )
-    group.add_argument("--changes", metavar="FILE", help="write them to a file of their own too")
-    group.add_argument("--start", metavar="PERIOD", help="(default: the survey before the end)")
-    group.add_argument("--end", metavar="PERIOD", help="(default: the last survey)")
-    group.add_argument("--relative", action="store_true", help="divide by the value at the start")
-
-
-def _add_publishing(group: Any) -> None:
-    group.add_argument("--report", metavar="FILE", help="write an HTML report")
-    _add_shapes(group, "for maps in it, and for --term Neighbours")
-    group.add_argument(
-        "--flags", action="store_true", help="add publication flags to a CSV or Parquet table"
-    )
-    units = group.add_mutually_exclusive_group()
-    units.add_argument(
-        "--no-microdata", action="store_true", help="leave single units out of every file"
-    )
-    units.add_argument(
-        "--microdata", action="store_true", help="show them although the saved fit left them out"
-    )
-    group.add_argument(
-        "--strict", action="store_true", help="exit with 4 if the estimates fail their checks"
-    )
-    group.add_argument(
-        "--caution",
-        metavar="CV",
-        type=float,
-        default=CAUTION,
-        help=f"flag above this CV (default: {CAUTION})",
-    )
-    group.add_argument(
-        "--suppress",
-        metavar="CV",
-        type=float,
-        default=SUPPRESS,
-        help=f"suppress above this CV (default: {SUPPRESS})",
-    )
-
-
 def _add_command(
     commands: Any, name: str, purpose: str, usage: str = "%(prog)s [options]"
 ) -> argparse.ArgumentParser:
@@ -302,8 +261,8 @@ def _add_fit_command(commands: Any) -> None:
     sampling = _add_sampling(fit, several_models=False)
     _add_fitting(sampling)
     _add_targets(fit)
-    _add_changes(fit)
-    output = _add_output(fit, of_fit=True)
+    add_changes(fit)
+    output = add_output(fit, of_fit=True)
     output.add_argument("--save", metavar="FILE", help="save the fit, as netCDF")
 
 
@@ -321,8 +280,8 @@ def _add_compare_command(commands: Any) -> None:
     add_data_flags(compare, required=True)
     sampling = _add_sampling(compare, several_models=True)
     _add_fitting(sampling)
-    _add_shapes(sampling, "for --term Neighbours")
-    _add_output(compare, of_fit=False)
+    add_shapes(sampling, "for --term Neighbours")
+    add_output(compare, of_fit=False)
 
 
 def _add_estimate_command(commands: Any) -> None:
@@ -334,8 +293,8 @@ def _add_estimate_command(commands: Any) -> None:
         "--formula", metavar="F", help="needed with the data if the formula calls functions"
     )
     _add_targets(estimate)
-    _add_changes(estimate)
-    _add_output(estimate, of_fit=True)
+    add_changes(estimate)
+    add_output(estimate, of_fit=True)
     add_data_flags(
         estimate, required=False, title="data, as given to fit (for targets that need the census)"
     )
@@ -348,7 +307,7 @@ def _add_direct_command(commands: Any) -> None:
     direct.add_argument("--formula", metavar="F", help='such as "y ~ 1"')
     add_data_flags(direct, required=False)
     _add_targets(direct, of_fit=False)
-    _add_output(direct, of_fit=False)
+    add_output(direct, of_fit=False)
 
 
 def _add_simulate_command(commands: Any) -> None:
@@ -372,10 +331,29 @@ def _add_simulate_command(commands: Any) -> None:
         "--checkpoint", metavar="FILE", help="keep finished work here, and carry on from it"
     )
     _add_sampling(simulate, several_models=True, models=_CONTINUOUS_MODELS)
-    _add_output(simulate, of_fit=False)
+    add_output(simulate, of_fit=False)
 
 
-def build_parser() -> argparse.ArgumentParser:
+def _add_run_command(commands: Any) -> None:
+    run = _add_command(
+        commands, "run", "repeat the command in a job file", "%(prog)s JOB [options]"
+    )
+    run.add_argument("job", metavar="JOB", help="a TOML file, as --save-job writes")
+    run.add_argument(
+        "--allow-changes", action="store_true", help="go on although an input is not as it was"
+    )
+    group = run.add_argument_group("output, in place of the job's own")
+    for flag in ("--output", "--report", "--changes", "--explain", "--save", "--save-job"):
+        group.add_argument(flag, metavar="FILE")
+    group.add_argument("--quiet", action="store_true", help="show warnings and errors alone")
+
+
+def flags_of(command: str) -> dict[str, argparse.Action]:
+    """Give a command's arguments in order, by their names without the leading dashes."""
+    return build_parser().commands[command].by_name
+
+
+def build_parser() -> _Parser:
     """Describe the command."""
     parser = _Parser(
         prog="pymc-sae",
@@ -389,4 +367,6 @@ def build_parser() -> argparse.ArgumentParser:
     _add_estimate_command(commands)
     _add_direct_command(commands)
     _add_simulate_command(commands)
+    _add_run_command(commands)
+    parser.commands = commands.choices
     return parser

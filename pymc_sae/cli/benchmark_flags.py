@@ -14,7 +14,6 @@ from pymc_sae.estimation.benchmarks.categories import benchmarked_sets
 from pymc_sae.estimation.benchmarks.figures import benchmark_figures, benchmark_level
 from pymc_sae.estimation.direct.estimates import direct
 from pymc_sae.estimation.grouping import TARGET_LEVEL, Grouping, resolve_grouping
-from pymc_sae.estimation.overlaps import regions_of
 from pymc_sae.estimation.targets.target import Target
 from pymc_sae.tables.columns import NumberColumn
 from pymc_sae.tables.labels import loose_name
@@ -102,17 +101,14 @@ def named_benchmark(options: Namespace, survey: Survey, targets: list[Target]) -
     return float(options.benchmark)
 
 
-def check_benchmark(
-    survey: Survey, targets: list[Target], groups: Grouping, benchmark: Any
-) -> None:
-    """Refuse, before any sampling, a benchmark that these estimates could not take."""
+def benchmark_regions(survey: Survey, targets: list[Target], benchmark: Any) -> list[Grouping]:
+    """Find each target's regions, and refuse before any sampling figures that do not fit them."""
     if benchmark is None:
-        return
+        return []
     figures = {}
     for target, of_target in benchmarks_by_target(targets, benchmark).items():
         regions = resolve_grouping(survey, benchmark_level(of_target))
-        if groups.of_area is None or regions.of_area is None:
-            regions_of(survey, groups, regions)
         with without_notices():  # they come with the estimates
             figures[target] = benchmark_figures(survey, target, regions, of_target)
     benchmarked_sets(survey, targets, figures)
+    return [each.groups for each in figures.values()]

@@ -1,68 +1,39 @@
 """The commands. Each returns its exit status."""
 
-import sys
 from argparse import Namespace
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from typing import Any
-
-import pandas as pd
 
 from pymc_sae._runtime.arguments import probability, resolve_seed
-from pymc_sae._runtime.present.text import printable, quoted
+from pymc_sae._runtime.present.text import quoted
 from pymc_sae._runtime.workers import available_cores
-from pymc_sae.cli.arguments import FAILED_VERDICT, NOT_CONVERGED, was_given
+from pymc_sae.cli.arguments import NOT_CONVERGED, was_given
 from pymc_sae.cli.foresight import foreseen
 from pymc_sae.cli.inputs import (
-    change_arguments,
     check_outputs,
-    estimate_arguments,
-    is_workbook,
     named_targets,
+    planned,
     prepared,
+    wants_microdata,
 )
-from pymc_sae.cli.spelling import for_the_command
+from pymc_sae.cli.jobs.reading import job_options
+from pymc_sae.cli.jobs.writing import digested_inputs, recorded
+from pymc_sae.cli.levels import named_levels
+from pymc_sae.cli.printing import emit, notice
+from pymc_sae.cli.releasing import publish
 from pymc_sae.cli.term_flags import named_terms
 from pymc_sae.data.prepared import SAEData, survey_of
 from pymc_sae.diagnostics.loo.ranking import compare
-from pymc_sae.diagnostics.verdict.reading import verdict
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.direct.estimates import direct
-from pymc_sae.estimation.grouping import OVERALL
-from pymc_sae.estimation.results.flags import with_flags
-from pymc_sae.estimation.results.record import record_of, stored_record
 from pymc_sae.estimation.targets.reading import as_targets
-from pymc_sae.exporting.tables import csv_text, export, write_table
 from pymc_sae.fitting import Fit, fit, load
 from pymc_sae.models.spec import AREA_MODELS, AUTOMATIC, KINDS
+from pymc_sae.publishing.repeating import fit_inputs, fit_statements
+from pymc_sae.publishing.stacking import as_one_table
 from pymc_sae.sampling.run import require_fit
 from pymc_sae.simulation import SCENARIOS, model_based
 from pymc_sae.tables.labels import JOINT, loose_name
-
-_OF_LEVELS_ALONE = ("threshold", "ranks")
-
-
-def _notice(options: Namespace, text: str) -> None:
-    if text and not options.quiet:
-        print(printable(for_the_command(text)), file=sys.stderr)
-
-
-def _print(table: pd.DataFrame) -> None:
-    text = csv_text(table)
-    if sys.stdout.isatty():
-        text = printable(text)
-    unwritten = memoryview(text.encode())
-    while unwritten:  # an unbuffered stream may take only a part, as when the disk fills
-        n_written = sys.stdout.buffer.write(unwritten)
-        unwritten = unwritten[n_written:]
-    sys.stdout.buffer.flush()
-
-
-def _emit(options: Namespace, table: pd.DataFrame, sheet: str) -> None:
-    if options.output is None:
-        _print(table)
-    else:
-        write_table(table, options.output, sheet)
 
 
 def _check_family(options: Namespace, models: list[str]) -> None:
@@ -86,96 +57,24 @@ def _fitted(options: Namespace, data: SAEData, model: str, seed: int) -> Fit:
     )
 
 
-def _with_the_commands_advice(table: pd.DataFrame) -> pd.DataFrame:
-    """Respell a table's note and advice, which go into the files that the command writes."""
-    record = record_of(table)
-    findings = tuple(
-        replace(finding, advice=for_the_command(finding.advice))
-        for finding in record.findings or ()
-    )
-    return replace(record, note=for_the_command(record.note), findings=findings).attach(table)
-
-
-def _wants_microdata(options: Namespace) -> bool | None:
-    """Return what the flags say, or None to follow a saved fit."""
-    if options.no_microdata:
-        return False
-    if options.microdata:
-        return True
-    return None
-
-
-def _changes(
-    options: Namespace, result: Fit, arguments: dict[str, Any], span: dict[str, Any]
-) -> pd.DataFrame:
-    """Estimate the changes in what ``arguments`` estimate."""
-    shared = {name: value for name, value in arguments.items() if name not in _OF_LEVELS_ALONE}
-    table = _with_the_commands_advice(result.changes(**shared, **span))
-    _notice(options, stored_record(table).note)
-    return table
-
-
-def _publish(
-    options: Namespace, result: Fit, arguments: dict[str, Any], span: dict[str, Any] | None
-) -> int:
-    """Estimate, write the files that the flags name, and return the exit status."""
-    table = _with_the_commands_advice(result.estimates(**arguments))
-    _notice(options, stored_record(table).note)
-    table_verdict = verdict(table)
-    if table_verdict.ok:  # a failure has been a warning
-        _notice(options, repr(table_verdict))
-    settings = {
-        "microdata": _wants_microdata(options),
-        "caution": options.caution,
-        "suppress": options.suppress,
-    }
-    has_place_for_changes = options.report is not None or is_workbook(options.output)
-    if span is None and has_place_for_changes and require_fit(result).data.periods is not None:
-        span = {}  # the default one, made here so that its verdict counts
-    changes = None if span is None else _changes(options, result, arguments, span)
-    if options.changes is not None:
-        export(result, options.changes, changes, **settings)
-    if options.output is not None:
-        sheet = changes if is_workbook(options.output) else None
-        export(result, options.output, table, flags=options.flags, changes=sheet, **settings)
-    if options.report is not None:
-        from pymc_sae.report.page import write_report
-
-        write_report(
-            result,
-            options.report,
-            table,
-            shapes=options.shapes,
-            shapes_on=options.shapes_on,
-            shapes_layer=options.shapes_layer,
-            changes=changes,
-            **settings,
-        )
-    if options.output is None:
-        _print(with_flags(table, options.caution, options.suppress) if options.flags else table)
-    if not result.diagnostics.ok:
-        return NOT_CONVERGED
-    has_passed = table_verdict.ok and (changes is None or verdict(changes).ok)
-    return FAILED_VERDICT if options.strict and not has_passed else 0
-
-
 def _fit(options: Namespace) -> int:
     check_outputs(options)
     model = AUTOMATIC if options.table and not was_given(options, "model") else options.model
     _check_family(options, [model])
     data = prepared(options, options.formula, options.area)
     survey, is_count = foreseen(survey_of(data), model, options.family, options.sampler)
-    arguments = estimate_arguments(options, survey, model, is_count)
-    span = change_arguments(options, survey)
-    result = _fitted(options, data, model, resolve_seed(options.seed))
+    plan = planned(options, survey, model, is_count)
+    options.model, options.seed = model, resolve_seed(options.seed)
+    read = digested_inputs(options)  # now, since a file may be changed during a long fit
+    result = _fitted(options, data, model, options.seed)
     converged = result.diagnostics.verdict if result.diagnostics.ok else ""
     title = result.model.upper() if result.model in KINDS else result.model
-    _notice(options, f"Fitted {title} with --seed {result.random_seed}. {converged}")
+    notice(options, f"Fitted {title} with --seed {result.random_seed}. {converged}")
     if len(result.choices.table):
-        _notice(options, repr(result.choices))
+        notice(options, repr(result.choices))
     if options.save is not None:  # first, so that a failure later does not lose the draws
-        result.save(options.save, microdata=_wants_microdata(options))
-    return _publish(options, result, arguments, span)
+        result.save(options.save, microdata=wants_microdata(options))
+    return publish(options, result, plan, recorded(options, read))
 
 
 def _saved_formula(options: Namespace, saved: SAEData) -> str:
@@ -216,8 +115,12 @@ def _estimate(options: Namespace) -> int:
         result = load(options.saved, data=data)
     run = require_fit(result)
     survey = run.data if run.family.is_categorical else survey_of(result.data)
-    arguments = estimate_arguments(options, survey, result.model, run.family.is_count)
-    return _publish(options, result, arguments, change_arguments(options, survey))
+    plan = planned(options, survey, result.model, run.family.is_count)
+    repetition = recorded(options, digested_inputs(options))
+    when_fitted = [each._replace(role=f"{each.role}, when fitted") for each in fit_inputs(run)]
+    python = "\n".join(fit_statements(run))
+    repetition = repetition._replace(python=python, inputs=[*repetition.inputs, *when_fitted])
+    return publish(options, result, plan, repetition)
 
 
 def _direct(options: Namespace) -> int:
@@ -226,15 +129,16 @@ def _direct(options: Namespace) -> int:
     if lacking:
         raise DataError(f"direct needs {', '.join(lacking)}. See 'pymc-sae direct --help'.")
     check_outputs(options)
-    target = named_targets(options, "mean")
+    options.target = options.target or ["mean"]
+    target = named_targets(options)
     as_targets(target)  # refused before the files are read
     data = prepared(options, options.formula, options.area)
-    by = OVERALL if options.overall else options.by
     ci_prob = probability("--ci-prob", options.ci_prob)
-    table = direct(
-        data, target, by=by, ci_prob=ci_prob, threshold=options.threshold, ranks=options.ranks
-    )
-    _emit(options, table, "Direct estimates")
+    arguments = {"ci_prob": ci_prob, "threshold": options.threshold, "ranks": options.ranks}
+    levels = named_levels(options, survey_of(data)).by
+    tables = {level: direct(data, target, by=by, **arguments) for level, by in levels.items()}
+    repetition = recorded(options, digested_inputs(options))
+    emit(options.output, as_one_table(tables), "Direct estimates", repetition)
     return 0
 
 
@@ -248,25 +152,29 @@ def _compare(options: Namespace) -> int:
     }
     if len(models) * len(data_by_formula) < 2:
         raise DataError("There is one fit to compare. Give a second --model or --formula.")
+    read = digested_inputs(options)
     fits = {}
     for formula, data in data_by_formula.items():
         for model in models:
             label = f"{model}: {formula}" if len(data_by_formula) > 1 else model
             fits[label] = _fitted(options, data, model, seed)
     table = compare(fits, kind=options.kind, progressbar=not options.quiet)
-    _notice(options, f"Fitted {len(fits)} models with --seed {seed}.")
-    _emit(options, table, "Comparison")
+    notice(options, f"Fitted {len(fits)} models with --seed {seed}.")
+    options.model, options.seed = models, seed
+    emit(options.output, table, "Comparison", recorded(options, read))
     return 0 if all(result.diagnostics.ok for result in fits.values()) else NOT_CONVERGED
 
 
 def _simulate(options: Namespace) -> int:
     check_outputs(options)
-    default_models = ["dg"] if options.sampler == "exact" else KINDS
+    default_models = ["dg"] if options.sampler == "exact" else list(KINDS)
+    options.model = options.model or default_models
+    options.scenario = options.scenario or list(SCENARIOS)
     # The samplers release the GIL, so a second fit fills the gaps that the first leaves.
     with ThreadPoolExecutor(max(available_cores() // 2, 2)) as threads:
         study = model_based(
-            options.scenario or SCENARIOS,
-            models=options.model or default_models,
+            options.scenario,
+            models=options.model,
             replications=options.replications,
             truth=options.truth,
             sampler=options.sampler,
@@ -275,15 +183,22 @@ def _simulate(options: Namespace) -> int:
             checkpoint=options.checkpoint,
             progressbar=not options.quiet,
         )
-    _notice(options, f"Simulated with --seed {study.random_seed}.")
-    _emit(options, study.summary, "Simulation")
+    notice(options, f"Simulated with --seed {study.random_seed}.")
+    options.seed = study.random_seed
+    emit(options.output, study.summary, "Simulation", recorded(options, {}))
     return 0 if study.problems.empty else NOT_CONVERGED
 
 
-COMMANDS = {
+def _run(options: Namespace) -> int:
+    of_job = job_options(options)
+    return COMMANDS[of_job.command](of_job)
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "fit": _fit,
     "estimate": _estimate,
     "direct": _direct,
     "compare": _compare,
     "simulate": _simulate,
+    "run": _run,
 }

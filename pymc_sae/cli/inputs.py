@@ -1,24 +1,26 @@
 """From flags to the package's arguments, refusing what can be refused before sampling."""
 
+import itertools
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import Any, NamedTuple
 
 from pymc_sae._runtime.arguments import probability, whole_number
 from pymc_sae._runtime.output import check_writable
 from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae._runtime.present.text import listing, quoted
-from pymc_sae.cli.benchmark_flags import check_benchmark, named_benchmark
+from pymc_sae.cli.arguments import was_given
+from pymc_sae.cli.benchmark_flags import benchmark_regions, named_benchmark
 from pymc_sae.cli.data_flags import (
     AREA_LEVEL_FLAGS,
     FILE_OPTIONS,
-    FILE_ROLES,
     UNIT_FILE_ROLES,
     UNIT_LEVEL_FLAGS,
 )
 from pymc_sae.cli.foresight import served_targets
+from pymc_sae.cli.jobs.paths import input_paths
+from pymc_sae.cli.levels import Levels, finest_columns, named_levels
+from pymc_sae.cli.output_flags import OUTPUT_FLAGS
 from pymc_sae.cli.term_flags import terms_take_shapes
 from pymc_sae.data.area_level.preparation import prepare_areas
 from pymc_sae.data.preparation import prepare
@@ -26,10 +28,11 @@ from pymc_sae.data.prepared import SAEData
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.changes import Span
-from pymc_sae.estimation.grouping import OVERALL, resolve_grouping
+from pymc_sae.estimation.grouping import By
+from pymc_sae.estimation.overlaps import regions_of
 from pymc_sae.estimation.prediction.predictor import check_available
 from pymc_sae.estimation.prediction.sample_errors.resampling import checked_cut
-from pymc_sae.estimation.results.flags import check_thresholds
+from pymc_sae.estimation.results.flags import USUAL_CAUTION, USUAL_SUPPRESS, FlagRule
 from pymc_sae.estimation.results.ranks import Standings
 from pymc_sae.estimation.targets.measures import POVERTY
 from pymc_sae.estimation.targets.reading import as_targets
@@ -123,47 +126,70 @@ def prepared(
 def check_outputs(options: Namespace) -> None:
     """Refuse outputs that cannot be written, or that would replace an input or each other."""
     flags = vars(options)
-    flag_of = {
-        Path(flags[name]).expanduser().resolve(): name
-        for name in (*FILE_ROLES, "saved", "benchmark", "shapes")
-        if flags.get(name)
-    }
-    for name in ("checkpoint", "output", "changes", "save", "report"):
+    read = [*input_paths(options), *([("job", options.job)] if "job" in options else [])]
+    flag_of = {Path(path).expanduser().resolve(): role for role, path in read}
+    for name in OUTPUT_FLAGS:
         if flags.get(name) is not None:
             path = check_writable(flags[name])
+            flag = name.replace("_", "-")
             if path in flag_of:
                 raise DataError(
-                    f"--{name} would overwrite the {flag_of[path]} file, {quoted(flags[name])}. "
+                    f"--{flag} would overwrite the {flag_of[path]} file, {quoted(flags[name])}. "
                     "Name another."
                 )
-            flag_of[path] = name
-    for name in ("output", "changes"):
+            flag_of[path] = flag
+    for name in ("output", "changes", "explain"):
         if flags.get(name) is not None:
             check_output(flags[name])
     if flags.get("shapes") is not None and not (flags.get("report") or terms_take_shapes(options)):
         raise DataError("--shapes goes with --report, or with --term Neighbours.")
 
 
-def _check_shapes(options: Namespace, survey: Survey, groups: pd.Index) -> None:
-    """Refuse outlines that cannot make a map of these groups."""
-    from pymc_sae.plots.map_panels import map_panels
+def _check_shapes(options: Namespace, survey: Survey, levels: Levels) -> None:
+    """Refuse outlines that cannot make a map of any level."""
+    from pymc_sae.plots.level_outlines import outlines_by_level
     from pymc_sae.tables.shapes.outlines import Outlines
     from pymc_sae.tables.shapes.shape_files import read_layers
 
     layers = read_layers(options.shapes)
-    if survey.periods is not None and groups.nlevels > 1:  # the report maps one period
-        groups = groups.droplevel(survey.periods.column).unique()
-    if not options.overall:
-        with without_notices():  # they come with the report
-            outlines = Outlines(layers, options.shapes_on, options.shapes_layer, "shapes_")
-            outlines.matched(map_panels(groups, outlines).places)
+    outlines = Outlines(layers, options.shapes_on, options.shapes_layer, "shapes_")
+    labels = {name: groups.labels for name, groups in levels.groups.items()}
+    with without_notices():  # they come with the report
+        outlines_by_level(survey, outlines, labels)
 
 
-def named_targets(options: Namespace, default: str) -> str | list[str]:
+def wants_microdata(options: Namespace) -> bool | None:
+    """Return what the flags say, or None to follow a saved fit."""
+    if options.no_microdata:
+        return False
+    if options.microdata:
+        return True
+    return None
+
+
+def flag_rule(options: Namespace) -> FlagRule:
+    """Return the rule for the flags. A limit that was not given is that rule's usual one."""
+    caution = options.caution if was_given(options, "caution") else USUAL_CAUTION
+    suppress = options.suppress if was_given(options, "suppress") else USUAL_SUPPRESS
+    return FlagRule.checked(options.rule, caution, suppress)
+
+
+def named_labels(options: Namespace) -> dict[str, str]:
+    """Return the words that --label gives to columns."""
+    labels = {}
+    for text in options.label or ():
+        column, _, label = map(str.strip, text.partition("="))
+        if not (column and label):
+            raise DataError(f"--label takes COL=TEXT, as in 'inc=Income', not {quoted(text)}.")
+        labels[column] = label
+    return labels
+
+
+def named_targets(options: Namespace) -> str | list[str]:
     """Return the targets that the flags name."""
     targets = []
     used_flags = set()
-    for target in options.target or [default]:
+    for target in options.target:
         name = target if "(" in target else target.replace("-", "_")
         flag = _TARGET_FLAGS.get(name)
         if name == "standard" and options.poverty_line is not None:
@@ -180,30 +206,43 @@ def named_targets(options: Namespace, default: str) -> str | list[str]:
     return targets if len(targets) > 1 else targets[0]
 
 
-def estimate_arguments(
-    options: Namespace, survey: Survey, model: str, is_count: bool
-) -> dict[str, Any]:
-    """Return the arguments of `Fit.estimates`, having checked that the data can serve them."""
+class Plan(NamedTuple):
+    """What to ask of a fit."""
+
+    levels: dict[str, By]
+    arguments: dict[str, Any]  # the others of `Fit.estimates`
+    span: dict[str, Any] | None  # for `Fit.changes`, if a flag asks for changes
+
+
+def planned(options: Namespace, survey: Survey, model: str, is_count: bool) -> Plan:
+    """Check that the data can serve the flags. The options gain the defaults that this settles."""
     if checked_cut(options.errors, options.error_cut, "model") is not None:
         survey.require_unit_level("--errors sample", "Leave it out.")
-    check_thresholds(options.caution, options.suppress)
-    target = named_targets(options, usual_target(model, survey))
-    by = OVERALL if options.overall else options.by
+    rule = flag_rule(options)
+    options.caution, options.suppress = rule.caution, rule.suppress
+    named_labels(options)
+    options.target = options.target or [usual_target(model, survey)]
+    target = named_targets(options)
     targets = served_targets(survey, as_targets(target)[0], is_count)
     check_available(survey, targets)
     Standings.checked(options.threshold, options.ranks, len(targets) > 1)
-    groups = resolve_grouping(survey, by)
+    levels = named_levels(options, survey)
     if options.shapes is not None and options.report is not None:
-        _check_shapes(options, survey, groups.labels)
+        _check_shapes(options, survey, levels)
     benchmark = named_benchmark(options, survey, targets)
-    check_benchmark(survey, targets, groups, benchmark)
+    regions = benchmark_regions(survey, targets, benchmark)
+    built_from = finest_columns(survey, levels, regions)
+    if built_from is None:
+        for groups, of_target in itertools.product(levels.groups.values(), regions):
+            if groups.of_area is None or of_target.of_area is None:
+                regions_of(survey, groups, of_target)
     ci_prob = probability("--ci-prob", options.ci_prob)
     max_draws = options.max_draws
     if max_draws is not None:
         max_draws = whole_number("--max-draws", max_draws, least=8)
-    return {
+    arguments = {
         "target": target,
-        "by": by,
+        "built_from": built_from,
         "errors": options.errors,
         "error_cut": options.error_cut,
         "benchmark": benchmark,
@@ -213,9 +252,10 @@ def estimate_arguments(
         "max_draws": max_draws,
         "progressbar": not options.quiet,
     }
+    return Plan(levels.by, arguments, _span(options, survey))
 
 
-def change_arguments(options: Namespace, survey: Survey) -> dict[str, Any] | None:
+def _span(options: Namespace, survey: Survey) -> dict[str, Any] | None:
     """Return the span for `Fit.changes`, or None if no flag asks for changes."""
     has_span = options.start is not None or options.end is not None or options.relative
     if not (has_span or options.changes):

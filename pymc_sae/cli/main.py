@@ -17,9 +17,17 @@ def _say(kind: str, message: object) -> None:
     print(printable(f"pymc-sae: {kind}: {for_the_command(str(message))}"), file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-    if issubclass(category, SAEWarning):  # other libraries' notices mean nothing to this user
-        _say("warning", message)
+def _warning_printer() -> Any:
+    """Make what shows each of the package's warnings once, though every level may give it."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        # Other libraries' notices mean nothing to this user.
+        if issubclass(category, SAEWarning) and str(message) not in shown:
+            shown.add(str(message))
+            _say("warning", message)
+
+    return show
 
 
 def _run(argv: Sequence[str] | None) -> int:
@@ -31,11 +39,11 @@ def _run(argv: Sequence[str] | None) -> int:
         print(f"pymc-sae {pymc_sae.__version__}")
         return 0
     if options.command is None:
-        parser.error("name a command: fit, compare, estimate, direct or simulate")
+        parser.error("name a command: fit, run, compare, estimate, direct or simulate")
     os.environ.setdefault("MPLBACKEND", "Agg")
     with warnings.catch_warnings():
         warnings.simplefilter("default", SAEWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = _warning_printer()
         from pymc_sae.cli.commands import COMMANDS
 
         return COMMANDS[options.command](options)

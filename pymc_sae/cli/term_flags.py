@@ -3,9 +3,11 @@
 import ast
 import inspect
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from pymc_sae import terms
+from pymc_sae._runtime.present.python_text import call as python_call
 from pymc_sae._runtime.present.text import listing, quoted
 from pymc_sae.data.neighbours.sources import ShapesArguments
 from pymc_sae.errors import DataError
@@ -73,6 +75,16 @@ def _term(text: str, options: Namespace) -> Any:
         return call.term_class(*call.arguments, **keywords)
     except TypeError:  # it takes other arguments
         raise _unreadable(text) from None
+
+
+def with_its_file(text: str, renamed: Callable[[str], str]) -> str:
+    """Rewrite a term with another path for its file of outlines or pairs, if it names one."""
+    call = _call(text)
+    if "shapes" not in inspect.signature(call.term_class).parameters or call.takes_shapes:
+        return text
+    keywords = dict(call.keywords)
+    path, *others = call.arguments or [keywords.pop("shapes")]
+    return python_call(call.term_class.__name__, renamed(path), *others, **keywords)
 
 
 def terms_take_shapes(options: Namespace) -> bool:

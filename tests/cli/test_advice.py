@@ -21,7 +21,9 @@ FLAGS = {flag for own in COMMANDS.values() for flag in own._option_string_action
 # Messages that only a Python call can reach, and the formula's own arguments.
 NOT_FOR_THE_COMMAND = (
     *("plots/", "simulation/", "models/", "cli/", "_runtime/", "report/", "diagnostics/agreement"),
-    "publishing/tables.py",  # the command always gives it the changes
+    # The command always gives them the changes, and levels that agree.
+    *("publishing/tables.py", "publishing/release.py", "publishing/agreement.py"),
+    "exporting/files.py",
 )
 PYTHON_ALONE = re.compile(
     r"Python's \w+=|\b(df|fit|text|terms|priors|parameterization|known|among|lonlat)="

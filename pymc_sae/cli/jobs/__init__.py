@@ -1,0 +1,1 @@
+"""Job files: a command with its flags, as TOML."""
