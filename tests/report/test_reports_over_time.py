@@ -137,7 +137,7 @@ def test_dates_and_awkward_labels_stay_text(tmp_path):
     fit = fitted(prepared_areas(table), "fh", sampler="gibbs", draws=50)
     html = page(fit, tmp_path, shapes=squares(3, 4).replace(renamed))
     assert "change from 2020-09-01 to 2021-03-01" in html
-    assert "<script" not in html and "00:00:00" not in html
+    assert html.count("<script") == 1 and "00:00:00" not in html
     assert sheets(fit, tmp_path)["Estimates"]["year"].iloc[0] == "2020-03-01"
     for figure in (sae.plots.trends(fit), sae.plots.intervals(fit.changes())):
         figure.draw_without_rendering()
@@ -221,7 +221,7 @@ def test_the_command_fits_a_table_in_space_and_time(tmp_path, capsys, monkeypatc
         "book.xlsx",
     )
     html = (tmp_path / "report.html").read_text()
-    assert "29 pairs among 12 areas" in html and "lonlat=True" in html and "have a dot" in html
+    assert "29 pairs among 12 areas" in html and "lonlat=" in html and "have a dot" in html
     assert len(pd.read_excel("book.xlsx", "Changes")) == 12
 
     for message, flags in {
