@@ -18,7 +18,9 @@ nav:
   - The automatic model: automatic.md
   - Targets: targets.md
   - Checking the results: diagnostics.md
+  - Explaining the estimates: explaining.md
   - Publishing: publishing.md
+  - Plots: plots.md
   - The named models: models.md
   - Terms: terms.md
   - Choosing a model: choosing.md

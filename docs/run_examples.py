@@ -10,6 +10,7 @@ import re
 import shlex
 import tempfile
 import warnings
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -19,7 +20,8 @@ import pandas as pd
 import pymc_sae as sae
 from pymc_sae.cli.main import main
 
-_EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+_JOB = 'toml title="job.toml"'  # such an example is written to that file
+_EXAMPLE = re.compile(rf"^```(python|sh|{_JOB})\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 _WARNS = "# This warns"
 
 
@@ -42,6 +44,9 @@ def _figures() -> str:
 
 def _with_output(example: re.Match[str], names: dict[str, Any]) -> str:
     language, code = example.groups()
+    if language == _JOB:
+        Path("job.toml").write_text(code, encoding="utf-8")
+        return example[0]
     if language == "sh" and not code.startswith("pymc-sae "):
         return example[0]
     out = io.TextIOWrapper(io.BytesIO(), encoding="utf-8", write_through=True)
