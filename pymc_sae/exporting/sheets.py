@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sae._runtime.present.display import words_of
+from pymc_sae.data.periods.timeline import period_text
 from pymc_sae.diagnostics.checks.outliers import outlier_table
 from pymc_sae.diagnostics.verdict.reading import Verdict
 from pymc_sae.estimation.grouping import TARGET_LEVEL
@@ -56,6 +57,8 @@ def _unit_sheet(run: Run) -> tuple[str, pd.DataFrame] | None:
     if not (run.family.has_errors or run.family.is_count):
         return None
     table = outlier_table(run).set_axis(run.data.units.row_names)
+    if run.data.periods is not None:  # the first column is the area, which may end in a date
+        table.isetitem(0, table.iloc[:, 0].map(period_text))
     return "Outliers" if run.family.has_errors else "Residuals", _largest_residuals_first(table)
 
 
