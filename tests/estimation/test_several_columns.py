@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sae as sae
-from pymc_sae.estimation.results.publication import matching_direct
 from pymc_sae.estimation.results.recognition import recognised
 from pymc_sae.estimation.results.record import is_indexed_by_target, tables_by_target
+from pymc_sae.publishing.tables import direct_beside
 from tests.cells import people
 from tests.support import COVARIATES_ASIDE, VERDICT_ASIDE, corn_data, quick
 
@@ -204,8 +204,7 @@ def test_levels_of_groups_are_told_from_a_level_of_targets():
 def test_rows_of_one_sex_are_never_set_beside_direct_estimates_of_both():
     fit = fitted()
     table = fit.estimates("mean", by=BOTH)
-    survey = fit._run.data
-    assert_allclose(matching_direct(survey, "mean", table), sae.direct(fit.data, by=BOTH))
+    assert_allclose(direct_beside(fit._run, "mean", table), sae.direct(fit.data, by=BOTH))
     women = table.xs("f", level="sex")
     for rows in (women, recognised(fit, without_record(women))):
-        assert matching_direct(survey, "mean", rows) is None
+        assert direct_beside(fit._run, "mean", rows) is None
