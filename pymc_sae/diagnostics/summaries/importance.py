@@ -1,6 +1,6 @@
 """How much each of the formula's covariates matters, with all its terms taken together."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,13 @@ class _Piece(NamedTuple):
 
     columns: Floats | sparse.csr_array
     coefficients: Floats
+
+
+def _side_by_side(matrices: list[Any]) -> Any:
+    """Join matrices by column. The result is sparse only if one is, since that is far slower."""
+    if not any(map(sparse.issparse, matrices)):
+        return np.hstack(matrices)
+    return sparse.hstack(list(map(sparse.csr_array, matrices)), format="csr")
 
 
 class _Attribution:
@@ -82,7 +89,7 @@ class _Attribution:
         pieces = self._pieces(covariate)
         if not pieces:
             return np.zeros(np.prod(self._run.draws.shape))
-        columns = sparse.hstack([sparse.csr_array(piece.columns) for piece in pieces], format="csr")
+        columns = _side_by_side([piece.columns for piece in pieces])
         coefficients = np.hstack([piece.coefficients for piece in pieces])
         second_moments = columns.T @ (sparse.diags_array(self._shares) @ columns)
         mean_square = ((coefficients @ second_moments) * coefficients).sum(axis=1)

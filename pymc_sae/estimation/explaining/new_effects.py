@@ -14,7 +14,8 @@ from pymc_sae.structure.blocks import Block, belongs_to_areas
 def _normals(run: Run, block: Block, number: int) -> Floats:
     """Draw (chain, draw, coefficient) standard normals, whatever the areas' order in the table."""
     rng = np.random.default_rng(stream(run.settings.seed, "new effects", number))
-    normals = rng.standard_normal((*run.draws.shape, block.size))
+    fitted = run.draws.variables[block.name]  # a large block is in single precision
+    normals = rng.standard_normal(fitted.shape, fitted.dtype)
     return normals[..., run.data.areas.rank] if block.shared_dim == "area" else normals
 
 
@@ -30,11 +31,6 @@ def _correlated_between_categories(run: Run, normals: Arrays) -> Arrays:
     independent = np.stack([normals[name] for name in names], axis=-2)
     correlated = np.linalg.cholesky(matrices) @ independent
     return {name: correlated[..., k, :] for k, name in enumerate(names)}
-
-
-def _centred(effects: Floats) -> Floats:
-    """Remove the chance mean of each coefficient's draws, which would pass for a contribution."""
-    return effects - effects.mean(axis=(0, 1))
 
 
 def _given_the_neighbours(run: Run, block: Block, deviations: Floats) -> Floats:
@@ -65,8 +61,10 @@ def with_new_effects(run: Run, *, from_neighbours: bool) -> Run:
     normals |= _correlated_between_categories(run, normals)
     variables = {name: values for name, values in run.draws.variables.items() if name != "theta"}
     for block in blocks:
-        sd = np.sqrt(run.draws.variables[block.variance])[..., None]
-        effects = _centred(sd * normals.pop(block.name))
+        effects = normals[block.name]
+        effects *= np.sqrt(run.draws.variables[block.variance])[..., None]
+        # The chance mean of a coefficient's draws would pass for a contribution.
+        effects -= effects.mean(axis=(0, 1), dtype=float)
         if from_neighbours and block.term.is_spatial_share:
             effects = _given_the_neighbours(run, block, effects)
         variables[block.name] = effects

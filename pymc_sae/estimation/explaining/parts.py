@@ -9,29 +9,20 @@ from pymc_sae._runtime.arrays import Bools, Floats, sum_by
 from pymc_sae._runtime.present.notices import without_notices
 from pymc_sae.constants.publication import FALLBACK_CI_PROB
 from pymc_sae.data.survey import Survey
-from pymc_sae.estimation.answers import Answer, Request, answer
+from pymc_sae.estimation.answers import Request, answer
 from pymc_sae.estimation.explaining.new_effects import has_neighbours
 from pymc_sae.estimation.explaining.synthetic import SyntheticPredictor
 from pymc_sae.estimation.grouping import TARGET_LEVEL, Grouping
 from pymc_sae.estimation.prediction.predictor import Predictor
 from pymc_sae.estimation.results.record import TableRecord
-from pymc_sae.estimation.results.summaries import summarise_defined_draws
 from pymc_sae.estimation.targets.target import Target
 
 
-def _synthetic_estimates(
-    predictor: Predictor, request: Request, actual: list[Answer], *, from_neighbours: bool
-) -> list[Floats]:
-    """Estimate each target as if no area were sampled, by medians where the actual ones are."""
-    synthetic = SyntheticPredictor(predictor, from_neighbours=from_neighbours)
+def _estimates(predictor: Predictor, request: Request) -> list[Floats]:
+    """Give each target's estimates, without the notices that the published ones have had."""
     with without_notices():
-        results = answer(synthetic, request, FALLBACK_CI_PROB).each
-    estimates = []
-    for result, of_actual in zip(results, actual, strict=True):
-        heavy = of_actual.predicted.heavy
-        summary = summarise_defined_draws(result.predicted.values, heavy, FALLBACK_CI_PROB)
-        estimates.append(summary["estimate"])
-    return estimates
+        results = answer(predictor, request, FALLBACK_CI_PROB).each
+    return [result.summary["estimate"] for result in results]
 
 
 def _was_never_sampled(data: Survey, groups: Grouping) -> Bools:
@@ -62,20 +53,20 @@ def explanation(predictor: Predictor, request: Request) -> pd.DataFrame:
     request = request.for_model(predictor.run)
     published = answer(predictor, request, FALLBACK_CI_PROB)
     request = replace(request, benchmark=None)
-    with without_notices():
-        unmoved = answer(predictor, request, FALLBACK_CI_PROB).each
-
-    steps = {"covariates": _synthetic_estimates(predictor, request, unmoved, from_neighbours=False)}
+    unmoved = _estimates(predictor, request)
+    steps = {
+        "covariates": _estimates(SyntheticPredictor(predictor, from_neighbours=False), request)
+    }
     if has_neighbours(predictor.run):
-        steps["neighbours"] = _synthetic_estimates(
-            predictor, request, unmoved, from_neighbours=True
+        steps["neighbours"] = _estimates(
+            SyntheticPredictor(predictor, from_neighbours=True), request
         )
     groups = published.groups
     is_synthetic = _was_never_sampled(predictor.run.data, groups)
 
     tables = {}
     for k, result in enumerate(published.each):
-        model_estimate = unmoved[k].summary["estimate"]
+        model_estimate = unmoved[k]
         after = {name: by_target[k] for name, by_target in steps.items()}
         # Such a group's estimate is the last synthetic one, apart from Monte Carlo error.
         last_step = list(after)[-1]
