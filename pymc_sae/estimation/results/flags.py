@@ -16,11 +16,13 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.results.recognition import recognised
 from pymc_sae.estimation.results.record import (
     is_indexed_by_target,
+    is_of,
     record_of,
     stored_record,
     tables_by_target,
 )
 from pymc_sae.estimation.results.summaries import forecast_rows, require_estimates
+from pymc_sae.estimation.targets.measures import POVERTY, SHARE
 
 if TYPE_CHECKING:
     from pymc_sae.fitting import Fit
@@ -86,6 +88,8 @@ def _as_share(width: Any, usual: float) -> Any:
 def _whole_of_rate(table: pd.DataFrame) -> float | None:
     """Give what 100% is in one target's table, if it holds rates."""
     record = stored_record(table)
+    if record.definition.startswith((*POVERTY, SHARE)):  # an early release's table has no rates
+        return 1.0
     if record.definition:
         return record.rates.get(record.name or "")
     # The user's own function, or a table that has lost its record, is known only by its values.
@@ -146,17 +150,20 @@ class FlagRule:
                 'with its usual limits. To set those, use rule="cv".'
             )
 
+    def _by_each_targets_limits(self, estimates: pd.DataFrame, may_publish: Bools) -> Any:
+        flags = np.full(len(estimates), "suppress")
+        for name, rows in tables_by_target(estimates).items():
+            is_of_target = is_of(estimates, name)
+            flags[is_of_target] = self.limits(rows).flags(rows, may_publish[is_of_target])
+        return flags
+
     def flags(self, estimates: pd.DataFrame) -> pd.Series:
         """Flag a table of one target or several."""
         may_publish = record_of(estimates).may_publish & ~forecast_rows(estimates)
-        flags = np.full(len(estimates), "suppress", dtype="U8")
-        has_several = is_indexed_by_target(estimates)
-        for name, rows in tables_by_target(estimates).items():
-            is_of_target = np.ones(len(estimates), bool)
-            if has_several:
-                is_of_target = estimates.index.get_level_values(0).map(str) == name
-            limits = self.limits(rows)
-            flags[is_of_target] = limits.flags(estimates[is_of_target], may_publish[is_of_target])
+        if self.name == "cv":
+            flags = Limits(self.caution, self.suppress).flags(estimates, may_publish)
+        else:
+            flags = self._by_each_targets_limits(estimates, may_publish)
         return pd.Series(flags, index=estimates.index, name="flag").mask(_is_transformed(estimates))
 
 

@@ -77,3 +77,9 @@ def test_limits_that_would_go_unused_or_make_no_sense():
         sae.publication_flags(means, rule="width", caution=40)
     with pytest.raises(sae.DataError, match="rule"):
         sae.publication_flags(means, rule="wide")
+
+
+def test_a_table_that_an_earlier_release_wrote_knows_its_rates():
+    table = sae.direct(country_data(), "poverty_rate(9000)").dropna()
+    del table.attrs["rates"]
+    assert list(sae.publication_flags(table, rule="width")) == by_hand(table)
