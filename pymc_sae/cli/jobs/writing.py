@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
@@ -22,7 +21,6 @@ FORMAT_VERSION = 1
 USUAL_COMMAND = "fit"
 _NOT_RECORDED = ("quiet", "save_job")  # which change nothing that is written
 _OFTEN_NUMBERS = ("poverty_line", "benchmark", "start", "end")
-_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{0,8}[1-9])?")
 _HEADING = (
     "# A job for 'pymc-sae run'. Its keys are the flags, and its paths start from its folder."
 )
@@ -39,10 +37,18 @@ def toml_value(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
+def _reads_back_as_number(text: str) -> bool:
+    """Tell whether text is a number that needs no quotes to keep its spelling."""
+    try:
+        return text in (str(float(text)), str(int(float(text))))
+    except (ValueError, OverflowError):
+        return False
+
+
 def _line(key: str, name: str, value: Any) -> str:
     if isinstance(value, list) and len(value) == 1:
         (value,) = value
-    is_number = name in _OFTEN_NUMBERS and _PLAIN_NUMBER.fullmatch(value)
+    is_number = name in _OFTEN_NUMBERS and _reads_back_as_number(value)
     return f"{key} = {value if is_number else toml_value(value)}"
 
 
