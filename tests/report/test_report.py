@@ -40,7 +40,7 @@ LAYOUT = """() => {
 
 def layouts(path):
     with opened(path) as page:
-        for width in (420, 800, 1400):
+        for width in (420, 740, 800, 1400):
             page.set_viewport_size({"width": width, "height": 900})
             yield page.evaluate(LAYOUT)
 
@@ -52,8 +52,8 @@ def test_the_report_in_a_real_browser(size, request, tmp_path):
     table = fit.estimates("total", ranks=True, threshold=60_000)
     sae.write_report(fit, path, table, title="<b>Title</b>")
     assert not re.search(r'(src|href)="(?!data:|#)', path.read_text(encoding="utf-8"))
-    phone, *wide = layouts(path)
-    for seen in (phone, *wide):
+    phone, tablet, *wide = layouts(path)
+    for seen in (phone, tablet, *wide):
         assert sorted(seen["labels"]) == sorted(map(str, fit.data.areas))
         assert (seen["title"], seen["scripts"], seen["overflow"]) == ("<b>Title</b>", 1, 0)
         assert len(seen["images"]) >= 5
