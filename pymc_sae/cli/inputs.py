@@ -19,6 +19,7 @@ from pymc_sae.cli.data_flags import (
 )
 from pymc_sae.cli.foresight import served_targets
 from pymc_sae.cli.jobs.paths import input_paths
+from pymc_sae.cli.label_flags import check_labels
 from pymc_sae.cli.levels import Levels, finest_columns, named_levels
 from pymc_sae.cli.output_flags import OUTPUT_FLAGS
 from pymc_sae.cli.term_flags import terms_take_shapes
@@ -174,17 +175,6 @@ def flag_rule(options: Namespace) -> FlagRule:
     return FlagRule.checked(options.rule, caution, suppress)
 
 
-def named_labels(options: Namespace) -> dict[str, str]:
-    """Return the words that --label gives to columns."""
-    labels = {}
-    for text in options.label or ():
-        column, _, label = map(str.strip, text.partition("="))
-        if not (column and label):
-            raise DataError(f"--label takes COL=TEXT, as in 'inc=Income', not {quoted(text)}.")
-        labels[column] = label
-    return labels
-
-
 def named_targets(options: Namespace) -> str | list[str]:
     """Return the targets that the flags name."""
     targets = []
@@ -220,13 +210,13 @@ def planned(options: Namespace, survey: Survey, model: str, is_count: bool) -> P
         survey.require_unit_level("--errors sample", "Leave it out.")
     rule = flag_rule(options)
     options.caution, options.suppress = rule.caution, rule.suppress
-    named_labels(options)
     options.target = options.target or [usual_target(model, survey)]
     target = named_targets(options)
     targets = served_targets(survey, as_targets(target)[0], is_count)
     check_available(survey, targets)
     Standings.checked(options.threshold, options.ranks, len(targets) > 1)
     levels = named_levels(options, survey)
+    check_labels(options, survey, levels, targets)
     if options.shapes is not None and options.report is not None:
         _check_shapes(options, survey, levels)
     benchmark = named_benchmark(options, survey, targets)

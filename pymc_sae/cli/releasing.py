@@ -9,7 +9,8 @@ import pandas as pd
 from pymc_sae._runtime.present.notices import notify, without_notices
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.cli.arguments import FAILED_VERDICT, NOT_CONVERGED
-from pymc_sae.cli.inputs import Plan, flag_rule, is_workbook, named_labels, wants_microdata
+from pymc_sae.cli.inputs import Plan, flag_rule, is_workbook, wants_microdata
+from pymc_sae.cli.label_flags import named_labels
 from pymc_sae.cli.printing import emit, notice, print_table
 from pymc_sae.cli.spelling import for_the_command
 from pymc_sae.estimation.results.record import record_of

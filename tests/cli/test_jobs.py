@@ -165,7 +165,8 @@ def test_a_job_of_format_1_still_runs(run):
 def test_a_job_as_someone_writes_it(run, encoding):
     further = 'ci_prob = 0.8\nmicrodata = false\nlabel = {county = "Comté"}\nreport = "r.html"\n'
     Path("job.toml").write_text(BY_HAND + further, encoding=encoding, newline="\r\n")
-    assert "Fitted DG with --seed" in run("run job.toml").err
+    said = run("run job.toml").err
+    assert "Fitted DG with --seed" in said and "--label" not in said
     page = Path("r.html").read_text(encoding="utf-8")
     assert "80% interval" in page and ">Comté</th>" in page and "Outliers" not in page
 
@@ -193,6 +194,12 @@ def test_a_job_as_someone_writes_it(run, encoding):
 def test_a_bad_job_is_refused_with_the_cause(run, line, message):
     Path("job.toml").write_text(BY_HAND + line)
     assert message in run("run job.toml", 2).err
+
+
+def test_a_label_for_a_misspelt_column_brings_a_warning(run):
+    Path("job.toml").write_text(BY_HAND + "label = 'conty=County'")
+    said = run("run job.toml").err
+    assert "--label names 'conty'" in said and "Did you mean 'county'?" in said
 
 
 def test_a_job_that_is_not_there(run):
