@@ -9,7 +9,6 @@ from pymc_sae.cli.levels import Levels
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
 from pymc_sae.estimation.targets.target import Target
-from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.tables.labels import JOINT, loose_name
 
 
@@ -26,7 +25,7 @@ def named_labels(options: Namespace) -> dict[str, str]:
 
 def _shown_columns(survey: Survey, levels: Levels, targets: Sequence[Target]) -> list[str]:
     """List the names that a label can replace."""
-    formula = parse_formula(survey.formula, of_areas=survey.is_area_level)
+    formula = survey.parsed_formula
     names = [formula.response.column, *formula.columns, survey.exposure]
     names += [survey.origin.census_weights, *survey.areas.labels.names, *levels.by]
     names += [name for groups in levels.groups.values() for name in groups.labels.names]

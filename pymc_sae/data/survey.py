@@ -17,6 +17,7 @@ from pymc_sae.data.origin import Origin
 from pymc_sae.data.periods.panel import Periods
 from pymc_sae.data.population.census import Census
 from pymc_sae.errors import DataError
+from pymc_sae.formulas.formula import Formula, parse_formula
 from pymc_sae.formulas.response import Response
 from pymc_sae.tables.labels import label_text
 
@@ -103,6 +104,11 @@ class Survey:
     def is_area_level(self) -> bool:
         """Whether the data are a table of direct estimates."""
         return self.area_table is not None
+
+    @property
+    def parsed_formula(self) -> Formula:
+        """The formula, read as one for this kind of data."""
+        return parse_formula(self.formula, of_areas=self.is_area_level)
 
     @property
     def error_correlation(self) -> float:

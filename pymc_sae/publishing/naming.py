@@ -11,7 +11,6 @@ import numpy as np
 from pymc_sae._runtime.present.text import quoted
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.formulas.mentions import with_columns_replaced
 from pymc_sae.tables.labels import JOINT, loose_name
 
@@ -65,7 +64,7 @@ class Naming:
     @cached_property
     def formula_columns(self) -> list[str]:
         """The response and the covariates."""
-        formula = parse_formula(self.data.formula, of_areas=self.data.is_area_level)
+        formula = self.data.parsed_formula
         return [formula.response.column, *formula.columns]
 
     @property

@@ -17,7 +17,6 @@ from pymc_sae.data.regression.basis import ridge
 from pymc_sae.data.regression.robust import winsorised
 from pymc_sae.data.survey import Survey
 from pymc_sae.errors import DataError
-from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.formulas.mentions import mentioned_columns
 from pymc_sae.structure.blocks import Rows, unit_variance
 from pymc_sae.structure.population import Population, sample_rows
@@ -155,7 +154,7 @@ class TermContext:
     @cached_property
     def sources(self) -> list[list[str]]:
         """The table columns behind each design column."""
-        columns = parse_formula(self.survey.formula, of_areas=self.survey.is_area_level).columns
+        columns = self.survey.parsed_formula.columns
         return [mentioned_columns(coef, columns) for coef in self.survey.coefs]
 
     @cached_property

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from pymc_sae._runtime.arrays import Floats, Ints
 from pymc_sae._runtime.workers import single_threaded_blas
-from pymc_sae.formulas.formula import parse_formula
 from pymc_sae.formulas.mentions import mentioned_columns
 from pymc_sae.sampling.run import Run
 from pymc_sae.structure.blocks import Block, Indexed
@@ -115,7 +114,7 @@ class _Attribution:
 
 def importance_table(run: Run, ci_prob: float) -> pd.DataFrame:
     """Make the table that `Fit.importance` returns."""
-    covariates = parse_formula(run.data.formula, of_areas=run.data.is_area_level).columns
+    covariates = run.data.parsed_formula.columns
     shares = np.zeros((len(covariates), np.prod(run.draws.shape)))
     with single_threaded_blas:
         for sample in run.samples:
