@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_sae._runtime.arrays import Bools
 from pymc_sae.data.periods.timeline import period_text
 from pymc_sae.estimation.grouping import TARGET_LEVEL
-from pymc_sae.estimation.results.record import is_indexed_by_target, record_of, tables_by_target
+from pymc_sae.estimation.results.record import record_of, target_of_rows
 
 _SIZES = ("n", "N", "N_weighted", "clusters")  # which say nothing of the response
 _RANKS = ("rank", "rank_lower", "rank_upper")
@@ -33,12 +33,8 @@ def blanked(table: pd.DataFrame, is_withheld: Bools) -> pd.DataFrame:
 
 def _keys(table: pd.DataFrame, names: list[str]) -> list[tuple[str, ...]]:
     """Give each row's target, and then its labels in some levels of the index."""
-    if is_indexed_by_target(table):
-        targets = table.index.get_level_values(0).map(str)
-    else:
-        targets = [*tables_by_target(table)] * len(table)
     labels = [table.index.get_level_values(name).map(period_text) for name in names]
-    return list(zip(targets, *labels, strict=True))
+    return list(zip(target_of_rows(table), *labels, strict=True))
 
 
 def _shared_groups(changes: pd.DataFrame, levels: pd.DataFrame, period: str) -> list[str] | None:

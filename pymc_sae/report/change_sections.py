@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_sae import plots
 from pymc_sae._runtime.arrays import Bools
 from pymc_sae._runtime.present.text import counted
-from pymc_sae.estimation.results.record import is_of, tables_by_target
+from pymc_sae.estimation.results.record import tables_by_target, target_of_rows
 from pymc_sae.estimation.results.summaries import forecast_rows
 from pymc_sae.plots.maps import draw_map, marks_of
 from pymc_sae.publishing.release import Release
@@ -180,7 +180,7 @@ def change_sections(release: Release, outlines: Mapping[str, Outlines]) -> list[
         if changes is None:
             continue
         for name, rows in tables_by_target(changes).items():
-            is_suppressed = level.is_change_suppressed[is_of(changes, name)]
+            is_suppressed = level.is_change_suppressed[target_of_rows(changes) == name]
             of_level = outlines.get(level.name)
             sections.append(ChangeSection(level, name, rows, of_level, is_suppressed))
     names = [section.name for section in sections]

@@ -16,10 +16,10 @@ from pymc_sae.errors import DataError
 from pymc_sae.estimation.results.recognition import recognised
 from pymc_sae.estimation.results.record import (
     is_indexed_by_target,
-    is_of,
     record_of,
     stored_record,
     tables_by_target,
+    target_of_rows,
 )
 from pymc_sae.estimation.results.summaries import forecast_rows, require_estimates
 from pymc_sae.estimation.targets.measures import POVERTY, SHARE
@@ -152,16 +152,17 @@ class FlagRule:
 
     def _by_each_targets_limits(self, estimates: pd.DataFrame, may_publish: Bools) -> Any:
         flags = np.full(len(estimates), "suppress")
+        targets = target_of_rows(estimates)
         for name, rows in tables_by_target(estimates).items():
-            is_of_target = is_of(estimates, name)
+            is_of_target = targets == name
             flags[is_of_target] = self.limits(rows).flags(rows, may_publish[is_of_target])
         return flags
 
     def flags(self, estimates: pd.DataFrame) -> pd.Series:
         """Flag a table of one target or several."""
         may_publish = record_of(estimates).may_publish & ~forecast_rows(estimates)
-        if self.name == "cv":
-            flags = Limits(self.caution, self.suppress).flags(estimates, may_publish)
+        if self.name == "cv":  # every target has the same limits
+            flags = self.limits(estimates).flags(estimates, may_publish)
         else:
             flags = self._by_each_targets_limits(estimates, may_publish)
         return pd.Series(flags, index=estimates.index, name="flag").mask(_is_transformed(estimates))

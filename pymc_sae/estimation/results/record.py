@@ -7,10 +7,8 @@ import json
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pymc_sae._runtime.arrays import Bools
 from pymc_sae.estimation.grouping import TARGET_LEVEL
 from pymc_sae.estimation.results.finding import Finding
 from pymc_sae.estimation.results.row_digests import digest_of_rows, is_rounded, rows_in
@@ -172,11 +170,11 @@ def is_indexed_by_target(table: pd.DataFrame, record: TableRecord | None = None)
     return has_further_level or set(map(str, index.unique(0))) <= set(targets)
 
 
-def is_of(table: pd.DataFrame, target: str) -> Bools:
-    """Flag the rows that `tables_by_target` gives to one of a table's targets."""
-    if not is_indexed_by_target(table):
-        return np.ones(len(table), bool)
-    return np.asarray(table.index.get_level_values(0).map(str) == target)
+def target_of_rows(table: pd.DataFrame) -> pd.Index:
+    """Name each row's target, as `tables_by_target` does."""
+    if is_indexed_by_target(table):
+        return table.index.get_level_values(0).map(str)
+    return pd.Index([_single_name(table, record_of(table))] * len(table))
 
 
 def rows_by_target(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
